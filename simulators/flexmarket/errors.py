@@ -1,0 +1,71 @@
+"""The ways in which a run can fail, and a collector that lists every fault of the input."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from flexmarket.results.folder import Results
+
+
+class FlexmarketError(Exception):
+    """A failure whose message is meant for the user."""
+
+    exit_status = 1
+
+
+class InputError(FlexmarketError):
+    """Bad input. Each of `faults` names a place, what is wrong there, and the fix."""
+
+    exit_status = 2
+
+    def __init__(self, *faults: str) -> None:
+        super().__init__(*faults)
+        self.faults = list(faults)
+
+    def __str__(self) -> str:
+        return "\n".join(self.faults)
+
+
+class NoSolutionError(FlexmarketError):
+    """No feasible solution, or rounds that ran out; `results` then holds the best feasible one."""
+
+    exit_status = 3
+
+    def __init__(self, message: str, results: Results | None = None) -> None:
+        super().__init__(message)
+        self.results = results
+
+
+class Faults:
+    """Gathers faults, so that a user learns of all of them in one go."""
+
+    def __init__(self) -> None:
+        self.found: list[str] = []
+
+    def add(self, place: str, problem: str) -> None:
+        self.found.append(f"{place}: {problem}")
+
+    @contextmanager
+    def collect(self) -> Iterator[None]:
+        """Keep the faults of an InputError that ends the block, and go on after it."""
+        try:
+            yield
+        except InputError as error:
+            self.found.extend(error.faults)
+
+    def raise_if_any(self) -> None:
+        if self.found:
+            raise InputError(*dict.fromkeys(self.found))
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The fix for an unknown word: the nearest known one, or else all of them."""
+    by_folded = {name.casefold(): name for name in known}
+    nearest = get_close_matches(word.casefold(), by_folded, n=1)
+    if nearest:
+        return f"did you mean '{by_folded[nearest[0]]}'?"
+    return "choose from " + ", ".join(f"'{name}'" for name in by_folded.values())

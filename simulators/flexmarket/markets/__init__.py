@@ -1,0 +1,1 @@
+"""Demand and offers in, prices and dispatch out."""

@@ -1,0 +1,1 @@
+"""pandapower in; sensitivities and power flows out."""

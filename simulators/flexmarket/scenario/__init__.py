@@ -1,0 +1,1 @@
+"""The scenario schema, and everything that a scenario points to."""
