@@ -1,0 +1,46 @@
+"""Which of a file's column names a user means."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from flexmarket.scenario.files.units import unit_in
+
+
+def words(name: str) -> list[str]:
+    """The lower-case words of a name, be it "Hour Ending", "hour_ending" or "HourEnding"."""
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+
+
+def matches(name: str, columns: Sequence[str]) -> list[str]:
+    """The columns that fit the name, by the strictest rule under which any does."""
+    for fits in (str.__eq__, _same_letters, _same_but_for_unit):
+        if found := [column for column in columns if fits(name, column)]:
+            return found
+    return []
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[^\w%]|_", "", name.casefold())
+
+
+def _same_letters(name: str, column: str) -> bool:
+    return _letters(name) == _letters(column) != ""
+
+
+def _same_but_for_unit(name: str, column: str) -> bool:
+    asked, stated = unit_in(name), unit_in(column)
+    if asked is None:
+        stems = [re.split(r"[(\[]", column)[0]]
+        if stated and stated.dimension != "duration":  # "power_min" is not "power" in minutes
+            stems.append(column[: stated.span[0]])
+        return any(_same_letters(name, stem) for stem in stems)
+    stem = name[: asked.span[0]] + name[asked.span[1] :]
+    if stated is None:
+        return _same_letters(stem, column)
+    if stated.dimension != asked.dimension or asked.dimension == "price":
+        return False
+    before, after = column[: stated.span[0]], column[stated.span[1] :]
+    bracketed = after.startswith((")", "]"))
+    return _same_letters(stem, before + after) or (bracketed and _same_letters(stem, before))

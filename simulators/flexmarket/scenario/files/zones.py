@@ -1,0 +1,83 @@
+"""Time zones as cells and headers name them, and wall-clock times as instants."""
+
+from __future__ import annotations
+
+import re
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from flexmarket.arrays import Floats, Mask
+from flexmarket.errors import InputError
+
+_OFFSETS_H = {
+    **{"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2},
+    **{"MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3, "AEST": 10, "AEDT": 11, "JST": 9},
+    **{"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
+}
+# In a header these name a region's clock, summer time included.
+_REGIONS = {
+    "GMT/BST|BST": "Europe/London",
+    "(?i:CES?T)|MES?Z": "Europe/Berlin",
+    "EES?T": "Europe/Helsinki",
+    "WET": "Europe/Lisbon",
+    "(?i:EPT)|EDT": "America/New_York",
+    "CPT|CDT": "America/Chicago",
+    "MPT|MDT": "America/Denver",
+    "PPT|PDT": "America/Los_Angeles",
+    "AEST": "Australia/Brisbane",
+}
+_OFFSET = r"(?:UTC|GMT)? ?([-+])(\d\d?):?(\d\d)?"
+
+
+def offset_minutes(text: str) -> float:
+    """The offset from UTC that follows a time, such as "+01:00" or "CEST"; NaN if it is none."""
+    if found := re.fullmatch(_OFFSET, text.upper()):
+        minutes = 60 * int(found[2]) + int(found[3] or 0)
+        return float(f"{found[1]}{minutes}") if minutes <= 14 * 60 else np.nan
+    return 60.0 * _OFFSETS_H.get(text.upper(), np.nan)
+
+
+def zone_in(name: str) -> str | None:
+    """The zone that a column's name states, as in "Time (CET/CEST)" or "datetime_utc"."""
+    found = re.search(r"[A-Z][a-z]+/[A-Z][A-Za-z_]+", name)
+    if found and _is_zone(found[0]):
+        return found[0]
+    spaced = re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", name)
+    found = re.search(rf"(?=UTC|GMT){_OFFSET}", spaced.upper())
+    if found and not np.isnan(offset_minutes(found[0])):
+        return f"UTC{found[1]}{int(found[2]):02}:{found[3] or '00'}"
+    for pattern, zone in {**_REGIONS, "(?i:UTC|GMT)": "UTC"}.items():
+        if re.search(rf"\b(?:{pattern})\b", spaced):
+            return zone
+    return None
+
+
+def _is_zone(zone: str) -> bool:
+    try:
+        ZoneInfo(zone)
+    except (KeyError, ValueError, OSError):
+        return False
+    return True
+
+
+def check_zone(zone: str, place: str) -> None:
+    if not (_is_zone(zone) or re.fullmatch(r"(UTC)?[-+]([01]\d):[0-5]\d", zone)):
+        raise InputError(f"{place}: '{zone}' is not a time zone; use a name like 'Europe/London'")
+
+
+def to_utc(
+    wall: pd.DatetimeIndex, offsets_min: Floats, zone: str, second: Mask | None = None
+) -> pd.DatetimeIndex:
+    """Instants, by each time's own offset or else the zone's; NaT where the clocks skip.
+
+    `second` marks the later pass of an hour that the clocks repeat. Without it that hour is NaT.
+    """
+    ambiguous = "NaT" if second is None else ~second
+    instants = wall.tz_localize(zone, ambiguous=ambiguous, nonexistent="NaT").tz_convert("UTC")
+    is_local = np.isnan(offsets_min)
+    if is_local.all():
+        return instants
+    shifts = np.nan_to_num(offsets_min).astype("timedelta64[m]")
+    return instants.where(is_local, (wall - shifts).tz_localize("UTC"))
