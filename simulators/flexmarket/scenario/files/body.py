@@ -19,8 +19,10 @@ from flexmarket.scenario.files.layout import (
     is_unit_row,
     trimmed,
 )
+from flexmarket.scenario.files.names import words
 from flexmarket.scenario.files.sheets import Sheet
 from flexmarket.scenario.files.units import is_unit
+from flexmarket.scenario.files.zones import zone_in
 
 LISTED = 20
 """Faults of one kind are listed up to this number, and then counted."""
@@ -86,11 +88,14 @@ def _with_units_in_header(sheet: Sheet) -> Sheet:
     first = _row(sheet, sheet.lines[0])
     if not (is_unit_row(first) or is_rule(first)):
         return sheet
-    header = [
-        f"{name} [{below.strip('()[]')}]" if is_unit(below) or below.upper() == "UTC" else name
-        for name, below in zip(sheet.header, first, strict=False)
-    ]
+    header = [_with_unit(*cells) for cells in zip(sheet.header, first, strict=False)]
     return replace(_drop(sheet, [sheet.lines[0]]), header=header)
+
+
+def _with_unit(name: str, below: str) -> str:
+    unit = below.strip("()[]")
+    is_new = unit.casefold() not in words(name)
+    return f"{name} [{unit}]" if is_new and (is_unit(unit) or zone_in(unit)) else name
 
 
 def _without_notes(sheet: Sheet) -> tuple[Sheet, list[str]]:

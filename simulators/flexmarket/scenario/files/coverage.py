@@ -55,7 +55,7 @@ class Coverage:
 
     def _check_ends(self, faults: Faults) -> None:
         starts, ends, run = self.intervals.starts, self.intervals.ends, self.timeline
-        if starts.isna().all():
+        if starts.isna().all() or ends.isna().all():
             faults.add(self.table.path.name, "no row has a time that can be read")
             return
         first, last = int(starts.argmin()), int(ends.argmax())
@@ -81,7 +81,7 @@ class Coverage:
         return ", or set the series' zone if the file has another" if missing <= 14 * HOUR else ""
 
     def _check_gaps(self, faults: Faults) -> None:
-        known = np.flatnonzero(self.intervals.starts.notna())
+        known = np.flatnonzero(self.intervals.starts.notna() & self.intervals.ends.notna())
         rows = known[np.argsort(self.intervals.starts.asi8[known], kind="stable")]
         reached = pd.DatetimeIndex(pd.Series(self.intervals.ends[rows]).cummax())[:-1]
         resumed, run = self.intervals.starts[rows][1:], self.timeline

@@ -132,7 +132,10 @@ def _end_instants(wall: pd.DatetimeIndex, stamps: Stamps, zone: str) -> pd.Datet
 
 def _usual_step(stamps: Stamps, zone: str, timeline: Timeline) -> pd.Timedelta | None:
     """The commonest step around the run: a long file may change its resolution."""
-    walls = stamps.wall.dropna().unique().sort_values()
+    walls = stamps.wall
+    if not np.isnan(stamps.offsets_min).all():
+        walls = to_utc(walls, stamps.offsets_min, zone).tz_convert(zone).tz_localize(None)
+    walls = walls.dropna().unique().sort_values()
     if len(walls) < 2:
         return None
     first, last = walls.searchsorted(list(wall_span(timeline, zone)))

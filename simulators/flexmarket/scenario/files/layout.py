@@ -27,7 +27,7 @@ class Header(NamedTuple):
     wanted_names: int
     heads_data: bool
     filled_cells: int
-    rows_from_end: int
+    earliness: int
 
 
 def find_header(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[int, Header] | None:
@@ -38,7 +38,7 @@ def find_header(rows: Sequence[Row], wanted: Sequence[str]) -> tuple[int, Header
         names = [cell for cell in rows[index] if cell]
         named = sum(bool(matches(name, names)) for name in wanted) if position < 60 else 0
         below = [rows[other] for other in filled[position + 1 : position + 12]]
-        if named or not has_value(names[:1] if len(names) > 3 and not found else names):
+        if named or 2 * sum(has_value([name]) for name in names) < len(names):
             merits = Header(named, _heads(rows[index], below), len(names), -index)
             found.append((merits, index))
     if not found:
@@ -52,12 +52,9 @@ def _heads(header: Row, below: list[Row]) -> bool:
     data = [row for row in below if has_value(row)]
     if not data or not (below[0] is data[0] or is_unit_row(below[0]) or is_rule(below[0])):
         return False
-    fitting = [len(trimmed(row)) <= len(header) and len(row) >= _width(header) for row in data]
+    named = len(trimmed(header))
+    fitting = [len(trimmed(row)) <= len(header) and len(row) >= named for row in data]
     return 2 * sum(fitting) >= len(fitting)
-
-
-def _width(row: Row) -> int:
-    return len(trimmed(row))
 
 
 def trimmed(row: Row) -> Row:

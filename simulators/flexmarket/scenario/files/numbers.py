@@ -34,8 +34,8 @@ def parse_numbers(
 
     `table` holds all the file's columns. `unit` may stand after a number.
     """
-    plain = _plain_numbers(cells)
-    if plain is not None and (separator == "," or _shown_mark([cells[:_SAMPLE_ROWS]]) == "."):
+    plain = _plain_numbers(cells, _shown_mark([cells[:_SAMPLE_ROWS]]), separator)
+    if plain is not None:
         return plain, np.zeros(len(cells), dtype=bool)
     cells = _bare(cells, unit)
     either_way = _fits(cells, _EITHER_WAY)
@@ -48,7 +48,13 @@ def parse_numbers(
     return np.where(unsettled, np.nan, values), unsettled
 
 
-def _plain_numbers(cells: pa.Array) -> Floats | None:
+def _plain_numbers(cells: pa.Array, decimal: str | None, separator: str) -> Floats | None:
+    """The fast path: every cell is a number with no thousands mark."""
+    has_point = mask(pc.match_substring(cells, ".")).any()
+    if has_point and (decimal == "," or (decimal is None and separator != ",")):
+        return None
+    if decimal == ",":
+        cells = pc.replace_substring(cells, ",", ".")
     try:
         values = cells.cast(pa.float64()).to_numpy()
     except pa.ArrowInvalid:

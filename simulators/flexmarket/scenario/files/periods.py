@@ -32,6 +32,11 @@ class Periods:
         self.place = f"{table.path.name}, column '{column}'"
         self.column, self.zone, self.dates = column, zone, dates
         numbers = table.numbers(column, Faults())
+        # An hour 25 that stands among the night's hours is the one that comes twice.
+        before, after = np.roll(numbers, 1), np.roll(numbers, -1)
+        is_repeat = (numbers == 25) & (np.abs(after - before) == 1) & (before <= 4)
+        if HOUR_WORDS & set(words(column)):
+            numbers = np.where(is_repeat, np.minimum(before, after), numbers)
         self.numbers = np.where(
             (numbers % 1 == 0) & (numbers >= 0) & (numbers < 999), numbers, np.nan
         )
@@ -74,12 +79,14 @@ class Periods:
         )
         if (side == "end") != (self.first == 1):
             return by_clock
+        readings = [by_clock, self._elapsed()]
         if (self.counts == 25).any():
             self._check_zone(zone_is_given, timeline)
+            readings.reverse()
         # Some files count the hours of a day, others name them by the clock. Only whole days tell.
         hours = int((timeline.end - timeline.start) / HOUR)
         whole_days = Timeline(timeline.start - DAY, 60, hours + 49)
-        return best_fit([by_clock, self._elapsed()], self.zone, whole_days)
+        return best_fit(readings, self.zone, whole_days)
 
     def _side_of_hours(self) -> Side:
         if self.first == 0:

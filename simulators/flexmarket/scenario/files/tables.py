@@ -9,13 +9,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from flexmarket.arrays import Floats, Ints, Mask
 from flexmarket.errors import Faults, InputError, suggest
-from flexmarket.scenario.files.body import LISTED, data_of
+from flexmarket.scenario.files.body import LISTED, data_of, mask
+from flexmarket.scenario.files.formats import read_sheet
 from flexmarket.scenario.files.names import matches
 from flexmarket.scenario.files.numbers import parse_numbers
-from flexmarket.scenario.files.sheets import Sheet, read_sheet
+from flexmarket.scenario.files.sheets import Sheet
 from flexmarket.scenario.files.times import Stamps, join_date_and_clock, parse_stamps
 from flexmarket.scenario.files.units import unit_in
 from flexmarket.scenario.files.zones import check_zone, to_utc, zone_in
@@ -26,6 +28,10 @@ NOT_A_TIME = "is not a date and time; write it like 2024-01-31 18:30"
 def read_table(path: Path, wanted: Sequence[str] = ()) -> Table:
     """Read delimited text, xlsx or Parquet. The `wanted` names help to find the header."""
     return Table(path, *data_of(read_sheet(path, wanted), path.name))
+
+
+def _day_numbers(cells: pa.Array) -> Mask:
+    return mask(pc.match_substring_regex(cells, r"^\d{5}([.,]\d+)?$"))
 
 
 class Table:
@@ -147,7 +153,10 @@ class Table:
             self.report(faults, unread & no_date, names[0], "is not a date like 2024-01-31")
             self.report(faults, unread & ~no_date, names[1], "is not a time like 18:30")
         else:
-            self.report(faults, unread, names[0], NOT_A_TIME)
+            is_serial = unread & _day_numbers(joined) if unread.any() else unread
+            self.report(faults, unread & ~is_serial, names[0], NOT_A_TIME)
+            problem = "may be a spreadsheet's day number; format the column as a date and time"
+            self.report(faults, is_serial, names[0], problem)
         own_zone = zone_in(" ".join(names)) or zone
         instants = to_utc(stamps.wall, stamps.offsets_min, own_zone)
         problem = (

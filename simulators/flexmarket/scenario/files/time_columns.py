@@ -112,7 +112,8 @@ def _dates(table: Table, dates: list[str], names: list[str]) -> tuple[list[str],
         return parts, pc.binary_join_element_wise(*map(table.cells, parts), "-")
     raise InputError(
         f"{table.path.name}: none of the columns {_listed(names)} holds dates like 2024-01-31 or "
-        "times like 2024-01-31 18:30; add one, or give the series as a list with one value a slot"
+        "times like 2024-01-31 18:30; add one, format a spreadsheet's day numbers as dates, "
+        "or give the series as a list with one value a slot"
     )
 
 

@@ -14,7 +14,7 @@ _HOURS = {"h": 1.0, "m": 1 / 60, "s": 1 / 3600}
 _BEFORE, _AFTER = r"(?<![^\W_])", r"(?![^\W_])"  # like \b, but "_" parts words too
 _PER = r"(?:\s*/\s*|[\s_]*per[\s_]+)"
 _CENTS = r"(?:euro?[\s_]?)?(?:cents?|ct|c)|¢|pence|p|øre|öre|ore|rp"
-_MONEY = r"[€$£¥]|euros?|usd|gbp|aud|cad|chf|nok|sek|dkk|pln|currency"
+_MONEY = r"[€$£¥]|eur|euros?|usd|gbp|aud|cad|chf|nok|sek|dkk|pln|currency"
 _PRICE = re.compile(
     rf"(?:{_BEFORE}(?:(?P<cents>{_CENTS})|{_MONEY})(?:{_PER}|[\s_])|{_PER})"
     rf"(?P<prefix>[kmg]?)wh{_AFTER}",
