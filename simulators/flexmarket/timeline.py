@@ -46,5 +46,8 @@ class Timeline:
         """Hours from the run's start to each time; NaN for NaT."""
         return np.asarray((times - self.start) / HOUR, dtype=float)
 
+    def times_after(self, hours: Floats) -> pd.DatetimeIndex:
+        return self.start + pd.TimedeltaIndex(np.rint(hours * 3.6e6).astype("timedelta64[ms]"))
+
     def label(self, slot: int) -> str:
         return f"{self.start + slot * self.slot_length:%Y-%m-%d %H:%M}"

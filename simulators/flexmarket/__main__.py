@@ -1,0 +1,3 @@
+from flexmarket.cli import app
+
+app(prog_name="flexmarket")

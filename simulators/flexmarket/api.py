@@ -1,0 +1,44 @@
+"""Running a scenario from Python."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from flexmarket.cosim.world import Job, simulate
+from flexmarket.errors import NoSolutionError
+from flexmarket.results.folder import Results, open_results
+from flexmarket.results.wording import why_unconverged
+from flexmarket.scenario.document import Source
+from flexmarket.scenario.study import Study
+
+
+def run(
+    scenario: Source,
+    out: str | Path | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    schedules: bool = False,
+    report: bool = True,
+) -> Results:
+    """Run a scenario through mosaik.
+
+    `scenario` is a file, a built-in scenario's name, or a dictionary shaped like the file.
+    `overrides` changes keys, as in `{"market.gap": 1e-4}`. Without `out`, no folder is kept.
+
+    Raises InputError for bad input, and NoSolutionError if there is no feasible solution or the
+    rounds run out; in the last case its `results` hold the best feasible result.
+    """
+    study = Study(scenario, overrides).check()
+    if out is None:
+        with tempfile.TemporaryDirectory() as scratch:
+            written = simulate(Job(study, Path(scratch), schedules, report=False))
+            results = replace(open_results(written), folder=None)
+    else:
+        results = open_results(simulate(Job(study, Path(out), schedules, report)))
+    if not results.summary["converged"]:
+        raise NoSolutionError(why_unconverged(results.summary), results)
+    return results

@@ -1,0 +1,137 @@
+"""The `flexmarket` command. Heavy libraries are imported only by the commands that need them."""
+
+from __future__ import annotations
+
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from flexmarket import terminal
+from flexmarket.errors import FlexmarketError, InputError, NoSolutionError, suggest
+from flexmarket.scenario.builtin import builtin_scenarios, builtin_scripts
+
+if TYPE_CHECKING:
+    from flexmarket.scenario.study import Study
+
+app = typer.Typer(
+    help="What price-responsive devices do to prices and to the grid.",
+    epilog="Exit status: 0 done; 2 bad input; 3 no feasible solution, or the rounds ran out.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Scenario = Annotated[str, typer.Argument(help="A TOML file, or a built-in scenario's name.")]
+Assignments = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in market.gap=1e-4."),
+]
+
+
+@app.command()
+def run(
+    scenario: Scenario,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The results folder; results/NAME if absent.")
+    ] = None,
+    assignments: Assignments = None,
+    schedules: Annotated[
+        bool, typer.Option("--schedules", help="Also write every device's schedule.")
+    ] = False,
+    no_report: Annotated[bool, typer.Option("--no-report", help="Write no report.html.")] = False,
+    quiet: Annotated[bool, typer.Option("--quiet", help="Print nothing but errors.")] = False,
+) -> None:
+    """Run a scenario through mosaik, and write its results folder."""
+    with _exit_status():
+        with terminal.Progress(quiet) as progress:
+            from flexmarket.cosim.world import Job, simulate
+            from flexmarket.results import wording
+            from flexmarket.results.folder import read_summary
+
+            study = _read(scenario, assignments)
+            out = out or Path("results") / _folder_name(study.top.name)
+            progress.slots = study.timeline.slots
+            job = Job(study, out, schedules, not no_report, progress.on_round, progress.on_slot)
+            folder = simulate(job)
+        summary = read_summary(folder)
+        if not quiet:
+            terminal.show_table(summary["name"], wording.comparison(summary))
+            for remark in wording.remarks(summary, study.timeline):
+                terminal.say(remark)
+            terminal.say(f"Results are in {folder} ({summary['seconds']['total']:.1f} s).")
+        if not summary["converged"]:
+            raise NoSolutionError(f"{wording.why_unconverged(summary)} See {folder}.")
+
+
+@app.command()
+def check(scenario: Scenario, assignments: Assignments = None) -> None:
+    """Read everything, and say what was understood or what is wrong."""
+    from flexmarket.scenario.description import describe
+
+    with _exit_status():
+        for heading, lines in describe(_read(scenario, assignments)):
+            terminal.say("\n  ".join([heading, *lines]))
+        terminal.say("No faults found.")
+
+
+@app.command()
+def examples(
+    name: Annotated[str | None, typer.Argument(help="The example to copy.")] = None,
+    folder: Annotated[Path | None, typer.Argument(metavar="[DIR]", help="Where to.")] = None,
+) -> None:
+    """List the built-in scenarios and scripts, or copy one out to edit."""
+    known = builtin_scenarios() | builtin_scripts()
+    with _exit_status():
+        if name is None:
+            for example, path in known.items():
+                first_line = path.read_text("utf-8").partition("\n")[0].strip('#" ')
+                terminal.say(f"{example:<{max(map(len, known))}}  {first_line}")
+            return
+        if name not in known:
+            raise InputError(f"{name}: there is no such example; {suggest(name, known)}")
+        if folder is None:
+            raise InputError(f"{name}: say where to copy it: flexmarket examples {name} DIR")
+        source = known[name]
+        target = folder / ("scenario.toml" if source.suffix == ".toml" else source.name)
+        if target.exists():
+            raise InputError(f"{target}: exists already; choose another folder")
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(source, target)
+        except OSError as error:
+            raise InputError(f"{folder}: {error.strerror}; choose another folder") from None
+        command = "flexmarket run" if source.suffix == ".toml" else "python"
+        terminal.say(f"Copied. Edit it, then: {command} {target}")
+
+
+def _read(scenario: str, assignments: list[str] | None) -> Study:
+    from flexmarket.scenario.document import parse_assignment
+    from flexmarket.scenario.study import Study
+
+    return Study(scenario, dict(map(parse_assignment, assignments or []))).check()
+
+
+def _folder_name(name: str) -> str:
+    """A scenario's name is text, never a path."""
+    return re.sub(r"[^\w.-]+", "-", name).strip(".-")[:60] or "run"
+
+
+@contextmanager
+def _exit_status() -> Iterator[None]:
+    try:
+        yield
+    except FlexmarketError as error:
+        terminal.complain(str(error))
+        raise typer.Exit(error.exit_status) from None
+    except MemoryError:
+        terminal.complain("This machine's memory is too small; use fewer devices or slots.")
+        raise typer.Exit(InputError.exit_status) from None
+    except KeyboardInterrupt:
+        terminal.complain("Interrupted.")
+        raise typer.Exit(130) from None

@@ -1,0 +1,82 @@
+"""Price rounds to a certified gap: Dantzig–Wolfe decomposition.
+
+The market mixes each participant's answers so far, and its duals are the next prices. What the
+new answers would save against that mix is the sum of all regrets.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from flexmarket.arrays import Floats
+from flexmarket.coordination.scheme import Agreement, Negotiation, Scheme, Stop, Talk
+from flexmarket.devices.census import Rule
+from flexmarket.exchange import Message, Totals
+from flexmarket.markets.market import Offer
+
+UNUSED_WEIGHT = 1e-6
+ROUNDS_KEPT_UNUSED = 5
+# A violation is beyond the devices once all that they could save is this share of its penalty.
+HOPELESS = 1e-3
+SOLVER_NOISE_GAP = 1e-9
+
+
+@dataclass
+class _Answer:
+    rule: Rule
+    totals: Totals
+    rounds_unused: int = 0
+
+
+def negotiate(talk: Negotiation) -> Talk[Agreement]:
+    setting, market = talk.setting, talk.market
+    # Flat schedules are the likeliest to be feasible, so the first prices are already sensible.
+    flat = {"baseline": "flat"}
+    first = yield from talk.quote([flat] * len(setting.buses))
+    pools = [[_Answer(flat, totals)] for totals in first]
+    best = None
+    for _ in range(setting.options.max_rounds):
+        clearing = market.clear(
+            [
+                Offer(bus, [answer.totals for answer in pool])
+                for bus, pool in zip(setting.buses, pools, strict=True)
+            ]
+        )
+        rules = talk.price_rules(clearing)
+        answers = yield from talk.quote(rules)
+        regret = talk.regret(clearing, answers)
+        gap = talk.log_round(clearing, regret).gap
+        plans = [_plan(pool, mix) for pool, mix in zip(pools, clearing.weights, strict=True)]
+        if clearing.feasible and gap <= setting.options.gap:
+            return Agreement(clearing, plans, Stop.GAP_REACHED)
+        if clearing.feasible or best is None or not best.clearing.feasible:
+            best = Agreement(clearing, plans, Stop.OUT_OF_ROUNDS)
+        stuck = regret <= HOPELESS * clearing.dispatch.violation_cost or gap <= SOLVER_NOISE_GAP
+        if not clearing.feasible and stuck and not market.revise(clearing):
+            return Agreement(clearing, plans, Stop.INFEASIBLE)
+        pools = [
+            [*_still_in_use(pool, weights), _Answer(rule, totals)]
+            for pool, weights, rule, totals in zip(
+                pools, clearing.weights, rules, answers, strict=True
+            )
+        ]
+    assert best is not None
+    return best
+
+
+def _still_in_use(pool: list[_Answer], weights: Floats) -> list[_Answer]:
+    for answer, weight in zip(pool, weights, strict=True):
+        answer.rounds_unused = answer.rounds_unused + 1 if weight < UNUSED_WEIGHT else 0
+    return [answer for answer in pool if answer.rounds_unused <= ROUNDS_KEPT_UNUSED]
+
+
+def _plan(pool: list[_Answer], weights: Floats) -> Message:
+    """An interior-point solver leaves dust on every answer; schedules are cleaner without it."""
+    used = weights > 1e-10
+    return {
+        "rules": [answer.rule for answer, is_used in zip(pool, used, strict=True) if is_used],
+        "weights": (weights[used] / weights[used].sum()).tolist(),
+    }
+
+
+EQUILIBRIUM = Scheme(negotiate)

@@ -1,0 +1,154 @@
+"""Algorithm 1 of the energy and reserve model: devices take turns at swapping power.
+
+The devices of one participant take their turns inside one message. It holds the prices and
+their slopes, so that prices are renewed after each move. The market then clears again, and
+keeps as much of those moves as lowers the true cost.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flexmarket.arrays import Floats
+from flexmarket.coordination.agent import Agent
+from flexmarket.coordination.scheme import Agreement, Negotiation, Scheme, Stop, Talk
+from flexmarket.devices.swapping import Margins, take_turns
+from flexmarket.exchange import Message, Totals
+from flexmarket.markets.market import Clearing, Offer
+
+# Up to this many devices move one at a time; more are cut into this many groups.
+MOST_GROUPS = 1000
+PROBE_SHARE_OF_PEAK = 1e-4
+# A pass counts as idle if it saves less than this share of the regret that is left.
+IDLE_SAVING = 1e-3
+IDLE_PASSES = 3
+
+
+def negotiate(talk: Negotiation) -> Talk[Agreement]:
+    setting, market = talk.setting, talk.market
+    answers = yield from talk.ask_all([{"kind": "start_swaps"}] * len(setting.buses))
+    totals = [Totals.from_message(answer) for answer in answers]
+    caution = np.zeros(len(totals))
+    idle_passes, cost_before = 0, np.inf
+    while True:
+        clearing = market.clear(_offers(talk, totals))
+        regret = talk.regret(clearing, (yield from talk.quote(talk.price_rules(clearing))))
+        gap = talk.log_round(clearing, regret).gap
+        idle = cost_before - clearing.total_cost <= IDLE_SAVING * regret
+        idle_passes, cost_before = idle_passes + 1 if idle else 0, clearing.total_cost
+        stop = None
+        if clearing.feasible and gap <= setting.options.gap:
+            stop = Stop.GAP_REACHED
+        elif idle_passes >= IDLE_PASSES:
+            if clearing.feasible or not market.revise(clearing):
+                stop = Stop.NO_SWAP_LEFT
+            idle_passes, cost_before = 0, np.inf
+        if stop or len(talk.rounds) >= setting.options.max_rounds:
+            return Agreement(clearing, [{}] * len(totals), stop or Stop.OUT_OF_ROUNDS)
+        yield from _one_pass(talk, clearing, totals, caution)
+
+
+def _one_pass(
+    talk: Negotiation, clearing: Clearing, totals: list[Totals], caution: Floats
+) -> Talk[None]:
+    """`caution` steepens a participant's slopes, for kinks that the slopes do not foresee."""
+    slopes = _measure_slopes(talk, clearing, totals)
+    for index, bus in enumerate(talk.setting.buses):
+        own, cross, reserve = slopes[bus]
+        signal = clearing.prices_at(bus).to_message() | {
+            "kind": "swap",
+            "slopes": [
+                (own + caution[index]).tolist(),
+                cross.tolist(),
+                (reserve + caution[index]).tolist(),
+            ],
+            "group_size": talk.setting.options.group_size,
+        }
+        answer = (yield {index: signal})[index]
+        if not answer["swaps"]:
+            continue
+        moved = Totals.from_message(answer)
+        offers = _offers(talk, totals)
+        offers[index] = Offer(bus, [moved, totals[index]])
+        trial = talk.market.clear(offers)
+        share = float(np.round(trial.weights[index][0], 9))
+        if share < 0.5:
+            hours, prices = talk.market.timeline.slot_hours, clearing.prices_at(bus)
+            promised = totals[index].bill(prices, hours) - moved.bill(prices, hours)
+            step_mw = np.append(
+                moved.power_mw - totals[index].power_mw, moved.reserve_mw - totals[index].reserve_mw
+            )
+            caution[index] = max(
+                2 * caution[index], promised / max(hours * float(step_mw @ step_mw), 1e-30)
+            )
+        else:
+            caution[index] /= 2
+        kept = yield {index: {"kind": "keep_swaps", "share": share}}
+        totals[index], clearing = Totals.from_message(kept[index]), trial
+
+
+def _offers(talk: Negotiation, totals: list[Totals]) -> list[Offer]:
+    return [Offer(bus, [each]) for bus, each in zip(talk.setting.buses, totals, strict=True)]
+
+
+def _measure_slopes(
+    talk: Negotiation, clearing: Clearing, totals: list[Totals]
+) -> dict[int, tuple[Floats, Floats, Floats]]:
+    """Slots clear apart from each other, so one probe measures all of them."""
+    peak_mw = np.abs(talk.market.demand.net_mw + clearing.flexible_mw).sum(axis=0).max()
+    probe_mw = np.full_like(clearing.reserve_price, PROBE_SHARE_OF_PEAK * max(peak_mw, 1e-3))
+    nothing = Totals(0 * probe_mw, 0 * probe_mw)
+
+    def probe(bus: int, extra: Totals) -> Clearing:
+        return talk.market.clear([*_offers(talk, totals), Offer(bus, [extra])])
+
+    more_reserve = probe(0, replace(nothing, reserve_mw=probe_mw))
+    reserve = np.maximum(clearing.reserve_price - more_reserve.reserve_price, 0.0) / probe_mw
+    slopes = {}
+    for bus in set(talk.setting.buses):
+        more_power = probe(bus, replace(nothing, power_mw=probe_mw))
+        own = np.maximum(more_power.price[bus] - clearing.price[bus], 0.0) / probe_mw
+        cross = (more_reserve.price[bus] - clearing.price[bus]) / probe_mw
+        # The cost is convex; probes that straddle a kink may not show it.
+        bound = np.sqrt(own * reserve)
+        slopes[bus] = own, np.clip(cross, -bound, bound), reserve
+    return slopes
+
+
+@dataclass
+class _Schedules:
+    duty: Floats
+    proposed: Floats
+
+    def plan(self, rows: slice) -> Floats:
+        return self.duty[rows]
+
+
+def _start(agent: Agent, signal: Message) -> Message:
+    group = agent.group
+    duty = group.plan_from_classes(group.census.duty({"baseline": "flat"}))(slice(None))
+    agent.memory = _Schedules(duty, duty.copy())
+    return group.totals(agent.memory.plan).to_message()
+
+
+def _swap(agent: Agent, signal: Message) -> Message:
+    group, schedules = agent.group, agent.memory
+    margins = Margins(*np.array([signal["price"], signal["reserve_price"], *signal["slopes"]]))
+    size = signal["group_size"] or -(-len(schedules.duty) // MOST_GROUPS)
+    least_gain = 1e-8 * np.abs(margins.price).mean()
+    schedules.proposed[:] = schedules.duty
+    swaps = take_turns(
+        group.tasks.chain, schedules.proposed, group.rating_mw, margins, size, least_gain
+    )
+    return group.totals(lambda rows: schedules.proposed[rows]).to_message() | {"swaps": swaps}
+
+
+def _keep(agent: Agent, signal: Message) -> Message:
+    schedules = agent.memory
+    schedules.duty += signal["share"] * (schedules.proposed - schedules.duty)
+    return agent.group.totals(schedules.plan).to_message()
+
+
+NODAL_SWAPS = Scheme(negotiate, {"start_swaps": _start, "swap": _swap, "keep_swaps": _keep})

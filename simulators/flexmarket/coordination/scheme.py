@@ -1,0 +1,122 @@
+"""What a coordination scheme is.
+
+Its market side is a generator: it yields signals, keyed by participant, and is sent their
+answers. So it runs the same whether the fleets are objects or simulators in other processes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, NamedTuple, TypeVar
+
+from flexmarket.coordination.agent import Handler
+from flexmarket.devices.census import Rule
+from flexmarket.exchange import Message, Totals
+from flexmarket.markets.market import Clearing, Market
+
+T = TypeVar("T")
+Talk = Generator[dict[int, Message], dict[int, Message], T]
+
+
+class Participant(NamedTuple):
+    """The devices of one fleet at one bus, which is counted by position."""
+
+    fleet: str
+    bus: int
+
+
+class Round(NamedTuple):
+    total_cost: float
+    gap: float
+    feasible: bool
+
+
+class Stop(StrEnum):
+    GAP_REACHED = "gap reached"
+    ANSWERED_ONCE = "devices answer once"
+    NO_SWAP_LEFT = "no swap left"
+    OUT_OF_ROUNDS = "rounds ran out"
+    INFEASIBLE = "no feasible solution"
+
+
+@dataclass(frozen=True)
+class Setting:
+    new_market: Callable[[], Market]
+    participants: Sequence[Participant]
+    options: Any
+    """The scenario's `[market]`: `gap`, `max_rounds` and the keys of its kind."""
+    on_round: Callable[[Round], None] = lambda _: None
+
+    @property
+    def buses(self) -> list[int]:
+        return [participant.bus for participant in self.participants]
+
+
+@dataclass(frozen=True)
+class Agreement:
+    clearing: Clearing
+    plans: list[Message]
+    """What tells each participant its schedules; empty for one that holds them already."""
+    stop: Stop
+    offers_reserve: bool = True
+
+
+@dataclass
+class Negotiation:
+    """One scheme at work, with a market of its own."""
+
+    setting: Setting
+    market: Market
+    rounds: list[Round] = field(default_factory=list)
+
+    def ask_all(self, signals: Sequence[Message]) -> Talk[list[Message]]:
+        if not signals:
+            return []
+        answers = yield dict(enumerate(signals))
+        return [answers[index] for index in range(len(signals))]
+
+    def quote(self, rules: Sequence[Rule]) -> Talk[list[Totals]]:
+        """What each participant would draw under a rule. Nothing is binding yet."""
+        answers = yield from self.ask_all([{"kind": "quote", "rule": rule} for rule in rules])
+        return [Totals.from_message(answer) for answer in answers]
+
+    def price_rules(self, clearing: Clearing) -> list[Rule]:
+        return [clearing.prices_at(bus).to_message() for bus in self.setting.buses]
+
+    def regret(self, clearing: Clearing, better: Sequence[Totals]) -> float:
+        """What the participants would save at the clearing's prices by changing to `better`."""
+        hours = self.market.timeline.slot_hours
+        return sum(
+            mix.bill(clearing.prices_at(bus), hours) - other.bill(clearing.prices_at(bus), hours)
+            for bus, mix, other in zip(clearing.buses, clearing.mixes, better, strict=True)
+        )
+
+    def log_round(self, clearing: Clearing, regret: float) -> Round:
+        self.rounds.append(Round(clearing.total_cost, gap_of(regret, clearing), clearing.feasible))
+        self.setting.on_round(self.rounds[-1])
+        return self.rounds[-1]
+
+
+@dataclass(frozen=True)
+class Scheme:
+    negotiate: Callable[[Negotiation], Talk[Agreement]]
+    handlers: Mapping[str, Handler] = field(default_factory=dict)
+    """The fleet side: how to answer each kind of signal that only this scheme sends."""
+
+
+def gap_of(regret: float, clearing: Clearing) -> float:
+    # Where nothing costs anything, the solver's noise must not be divided by itself.
+    return max(regret, 0.0) / max(clearing.cost_scale, 1e-3)
+
+
+def converse(talk: Talk[T], answer: Callable[[int, Message], Message]) -> T:
+    """Run a talk to its end against participants that are plain objects."""
+    answers: Any = None
+    try:
+        while True:
+            signals = talk.send(answers)
+            answers = {index: answer(index, signal) for index, signal in signals.items()}
+    except StopIteration as end:
+        return end.value

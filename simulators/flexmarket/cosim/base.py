@@ -1,0 +1,75 @@
+"""What the four simulators share: a scenario, and one step a slot."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import mosaik_api_v3
+
+from flexmarket.errors import InputError
+from flexmarket.scenario.document import Source
+from flexmarket.scenario.study import Study
+
+
+class SlotSimulator(mosaik_api_v3.Simulator):
+    def init(  # type: ignore[override]
+        self,
+        sid: str,
+        time_resolution: float = 1.0,
+        *,
+        scenario: Source | Study,
+        overrides: Mapping[str, Any] | None = None,
+    ) -> Any:
+        # Nothing is read yet: in another process, an error in `init` would never reach mosaik.
+        self.time_resolution = time_resolution
+        self._scenario, self._overrides = scenario, overrides
+        self.slot = 0
+        return self.meta
+
+    @cached_property
+    def study(self) -> Study:
+        if isinstance(self._scenario, Study):
+            return self._scenario
+        return Study(self._scenario, self._overrides)
+
+    @cached_property
+    def steps_per_slot(self) -> int:
+        slot_s = self.study.timeline.slot_length.total_seconds()
+        steps = round(slot_s / self.time_resolution)
+        if abs(steps * self.time_resolution - slot_s) > 1e-6:
+            raise InputError(
+                f"time.slot_minutes: a slot of {slot_s:g} s is no whole number of mosaik steps of "
+                f"{self.time_resolution:g} s; give the World a time_resolution that divides it"
+            )
+        return steps
+
+    @property
+    def is_last_slot(self) -> bool:
+        return self.slot == self.study.timeline.slots - 1
+
+    def enter_slot(self, time: int) -> int:
+        """Returns the time of the next slot."""
+        self.slot, slots = time // self.steps_per_slot, self.study.timeline.slots
+        if self.slot >= slots:
+            raise InputError(
+                f"the World runs past the scenario's {slots} slots; "
+                f"call world.run(until={slots * self.steps_per_slot})"
+            )
+        return (self.slot + 1) * self.steps_per_slot
+
+    def get_data(self, outputs: Any) -> Any:
+        data = {}
+        for eid, attributes in outputs.items():
+            offered = self.outputs_of(eid)
+            data[eid] = {name: offered[name] for name in attributes if name in offered}
+        return data
+
+    def outputs_of(self, eid: str) -> dict[str, Any]:
+        return {}
+
+
+def require_one(num: int, model: str) -> None:
+    if num != 1:
+        raise InputError(f"{model} is created one at a time; call {model}(…), not create({num})")

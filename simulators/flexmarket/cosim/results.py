@@ -1,0 +1,52 @@
+"""The mosaik simulator that gathers the others' records and writes the results folder."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from flexmarket.cosim.base import SlotSimulator, require_one
+from flexmarket.errors import FlexmarketError
+from flexmarket.results.collector import Collector
+from flexmarket.results.writing import check_writable
+
+META: Any = {
+    "type": "time-based",
+    "models": {"Results": {"public": True, "params": ["out", "report"], "attrs": ["record"]}},
+}
+
+
+class ResultsSimulator(SlotSimulator):
+    def __init__(
+        self,
+        on_slot: Callable[[int], None] = lambda _: None,
+        on_written: Callable[[Path], None] = lambda _: None,
+    ) -> None:
+        super().__init__(META)
+        self._on_slot, self._on_written = on_slot, on_written
+
+    def create(self, num: int, model: str, **params: Any) -> list[Any]:
+        require_one(num, model)
+        self._out, self._report = Path(params["out"]), params.get("report", True)
+        check_writable(self._out)
+        self._collector = Collector(self.study)
+        return [{"eid": "Results", "type": model}]
+
+    def step(self, time: int, inputs: Any, max_advance: int) -> int:
+        next_time = self.enter_slot(time)
+        for source, record in sorted(inputs.get("Results", {}).get("record", {}).items()):
+            if record is None:
+                raise FlexmarketError(
+                    f"{source} has nothing to record in slot {self.slot}: its rounds did not end. "
+                    "Keep the results outside the market's world.group(), and wire every fleet "
+                    "with connect_fleets."
+                )
+            if "error" in record:
+                raise FlexmarketError(f"{source} failed: {record['error']}")
+            self._collector.add(self.slot, record)
+        self._on_slot(self.slot)
+        # Not in `finalize`: that also follows a failed run, and can be killed half way.
+        if self.is_last_slot:
+            self._on_written(self._collector.write(self._out, self._report))
+        return next_time

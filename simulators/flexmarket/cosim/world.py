@@ -1,0 +1,139 @@
+"""One scenario, run as a mosaik co-simulation from start to results folder."""
+
+from __future__ import annotations
+
+import asyncio
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import mosaik
+from mosaik.exceptions import SimulationError
+from mosaik.starters import CmdStarter, PythonStarter
+from mosaik_api_v3.connection import RemoteException
+
+from flexmarket.coordination.scheme import Round
+from flexmarket.cosim.fleets import FleetSimulator
+from flexmarket.cosim.grid import GridSimulator
+from flexmarket.cosim.market import MarketSimulator
+from flexmarket.cosim.results import ResultsSimulator
+from flexmarket.cosim.wiring import connect_fleets, connect_grid
+from flexmarket.errors import FlexmarketError
+from flexmarket.scenario.study import Study
+
+FLEET_COMMAND = '"%(python)s" -m mosaik_components.flexmarket %(addr)s'
+START_TIMEOUT_S = 120
+
+
+@dataclass(frozen=True)
+class Job:
+    study: Study
+    out: Path
+    schedules: bool = False
+    report: bool = True
+    on_round: Callable[[str, Round], None] = lambda *_: None
+    on_slot: Callable[[int], None] = lambda _: None
+
+
+def simulate(job: Job) -> Path:
+    """Returns the folder that was written."""
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        pass
+    else:
+        return _on_another_thread(job)
+    return _simulate(job)
+
+
+def _on_another_thread(job: Job) -> Path:
+    """mosaik needs an event loop of its own, and a notebook's is already running."""
+    interrupted = threading.Event()
+
+    def interruptible(report: Callable[..., None]) -> Callable[..., None]:
+        def report_or_stop(*progress: Any) -> None:
+            if interrupted.is_set():
+                raise FlexmarketError("The run was interrupted.")
+            report(*progress)
+
+        return report_or_stop
+
+    watched = replace(job, on_round=interruptible(job.on_round), on_slot=interruptible(job.on_slot))
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            return thread.submit(_simulate, watched).result()
+        finally:
+            interrupted.set()
+
+
+def _simulate(job: Job) -> Path:
+    study, written = job.study, list[Path]()
+    with _world(study.timeline.slot_length.total_seconds()) as world:
+
+        def start(simulator: Any, name: str, **arguments: Any) -> Any:
+            return world.start(PythonStarter(simulator, kwargs=arguments), name, scenario=study)
+
+        writer = start(ResultsSimulator, "Results", on_slot=job.on_slot, on_written=written.append)
+        results = writer.Results(out=str(job.out), report=job.report)
+        with world.group():
+            market_simulator = start(MarketSimulator, "Market", on_round=job.on_round)
+            if study.mosaik.fleets == "cmd":
+                collections = [_fleet_process(world, job, name) for name in study.fleet_names]
+            elif study.fleet_names:
+                collections = [start(FleetSimulator, "Fleets").Fleets(schedules=job.schedules)]
+            else:
+                collections = []
+        market = market_simulator.Market()
+        fleets = [fleet for collection in collections for fleet in collection.children]
+        connect_fleets(world, market_simulator, fleets)
+        recorded = [market, *collections]
+        if study.grid is not None:
+            recorded.append(start(GridSimulator, "Grid").Grid())
+            connect_grid(world, recorded[-1], market, fleets)
+        for entity in recorded:
+            world.connect(entity, results, "record")
+        world.run(until=study.timeline.slots, print_progress=False, shutdown=False)
+    if not written:
+        # mosaik returns as usual after Ctrl-C; fleets in other processes report their errors.
+        raise KeyboardInterrupt
+    return written[0]
+
+
+def _fleet_process(world: mosaik.World, job: Job, name: str) -> Any:
+    command = FLEET_COMMAND if os.name == "posix" else FLEET_COMMAND.replace('"', "")
+    starter = CmdStarter(command, posix=os.name == "posix", connect_timeout=START_TIMEOUT_S)
+    simulator = world.start(starter, f"fleet {name}", scenario=job.study.document.content)
+    return simulator.Fleets(names=[name], schedules=job.schedules)
+
+
+@contextmanager
+def _world(slot_s: float) -> Iterator[mosaik.World]:
+    loop = asyncio.new_event_loop()
+    # After one simulator's error, the others' abandoned tasks would bury it in complaints.
+    loop.set_exception_handler(lambda *_: None)
+    world = mosaik.World(
+        time_resolution=slot_s,
+        max_loop_iterations=sys.maxsize,  # each scheme limits its own rounds
+        skip_greetings=True,
+        configure_logging=False,
+        asyncio_loop=loop,
+    )
+    try:
+        yield world
+    except RemoteException as error:
+        raise FlexmarketError(f"{error.source} failed: {error.remote_msg}") from error
+    except SimulationError as error:
+        raise FlexmarketError(f"The co-simulation broke off: {error}") from error
+    finally:
+        for task in asyncio.all_tasks(loop):
+            if task.get_name().startswith("Runner for"):
+                task.cancel()
+        with suppress(ConnectionError):
+            world.shutdown()
+        loop.close()

@@ -1,0 +1,112 @@
+"""Lossless batteries: equations (7) and (11) of the energy and reserve model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from numba import njit
+
+from flexmarket.arrays import Floats
+from flexmarket.devices.chain import Chain
+from flexmarket.devices.kind import (
+    Baseline,
+    Conflict,
+    DeviceKind,
+    Lattice,
+    Tasks,
+    Value,
+    Values,
+    snap,
+)
+from flexmarket.devices.lattice import distinct_rows, number_corners
+from flexmarket.exchange import Prices
+
+
+class Battery(DeviceKind):
+    values = (
+        Value("capacity_kwh", "kWh", at_least=0),
+        Value("initial_kwh", "kWh", at_least=0),
+        Value("power_kw", "kW", above=0),
+        # Known names, so that a file with losses is refused and not run as if it had none.
+        Value("charge_efficiency", default=1, at_least=1, at_most=1),
+        Value("discharge_efficiency", default=1, at_least=1, at_most=1),
+    )
+    possible_if = "keep initial_kwh between 0 and capacity_kwh"
+
+    def conflicts(self, values: Values) -> Iterator[Conflict]:
+        overfull = values["initial_kwh"] > values["capacity_kwh"]
+        yield Conflict(overfull, "initial_kwh", "is above capacity_kwh; correct one of the two")
+
+    def tasks(self, values: Values, slot_hours: float, slots: int) -> Tasks:
+        unit_kwh = values["power_kw"] * slot_hours
+        # Levels that a round trip cannot reach change nothing, but would make the classes large.
+        reach = slots // 2 + 2
+        start = np.minimum(values["initial_kwh"] / unit_kwh, reach)
+        room = np.minimum((values["capacity_kwh"] - values["initial_kwh"]) / unit_kwh, reach)
+        chain = battery_chain(snap(start), snap(start + room), slots)
+        return Tasks(chain, values["power_kw"], unmet_kwh=np.zeros(len(start)))
+
+    def lattice(self, chain: Chain) -> Lattice:
+        """Each unit square of (first level, capacity) is cut along its rising diagonal."""
+        start, top = np.floor(chain.start_level), np.floor(chain.top_level)
+        start_part, top_part = chain.start_level - start, chain.top_level - top
+        start_leads = start_part > top_part
+        cell_of_row, cells = distinct_rows(start, top, start_leads.astype(np.int64))
+        leads = start_leads[cells, None]
+        corners, (class_start, class_top) = number_corners(
+            cell_of_row,
+            start[cells, None] + np.where(leads, [0, 1, 1], [0, 0, 1]),
+            top[cells, None] + np.where(leads, [0, 0, 1], [0, 1, 1]),
+        )
+        larger, smaller = np.maximum(start_part, top_part), np.minimum(start_part, top_part)
+        classes = battery_chain(class_start, class_top, int(chain.end_slot[0]))
+        return Lattice(classes, corners, np.column_stack([1 - larger, larger - smaller, smaller]))
+
+    def best_duty(self, classes: Chain, prices: Prices) -> Floats:
+        return _cheapest_round_trip(classes, prices.energy - prices.reserve, prices.reserve)
+
+    def baseline_duty(self, classes: Chain, baseline: Baseline, slots: int) -> Floats:
+        return np.zeros((len(classes.first_slot), slots))
+
+
+def battery_chain(start_level: Floats, top_level: Floats, slots: int) -> Chain:
+    rows = len(start_level)
+    return Chain(
+        first_slot=np.zeros(rows, np.int64),
+        end_slot=np.full(rows, slots),
+        start_level=start_level,
+        top_level=top_level,
+        last_knee=np.ones(rows),
+        discomfort_per_mwh=np.zeros(rows),
+        knee_rise=0.0,
+        min_duty=-1.0,
+        reserve_per_shortfall=1.0,
+    )
+
+
+@njit(cache=True, nogil=True)
+def _cheapest_round_trip(classes: Chain, net_price: Floats, reserve_price: Floats) -> Floats:
+    """A dynamic program over whole levels, backwards from the level at which the run began."""
+    slots = len(net_price)
+    duty = np.zeros((len(classes.first_slot), slots))
+    for row in range(len(duty)):
+        start, top = int(classes.start_level[row]), int(classes.top_level[row])
+        # Level n is at index n + 1, between two walls.
+        to_go = np.full((slots + 1, top + 3), np.inf)
+        to_go[slots, start + 1] = 0.0
+        for slot in range(slots - 1, -1, -1):
+            after, now, price = to_go[slot + 1], to_go[slot], net_price[slot]
+            for at in range(1, top + 2):
+                now[at] = min(after[at], after[at + 1] + price, after[at - 1] - price)
+            now[1] += reserve_price[slot]
+        at = start + 1
+        for slot in range(slots):
+            after, price = to_go[slot + 1], net_price[slot]
+            step = 0
+            for candidate in (1, -1):
+                if after[at + candidate] + candidate * price < after[at + step] + step * price:
+                    step = candidate
+            duty[row, slot] = step
+            at += step
+    return duty

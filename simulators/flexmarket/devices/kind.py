@@ -1,0 +1,115 @@
+"""What a device kind has to say about itself."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from flexmarket.arrays import Floats, Ints, Mask
+from flexmarket.devices.chain import Chain
+from flexmarket.exchange import Prices
+
+Values = Mapping[str, Floats]
+"""Device values by name, one row per task. Times are hours from the run's start."""
+
+Baseline = Literal["flat", "time-greedy"]
+
+WHOLE_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class Value:
+    """One device value. The same entry checks scenarios, files and draws."""
+
+    name: str
+    unit: str | None = None
+    default: float | None = None
+    above: float = -np.inf
+    at_least: float = -np.inf
+    at_most: float = np.inf
+    is_time: bool = False
+    daily: bool = False
+    """Drawn anew for each day's stay."""
+    instead_of: str | None = None
+
+    def out_of_range(self, numbers: Floats) -> Mask:
+        return (numbers <= self.above) | (numbers < self.at_least) | (numbers > self.at_most)
+
+    @property
+    def range_text(self) -> str:
+        if self.at_least == self.at_most:
+            return f"{self.at_least:g}"
+        bounds = {"above": self.above, "at least": self.at_least, "at most": self.at_most}
+        return " and ".join(f"{word} {x:g}" for word, x in bounds.items() if np.isfinite(x))
+
+
+class Conflict(NamedTuple):
+    """Rows whose values are each in range, but do not go together."""
+
+    rows: Mask
+    value: str
+    problem: str
+
+
+class FixedDraw(NamedTuple):
+    """Duty that is drawn without flexibility, as sparse entries."""
+
+    row: Ints
+    slot: Ints
+    duty: Floats
+
+
+@dataclass(frozen=True)
+class Tasks:
+    """What some devices must do in a run: one row per battery, or per stay of an EV."""
+
+    chain: Chain
+    rating_kw: Floats
+    unmet_kwh: Floats
+    fixed: FixedDraw = field(
+        default_factory=lambda: FixedDraw(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+    )
+
+
+class Lattice(NamedTuple):
+    """Each row as an exact mix of a few classes, whose levels are whole numbers."""
+
+    classes: Chain
+    corners: Ints
+    shares: Floats
+
+
+class DeviceKind(ABC):
+    values: tuple[Value, ...]
+    possible_if: str
+    """The fix for distributions that give no valid device."""
+
+    @abstractmethod
+    def conflicts(self, values: Values) -> Iterator[Conflict]: ...
+
+    def unwanted(self, values: Values) -> Mask:
+        """Rows that are valid in a file, but that a draw should not produce."""
+        return np.zeros(len(values["power_kw"]), bool)
+
+    @abstractmethod
+    def tasks(self, values: Values, slot_hours: float, slots: int) -> Tasks: ...
+
+    @abstractmethod
+    def lattice(self, chain: Chain) -> Lattice: ...
+
+    @abstractmethod
+    def best_duty(self, classes: Chain, prices: Prices) -> Floats:
+        """A schedule of least bill for each class: classes × slots."""
+
+    @abstractmethod
+    def baseline_duty(self, classes: Chain, baseline: Baseline, slots: int) -> Floats: ...
+
+
+def snap(numbers: Floats) -> Floats:
+    """Undo rounding errors next to whole numbers, where they would cost a slot or a class."""
+    whole = np.rint(numbers)
+    return np.where(np.abs(numbers - whole) < WHOLE_TOLERANCE, whole, numbers)

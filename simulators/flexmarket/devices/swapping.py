@@ -1,0 +1,172 @@
+"""A device's turn in Algorithm 1 of the energy and reserve model: swaps between two slots."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from flexmarket.arrays import Floats
+from flexmarket.devices.chain import Chain, knee
+
+# Duties and levels this near to a limit or a knee count as on it.
+ON_EDGE = 1e-9
+
+
+class Margins(NamedTuple):
+    """Prices, and how each slot's prices move with the power and reserve at this bus."""
+
+    price: Floats
+    reserve_price: Floats
+    price_per_mw: Floats
+    price_per_reserve_mw: Floats
+    """Also how much the reserve price falls per MW of power."""
+    reserve_fall_per_mw: Floats
+
+
+@njit(cache=True, nogil=True)
+def take_turns(
+    chain: Chain,
+    duty: Floats,
+    rating_mw: Floats,
+    margins: Margins,
+    group_size: int,
+    least_gain: float,
+) -> int:
+    """Let each group of devices swap at the prices that the groups before it left.
+
+    `duty` and the prices in `margins` change in place. A device reckons that the others of its
+    group move as it does. It ignores gains per MWh below `least_gain`. Returns the swaps made.
+    """
+    swaps = 0
+    slots = duty.shape[1]
+    level = np.empty(slots + 1)
+    for group_start in range(0, len(duty), group_size):
+        group = range(group_start, min(group_start + group_size, len(duty)))
+        group_mw = rating_mw[group.start : group.stop].sum()
+        power_mw, reserve_mw = np.zeros(slots), np.zeros(slots)
+        for row in group:
+            power, reserve = np.zeros(slots), np.zeros(slots)
+            price, reserve_price = margins.price.copy(), margins.reserve_price.copy()
+            seen = Margins(price, reserve_price, *margins[2:])
+            for _ in range(slots):
+                early, late, amount = _best_swap(
+                    chain, row, duty[row], level, seen, group_mw, least_gain
+                )
+                if amount == 0:
+                    break
+                _swap(chain, row, duty[row], level, early, late, amount, power, reserve)
+                _renew(margins, group_mw * power, group_mw * reserve, price, reserve_price)
+                swaps += 1
+            power_mw += rating_mw[row] * power
+            reserve_mw += rating_mw[row] * reserve
+        _renew(margins, power_mw, reserve_mw, margins.price, margins.reserve_price)
+    return swaps
+
+
+@njit(cache=True, nogil=True)
+def _renew(
+    margins: Margins, power_mw: Floats, reserve_mw: Floats, price: Floats, reserve_price: Floats
+) -> None:
+    for slot in range(len(price)):
+        cross = margins.price_per_reserve_mw[slot]
+        price[slot] = (
+            margins.price[slot]
+            + margins.price_per_mw[slot] * power_mw[slot]
+            + cross * reserve_mw[slot]
+        )
+        reserve_price[slot] = (
+            margins.reserve_price[slot]
+            - cross * power_mw[slot]
+            - margins.reserve_fall_per_mw[slot] * reserve_mw[slot]
+        )
+
+
+@njit(cache=True, nogil=True)
+def _best_swap(
+    chain: Chain,
+    row: int,
+    duty: Floats,
+    level: Floats,
+    margins: Margins,
+    moved_mw: float,
+    least_gain: float,
+) -> tuple[int, int, float]:
+    """The swap that saves most: two slots, and the duty that moves to the earlier of them.
+
+    Slopes are one-sided, along the swap itself, and a swap stops at the first knee that it meets.
+    Fills `level` with the level before each slot.
+    """
+    first, end = chain.first_slot[row], chain.end_slot[row]
+    level[first] = chain.start_level[row]
+    for slot in range(first, end):
+        level[slot + 1] = level[slot] + duty[slot]
+    cuts = chain.reserve_per_shortfall
+    best, best_saving = (0, 0, 0.0), 0.0
+    for sign in (1.0, -1.0):
+        for early in range(first, end - 1):
+            room = _room(chain, duty[early], sign)
+            slope = sign * (margins.price[early] - margins.reserve_price[early])
+            bend = _bend(margins, early, 1.0, 1.0)
+            for late in range(early + 1, end):
+                room = min(room, chain.top_level[row] - level[late] if sign > 0 else level[late])
+                if room <= ON_EDGE:
+                    break
+                # The level before `late` moves too, and with it any shortfall there.
+                under_knee = knee(chain, row, late) - level[late]
+                if sign * under_knee > ON_EDGE:
+                    room = min(room, sign * under_knee)
+                freed = 0.0
+                if under_knee > sign * ON_EDGE:
+                    freed = cuts
+                    reserve_value = cuts * margins.reserve_price[late]
+                    slope -= sign * (chain.discomfort_per_mwh[row] + reserve_value)
+                gain = sign * (margins.price[late] - margins.reserve_price[late]) - slope
+                amount = min(room, _room(chain, duty[late], -sign))
+                if gain > least_gain and amount > ON_EDGE:
+                    curvature = moved_mw * (bend + _bend(margins, late, -1.0, freed - 1.0))
+                    if curvature * amount > gain:
+                        amount = gain / curvature
+                    saving = amount * (gain - 0.5 * curvature * amount)
+                    if saving > best_saving:
+                        best, best_saving = (early, late, sign * amount), saving
+                bend += freed * freed * margins.reserve_fall_per_mw[late]
+    return best
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _room(chain: Chain, duty: float, sign: float) -> float:
+    return 1.0 - duty if sign > 0 else duty - chain.min_duty
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _bend(margins: Margins, slot: int, power: float, reserve: float) -> float:
+    """The second derivative of a slot's market cost along a change of power and reserve."""
+    return (
+        margins.price_per_mw[slot] * power * power
+        + 2 * margins.price_per_reserve_mw[slot] * power * reserve
+        + margins.reserve_fall_per_mw[slot] * reserve * reserve
+    )
+
+
+@njit(cache=True, nogil=True)
+def _swap(
+    chain: Chain,
+    row: int,
+    duty: Floats,
+    level: Floats,
+    early: int,
+    late: int,
+    amount: float,
+    power: Floats,
+    reserve: Floats,
+) -> None:
+    """Make a swap, and add what it changes to `power` and `reserve`."""
+    for changed in (duty, power, reserve):
+        changed[early] += amount
+        changed[late] -= amount
+    for slot in range(early + 1, late + 1):
+        under_knee = knee(chain, row, slot) - level[slot]
+        relief = max(0.0, under_knee) - max(0.0, under_knee - amount)
+        reserve[slot] += chain.reserve_per_shortfall * relief

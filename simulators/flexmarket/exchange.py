@@ -1,0 +1,65 @@
+"""What markets and fleets tell each other: prices one way, summed answers the other."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from flexmarket.arrays import Floats
+
+Message = dict[str, Any]
+"""Plain JSON, so that it crosses a socket unchanged."""
+
+
+@dataclass(frozen=True)
+class Prices:
+    """The prices at one bus, one value a slot: per MWh, and per MW of reserve and hour."""
+
+    energy: Floats
+    reserve: Floats
+
+    def to_message(self) -> Message:
+        return {"price": self.energy.tolist(), "reserve_price": self.reserve.tolist()}
+
+    @classmethod
+    def from_message(cls, message: Mapping[str, Any]) -> Prices:
+        return cls(np.array(message["price"], float), np.array(message["reserve_price"], float))
+
+
+@dataclass(frozen=True)
+class Totals:
+    """The sum over some devices' schedules. Consumption is positive."""
+
+    power_mw: Floats
+    reserve_mw: Floats
+    discomfort: float = 0.0
+
+    def bill(self, prices: Prices, slot_hours: float) -> float:
+        per_hour = prices.energy @ self.power_mw - prices.reserve @ self.reserve_mw
+        return float(slot_hours * per_hour + self.discomfort)
+
+    def to_message(self) -> Message:
+        return {
+            "power_mw": self.power_mw.tolist(),
+            "reserve_mw": self.reserve_mw.tolist(),
+            "discomfort": self.discomfort,
+        }
+
+    @classmethod
+    def from_message(cls, message: Mapping[str, Any]) -> Totals:
+        return cls(
+            np.array(message["power_mw"], float),
+            np.array(message["reserve_mw"], float),
+            float(message["discomfort"]),
+        )
+
+    @classmethod
+    def mix(cls, parts: Sequence[Totals], weights: Floats) -> Totals:
+        return cls(
+            weights @ np.array([part.power_mw for part in parts]),
+            weights @ np.array([part.reserve_mw for part in parts]),
+            float(weights @ np.array([part.discomfort for part in parts])),
+        )

@@ -1,0 +1,148 @@
+"""What every market offers to the coordination schemes."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from flexmarket.arrays import Floats, Ints
+from flexmarket.exchange import Prices, Totals
+from flexmarket.timeline import Timeline
+
+Tables = dict[str, dict[str, Any]]
+"""Columns by table. An array of rows × slots changes with time; anything else labels the rows."""
+
+
+class Offer(NamedTuple):
+    """Answers from one group of devices, which the market may mix."""
+
+    bus: int
+    answers: Sequence[Totals]
+
+
+@dataclass(frozen=True)
+class Demand:
+    """Both are buses × slots."""
+
+    inflexible_mw: Floats
+    renewable_mw: Floats
+
+    @property
+    def net_mw(self) -> Floats:
+        return self.inflexible_mw - self.renewable_mw
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """How the supply side meets the demand."""
+
+    costs: dict[str, float]
+    absolute_cost: float
+    generation_mw: Floats
+    unserved_mw: Floats
+    violation_cost: float = 0.0
+    """The penalty on limits that may not be broken, but are."""
+    details: Any = field(default=None, repr=False)
+    """For the market that made this dispatch."""
+
+
+@dataclass(frozen=True)
+class Clearing:
+    price: Floats
+    """Buses × slots."""
+    reserve_price: Floats
+    buses: list[int]
+    """This and the next two have one entry per offer."""
+    weights: list[Floats]
+    mixes: list[Totals]
+    dispatch: Dispatch
+
+    def prices_at(self, bus: int) -> Prices:
+        return Prices(self.price[bus], self.reserve_price)
+
+    @property
+    def feasible(self) -> bool:
+        return self.dispatch.violation_cost == 0
+
+    @property
+    def discomfort(self) -> float:
+        return float(sum(mix.discomfort for mix in self.mixes))
+
+    @property
+    def total_cost(self) -> float:
+        return sum(self.dispatch.costs.values()) + self.discomfort
+
+    @property
+    def cost_scale(self) -> float:
+        return self.dispatch.absolute_cost + self.discomfort
+
+    @property
+    def flexible_mw(self) -> Floats:
+        by_bus = np.zeros_like(self.price)
+        for bus, mix in zip(self.buses, self.mixes, strict=True):
+            by_bus[bus] += mix.power_mw
+        return by_bus
+
+    @property
+    def device_reserve_mw(self) -> Floats:
+        return sum((mix.reserve_mw for mix in self.mixes), np.zeros_like(self.reserve_price))
+
+
+class Market(ABC):
+    """One clearing process: it may learn from each call, so each scheme gets its own."""
+
+    timeline: Timeline
+    bus_numbers: Ints
+    demand: Demand
+
+    @abstractmethod
+    def clear(self, offers: Sequence[Offer]) -> Clearing:
+        """The cheapest dispatch, over all mixes of each offer's answers, and its prices."""
+
+    def revise(self, clearing: Clearing) -> bool:
+        """Devices cannot mend this clearing's violations. Says if new penalties are worth a try."""
+        return False
+
+    def clear_fixed(self, buses: Sequence[int], totals: Sequence[Totals]) -> Clearing:
+        """Clear around schedules that will not change."""
+        offers = [Offer(bus, [answer]) for bus, answer in zip(buses, totals, strict=True)]
+        clearing = self.clear(offers)
+        while not clearing.feasible and self.revise(clearing):
+            clearing = self.clear(offers)
+        return clearing
+
+    def describe(self) -> list[str]:
+        return []
+
+    def shortages(self, clearing: Clearing) -> list[dict[str, Any]]:
+        """What is short, in which slots and by how much."""
+        return []
+
+    def payments(self, clearing: Clearing) -> dict[str, float]:
+        hours, dispatch = self.timeline.slot_hours, clearing.dispatch
+        bought_mw = self.demand.inflexible_mw + clearing.flexible_mw - dispatch.unserved_mw
+        sold_mw = dispatch.generation_mw + self.demand.renewable_mw
+        return {
+            "energy_bought": float(hours * (clearing.price * bought_mw).sum()),
+            "energy_sold": float(hours * (clearing.price * sold_mw).sum()),
+        }
+
+    def tables(self, clearing: Clearing) -> Tables:
+        buses = {
+            "bus": self.bus_numbers,
+            "inflexible_mw": self.demand.inflexible_mw,
+            "flexible_mw": clearing.flexible_mw,
+            "renewable_mw": self.demand.renewable_mw,
+            "generation_mw": clearing.dispatch.generation_mw,
+            "unserved_mw": clearing.dispatch.unserved_mw,
+            "price": clearing.price,
+        }
+        system = {
+            "demand_mw": (self.demand.inflexible_mw + clearing.flexible_mw).sum(0, keepdims=True),
+            "reserve_price": clearing.reserve_price[None],
+        }
+        return {"buses": buses, "system": system}

@@ -1,0 +1,74 @@
+"""A grid as the market sees it: plain arrays, with buses counted by position."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from flexmarket.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Generators:
+    """A generator's output is the sum of its segments, each with a convex hourly cost."""
+
+    number: Ints
+    element: list[str]
+    bus: Ints
+    min_mw: Floats
+    max_mw: Floats
+    cost_per_h: Floats
+    segment_owner: Ints
+    segment_min_mw: Floats
+    segment_max_mw: Floats
+    segment_linear: Floats
+    segment_quadratic: Floats
+
+    def sum_segments(self, by_segment: Floats) -> Floats:
+        sums = np.zeros((len(self.bus), by_segment.shape[1]))
+        np.add.at(sums, self.segment_owner, by_segment)
+        return sums
+
+
+@dataclass(frozen=True)
+class Branches:
+    """Flow is positive from `from_bus` to `to_bus`, which are the user's bus numbers."""
+
+    number: Ints
+    element: list[str]
+    index: Ints
+    """The row of the pandapower table `element`."""
+    direction: Floats
+    """−1 where pandapower holds the branch the other way round."""
+    from_bus: Ints
+    to_bus: Ints
+    limit_mw: Floats
+
+    def label(self, position: int) -> str:
+        kind = "line" if self.element[position] == "line" else "transformer"
+        ends = f"{self.from_bus[position]}-{self.to_bus[position]}"
+        return f"{kind} {ends} (branch {self.number[position]})"
+
+
+@dataclass(frozen=True)
+class Grid:
+    net: Any
+    """The pandapower network."""
+    bus_numbers: Ints
+    island: Ints
+    load_mw: Floats
+    standing_mw: Floats
+    """Shunts and the like, which do not follow the demand series."""
+    generators: Generators
+    branches: Branches
+    flows_mw: Callable[[Floats], Floats]
+    """Injections (buses × slots) to flows (branches × slots)."""
+    ptdf_rows: Callable[[Ints], Floats]
+    """Some branches' flow per MW injected at each bus."""
+
+    @property
+    def load_shares(self) -> Floats:
+        return np.asarray(self.load_mw / self.load_mw.sum())

@@ -1,0 +1,106 @@
+"""A run's summary in words, for the terminal and the report alike."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
+from typing import Any
+
+from flexmarket.coordination.scheme import Stop
+from flexmarket.timeline import Timeline
+
+Summary = Mapping[str, Any]
+
+MOST_LISTED = 12
+
+
+def comparison(summary: Summary) -> list[list[str]]:
+    """A header, then one row per figure, with one column per coordination."""
+    runs = [summary, *summary["compared"].values()]
+    money = f" ({summary['currency']})" if summary["currency"] else ""
+    lines: list[tuple[str, tuple[str, ...], str]] = [
+        (f"total cost{money}", ("total_cost",), ",.2f")
+    ]
+    parts = [key for key in summary["costs"] if any(_at(run, ("costs", key)) for run in runs)]
+    lines += [(f"  {key}", ("costs", key), ",.2f") for key in parts if len(parts) > 1]
+    lines.append(("peak (MW)", ("peak_mw",), ",.6g"))
+    for name in summary["fleets"]:
+        lines.append((f"mean bill, {name}{money}", ("fleets", name, "mean_bill"), ",.3f"))
+    lines += [("gap", ("gap",), ".1e"), ("rounds", ("rounds",), ",")]
+    rows = [["", summary["coordination"], *summary["compared"]]]
+    for label, path, style in lines:
+        values = [_at(run, path) for run in runs]
+        missing = "not feasible" if path == ("total_cost",) else "–"
+        rows.append([label, *(missing if x is None else format(x, style) for x in values)])
+    return rows
+
+
+def remarks(summary: Summary, timeline: Timeline | None = None) -> Iterator[str]:
+    """Whatever a reader must know beside the figures."""
+    for line in _shortages(summary["shortages"], timeline):
+        yield f"Shortage: {line}."
+    for name, fleet in summary["fleets"].items():
+        if fleet["unmet_kwh"]:
+            yield f"{name}: {fleet['unmet_kwh']:,.1f} kWh do not fit into the stays, and are unmet."
+        if outside := fleet.get("stays_outside_the_run"):
+            yield f"{name}: {outside:,} stays lie outside the run."
+    if summary["stop_reason"] == Stop.NO_SWAP_LEFT:
+        yield f"No swap is left that lowers the cost; the gap stays at {summary['gap']:.1e}."
+    for name, other in summary["compared"].items():
+        shortages = "; ".join(_shortages(other["shortages"], timeline))
+        if not other["feasible"]:
+            yield f"The grid cannot carry {name}: {shortages}."
+        elif shortages:
+            yield f"Shortage under {name}: {shortages}."
+        if other["stop_reason"] == Stop.OUT_OF_ROUNDS:
+            yield f"Under {name} the rounds ran out."
+
+
+def why_unconverged(summary: Summary) -> str:
+    return (
+        f"Not converged: the rounds ran out after {summary['rounds']}, at a gap of "
+        f"{summary['gap']:.1e} where {summary['target_gap']:.1e} was asked for. The best feasible "
+        "result is kept. Raise market.max_rounds or market.gap."
+    )
+
+
+def why_infeasible(summary: Summary, coordination: str, timeline: Timeline) -> str:
+    if summary["stop_reason"] == Stop.OUT_OF_ROUNDS:
+        head = f"The rounds ran out after {summary['rounds']}, with no feasible solution yet:"
+        fix = "Raise market.max_rounds"
+    elif coordination in ("equilibrium", "one-shot"):
+        head = "No feasible solution exists, whatever the devices do. At best:"
+        fix = "Lower the demand or the reserve, add capacity"
+    else:
+        head = f"No feasible solution under {coordination}:"
+        fix = 'Try market.coordination = "equilibrium"'
+    lines = [f"  {line}" for line in _shortages(summary["shortages"], timeline)]
+    return "\n".join([head, *lines, f"{fix}, or set market.shortage_price to run on with it."])
+
+
+def _shortages(shortages: Sequence[Summary], timeline: Timeline | None) -> Iterator[str]:
+    for each in sorted(shortages, key=lambda each: -max(each["mw"]))[:MOST_LISTED]:
+        most_mw, worst = max(zip(each["mw"], each["slots"], strict=True))
+        when = f", {timeline.label(worst)}" if timeline else ""
+        if len(each["slots"]) == 1:
+            yield f"{each['what']} by {most_mw:,.4g} MW in slot {worst}{when}"
+        else:
+            where = f"in slots {_runs(each['slots'])} (most in slot {worst}{when})"
+            yield f"{each['what']} by up to {most_mw:,.4g} MW {where}"
+    if len(shortages) > MOST_LISTED:
+        yield f"{len(shortages) - MOST_LISTED} smaller shortages besides"
+
+
+def _runs(slots: Sequence[int]) -> str:
+    runs = [
+        [slot for _, slot in run]
+        for _, run in groupby(enumerate(slots), lambda pair: pair[1] - pair[0])
+    ]
+    shown = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
+    return ", ".join(shown[:MOST_LISTED]) + (" and more" if len(shown) > MOST_LISTED else "")
+
+
+def _at(part: Any, path: tuple[str, ...]) -> Any:
+    for key in path:
+        part = None if part is None else part.get(key)
+    return part

@@ -1,0 +1,86 @@
+"""Putting a results folder in place: whole or marked unfinished, and never over others' files."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from flexmarket.errors import FlexmarketError, InputError
+from flexmarket.results.folder import REPORT, SCENARIO, SUMMARY, UNFINISHED, read_summary
+
+_TABLES = "buses system generators branches fleets rounds devices schedules compared"
+_FILES = (SUMMARY, SCENARIO, REPORT, UNFINISHED, *(f"{name}.parquet" for name in _TABLES.split()))
+_MARK = "flexmarket was stopped while it moved these files into place. Run it again."
+
+
+def check_writable(out: Path) -> None:
+    """Before the run, so that its work is not lost."""
+    try:
+        existing = next(path for path in (out, *out.absolute().parents) if path.exists())
+    except (OSError, ValueError) as error:
+        raise InputError(f"{out}: not a usable path ({error}); choose another --out") from None
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(f"{out}: {existing} is not a folder to write in; choose another --out")
+    _refuse_others_files(out, _FILES)
+
+
+def destination(out: Path, converged: bool) -> Path:
+    """A run that fell short never replaces one that did not."""
+    try:
+        return out / "unconverged" if not converged and read_summary(out)["converged"] else out
+    except InputError:
+        return out
+
+
+@contextmanager
+def staged(out: Path) -> Iterator[Path]:
+    """A scratch folder whose files replace the results in `out`, once all are written."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        scratch = Path(tempfile.mkdtemp(prefix="unfinished-", dir=out))
+        try:
+            yield scratch
+            _publish(scratch, out)
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+    except OSError as error:
+        raise FlexmarketError(
+            f"{out}: the results could not be written ({error}); make room or choose another --out"
+        ) from error
+
+
+def _publish(scratch: Path, out: Path) -> None:
+    new = {path.name for path in scratch.iterdir()}
+    _refuse_others_files(out, new)
+    old = _own_files(out) - {UNFINISHED}
+    (scratch / UNFINISHED).write_text("\n".join([_MARK, *sorted(old | new)]), "utf-8")
+    (scratch / UNFINISHED).replace(out / UNFINISHED)
+    for name in (SUMMARY, *(old - new)):
+        (out / name).unlink(missing_ok=True)
+    for name in (*(new - {SUMMARY}), SUMMARY):
+        (scratch / name).replace(out / name)
+    (out / UNFINISHED).unlink()
+
+
+def _own_files(out: Path) -> set[str]:
+    """What an earlier run says it wrote here."""
+    try:
+        if not (out / UNFINISHED).exists():
+            return set(read_summary(out)["files"]).intersection(_FILES)
+        mark, *names = (out / UNFINISHED).read_text("utf-8").split("\n")
+        return {UNFINISHED, *names}.intersection(_FILES) if mark == _MARK else set()
+    except (InputError, OSError, ValueError):
+        return set()
+
+
+def _refuse_others_files(out: Path, names: Iterable[str]) -> None:
+    own = _own_files(out)
+    if in_the_way := sorted(n for n in names if os.path.lexists(out / n) and n not in own):
+        raise InputError(
+            f"{out}: results would replace {', '.join(in_the_way)}, which no earlier run of this "
+            "version wrote; choose another --out"
+        )

@@ -1,0 +1,44 @@
+"""Times as a scenario writes them."""
+
+from __future__ import annotations
+
+import datetime
+import re
+
+import pandas as pd
+
+from flexmarket.errors import InputError
+from flexmarket.scenario import schema
+from flexmarket.scenario.validation import check_zone
+from flexmarket.timeline import Timeline
+
+CLOCK_TIME = r"([01]?\d|2[0-4]):([0-5]\d)(?::([0-5]\d))?"
+
+
+def make_timeline(time: schema.Time, place: str) -> Timeline:
+    start = parse_moment(time.start, check_zone(time.zone, f"{place}zone"), f"{place}start")
+    if time.slots * time.slot_minutes > 100 * 366 * 24 * 60:
+        raise InputError(f"{place}slots: the run would last over a century; shorten it")
+    return Timeline(start, time.slot_minutes, time.slots)
+
+
+def clock_hours(text: str) -> float | None:
+    """Hours since midnight, if the text is a time of day."""
+    found = re.fullmatch(CLOCK_TIME, text.strip())
+    return sum(int(part or 0) / 60**n for n, part in enumerate(found.groups())) if found else None
+
+
+def parse_moment(text: str, zone: str, place: str) -> pd.Timestamp:
+    try:
+        moment = pd.Timestamp(datetime.datetime.fromisoformat(text.strip())).as_unit("ns")
+    except ValueError:
+        raise InputError(f"{place}: '{text}' is not a time; write it as 2019-01-15 12:00") from None
+    if moment.tz is not None:
+        return moment.tz_convert(zone)
+    local = moment.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    if local is pd.NaT:
+        raise InputError(
+            f"{place}: a clock change skips or repeats {text} in {zone}; "
+            f"add its offset from UTC, as in '{text}+01:00'"
+        )
+    return local

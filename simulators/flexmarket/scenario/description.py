@@ -1,0 +1,35 @@
+"""What `flexmarket check` says it understood."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from flexmarket.scenario.study import Study
+
+
+def describe(study: Study) -> Iterator[tuple[str, list[str]]]:
+    """Headings, each with its lines."""
+    timeline, market = study.timeline, study.market
+    yield "scenario", [f"{study.top.name}, seed {study.top.seed}"]
+    span = f"{timeline.label(0)} to {timeline.label(timeline.slots)} ({timeline.zone})"
+    yield "time", [f"{timeline.slots} slots of {timeline.slot_minutes:g} minutes, {span}"]
+    if (grid := study.grid) is not None:
+        units, limited = grid.generators, np.isfinite(grid.branches.limit_mw)
+        size = (
+            f"{len(grid.bus_numbers)} buses, {len(limited)} branches ({limited.sum()} with a "
+            f"limit), {len(units.bus)} generators of {units.max_mw.sum():,.6g} MW in all"
+        )
+        yield "grid", [study.top.grid["case"], size]
+    total_mw = study.demand.inflexible_mw.sum(axis=0)
+    energy_mwh = total_mw.sum() * timeline.slot_hours
+    yield "demand", [f"{total_mw.min():,.6g} to {total_mw.max():,.6g} MW, {energy_mwh:,.2f} MWh"]
+    for key, understood in study.series.understood.items():
+        yield key, [understood]
+    lines = [f"{market.kind}, by {market.coordination}", *study.new_market().describe()]
+    if market.compare:
+        lines.append(f"compared with {', '.join(market.compare)}")
+    yield "market", lines
+    for index, name in enumerate(study.fleet_names):
+        yield f"fleet {name}", list(study.fleet(index).describe())

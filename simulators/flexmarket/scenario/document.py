@@ -1,0 +1,166 @@
+"""A scenario as plain data: found, read, and changed by overrides."""
+
+from __future__ import annotations
+
+import copy
+import datetime
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from flexmarket.errors import Faults, InputError, suggest
+from flexmarket.scenario.builtin import builtin_grids, builtin_scenarios
+from flexmarket.scenario.files.text import read_text
+
+FORMAT = 1
+
+Source = str | Path | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Document:
+    content: dict[str, Any]
+    """Fit for both TOML and JSON. Its paths are absolute, so it runs from anywhere."""
+    label: str
+    """What messages call it."""
+    path: Path | None
+
+    def to_toml(self) -> str:
+        return tomli_w.dumps(self.content)
+
+
+def read_document(source: Source, overrides: Mapping[str, Any] | None = None) -> Document:
+    folder, path = Path.cwd(), None
+    if isinstance(source, Mapping):
+        content, label, name = copy.deepcopy(dict(source)), "scenario", "scenario"
+    else:
+        path, label = Path(source), str(source)
+        if not path.is_file() and label in builtin_scenarios():
+            path = builtin_scenarios()[label]
+        else:
+            path = _find_file(path)
+            folder = path.absolute().parent
+        content, name = _parse(read_text(path), label), path.stem
+    content = _plain({"format": FORMAT, "name": name, **content})
+    faults = Faults()
+    for key, value in (overrides or {}).items():
+        with faults.collect():
+            _override(content, key, _plain(value))
+    faults.raise_if_any()
+    _anchor_paths(content, folder)
+    return Document(content, label, path)
+
+
+def parse_assignment(text: str) -> tuple[str, Any]:
+    """KEY=VALUE, where the value is TOML, or else plain text."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {text}: write KEY=VALUE, such as market.gap=1e-4")
+    try:
+        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key.strip(), value.strip()
+
+
+def _find_file(path: Path) -> Path:
+    if (path / "scenario.toml").is_file():
+        return path / "scenario.toml"
+    if not path.exists():
+        fix = suggest(str(path), builtin_scenarios())
+        raise InputError(f"{path}: no such file or built-in scenario; give a path, or {fix}")
+    return path
+
+
+def _parse(text: str, label: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{label}: its lists are nested too deeply; flatten them") from None
+    except tomllib.TOMLDecodeError as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1].strip()[:80] if number else ""
+        if "\\" in line:
+            fix = "write a path with / or put it in 'single quotes'"
+        elif re.search("[“”‘’]", line):
+            fix = "use straight quotes"
+        else:
+            fix = 'write key = value, with text in "quotes" and a point in numbers'
+        raise InputError(f"{label}: not valid TOML: {error}, in `{line}`; {fix}") from None
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, np.generic) or hasattr(value, "__array__"):
+        value = np.asarray(value).tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    return str(value) if isinstance(value, Path) else value
+
+
+def _override(content: dict[str, Any], key: str, value: Any) -> None:
+    """An entry of a list is picked by its name or its position. None takes a key out."""
+    *parents, last = re.sub(r"\[(\w+)\]", r".\1", key).split(".")
+    table: Any = content
+    for part in parents:
+        if isinstance(table, list):
+            table = table[_position(table, part, key)]
+            continue
+        if not isinstance(table, dict):
+            break
+        if not _is_table_or_tables(table.get(part)):
+            table[part] = {}
+        table = table[part]
+    if isinstance(table, list):
+        table[_position(table, last, key)] = value
+    elif not isinstance(table, dict):
+        raise InputError(f"--set {key}: '{parents[-1]}' has no keys; set it as a whole")
+    elif value is None:
+        table.pop(last, None)
+    else:
+        table[last] = value
+
+
+def _is_table_or_tables(value: Any) -> bool:
+    is_tables = isinstance(value, list) and value and isinstance(value[0], dict)
+    return isinstance(value, dict) or bool(is_tables)
+
+
+def _position(entries: list[Any], part: str, key: str) -> int:
+    names = [entry.get("name") if isinstance(entry, dict) else None for entry in entries]
+    if part in names:
+        return names.index(part)
+    if part.isdecimal() and int(part) < len(entries):
+        return int(part)
+    known = [str(name or position) for position, name in enumerate(names)]
+    raise InputError(f"--set {key}: there is no entry '{part}'; {suggest(part, known)}")
+
+
+def _anchor_paths(value: Any, folder: Path) -> None:
+    if isinstance(value, list):
+        for item in value:
+            _anchor_paths(item, folder)
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            if key in ("file", "case") and isinstance(item, str):
+                if key == "file" or not (item in builtin_grids() or item.isidentifier()):
+                    value[key] = str(_anchored(item, folder))
+            elif key not in ("columns", "where"):
+                _anchor_paths(item, folder)
+
+
+def _anchored(written: str, folder: Path) -> Path:
+    try:
+        as_written = folder / Path(written).expanduser()
+        found = as_written.exists()
+    except (OSError, RuntimeError, ValueError):
+        as_written, found = folder / written, False
+    return as_written if found else Path(str(as_written).replace("\\", "/"))

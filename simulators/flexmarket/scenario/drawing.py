@@ -1,0 +1,155 @@
+"""From a recipe to each device's own values, with a new stay for each day where times recur."""
+
+from __future__ import annotations
+
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from flexmarket.arrays import Floats, Ints, Mask
+from flexmarket.devices import KINDS
+from flexmarket.devices.ev import departure_h
+from flexmarket.errors import InputError
+from flexmarket.scenario.recipe import Recipe
+from flexmarket.scenario.sources import Drawn
+from flexmarket.timeline import HOUR, Timeline
+
+MOST_REDRAWS = 500
+
+
+@dataclass(frozen=True)
+class Draw:
+    """`values` has one row per task, and `owner` gives its device, in rising order."""
+
+    values: dict[str, Floats]
+    owner: Ints
+    file_rows: Ints
+    """Per device."""
+    redrawn: int
+
+
+def stream(seed: int, *names: str) -> np.random.Generator:
+    """Random numbers of their own, so that changing one fleet or value leaves the others be."""
+    return np.random.default_rng([seed, *(zlib.crc32(name.encode()) for name in names)])
+
+
+def draw(recipe: Recipe, timeline: Timeline, seed: int) -> Draw:
+    file_rows = _file_rows(recipe, seed)
+    drawer = _Drawer(recipe, timeline, seed, file_rows)
+    days: list[dict[str, Floats]] = []
+    for day in drawer.days():
+        days.append(drawer.one_day(day, days[-1] if days else None))
+    if len(days) == 1:
+        return Draw(days[0], np.arange(len(file_rows)), file_rows, drawer.redrawn)
+    values = {name: np.column_stack([day[name] for day in days]) for name in days[0]}
+    kept = touches_run(values, timeline)
+    kept[~kept.any(axis=1), 0] = True
+    values = {name: by_day[kept] for name, by_day in values.items()}
+    return Draw(values, np.nonzero(kept)[0], file_rows, drawer.redrawn)
+
+
+def touches_run(values: dict[str, Floats], timeline: Timeline) -> Mask:
+    arrival = values["arrival"]
+    run_h = timeline.slots * timeline.slot_hours
+    return (arrival < run_h) & ((arrival >= 0) | (departure_h(values) > 0))
+
+
+def _file_rows(recipe: Recipe, seed: int) -> Ints:
+    """Each row once, and more drawn up to the count; or a sample, if the count is smaller."""
+    count = recipe.spec.count
+    if recipe.table is None:
+        return np.zeros(count or 0, np.int64)
+    rows, rng = len(recipe.table), stream(seed, recipe.spec.name, "file")
+    if count is not None and count < rows:
+        return np.sort(rng.choice(rows, count, replace=False))
+    return np.concatenate([np.arange(rows), rng.integers(rows, size=(count or rows) - rows)])
+
+
+class _Drawer:
+    def __init__(self, recipe: Recipe, timeline: Timeline, seed: int, file_rows: Ints) -> None:
+        self._recipe, self._timeline, self._file_rows = recipe, timeline, file_rows
+        self._kind, self._sources = KINDS[recipe.spec.kind], recipe.sources
+        self._values = [value for value in self._kind.values if value.name in recipe.sources]
+        self._streams = {name: stream(seed, recipe.spec.name, name) for name in recipe.sources}
+        self._start = timeline.start.tz_convert(recipe.spec.zone or timeline.start.tz)
+        self._midnight = self._start.tz_localize(None).normalize()
+        self.redrawn = 0
+
+    def days(self) -> list[int]:
+        """Days, from the run's first, on which an arrival or else a usual stay meets the run."""
+        arrival = self._sources.get("arrival")
+        if arrival is None or not arrival.is_clock:
+            return [0]
+        rows = np.arange(len(self._recipe.table) if self._recipe.table is not None else 1)
+        usual = {name: source.typical(rows) for name, source in self._sources.items()}
+        if "departure" in usual:
+            usual["departure"] += self._overnight_h(rows)
+        earliest, latest = arrival.span
+        latest = max(latest, departure_h(usual).max())
+        begin, end = (
+            (time.tz_convert(self._start.tz).tz_localize(None) - self._midnight) / HOUR
+            for time in (self._timeline.start, self._timeline.end)
+        )
+        first, last = np.floor((begin - latest) / 24) + 1, np.ceil((end - earliest) / 24) - 1
+        return list(range(int(first), int(last) + 1)) or [0]
+
+    def one_day(self, day: int, before: dict[str, Floats] | None) -> dict[str, Floats]:
+        new = [value.name for value in self._values if value.daily or before is None]
+        values = dict(before or {})
+        devices = np.arange(len(self._file_rows))
+        values |= self._sample(new, devices, day, before)
+        drawn = [name for name in new if isinstance(self._sources[name], Drawn)]
+        if not drawn:
+            return values
+        again = devices[self._invalid(values) | self._kind.unwanted(values)]
+        self.redrawn += len(again)
+        for attempt in range(MOST_REDRAWS):
+            for name, numbers in self._sample(drawn, again, day, before).items():
+                values[name][again] = numbers
+            left = {name: numbers[again] for name, numbers in values.items()}
+            still = self._invalid(left) | self._kind.unwanted(left)
+            again = again[still]
+            if not len(again) or (attempt > 20 and len(again) > len(devices) / 2):
+                break
+        # A row of a file may leave no draw that fits; its energy is then reported as unmet.
+        self.redrawn -= len(again)
+        if len(again) and (self._recipe.table is None or self._invalid(left)[still].any()):
+            raise InputError(
+                f"{self._recipe.place.rstrip('.')}: hardly any draw of {', '.join(drawn)} gives a "
+                f"possible device; {self._kind.possible_if}"
+            )
+        return values
+
+    def _sample(
+        self, names: list[str], devices: Ints, day: int, before: dict[str, Floats] | None
+    ) -> dict[str, Floats]:
+        rows, values = self._file_rows[devices], {}
+        for name in names:
+            values[name] = self._sources[name].sample(self._streams[name], rows)
+            if self._sources[name].is_clock:
+                overnight_h = self._overnight_h(rows) if name == "departure" else 0.0
+                values[name] = self._elapsed_h(values[name] + overnight_h + 24 * day)
+        if before is not None and "arrival" in values:
+            values["arrival"] = np.maximum(values["arrival"], departure_h(before)[devices])
+        return values
+
+    def _overnight_h(self, rows: Ints) -> Floats:
+        """A departure's time of day is the first such time after the usual arrival."""
+        stay_h = self._sources["departure"].typical(rows) - self._sources["arrival"].typical(rows)
+        return 24 * (np.floor(-stay_h / 24) + 1)
+
+    def _elapsed_h(self, clock_h: Floats) -> Floats:
+        """Hours on the local clock since the first midnight, to hours since the run's start."""
+        if not len(clock_h):
+            return clock_h
+        elapsed_h = np.arange(np.floor(clock_h.min()) - 28, clock_h.max() + 4, 0.25)
+        times = self._start + pd.to_timedelta(elapsed_h, unit="h")
+        shown_h = np.asarray((times.tz_localize(None) - self._midnight) / HOUR)
+        return np.asarray(np.interp(clock_h, np.maximum.accumulate(shown_h), elapsed_h))
+
+    def _invalid(self, values: dict[str, Floats]) -> Mask:
+        wrong = [value.out_of_range(values[value.name]) for value in self._values]
+        wrong += [conflict.rows for conflict in self._kind.conflicts(values)]
+        return np.asarray(np.any(wrong, axis=0))

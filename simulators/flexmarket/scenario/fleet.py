@@ -1,0 +1,111 @@
+"""A fleet of the scenario: its devices' values, and their groups at the buses."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flexmarket.arrays import Ints
+from flexmarket.devices import KINDS
+from flexmarket.devices.ev import departure_h
+from flexmarket.devices.group import DeviceGroup
+from flexmarket.errors import InputError
+from flexmarket.network.grid import Grid
+from flexmarket.scenario.drawing import draw, stream, touches_run
+from flexmarket.scenario.recipe import LIKE_THE_LOADS, Recipe
+from flexmarket.scenario.sources import Given
+from flexmarket.timeline import Timeline
+
+
+class Fleet:
+    def __init__(self, recipe: Recipe, timeline: Timeline, seed: int, grid: Grid | None) -> None:
+        self.name, self.kind = recipe.spec.name, recipe.spec.kind
+        self._recipe, self._timeline = recipe, timeline
+        self._draw = draw(recipe, timeline, seed)
+        rows = self._draw.file_rows
+        if recipe.bus is not None:
+            self.bus = recipe.bus.typical(rows).astype(np.int64)
+        elif grid is not None:
+            self.bus = stream(seed, self.name, "bus").permutation(_apportion(len(rows), grid))
+        self.counts = {"redrawn": self._draw.redrawn} | self._count_stays()
+
+    def groups(self) -> Iterator[tuple[int, Ints, DeviceGroup]]:
+        """Each bus's number, the numbers of the devices there, and their group."""
+        hours, slots = self._timeline.slot_hours, self._timeline.slots
+        bus_of_task = pd.Series(self.bus[self._draw.owner])
+        for bus, rows in sorted(bus_of_task.groupby(bus_of_task).indices.items()):
+            chosen = slice(None) if len(rows) == len(bus_of_task) else rows
+            values = {name: numbers[chosen] for name, numbers in self._draw.values.items()}
+            owner = self._draw.owner[chosen]
+            begins = np.diff(owner, prepend=-1) > 0
+            tasks = KINDS[self.kind].tasks(values, hours, slots)
+            group = DeviceGroup(self.kind, tasks, np.cumsum(begins) - 1, hours, slots)
+            yield int(bus), owner[begins], group
+
+    def device_values(self) -> dict[str, Any]:
+        """One row per device. Of several stays: the first arrival, last departure, all energy."""
+        values, owner = self._draw.values, self._draw.owner
+        first: Any = slice(None)
+        if len(owner) > len(self.bus):
+            first = np.flatnonzero(np.diff(owner, prepend=-1))
+        columns: dict[str, Any] = {"bus": self.bus}
+        if self._recipe.table is not None and self._recipe.spec.count is not None:
+            columns["file_row"] = self._draw.file_rows
+        columns |= {name: numbers[first] for name, numbers in values.items()}
+        if "arrival" in values:
+            last_departure_h = departure_h(values)[np.cumsum(np.bincount(owner)) - 1]
+            columns |= {
+                "arrival": self._timeline.times_after(columns["arrival"]),
+                "departure": self._timeline.times_after(last_departure_h),
+                "stay_h": np.bincount(owner, departure_h(values) - values["arrival"]),
+                "energy_kwh": np.bincount(owner, values["energy_kwh"]),
+            }
+        return columns
+
+    def describe(self) -> Iterator[str]:
+        recipe, buses = self._recipe, np.unique(self.bus)
+        at = f"bus {', '.join(map(str, buses))}" if len(buses) <= 8 else f"{len(buses)} buses"
+        yield f"{len(self.bus):,} devices of kind {self.kind}, at {at}"
+        given = [recipe.bus, *recipe.sources.values()]
+        if recipe.table is not None:
+            used = {source.column for source in given if isinstance(source, Given)}
+            used |= {name for names in recipe.spec.columns.values() for name in names}
+            unused = ", ".join(name for name in recipe.table.columns if name not in used)
+            rows = f"{recipe.table.path}: {len(recipe.table):,} rows"
+            yield rows + (f"; columns left out: {unused}" if unused else "")
+        yield f"bus: {recipe.bus.text if recipe.bus else 'like the ' + LIKE_THE_LOADS}"
+        yield from (f"{name}: {source.text}" for name, source in recipe.sources.items())
+        yield from (f"{what.replace('_', ' ')}: {n:,}" for what, n in self.counts.items() if n)
+        if unmet_kwh := sum(group.tasks.unmet_kwh.sum() for *_, group in self.groups()):
+            yield f"energy that does not fit into the stays: {unmet_kwh:,.1f} kWh"
+
+    def _count_stays(self) -> dict[str, int]:
+        values, timeline = self._draw.values, self._timeline
+        if "arrival" not in values:
+            return {}
+        inside = touches_run(values, timeline)
+        if not inside.any():
+            first, last = timeline.times_after(np.sort(values["arrival"])[[0, -1]])
+            raise InputError(
+                f"{self._recipe.place}arrival: no stay lies in the run, which is from "
+                f"{timeline.label(0)} to {timeline.label(timeline.slots)}, while arrivals are from "
+                f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}; change time.start or the times"
+            )
+        run_h = timeline.slots * timeline.slot_hours
+        crossing = (values["arrival"] < 0) | (departure_h(values) > run_h)
+        return {
+            "stays_cut_at_an_end": int((inside & crossing).sum()),
+            "stays_outside_the_run": int((~inside).sum()),
+        }
+
+
+def _apportion(count: int, grid: Grid) -> Ints:
+    """Buses for `count` devices, by largest remainder."""
+    load_mw = np.maximum(grid.load_mw, 0.0)
+    exact = count * load_mw / load_mw.sum()
+    whole = np.floor(exact).astype(np.int64)
+    whole[np.argsort(whole - exact, kind="stable")[: count - whole.sum()]] += 1
+    return np.repeat(grid.bus_numbers, whole)

@@ -1,0 +1,69 @@
+"""For each `market.kind`: its keys, and how they become a market."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from flexmarket.arrays import Floats
+from flexmarket.errors import InputError
+from flexmarket.markets.market import Market
+from flexmarket.markets.nodal import NodalMarket
+from flexmarket.markets.opf import Reserve
+from flexmarket.network.grid import Grid
+from flexmarket.scenario import schema
+from flexmarket.scenario.recipe import name_buses
+
+if TYPE_CHECKING:
+    from flexmarket.scenario.study import Study
+
+
+class MarketKind(NamedTuple):
+    keys: type[schema.Market]
+    prepare: Callable[[Any, Study], Callable[[], Market]]
+
+
+def _prepare_nodal(spec: schema.NodalMarket, study: Study) -> Callable[[], Market]:
+    required_mw = np.zeros(study.timeline.slots)
+    with study.faults.collect():
+        required_mw = study.series.read(spec.reserve_mw, "market.reserve_mw", at_least=0.0)
+    if (grid := study.grid) is None:
+        raise InputError(
+            f'{study.label}: a nodal market needs a [grid]; add one with case = "pjm5"'
+        )
+    reserve = _reserve(spec.reserve_offer, required_mw, grid, study)
+    demand = study.demand
+    return lambda: NodalMarket(study.timeline, grid, demand, reserve, spec.shortage_price)
+
+
+def _reserve(
+    offers: list[schema.ReserveOffer], required_mw: Floats, grid: Grid, study: Study
+) -> Reserve:
+    units = grid.generators
+    bus_of_unit = grid.bus_numbers[units.bus].tolist()
+    by_bus: dict[int | None, schema.ReserveOffer] = {}
+    for index, offer in enumerate(offers):
+        place = f"{study.label}, market.reserve_offer[{index}].bus"
+        if offer.bus in by_bus:
+            which = "no bus" if offer.bus is None else f"bus {offer.bus}"
+            study.faults.add(place, f"an earlier offer has {which} too; keep one of them")
+        elif offer.bus is not None and offer.bus not in bus_of_unit:
+            what = "has no generator" if offer.bus in grid.bus_numbers else "is not in the grid"
+            study.faults.add(place, f"bus {offer.bus} {what}; {name_buses(bus_of_unit)}")
+        by_bus[offer.bus] = offer
+    holders = {
+        unit: chosen
+        for unit, bus in enumerate(bus_of_unit)
+        if (chosen := by_bus.get(bus, by_bus.get(None))) and units.min_mw[unit] < units.max_mw[unit]
+    }
+    return Reserve(
+        required_mw,
+        np.array(list(holders), np.int64),
+        np.array([offer.linear for offer in holders.values()]),
+        np.array([offer.quadratic for offer in holders.values()]),
+    )
+
+
+MARKET_KINDS = {"nodal": MarketKind(schema.NodalMarket, _prepare_nodal)}

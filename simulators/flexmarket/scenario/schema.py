@@ -1,0 +1,130 @@
+"""The tables and keys of a scenario. Device values are listed by each device kind."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag
+
+MOST_SLOTS = 1_000_000
+MOST_DEVICES = 1_000_000_000
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
+
+
+def _whole(value: Any) -> Any:
+    """People write a count as 2e6."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+def _comma_separated(value: Any) -> Any:
+    if isinstance(value, str):
+        return [name.strip() for name in value.strip("[]").split(",") if name.strip()]
+    return value
+
+
+Whole = Annotated[int, BeforeValidator(_whole)]
+Names = Annotated[list[str], BeforeValidator(_listed)]
+
+
+class SeriesFile(Section):
+    file: str
+    column: str
+    zone: str | None = None
+    unit: str | None = None
+    stamps: Literal["start", "end"] | None = None
+    time: Names = []
+    where: dict[str, Any] = {}
+    day_first: bool | None = None
+
+
+def _form(value: Any) -> str | None:
+    if isinstance(value, dict | SeriesFile):
+        return "<file>"
+    return {list: "<list>", int: "<number>", float: "<number>"}.get(type(value))
+
+
+Series = Annotated[
+    Annotated[float, Tag("<number>")]
+    | Annotated[list[float], Tag("<list>")]
+    | Annotated[SeriesFile, Tag("<file>")],
+    Discriminator(
+        _form,
+        custom_error_type="series",
+        custom_error_message="Input should be a number, a list of numbers or { file, column }",
+    ),
+]
+
+
+class Top(Section):
+    """The tables are checked one by one, so that a fault in one hides none in another."""
+
+    format: Whole
+    name: str = Field(min_length=1)
+    seed: Whole = Field(0, ge=0)
+    currency: str = ""
+    time: Any
+    market: Any
+    grid: Any = None
+    demand: Any = None
+    fleet: list[Any] = []
+    mosaik: Any = None
+
+
+class Time(Section):
+    start: str
+    zone: str = "UTC"
+    slot_minutes: float = Field(ge=1 / 60, le=7 * 24 * 60)
+    slots: Whole = Field(ge=1, le=MOST_SLOTS)
+
+
+class Grid(Section):
+    case: str
+    power_flow: Literal["dc"] = "dc"
+
+
+class Demand(Section):
+    total_mw: Series | None = None
+    peak_mw: float | None = Field(None, gt=0)
+    renewable_mw: Series = 0.0
+
+
+class Market(Section):
+    kind: str
+    coordination: str = "equilibrium"
+    compare: Annotated[list[str], BeforeValidator(_comma_separated)] = []
+    gap: float = Field(1e-6, gt=0)
+    max_rounds: Whole = Field(500, ge=1)
+
+
+class ReserveOffer(Section):
+    bus: Whole | None = None
+    linear: float = Field(0.0, ge=0)
+    quadratic: float = Field(0.0, ge=0)
+
+
+class NodalMarket(Market):
+    reserve_mw: Series = 0.0
+    reserve_offer: list[ReserveOffer] = []
+    shortage_price: float | None = Field(None, gt=0)
+    group_size: Whole | None = Field(None, ge=1)
+
+
+class Fleet(Section):
+    name: str = Field(min_length=1)
+    kind: str
+    count: Whole | None = Field(None, ge=1, le=MOST_DEVICES)
+    file: str | None = None
+    columns: dict[str, Names] = {}
+    zone: str | None = None
+    day_first: bool | None = None
+
+
+class Mosaik(Section):
+    fleets: Literal["python", "cmd"] = "python"

@@ -1,0 +1,156 @@
+"""A scenario with everything that it points to, each part read when it is first needed."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from time import perf_counter
+from typing import Any, TypeVar
+
+from flexmarket.arrays import Floats
+from flexmarket.coordination import SCHEMES
+from flexmarket.errors import Faults, InputError, suggest
+from flexmarket.markets.market import Demand, Market
+from flexmarket.network.grid import Grid
+from flexmarket.scenario import schema
+from flexmarket.scenario.clock import make_timeline
+from flexmarket.scenario.document import FORMAT, Source, read_document
+from flexmarket.scenario.fleet import Fleet
+from flexmarket.scenario.grids import grid_file, load_grid
+from flexmarket.scenario.inputs import SeriesReader, read_demand, spread_demand
+from flexmarket.scenario.market_kinds import MARKET_KINDS
+from flexmarket.scenario.recipe import read_recipe
+from flexmarket.scenario.validation import Model, parse
+from flexmarket.timeline import Timeline
+
+T = TypeVar("T")
+
+
+class Study:
+    """Faults that leave the rest readable gather in `faults`; `check` raises them all."""
+
+    def __init__(self, source: Source, overrides: Mapping[str, Any] | None = None) -> None:
+        self.began = perf_counter()
+        self.document = read_document(source, overrides)
+        self.label, self.faults = self.document.label, Faults()
+        written = self.document.content["format"]
+        if written != FORMAT:
+            raise InputError(
+                f"{self.label}, format: is {written!r}, but this version reads {FORMAT}; "
+                "upgrade mosaik-flexmarket"
+            )
+        self._fleets: dict[int, Fleet] = {}
+
+    @cached_property
+    def top(self) -> schema.Top:
+        return parse(schema.Top, self.document.content, f"{self.label}, ", self.faults)
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        return make_timeline(self._section(schema.Time, "time"), f"{self.label}, time.")
+
+    @cached_property
+    def series(self) -> SeriesReader:
+        return SeriesReader(self.timeline, self.label)
+
+    @cached_property
+    def grid(self) -> Grid | None:
+        if self.top.grid is None:
+            return None
+        return load_grid(self._section(schema.Grid, "grid").case, f"{self.label}, grid.case")
+
+    @cached_property
+    def _demand_series(self) -> tuple[Floats | None, Floats]:
+        return read_demand(self._section(schema.Demand, "demand"), self.series)
+
+    @cached_property
+    def demand(self) -> Demand:
+        peak_mw = self._section(schema.Demand, "demand").peak_mw
+        return spread_demand(*self._demand_series, peak_mw, self.grid, f"{self.label}, demand")
+
+    @cached_property
+    def market(self) -> schema.Market:
+        place, content = f"{self.label}, market.", self.top.market
+        kind = content.get("kind") if isinstance(content, dict) else None
+        if not isinstance(kind, str) or kind not in MARKET_KINDS:
+            problem = "this key is required" if kind is None else f"{kind!r} is not a market kind"
+            raise InputError(f"{place}kind: {problem}; {suggest(str(kind), MARKET_KINDS)}")
+        spec = self._section(MARKET_KINDS[kind].keys, "market")
+        for key, names in (("coordination", [spec.coordination]), ("compare", spec.compare)):
+            for name in names:
+                if name not in SCHEMES[kind]:
+                    fix = suggest(name, SCHEMES[kind])
+                    self.faults.add(place + key, f"a {kind} market has no '{name}'; {fix}")
+        return spec
+
+    @cached_property
+    def new_market(self) -> Callable[[], Market]:
+        return MARKET_KINDS[self.market.kind].prepare(self.market, self)
+
+    @cached_property
+    def mosaik(self) -> schema.Mosaik:
+        return self._section(schema.Mosaik, "mosaik")
+
+    @cached_property
+    def fleet_names(self) -> list[Any]:
+        names = [each.get("name") if isinstance(each, dict) else None for each in self.top.fleet]
+        for index, name in enumerate(names):
+            if name is not None and name in names[:index]:
+                place = f"{self.label}, fleet[{index}].name"
+                self.faults.add(place, f"an earlier fleet is called '{name}' too; rename one")
+        return names
+
+    def fleet(self, index: int) -> Fleet:
+        if index not in self._fleets:
+            place = f"{self.label}, fleet[{self.fleet_names[index] or index}]."
+            recipe = read_recipe(self.top.fleet[index], place, self.timeline, lambda: self.grid)
+            self._fleets[index] = Fleet(recipe, self.timeline, self.top.seed, self.grid)
+        return self._fleets[index]
+
+    def checked(self, read: Callable[[], T]) -> T:
+        """Read a part, and raise every fault that is known by then."""
+        with self.faults.collect():
+            part = read()
+        self.faults.raise_if_any()
+        return part
+
+    def check(self) -> Study:
+        """Read everything. A part that rests on a faulty one repeats its faults, listed once."""
+        for part in ("fleet_names", "mosaik", "market", "grid", "_demand_series", "new_market"):
+            with self.faults.collect():
+                getattr(self, part)
+        with self.faults.collect():
+            for index in range(len(self.top.fleet)):
+                with self.faults.collect():
+                    self.fleet(index)
+        self.faults.raise_if_any()
+        return self
+
+    def input_hashes(self) -> dict[str, str]:
+        files = [*filter(None, [self.document.path]), *_files_in(self.document.content)]
+        if self.top.grid is not None:
+            files.append(grid_file(self.top.grid["case"]))
+        hashes = {}
+        for path in files:
+            with path.open("rb") as file:
+                hashes[str(path)] = "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
+        return hashes
+
+    def _section(self, model: type[Model], key: str) -> Model:
+        content = getattr(self.top, key)
+        return parse(
+            model, {} if content is None else content, f"{self.label}, {key}.", self.faults
+        )
+
+
+def _files_in(value: Any) -> Iterator[Path]:
+    if isinstance(value, list):
+        for item in value:
+            yield from _files_in(item)
+    elif isinstance(value, dict):
+        if isinstance(value.get("file"), str):
+            yield Path(value["file"])
+        else:
+            yield from _files_in(list(value.values()))

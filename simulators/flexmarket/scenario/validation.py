@@ -1,0 +1,70 @@
+"""pydantic's findings, worded as a place and a fix."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, TypeVar, get_args
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import BaseModel, ValidationError
+
+from flexmarket.errors import Faults, InputError, suggest
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+def parse(
+    model: type[Model], content: Any, place: str, faults: Faults, more_keys: Iterable[str] = ()
+) -> Model:
+    """Check one table. `place` ends in its key and a dot, or in a blank for the top level.
+
+    An unknown key goes to `faults`, and so does a bad one that has a default, so that the rest
+    can still be checked. A table that cannot do without a faulty key raises InputError.
+    """
+    try:
+        return model.model_validate(content)
+    except ValidationError as error:
+        findings = error.errors()
+    found = [_word(model, finding, place, more_keys) for finding in findings]
+    faulty = {finding["loc"][0] for finding in findings if finding["loc"]}
+    required = {name for name, field in model.model_fields.items() if field.is_required()}
+    if not faulty or faulty & (required | {"file", "count", "columns", "zone"}):
+        raise InputError(*found)
+    faults.found += found
+    return model.model_validate({key: content[key] for key in content if key not in faulty})
+
+
+def check_zone(zone: str, place: str) -> str:
+    try:
+        ZoneInfo(zone)
+    except (KeyError, ValueError, OSError):
+        fix = suggest(zone, sorted(available_timezones()))
+        fix = fix if fix.endswith("?") else "give one such as 'Europe/London' or 'UTC'"
+        raise InputError(f"{place}: '{zone}' is not a time zone; {fix}") from None
+    return zone
+
+
+def _word(model: type[BaseModel], finding: Any, place: str, more_keys: Iterable[str]) -> str:
+    path = [part for part in finding["loc"] if not str(part).startswith("<")]
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path)
+    place = (place + key.removeprefix(".")).rstrip(". ,")
+    if finding["type"] == "extra_forbidden":
+        for part in path[:-1]:
+            if isinstance(part, str):
+                model = _model_in(model.model_fields[part].annotation) or model
+        known = [*model.model_fields, *(more_keys if len(path) == 1 else ())]
+        return f"{place}: unknown key; {suggest(path[-1], known)}"
+    if finding["type"] == "missing":
+        return f"{place}: this key is required; add it"
+    wanted = finding["msg"].removeprefix("Input ").replace("valid ", "")
+    if finding["type"] in ("model_type", "dict_type"):
+        wanted = "should be a table of keys"
+    elif finding["type"] == "list_type" and isinstance(finding["input"], dict):
+        return f"{place}: this is a list of tables; write [[{key[1:]}]], with two brackets"
+    return f"{place}: is {finding['input']!r:.60}, but {wanted}"
+
+
+def _model_in(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_model_in, get_args(annotation))), None)

@@ -1,0 +1,79 @@
+"""What the command prints. Users' text is never read as markup or control codes."""
+
+from __future__ import annotations
+
+import re
+from time import monotonic
+from typing import TYPE_CHECKING, Self
+
+from rich import box
+from rich.console import Console
+from rich.table import Column, Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    from flexmarket.coordination.scheme import Round
+
+SECONDS_BETWEEN_LOG_LINES = 5.0
+
+
+def say(text: str) -> None:
+    Console().print(_plain(text), soft_wrap=True)
+
+
+def complain(text: str) -> None:
+    Console(stderr=True).print(_plain(text), soft_wrap=True)
+
+
+def show_table(title: str, rows: list[list[str]]) -> None:
+    header, *body = rows
+    columns = [
+        Column(_plain(name), justify="right" if position else "left", overflow="fold")
+        for position, name in enumerate(header)
+    ]
+    table = Table(*columns, title=_plain(title), box=box.SIMPLE_HEAD)
+    for row in body:
+        table.add_row(*map(_plain, row))
+    console = Console()
+    (console if console.is_terminal else Console(width=200)).print(table)
+
+
+class Progress:
+    """One line that changes in a terminal; an occasional line in a log."""
+
+    def __init__(self, quiet: bool) -> None:
+        self.slots = 0
+        self._console = Console(stderr=True, quiet=quiet)
+        self._status = self._console.status("")
+        self._stage, self._rounds, self._logged = "", 0, 0.0
+
+    def __enter__(self) -> Self:
+        if self._console.is_terminal:
+            self._status.update("reading the scenario")
+            self._status.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._console.is_terminal:
+            self._status.stop()
+
+    def on_round(self, coordination: str, latest: Round) -> None:
+        self._rounds = self._rounds + 1 if coordination == self._stage else 1
+        state = f"gap {latest.gap:.1e}" if latest.feasible else "not feasible"
+        self._show(coordination, f"round {self._rounds}, {state}")
+
+    def on_slot(self, slot: int) -> None:
+        self._show("carrying out the schedules", f"slot {slot + 1} of {self.slots}")
+
+    def _show(self, stage: str, state: str) -> None:
+        text = _plain(f"{stage}: {state}")
+        if self._console.is_terminal:
+            self._status.update(text)
+        elif stage != self._stage or monotonic() - self._logged > SECONDS_BETWEEN_LOG_LINES:
+            self._console.print(text, soft_wrap=True)
+            self._logged = monotonic()
+        self._stage = stage
+
+
+def _plain(text: str) -> Text:
+    return Text(re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda code: repr(code[0])[1:-1], text))
