@@ -15,7 +15,7 @@ from flexmarket.arrays import Floats
 from flexmarket.coordination.agent import Agent
 from flexmarket.coordination.scheme import Agreement, Negotiation, Scheme, Stop, Talk
 from flexmarket.devices.swapping import Margins, take_turns
-from flexmarket.exchange import Message, Totals
+from flexmarket.exchange import Message, Prices, Totals
 from flexmarket.markets.market import Clearing, Offer
 
 # Up to this many devices move one at a time; more are cut into this many groups.
@@ -56,37 +56,34 @@ def _one_pass(
     """`caution` steepens a participant's slopes, for kinks that the slopes do not foresee."""
     slopes = _measure_slopes(talk, clearing, totals)
     for index, bus in enumerate(talk.setting.buses):
-        own, cross, reserve = slopes[bus]
-        signal = clearing.prices_at(bus).to_message() | {
+        prices = clearing.prices_at(bus)
+        signal = prices.to_message() | {
             "kind": "swap",
-            "slopes": [
-                (own + caution[index]).tolist(),
-                cross.tolist(),
-                (reserve + caution[index]).tolist(),
-            ],
+            "slopes": (slopes[bus] + caution[index] * np.array([[1], [0], [1]])).tolist(),
             "group_size": talk.setting.options.group_size,
         }
         answer = (yield {index: signal})[index]
         if not answer["swaps"]:
             continue
-        moved = Totals.from_message(answer)
+        before, moved = totals[index], Totals.from_message(answer)
         offers = _offers(talk, totals)
-        offers[index] = Offer(bus, [moved, totals[index]])
-        trial = talk.market.clear(offers)
-        share = float(np.round(trial.weights[index][0], 9))
+        offers[index] = Offer(bus, [moved, before])
+        clearing = talk.market.clear(offers)
+        share = float(np.round(clearing.weights[index][0], 9))
         if share < 0.5:
-            hours, prices = talk.market.timeline.slot_hours, clearing.prices_at(bus)
-            promised = totals[index].bill(prices, hours) - moved.bill(prices, hours)
-            step_mw = np.append(
-                moved.power_mw - totals[index].power_mw, moved.reserve_mw - totals[index].reserve_mw
-            )
-            caution[index] = max(
-                2 * caution[index], promised / max(hours * float(step_mw @ step_mw), 1e-30)
-            )
+            needed = _slope_that_stops(before, moved, prices, talk.market.timeline.slot_hours)
+            caution[index] = max(2 * caution[index], needed)
         else:
             caution[index] /= 2
         kept = yield {index: {"kind": "keep_swaps", "share": share}}
-        totals[index], clearing = Totals.from_message(kept[index]), trial
+        totals[index] = Totals.from_message(kept[index])
+
+
+def _slope_that_stops(before: Totals, moved: Totals, prices: Prices, slot_hours: float) -> float:
+    """The slope of prices at which this move would just have stopped paying."""
+    promised = before.bill(prices, slot_hours) - moved.bill(prices, slot_hours)
+    step_mw = np.append(moved.power_mw - before.power_mw, moved.reserve_mw - before.reserve_mw)
+    return promised / max(slot_hours * float(step_mw @ step_mw), 1e-30)
 
 
 def _offers(talk: Negotiation, totals: list[Totals]) -> list[Offer]:
@@ -95,8 +92,8 @@ def _offers(talk: Negotiation, totals: list[Totals]) -> list[Offer]:
 
 def _measure_slopes(
     talk: Negotiation, clearing: Clearing, totals: list[Totals]
-) -> dict[int, tuple[Floats, Floats, Floats]]:
-    """Slots clear apart from each other, so one probe measures all of them."""
+) -> dict[int, Floats]:
+    """The three slopes of `Margins`, by bus. Slots clear apart, so one probe serves them all."""
     peak_mw = np.abs(talk.market.demand.net_mw + clearing.flexible_mw).sum(axis=0).max()
     probe_mw = np.full_like(clearing.reserve_price, PROBE_SHARE_OF_PEAK * max(peak_mw, 1e-3))
     nothing = Totals(0 * probe_mw, 0 * probe_mw)
@@ -113,7 +110,7 @@ def _measure_slopes(
         cross = (more_reserve.price[bus] - clearing.price[bus]) / probe_mw
         # The cost is convex; probes that straddle a kink may not show it.
         bound = np.sqrt(own * reserve)
-        slopes[bus] = own, np.clip(cross, -bound, bound), reserve
+        slopes[bus] = np.array([own, np.clip(cross, -bound, bound), reserve])
     return slopes
 
 

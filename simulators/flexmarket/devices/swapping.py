@@ -12,6 +12,10 @@ from flexmarket.devices.chain import Chain, knee
 
 # Duties and levels this near to a limit or a knee count as on it.
 ON_EDGE = 1e-9
+# More in one turn would mostly polish what the next devices undo.
+SWAPS_PER_TURN = 6
+
+ROOM, SLOPE, BEND = range(3)
 
 
 class Margins(NamedTuple):
@@ -50,7 +54,7 @@ def take_turns(
             power, reserve = np.zeros(slots), np.zeros(slots)
             price, reserve_price = margins.price.copy(), margins.reserve_price.copy()
             seen = Margins(price, reserve_price, *margins[2:])
-            for _ in range(slots):
+            for _ in range(SWAPS_PER_TURN):
                 early, late, amount = _best_swap(
                     chain, row, duty[row], level, seen, group_mw, least_gain
                 )
@@ -102,52 +106,60 @@ def _best_swap(
     level[first] = chain.start_level[row]
     for slot in range(first, end):
         level[slot + 1] = level[slot] + duty[slot]
-    cuts = chain.reserve_per_shortfall
     best, best_saving = (0, 0, 0.0), 0.0
     for sign in (1.0, -1.0):
+        effects = _effects(chain, row, duty, level, margins, sign)
         for early in range(first, end - 1):
-            room = _room(chain, duty[early], sign)
-            slope = sign * (margins.price[early] - margins.reserve_price[early])
-            bend = _bend(margins, early, 1.0, 1.0)
+            room, slope = effects[early, 0, ROOM], effects[early, 0, SLOPE]
+            bend = effects[early, 0, BEND]
             for late in range(early + 1, end):
-                room = min(room, chain.top_level[row] - level[late] if sign > 0 else level[late])
+                room = min(room, effects[late, 1, ROOM])
                 if room <= ON_EDGE:
                     break
-                # The level before `late` moves too, and with it any shortfall there.
-                under_knee = knee(chain, row, late) - level[late]
-                if sign * under_knee > ON_EDGE:
-                    room = min(room, sign * under_knee)
-                freed = 0.0
-                if under_knee > sign * ON_EDGE:
-                    freed = cuts
-                    reserve_value = cuts * margins.reserve_price[late]
-                    slope -= sign * (chain.discomfort_per_mwh[row] + reserve_value)
-                gain = sign * (margins.price[late] - margins.reserve_price[late]) - slope
-                amount = min(room, _room(chain, duty[late], -sign))
-                if gain > least_gain and amount > ON_EDGE:
-                    curvature = moved_mw * (bend + _bend(margins, late, -1.0, freed - 1.0))
+                slope += effects[late, 1, SLOPE]
+                gain = -slope - effects[late, 2, SLOPE]
+                amount = min(room, effects[late, 2, ROOM])
+                if gain > least_gain and amount > ON_EDGE and gain * amount > best_saving:
+                    curvature = moved_mw * (bend + effects[late, 2, BEND])
                     if curvature * amount > gain:
                         amount = gain / curvature
                     saving = amount * (gain - 0.5 * curvature * amount)
                     if saving > best_saving:
                         best, best_saving = (early, late, sign * amount), saving
-                bend += freed * freed * margins.reserve_fall_per_mw[late]
+                bend += effects[late, 1, BEND]
     return best
 
 
-@njit(cache=True, nogil=True, inline="always")
-def _room(chain: Chain, duty: float, sign: float) -> float:
-    return 1.0 - duty if sign > 0 else duty - chain.min_duty
+@njit(cache=True, nogil=True)
+def _effects(
+    chain: Chain, row: int, duty: Floats, level: Floats, margins: Margins, sign: float
+) -> Floats:
+    """What each slot adds to a swap, as slots × roles × (ROOM, SLOPE, BEND).
 
-
-@njit(cache=True, nogil=True, inline="always")
-def _bend(margins: Margins, slot: int, power: float, reserve: float) -> float:
-    """The second derivative of a slot's market cost along a change of power and reserve."""
-    return (
-        margins.price_per_mw[slot] * power * power
-        + 2 * margins.price_per_reserve_mw[slot] * power * reserve
-        + margins.reserve_fall_per_mw[slot] * reserve * reserve
-    )
+    The roles are: the swap's early slot, a slot before which the level moves, and its late slot.
+    BEND is the second derivative of the market's cost.
+    """
+    effects = np.empty((len(duty), 3, 3))
+    price, reserve_price, own, cross, reserve = margins
+    top, discomfort = chain.top_level[row], chain.discomfort_per_mwh[row]
+    for slot in range(chain.first_slot[row], chain.end_slot[row]):
+        under_knee = knee(chain, row, slot) - level[slot]
+        level_room = top - level[slot] if sign > 0 else level[slot]
+        if sign * under_knee > ON_EDGE:
+            level_room = min(level_room, sign * under_knee)
+        short = 1.0 if under_knee > sign * ON_EDGE else 0.0
+        freed = short * chain.reserve_per_shortfall
+        up, down = 1.0 - duty[slot], duty[slot] - chain.min_duty
+        net_price = sign * (price[slot] - reserve_price[slot])
+        lost = 1.0 - freed
+        effects[slot, 0, ROOM], effects[slot, 2, ROOM] = (up, down) if sign > 0 else (down, up)
+        effects[slot, 1, ROOM] = level_room
+        effects[slot, 0, SLOPE], effects[slot, 2, SLOPE] = net_price, -net_price
+        effects[slot, 1, SLOPE] = -sign * (short * discomfort + freed * reserve_price[slot])
+        effects[slot, 0, BEND] = own[slot] + 2 * cross[slot] + reserve[slot]
+        effects[slot, 1, BEND] = freed * freed * reserve[slot]
+        effects[slot, 2, BEND] = own[slot] + 2 * cross[slot] * lost + reserve[slot] * lost * lost
+    return effects
 
 
 @njit(cache=True, nogil=True)

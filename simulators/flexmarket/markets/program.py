@@ -16,8 +16,10 @@ from flexmarket.errors import NoSolutionError
 Term = tuple[ArrayLike, ArrayLike, ArrayLike]
 """Rows, variables and coefficients, which broadcast against each other."""
 
-# A looser solve is tried only if a tighter one stalls.
-_TOLERANCES = (1e-11, 1e-9, 1e-8)
+# Tolerance, and whether linear solves are refined. The next is tried only if one stalls.
+_ATTEMPTS = ((1e-11, False), (1e-10, True), (1e-8, True))
+# Beyond this many coefficients, the supernodal factorisation is the faster one.
+_LARGE = 200_000
 
 
 @dataclass(frozen=True)
@@ -87,8 +89,9 @@ class Program:
             np.concatenate(self._sides)[order],
             [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(self._rows - equalities)],
         )
-        for tolerance in _TOLERANCES:
-            found = clarabel.DefaultSolver(*problem, _settings(tolerance)).solve()
+        for tolerance, refine in _ATTEMPTS:
+            settings = _settings(tolerance, refine, len(coefficients) > _LARGE)
+            found = clarabel.DefaultSolver(*problem, settings).solve()
             if str(found.status) in ("Solved", "AlmostSolved"):
                 return Solution(np.array(found.x), np.array(found.z)[place])
         raise NoSolutionError(
@@ -105,12 +108,14 @@ def entries(terms: Iterable[Term]) -> list[Floats]:
     return [rows[kept].astype(int), variables[kept].astype(int), coefficients[kept].astype(float)]
 
 
-def _settings(tolerance: float) -> clarabel.DefaultSettings:
+def _settings(tolerance: float, refine: bool, large: bool) -> clarabel.DefaultSettings:
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
     # "Almost solved" must still be exact enough to certify a gap.
     settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = 10 * tolerance
     settings.reduced_tol_feas = 10 * tolerance
+    settings.iterative_refinement_enable = refine
+    settings.direct_solve_method = "faer" if large else "qdldl"
     settings.max_threads = 1
     return settings

@@ -1,0 +1,196 @@
+"""The energy and reserve model as one sparse program with every device written out.
+
+It shares no code with the product, so it serves both as the yardstick and as the tests' oracle.
+Powers are in MW, energies in MWh, and buses are counted from 0.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import NamedTuple
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+
+class Generator(NamedTuple):
+    bus: int
+    min_mw: float
+    max_mw: float
+    linear: float
+    quadratic: float
+    reserve: tuple[float, float] | None = None
+
+
+class Line(NamedTuple):
+    from_bus: int
+    to_bus: int
+    reactance: float
+    limit_mw: float = np.inf
+
+
+class Ev(NamedTuple):
+    bus: int
+    first_slot: int
+    end_slot: int
+    energy_mwh: float
+    power_mw: float
+    discomfort: float
+
+
+class Battery(NamedTuple):
+    bus: int
+    capacity_mwh: float
+    initial_mwh: float
+    power_mw: float
+
+
+@dataclass
+class Case:
+    slot_hours: float
+    demand_mw: np.ndarray
+    """Buses × slots."""
+    reserve_mw: np.ndarray
+    generators: list[Generator]
+    lines: list[Line]
+    evs: list[Ev] = field(default_factory=list)
+    batteries: list[Battery] = field(default_factory=list)
+
+
+class Optimum(NamedTuple):
+    feasible: bool
+    total_cost: float
+    price: np.ndarray
+    reserve_price: np.ndarray
+    seconds: float
+
+
+def solve(case, tolerance=1e-9):
+    model = _Model(case)
+    for generator in case.generators:
+        model.add_generator(generator)
+    model.add_lines()
+    for ev in case.evs:
+        model.add_ev(ev)
+    for battery in case.batteries:
+        model.add_battery(battery)
+    return model.solve(tolerance)
+
+
+class _Model:
+    def __init__(self, case):
+        self.case, self.hours = case, case.slot_hours
+        self.buses, self.slots = case.demand_mw.shape
+        self.linear, self.quadratic = [], []
+        self.sides, self.terms = defaultdict(list), defaultdict(list)
+        self.balance = self.rows("=", case.demand_mw.ravel()).reshape(case.demand_mw.shape)
+        self.requirement = self.rows("<", -case.reserve_mw)
+
+    def variables(self, count, linear=0.0, quadratic=0.0):
+        self.linear += [linear] * count
+        self.quadratic += [quadratic] * count
+        return np.arange(len(self.linear) - count, len(self.linear))
+
+    def rows(self, sense, sides):
+        self.sides[sense] += list(sides)
+        return np.arange(len(self.sides[sense]) - len(sides), len(self.sides[sense]))
+
+    def add(self, sense, rows, variables, coefficient):
+        self.terms[sense].append(np.broadcast_arrays(rows, variables, float(coefficient)))
+
+    def require(self, sense, side, *terms):
+        rows = self.rows(sense, np.broadcast_to(side, len(terms[0][0])))
+        for variables, coefficient in terms:
+            self.add(sense, rows, variables, coefficient)
+        return rows
+
+    def bound(self, variables, lower, upper):
+        self.require("<", -lower, (variables, -1))
+        if np.isfinite(upper):
+            self.require("<", upper, (variables, 1))
+
+    def add_generator(self, unit):
+        power = self.variables(self.slots, self.hours * unit.linear, self.hours * unit.quadratic)
+        self.bound(power, unit.min_mw, unit.max_mw)
+        self.add("=", self.balance[unit.bus], power, 1)
+        if unit.reserve is not None:
+            reserve = self.variables(self.slots, *(self.hours * cost for cost in unit.reserve))
+            self.bound(reserve, 0.0, np.inf)
+            self.require("<", unit.max_mw, (power, 1), (reserve, 1))
+            self.add("<", self.requirement, reserve, -1)
+
+    def add_lines(self):
+        angle = [self.variables(self.slots) for _ in range(self.buses)]
+        self.require("=", 0.0, (angle[0], 1))
+        for one, other, reactance, limit_mw in self.case.lines:
+            flow = self.variables(self.slots)
+            self.require("=", 0.0, (flow, reactance), (angle[one], -1), (angle[other], 1))
+            self.add("=", self.balance[one], flow, -1)
+            self.add("=", self.balance[other], flow, 1)
+            if np.isfinite(limit_mw):
+                self.bound(flow, -limit_mw, limit_mw)
+
+    def add_levels(self, power, initial_mwh, final_mwh):
+        """The level before each slot but the first."""
+        level = self.variables(len(power) - 1)
+        sides = np.zeros(len(power))
+        sides[0] -= initial_mwh
+        sides[-1] += final_mwh
+        rows = self.rows("=", sides)
+        self.add("=", rows, power, self.hours)
+        self.add("=", rows[:-1], level, -1)
+        self.add("=", rows[1:], level, 1)
+        return level
+
+    def add_ev(self, ev):
+        window = slice(ev.first_slot, ev.end_slot)
+        power = self.variables(ev.end_slot - ev.first_slot)
+        self.bound(power, 0.0, ev.power_mw)
+        self.add("=", self.balance[ev.bus, window], power, -1)
+        self.add("<", self.requirement[window], power, -1)
+        charged = self.add_levels(power, 0.0, ev.energy_mwh)
+        at_risk_mwh = ev.energy_mwh - ev.power_mw * self.hours * np.arange(len(power))[::-1]
+        (slots,) = np.nonzero(at_risk_mwh > 0)
+        missed = self.variables(len(slots), ev.discomfort)
+        self.bound(missed, 0.0, np.inf)
+        rows = self.require("<", -at_risk_mwh[slots], (missed, -1))
+        self.add("<", rows[slots > 0], charged[slots[slots > 0] - 1], -1)
+
+    def add_battery(self, battery):
+        power, spare = self.variables(self.slots), self.variables(self.slots)
+        self.bound(power, -battery.power_mw, battery.power_mw)
+        level = self.add_levels(power, battery.initial_mwh, battery.initial_mwh)
+        self.bound(level, 0.0, battery.capacity_mwh)
+        self.require("<", battery.power_mw, (spare, 1))
+        self.require("<", battery.initial_mwh, (spare[:1], self.hours))
+        self.require("<", 0.0, (spare[1:], self.hours), (level, -1))
+        self.add("=", self.balance[battery.bus], power, -1)
+        self.add("<", self.requirement, power, -1)
+        self.add("<", self.requirement, spare, -1)
+
+    def matrix(self, sense):
+        rows, variables, coefficients = map(np.concatenate, zip(*self.terms[sense], strict=True))
+        shape = len(self.sides[sense]), len(self.linear)
+        return sparse.csc_array((coefficients, (rows, variables)), shape)
+
+    def solve(self, tolerance):
+        equalities = len(self.sides["="])
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+        problem = (
+            sparse.diags_array(2 * np.array(self.quadratic), format="csc"),
+            np.array(self.linear),
+            sparse.vstack([self.matrix("="), self.matrix("<")], format="csc"),
+            np.array(self.sides["="] + self.sides["<"]),
+            [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(self.sides["<"]))],
+        )
+        began = perf_counter()
+        found = clarabel.DefaultSolver(*problem, settings).solve()
+        seconds, status = perf_counter() - began, str(found.status)
+        if not status.endswith(("Solved", "PrimalInfeasible")):
+            raise RuntimeError(f"Clarabel stopped with {status}")
+        duals = np.array(found.z) / self.hours
+        price, reserve_price = -duals[self.balance], duals[equalities + self.requirement]
+        return Optimum(status.endswith("Solved"), found.obj_val, price, reserve_price, seconds)
