@@ -131,12 +131,12 @@ class _Model:
             if np.isfinite(limit_mw):
                 self.bound(flow, -limit_mw, limit_mw)
 
-    def add_levels(self, power, initial_mwh, final_mwh):
-        """The level before each slot but the first."""
+    def add_levels(self, power, initial_mwh):
+        """The level before each slot but the first, on a round trip."""
         level = self.variables(len(power) - 1)
         sides = np.zeros(len(power))
         sides[0] -= initial_mwh
-        sides[-1] += final_mwh
+        sides[-1] += initial_mwh
         rows = self.rows("=", sides)
         self.add("=", rows, power, self.hours)
         self.add("=", rows[:-1], level, -1)
@@ -149,18 +149,18 @@ class _Model:
         self.bound(power, 0.0, ev.power_mw)
         self.add("=", self.balance[ev.bus, window], power, -1)
         self.add("<", self.requirement[window], power, -1)
-        charged = self.add_levels(power, 0.0, ev.energy_mwh)
-        at_risk_mwh = ev.energy_mwh - ev.power_mw * self.hours * np.arange(len(power))[::-1]
-        (slots,) = np.nonzero(at_risk_mwh > 0)
-        missed = self.variables(len(slots), ev.discomfort)
-        self.bound(missed, 0.0, np.inf)
-        rows = self.require("<", -at_risk_mwh[slots], (missed, -1))
-        self.add("<", rows[slots > 0], charged[slots[slots > 0] - 1], -1)
+        self.add("=", self.rows("=", [ev.energy_mwh]), power, self.hours)
+        # What is left to charge is the sum of the later slots; only the last few can be at risk.
+        for later in range(min(len(power), int(ev.energy_mwh / (ev.power_mw * self.hours)) + 1)):
+            missed = self.variables(1, ev.discomfort)
+            self.bound(missed, 0.0, np.inf)
+            row = self.require("<", later * ev.power_mw * self.hours, (missed, -1))
+            self.add("<", row, power[-1 - later :], self.hours)
 
     def add_battery(self, battery):
         power, spare = self.variables(self.slots), self.variables(self.slots)
         self.bound(power, -battery.power_mw, battery.power_mw)
-        level = self.add_levels(power, battery.initial_mwh, battery.initial_mwh)
+        level = self.add_levels(power, battery.initial_mwh)
         self.bound(level, 0.0, battery.capacity_mwh)
         self.require("<", battery.power_mw, (spare, 1))
         self.require("<", battery.initial_mwh, (spare[:1], self.hours))

@@ -13,7 +13,7 @@ import numpy as np
 
 from flexmarket.arrays import Floats
 from flexmarket.coordination.agent import Agent
-from flexmarket.coordination.scheme import Agreement, Negotiation, Scheme, Stop, Talk
+from flexmarket.coordination.scheme import Agreement, Negotiation, Round, Scheme, Stop, Talk
 from flexmarket.devices.swapping import Margins, take_turns
 from flexmarket.exchange import Message, Prices, Totals
 from flexmarket.markets.market import Clearing, Offer
@@ -21,33 +21,39 @@ from flexmarket.markets.market import Clearing, Offer
 # Up to this many devices move one at a time; more are cut into this many groups.
 MOST_GROUPS = 1000
 PROBE_SHARE_OF_PEAK = 1e-4
-# A pass counts as idle if it saves less than this share of the regret that is left.
-IDLE_SAVING = 1e-3
-IDLE_PASSES = 3
+# Swaps have stalled when, over so many passes, the gap keeps this share and the cost barely falls.
+PATIENCE = 10
+STALLED_GAP_SHARE = 0.9
+STALLED_SAVING = 0.05
 
 
 def negotiate(talk: Negotiation) -> Talk[Agreement]:
     setting, market = talk.setting, talk.market
     answers = yield from talk.ask_all([{"kind": "start_swaps"}] * len(setting.buses))
     totals = [Totals.from_message(answer) for answer in answers]
-    caution = np.zeros(len(totals))
-    idle_passes, cost_before = 0, np.inf
+    caution = np.zeros((len(totals), market.timeline.slots))
+    since = 0
     while True:
         clearing = market.clear(_offers(talk, totals))
         regret = talk.regret(clearing, (yield from talk.quote(talk.price_rules(clearing))))
-        gap = talk.log_round(clearing, regret).gap
-        idle = cost_before - clearing.total_cost <= IDLE_SAVING * regret
-        idle_passes, cost_before = idle_passes + 1 if idle else 0, clearing.total_cost
-        stop = None
+        gap, stop = talk.log_round(clearing, regret).gap, None
         if clearing.feasible and gap <= setting.options.gap:
             stop = Stop.GAP_REACHED
-        elif idle_passes >= IDLE_PASSES:
+        elif _stalled(talk.rounds[since:], regret):
+            since = len(talk.rounds)
             if clearing.feasible or not market.revise(clearing):
-                stop = Stop.NO_SWAP_LEFT
-            idle_passes, cost_before = 0, np.inf
+                stop = Stop.SWAPS_STALLED
         if stop or len(talk.rounds) >= setting.options.max_rounds:
             return Agreement(clearing, [{}] * len(totals), stop or Stop.OUT_OF_ROUNDS)
         yield from _one_pass(talk, clearing, totals, caution)
+
+
+def _stalled(rounds: list[Round], regret: float) -> bool:
+    earlier, lately = rounds[:-PATIENCE], rounds[-PATIENCE:]
+    if not earlier:
+        return False
+    closing = min(each.gap for each in lately) < STALLED_GAP_SHARE * min(e.gap for e in earlier)
+    return not closing and earlier[-1].total_cost - lately[-1].total_cost <= STALLED_SAVING * regret
 
 
 def _one_pass(
@@ -71,19 +77,21 @@ def _one_pass(
         clearing = talk.market.clear(offers)
         share = float(np.round(clearing.weights[index][0], 9))
         if share < 0.5:
-            needed = _slope_that_stops(before, moved, prices, talk.market.timeline.slot_hours)
-            caution[index] = max(2 * caution[index], needed)
+            offers[index] = Offer(bus, [moved])
+            reached = talk.market.clear(offers).prices_at(bus)
+            caution[index] = np.maximum(caution[index], _secant(before, moved, prices, reached))
         else:
             caution[index] /= 2
         kept = yield {index: {"kind": "keep_swaps", "share": share}}
         totals[index] = Totals.from_message(kept[index])
 
 
-def _slope_that_stops(before: Totals, moved: Totals, prices: Prices, slot_hours: float) -> float:
-    """The slope of prices at which this move would just have stopped paying."""
-    promised = before.bill(prices, slot_hours) - moved.bill(prices, slot_hours)
-    step_mw = np.append(moved.power_mw - before.power_mw, moved.reserve_mw - before.reserve_mw)
-    return promised / max(slot_hours * float(step_mw @ step_mw), 1e-30)
+def _secant(before: Totals, moved: Totals, prices: Prices, reached: Prices) -> Floats:
+    """How steeply each slot's prices turned against a move."""
+    power_mw, reserve_mw = moved.power_mw - before.power_mw, moved.reserve_mw - before.reserve_mw
+    against = (reached.energy - prices.energy) * power_mw
+    against -= (reached.reserve - prices.reserve) * reserve_mw
+    return np.asarray(np.maximum(against, 0.0) / np.maximum(power_mw**2 + reserve_mw**2, 1e-30))
 
 
 def _offers(talk: Negotiation, totals: list[Totals]) -> list[Offer]:

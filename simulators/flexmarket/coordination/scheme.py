@@ -36,7 +36,7 @@ class Round(NamedTuple):
 class Stop(StrEnum):
     GAP_REACHED = "gap reached"
     ANSWERED_ONCE = "devices answer once"
-    NO_SWAP_LEFT = "no swap left"
+    SWAPS_STALLED = "swaps stalled"
     OUT_OF_ROUNDS = "rounds ran out"
     INFEASIBLE = "no feasible solution"
 

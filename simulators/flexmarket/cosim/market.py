@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -44,7 +45,6 @@ class MarketSimulator(SlotSimulator):
         self._index_of: dict[str, int] = {}
         self._talk: Talk[None] | None = None
         self._awaited: dict[int, Message] = {}
-        self._signals: dict[int, Message] = {}
         self._tables: Tables = {}
         self._at_buses: dict[str, Any] = {}
         self._at_the_end: Message = {}
@@ -84,12 +84,13 @@ class MarketSimulator(SlotSimulator):
                 self._awaited = self._talk.send(answers or None)  # type: ignore[arg-type]
             except StopIteration:
                 self._awaited = {}
-        self._signals = self._awaited
+        if self._awaited:
+            _drop_cancelled_waits(self.mosaik)
         return next_time
 
     def outputs_of(self, eid: str) -> dict[str, Any]:
         if eid in self._index_of:
-            signal = self._signals.get(self._index_of[eid])
+            signal = self._awaited.get(self._index_of[eid])
             return {} if signal is None else {"signal": signal}
         if not self._tables:
             return dict.fromkeys([*_BUS_COLUMNS, "reserve_price[/MWh]", "record"])
@@ -146,3 +147,14 @@ class MarketSimulator(SlotSimulator):
             "summary": main.summary | {"compared": {n: o.summary for n, o in compared.items()}},
             "rounds": rounds_table(main),
         }
+
+
+def _drop_cancelled_waits(mosaik: Any) -> None:
+    """mosaik 3.6 keeps each cancelled wait until time moves on, so n rounds would cost n² steps.
+
+    This reaches into its scheduler, and does nothing where that is remote or has changed.
+    """
+    with suppress(AttributeError, TypeError, IndexError):
+        for runner in mosaik.world._get_sim_runners().values():
+            waits = runner.progress._futures
+            waits[:] = [wait for wait in waits if not wait[1].cancelled()]

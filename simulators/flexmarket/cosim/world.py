@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import mosaik
-from mosaik.exceptions import SimulationError
+from mosaik.exceptions import ConnectionClosedError, SimulationError
 from mosaik.starters import CmdStarter, PythonStarter
 from mosaik_api_v3.connection import RemoteException
 
@@ -128,7 +128,7 @@ def _world(slot_s: float) -> Iterator[mosaik.World]:
         yield world
     except RemoteException as error:
         raise FlexmarketError(f"{error.source} failed: {error.remote_msg}") from error
-    except SimulationError as error:
+    except (ConnectionClosedError, SimulationError) as error:
         raise FlexmarketError(f"The co-simulation broke off: {error}") from error
     finally:
         for task in asyncio.all_tasks(loop):

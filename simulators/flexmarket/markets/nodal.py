@@ -170,9 +170,10 @@ class NodalMarket(Market):
                 beyond_mw,
             )
         )
-        strain_mw = np.abs(mismatch_mw).sum(axis=0) + overload_mw.sum(axis=0)
         penalties = self._penalties
-        strain_cost = hours * penalties.strain * strain_mw
+        off_mw, over_mw = np.abs(mismatch_mw).sum(axis=0), overload_mw.sum(axis=0)
+        strain_mw = off_mw + over_mw
+        strain_cost = hours * (penalties.mismatch * off_mw + penalties.overload * over_mw)
         shortage_cost = float(hours * penalties.reserve @ short_mw + strain_cost.sum())
         violation_cost = shortage_cost
         if penalties.shortage_price is not None:

@@ -163,7 +163,7 @@ class Opf:
         shape = island.max() + 1, len(self._slots)
         terms: list[Term] = []
         for sign in (1.0, -1.0):
-            amounts = self._program.variables(shape, self._penalties.strain)
+            amounts = self._program.variables(shape, self._penalties.mismatch)
             terms.append((self._cell, amounts[island], sign * share[:, None]))
         self._injections += terms
         return terms
@@ -184,7 +184,7 @@ class Opf:
             [(rows[:, None], self._cell[:, slot].T, ptdf)], (len(rows), self._cell.size)
         )
         fixed_flow_mw = self._grid.flows_mw(self._fixed_injection_mw)[branch, slot]
-        overload = self._program.variables(len(rows), self._penalties.strain[slot])
+        overload = self._program.variables(len(rows), self._penalties.overload[slot])
         side = self._grid.branches.limit_mw[branch] - sign * fixed_flow_mw
         return self._program.constrain(
             [self._through(by_cell), (rows, overload, -1)], side

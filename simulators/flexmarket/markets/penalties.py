@@ -11,6 +11,8 @@ STEP = 100.0
 MOST_RAISES = 2
 # Reserve is given up long before load is, or before a line is overloaded.
 STRAIN_OVER_RESERVE = 10.0
+# Where either would do, the branch that is too weak says more than the load behind it.
+MISMATCH_OVER_OVERLOAD = 3.0
 
 
 class Penalties:
@@ -36,9 +38,13 @@ class Penalties:
         return np.where(self.open_slots, below, self.shortage_price)
 
     @property
-    def strain(self) -> Floats:
+    def overload(self) -> Floats:
         allowed = self.shortage_price or 0.0
         return STRAIN_OVER_RESERVE * np.where(self.open_slots, allowed, self._level)
+
+    @property
+    def mismatch(self) -> Floats:
+        return MISMATCH_OVER_OVERLOAD * self.overload
 
     def revise(self, strained_slots: Mask, violation_mw: float) -> bool:
         if self.shortage_price is not None:

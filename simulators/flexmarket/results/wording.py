@@ -44,8 +44,8 @@ def remarks(summary: Summary, timeline: Timeline | None = None) -> Iterator[str]
             yield f"{name}: {fleet['unmet_kwh']:,.1f} kWh do not fit into the stays, and are unmet."
         if outside := fleet.get("stays_outside_the_run"):
             yield f"{name}: {outside:,} stays lie outside the run."
-    if summary["stop_reason"] == Stop.NO_SWAP_LEFT:
-        yield f"No swap is left that lowers the cost; the gap stays at {summary['gap']:.1e}."
+    if summary["stop_reason"] == Stop.SWAPS_STALLED:
+        yield f'The swaps stalled at a gap of {summary["gap"]:.1e}; "equilibrium" gets nearer.'
     for name, other in summary["compared"].items():
         shortages = "; ".join(_shortages(other["shortages"], timeline))
         if not other["feasible"]:

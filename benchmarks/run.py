@@ -1,0 +1,68 @@
+"""Time whole commands against the yardstick, in one run on this machine.
+
+python benchmarks/run.py [WORD ...]     only the rows whose names hold one of the words
+"""
+
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from time import perf_counter
+from typing import NamedTuple
+
+BARE = ("--no-report", "--quiet", "--set", "market.compare=[]")
+
+
+class Command(NamedTuple):
+    name: str
+    scenario: str
+    assignments: tuple[str, ...] = ()
+
+
+COMMANDS = [
+    Command("pjm5, equilibrium", "pjm5"),
+    Command("pjm5, one-shot", "pjm5", ("market.coordination=one-shot",)),
+    Command("pjm5, swaps", "pjm5", ("market.coordination=swaps",)),
+]
+
+
+def measure(command):
+    """Seconds and peak GB of the second of two runs: the first compiles the kernels."""
+    sets = [word for assignment in command.assignments for word in ("--set", assignment)]
+    for _ in range(2):
+        with tempfile.TemporaryDirectory() as out:
+            words = [sys.executable, "-m", "flexmarket", "run", command.scenario, "--out", out]
+            began = perf_counter()
+            process = subprocess.Popen([*words, *BARE, *sets])
+            _, status, usage = os.wait4(process.pid, 0)
+            seconds = perf_counter() - began
+        if status:
+            sys.exit(f"{command.name} failed")
+    return seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def processor():
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
+    return names[0] if names else platform.processor()
+
+
+def main(words):
+    chosen = [each for each in COMMANDS if not words or any(word in each.name for word in words)]
+    measured = [measure(command) for command in chosen]
+    # Only now: a child's peak memory would count what this process had loaded before it.
+    import yardstick
+
+    yardstick_s, difference = yardstick.measure()
+    print(f"{os.cpu_count()} cores of {processor()}, Python {platform.python_version()}")
+    print(f"Yardstick: {yardstick_s:.1f} s. Our cost on its devices differs by {difference:.0e}.\n")
+    print("| Command | Seconds | Yardsticks | Peak GB |\n|---|---:|---:|---:|")
+    for command, (seconds, peak_gb) in zip(chosen, measured, strict=True):
+        print(f"| {command.name} | {seconds:.1f} | {seconds / yardstick_s:.2f} | {peak_gb:.2f} |")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
