@@ -51,7 +51,7 @@ def test_fleets_in_other_processes_give_the_same_result(scenario_file):
 @pytest.mark.parametrize(
     ("method", "failure", "expected"),
     [
-        ("Fleet.groups", "raise ValueError('bad sector')", "fleet evs failed: bad sector"),
+        ("Agent.__init__", "raise ValueError('bad sector')", "fleet evs failed: bad sector"),
         ("Agent.answer", "raise ValueError('bad sector')", "'evs' at bus .* failed.*bad sector"),
         ("Fleet.device_values", "raise ValueError('bad sector')", "evs.* failed.*bad sector"),
         ("Agent.answer", "os._exit(9)", "fleet evs.*(closed|broken)"),

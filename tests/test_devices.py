@@ -5,7 +5,7 @@ import pytest
 
 import oracles
 from device_program import Battery, Ev
-from flexmarket.devices import KINDS, group
+from flexmarket.devices import KINDS, chain, group
 from flexmarket.devices.group import DeviceGroup
 from flexmarket.devices.swapping import Margins, take_turns
 from flexmarket.exchange import Prices
@@ -67,7 +67,7 @@ def test_best_response_matches_a_linear_program(draw, seed):
     prices = random_prices(rng, slots)
     devices, members, (bill_of, least_bill_of, assert_feasible) = draw(rng, slots, hours)
 
-    plan = members.plan_from_classes(members.census.duty(prices.to_message()))
+    plan = members.plan([prices.to_message()])
     _, bills = members.settle(plan, prices, offers_reserve=True)
 
     terms = prices.energy, prices.reserve, hours
@@ -87,7 +87,7 @@ def test_swaps_at_fixed_prices_lower_each_bill_to_the_least(draw, seed):
     rng = np.random.default_rng(seed)
     prices = random_prices(rng, 10)
     devices, members, (_, _, assert_feasible) = draw(rng, 10, 0.5)
-    duty = members.plan_from_classes(members.census.duty({"baseline": "flat"}))(slice(None))
+    duty = members.plan([{"baseline": "flat"}])(slice(None))
     margins = Margins(prices.energy.copy(), prices.reserve.copy(), *np.zeros((3, 10)))
 
     before = members.settle(duty.__getitem__, prices, True)[1]
@@ -117,11 +117,12 @@ def test_chunks_and_threads_do_not_change_bills(monkeypatch):
     rng = np.random.default_rng(3)
     prices = random_prices(rng, 12)
     _, members, _ = random_evs(rng, 12, 0.5, count=50)
-    plan = members.plan_from_classes(members.census.duty({"baseline": "flat"}))
+    plan = members.plan([{"baseline": "flat"}])
     whole_totals, whole_bills = members.settle(plan, prices, True)
-    monkeypatch.setattr(group, "CELLS_PER_CHUNK", 7 * 12)
-    totals, bills = members.settle(plan, prices, True)
-    assert (bills.bill == whole_bills.bill).all()
+    monkeypatch.setattr(chain, "CELLS_PER_CHUNK", 7 * 12)
+    monkeypatch.setattr(group, "MOST_CLASS_CELLS", 0)
+    totals, bills = members.settle(members.plan([{"baseline": "flat"}]), prices, True)
+    assert (bills.bill == whole_bills.bill).all() and (bills.regret == whole_bills.regret).all()
     assert totals.power_mw == pytest.approx(whole_totals.power_mw, rel=1e-12)
 
 
@@ -147,7 +148,7 @@ def test_a_stay_that_does_not_match_the_slots(
     members = make_group("ev", dict(zip(names, numbers, strict=True)), 1.0, 4)
     prices = Prices(np.array([1.0, 2, 3, 4]), np.zeros(4))
 
-    plan = members.plan_from_classes(members.census.duty(prices.to_message()))
+    plan = members.plan([prices.to_message()])
     totals, bills = members.settle(plan, prices, True)
 
     assert 1000 * power_mw_of(members, plan)[0] == pytest.approx(expected_kw)

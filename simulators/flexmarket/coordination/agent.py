@@ -6,7 +6,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from flexmarket.devices.group import Bills, DeviceGroup, Plan
+import numpy as np
+
+from flexmarket.devices.chain import Plan
+from flexmarket.devices.group import Bills, DeviceGroup
 from flexmarket.exchange import Message, Prices, Totals
 
 Handler = Callable[["Agent", Message], Message]
@@ -17,6 +20,8 @@ class Commitment:
     plan: Plan
     totals: Totals
     bills: Bills
+    signal_prices: Prices | None
+    """The market's prices, if each device's own signal is to be written."""
 
 
 class Agent:
@@ -40,15 +45,20 @@ def _quote(agent: Agent, signal: Message) -> Message:
 def _settle(agent: Agent, signal: Message) -> Message:
     group = agent.group
     if "rules" in signal:
-        plan = group.plan_from_classes(group.census.mixed_duty(signal["rules"], signal["weights"]))
+        plan = group.plan(signal["rules"], signal["weights"])
     else:
         plan, agent.memory = agent.memory.plan, None
-    totals, bills = group.settle(plan, Prices.from_message(signal), signal["offers_reserve"])
+    prices = Prices.from_message(signal)
+    totals, bills = group.settle(plan, prices, signal["offers_reserve"])
     if signal["commit"]:
-        agent.commitment = Commitment(plan, totals, bills)
+        agent.commitment = Commitment(
+            plan, totals, bills, prices if signal.get("own_signals") else None
+        )
     return totals.to_message() | {
         "devices": group.devices,
         "regret": float(bills.regret.sum()),
         "max_regret": float(bills.regret.max()),
+        "finishing": int((~np.isnan(bills.finish_h)).sum()),
+        "finish_h": float(np.nansum(bills.finish_h)),
         "unmet_kwh": float(group.tasks.unmet_kwh.sum()),
     }

@@ -10,24 +10,25 @@ from flexmarket.coordination.scheme import Agreement, Negotiation, Scheme, Stop,
 from flexmarket.devices.census import Rule
 
 
-def _answer_once(talk: Negotiation, rules: Sequence[Rule], offers_reserve: bool) -> Talk[Agreement]:
+def answer_once(talk: Negotiation, rules: Sequence[Rule], offers_reserve: bool) -> Talk[Agreement]:
     totals = yield from talk.quote(rules)
     if not offers_reserve:
         totals = [replace(answer, reserve_mw=0 * answer.reserve_mw) for answer in totals]
     clearing = talk.market.clear_fixed(talk.setting.buses, totals)
     plans = [{"rules": [rule], "weights": [1.0]} for rule in rules]
     stop = Stop.ANSWERED_ONCE if clearing.feasible else Stop.INFEASIBLE
-    return Agreement(clearing, plans, stop, offers_reserve)
+    broadcasts = int(any("price" in rule for rule in rules))
+    return Agreement(clearing, plans, stop, offers_reserve, {"messages": broadcasts})
 
 
 def _ignore_prices(baseline: str, talk: Negotiation) -> Talk[Agreement]:
     rules = [{"baseline": baseline}] * len(talk.setting.buses)
-    return _answer_once(talk, rules, offers_reserve=False)
+    return answer_once(talk, rules, offers_reserve=False)
 
 
 def _follow_first_prices(talk: Negotiation) -> Talk[Agreement]:
     without_devices = talk.setting.new_market().clear_fixed([], [])
-    return _answer_once(talk, talk.price_rules(without_devices), offers_reserve=True)
+    return answer_once(talk, talk.price_rules(without_devices), offers_reserve=True)
 
 
 FLAT = Scheme(partial(_ignore_prices, "flat"))

@@ -68,7 +68,7 @@ def _one_pass(
             "slopes": (slopes[bus] + caution[index] * np.array([[1], [0], [1]])).tolist(),
             "group_size": talk.setting.options.group_size,
         }
-        answer = (yield {index: signal})[index]
+        answer = yield from talk.ask(index, signal)
         if not answer["swaps"]:
             continue
         before, moved = totals[index], Totals.from_message(answer)
@@ -82,8 +82,8 @@ def _one_pass(
             caution[index] = np.maximum(caution[index], _secant(before, moved, prices, reached))
         else:
             caution[index] /= 2
-        kept = yield {index: {"kind": "keep_swaps", "share": share}}
-        totals[index] = Totals.from_message(kept[index])
+        kept = yield from talk.ask(index, {"kind": "keep_swaps", "share": share})
+        totals[index] = Totals.from_message(kept)
 
 
 def _secant(before: Totals, moved: Totals, prices: Prices, reached: Prices) -> Floats:
@@ -133,7 +133,7 @@ class _Schedules:
 
 def _start(agent: Agent, signal: Message) -> Message:
     group = agent.group
-    duty = group.plan_from_classes(group.census.duty({"baseline": "flat"}))(slice(None))
+    duty = group.plan([{"baseline": "flat"}])(slice(None))
     agent.memory = _Schedules(duty, duty.copy())
     return group.totals(agent.memory.plan).to_message()
 

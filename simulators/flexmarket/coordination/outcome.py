@@ -22,7 +22,15 @@ from flexmarket.coordination.scheme import (
 from flexmarket.exchange import Message, Totals
 from flexmarket.markets.market import Clearing, Market
 
-_NULL_IF_INFEASIBLE = ("total_cost", "gap", "cost_scale", "costs", "regret", "payments")
+_NULL_IF_INFEASIBLE = (
+    "total_cost",
+    "gap",
+    "max_regret",
+    "cost_scale",
+    "costs",
+    "regret",
+    "payments",
+)
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,7 @@ class Outcome:
     clearing: Clearing
     rounds: list[Round]
     summary: dict[str, Any]
+    tables: dict[str, dict[str, Any]]
 
 
 def coordinate(scheme: Scheme, setting: Setting, commit: bool) -> Talk[Outcome]:
@@ -39,7 +48,8 @@ def coordinate(scheme: Scheme, setting: Setting, commit: bool) -> Talk[Outcome]:
     talk = Negotiation(setting, setting.new_market())
     agreement = yield from scheme.negotiate(talk)
     agreed = agreement.clearing
-    terms = {"kind": "settle", "offers_reserve": agreement.offers_reserve, "commit": commit}
+    offers_reserve = agreement.offers_reserve and talk.market.buys_reserve
+    terms = {"kind": "settle", "offers_reserve": offers_reserve, "commit": commit}
     answers = yield from talk.ask_all(
         [
             {**terms, **plan, **prices}
@@ -52,7 +62,7 @@ def coordinate(scheme: Scheme, setting: Setting, commit: bool) -> Talk[Outcome]:
         talk.log_round(clearing, sum(regret.values()))
     summary = _summarise(talk, agreement, clearing, regret, answers)
     summary["seconds"] = {"clearing": perf_counter() - began}
-    return Outcome(talk.market, clearing, talk.rounds, summary)
+    return Outcome(talk.market, clearing, talk.rounds, summary, agreement.tables)
 
 
 def _around(talk: Negotiation, agreed: Clearing, real: list[Totals]) -> tuple[Clearing, float]:
@@ -67,6 +77,8 @@ def _around(talk: Negotiation, agreed: Clearing, real: list[Totals]) -> tuple[Cl
     clearing = Clearing(
         agreed.price, agreed.reserve_price, agreed.buses, agreed.weights, real, dispatch
     )
+    if anew is agreed:
+        return clearing, 0.0
     saved = agreed.total_cost - clearing.total_cost
     return clearing, max(talk.regret(agreed, real) - saved, 0.0)
 
@@ -93,6 +105,8 @@ def _summarise(
         "total_cost": clearing.total_cost,
         "gap": gap_of(sum(regret.values()), clearing),
         "rounds": len(talk.rounds),
+        "messages": talk.messages,
+        "max_regret": max((answer["max_regret"] for answer in answers), default=0.0),
         "peak_mw": float((market.demand.inflexible_mw + clearing.flexible_mw).sum(axis=0).max()),
         "cost_scale": clearing.cost_scale,
         "costs": clearing.dispatch.costs | {"discomfort": clearing.discomfort},
@@ -100,6 +114,7 @@ def _summarise(
         "payments": market.payments(clearing),
         "shortages": market.shortages(clearing),
         "fleets": _by_fleet(talk, clearing, answers),
+        **agreement.findings,
     }
     if not clearing.feasible:
         summary |= dict.fromkeys(_NULL_IF_INFEASIBLE)
@@ -120,6 +135,7 @@ def _by_fleet(talk: Negotiation, clearing: Clearing, answers: list[Message]) -> 
                 "energy_cost": hours * float(prices.energy @ totals.power_mw),
                 "reserve_income": hours * float(prices.reserve @ totals.reserve_mw),
                 "discomfort_cost": totals.discomfort,
+                "energy_mwh": hours * float(totals.power_mw.sum()),
             }
         )
     return {name: _fleet(at_buses, clearing.feasible) for name, at_buses in parts.items()}
@@ -131,8 +147,12 @@ def _fleet(at_buses: list[Message], feasible: bool) -> dict[str, Any]:
         f"mean_{key}": sum(part[key] for part in at_buses) / devices
         for key in ("bill", "energy_cost", "reserve_income", "discomfort_cost")
     } | {"max_regret": max(part["max_regret"] for part in at_buses)}
+    finishing = sum(part["finishing"] for part in at_buses)
+    finish_h = sum(part["finish_h"] for part in at_buses)
     return {
         "devices": devices,
+        "energy_mwh": sum(part["energy_mwh"] for part in at_buses),
+        "mean_finish_h": finish_h / finishing if finishing else None,
         **(money if feasible else dict.fromkeys(money)),
         "unmet_kwh": sum(part["unmet_kwh"] for part in at_buses),
     }

@@ -12,7 +12,7 @@ from enum import StrEnum
 from typing import Any, NamedTuple, TypeVar
 
 from flexmarket.coordination.agent import Handler
-from flexmarket.devices.census import Rule
+from flexmarket.devices.census import Census, Rule
 from flexmarket.exchange import Message, Totals
 from flexmarket.markets.market import Clearing, Market
 
@@ -37,6 +37,7 @@ class Stop(StrEnum):
     GAP_REACHED = "gap reached"
     ANSWERED_ONCE = "devices answer once"
     SWAPS_STALLED = "swaps stalled"
+    NO_MOVE_LEFT = "no move left"
     OUT_OF_ROUNDS = "rounds ran out"
     INFEASIBLE = "no feasible solution"
 
@@ -61,6 +62,9 @@ class Agreement:
     """What tells each participant its schedules; empty for one that holds them already."""
     stop: Stop
     offers_reserve: bool = True
+    findings: dict[str, Any] = field(default_factory=dict)
+    """What this scheme adds to the summary."""
+    tables: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
 @dataclass
@@ -70,12 +74,18 @@ class Negotiation:
     setting: Setting
     market: Market
     rounds: list[Round] = field(default_factory=list)
+    messages: int = 0
 
     def ask_all(self, signals: Sequence[Message]) -> Talk[list[Message]]:
         if not signals:
             return []
+        self.messages += 2 * len(signals)
         answers = yield dict(enumerate(signals))
         return [answers[index] for index in range(len(signals))]
+
+    def ask(self, index: int, signal: Message) -> Talk[Message]:
+        self.messages += 2
+        return (yield {index: signal})[index]
 
     def quote(self, rules: Sequence[Rule]) -> Talk[list[Totals]]:
         """What each participant would draw under a rule. Nothing is binding yet."""
@@ -104,6 +114,8 @@ class Scheme:
     negotiate: Callable[[Negotiation], Talk[Agreement]]
     handlers: Mapping[str, Handler] = field(default_factory=dict)
     """The fleet side: how to answer each kind of signal that only this scheme sends."""
+    objection: Callable[[Census], str | None] | None = None
+    """Why the scheme does not fit some devices, and which scheme would."""
 
 
 def gap_of(regret: float, clearing: Clearing) -> float:

@@ -13,7 +13,13 @@ from flexmarket.coordination.agent import Agent
 from flexmarket.cosim.base import SlotSimulator, require_one
 from flexmarket.errors import InputError, suggest
 from flexmarket.exchange import Message
-from flexmarket.results.device_tables import Member, device_table, pack, schedule_tables
+from flexmarket.results.device_tables import (
+    Member,
+    device_table,
+    pack,
+    schedule_tables,
+    signal_tables,
+)
 from flexmarket.scenario.fleet import Fleet
 
 META: Any = {
@@ -54,8 +60,7 @@ class FleetSimulator(SlotSimulator):
                 raise InputError(f"{study.label} has no fleet '{name}'; {suggest(name, known)}")
             fleet = study.checked(partial(study.fleet, known.index(name)))
             members = [
-                Member(bus, devices, Agent(group, HANDLERS))
-                for bus, devices, group in fleet.groups()
+                Member(bus, devices, Agent(group, HANDLERS)) for bus, devices, group in fleet.groups
             ]
             fleets.append((fleet, members))
             for member in members:
@@ -124,6 +129,8 @@ class FleetSimulator(SlotSimulator):
         tables: dict[str, Any] = {"devices": [device_table(fleet.device_values(), members)]}
         if schedules:
             tables["schedules"] = schedule_tables(members)
+        if members[0].commitment.signal_prices is not None:
+            tables["signals"] = signal_tables(members)
         if self._is_remote:
             tables = {name: [pack(part) for part in parts] for name, parts in tables.items()}
-        return {"counts": fleet.counts, **tables}
+        return {"facts": {"kind": fleet.kind, **fleet.counts}, **tables}

@@ -60,6 +60,9 @@ class GridSimulator(SlotSimulator):
         rows = {
             "branch": branches.number.tolist(),
             "element": branches.element,
+            "from_bus": branches.from_bus.tolist(),
+            "to_bus": branches.to_bus.tolist(),
+            "limit_mw": branches.limit_mw.tolist(),
             "flow_mw": self._flows_mw.tolist(),
         }
         return {"record": {"rows": {"branches": rows}}}

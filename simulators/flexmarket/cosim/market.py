@@ -15,7 +15,7 @@ from flexmarket.cosim.base import SlotSimulator, require_one
 from flexmarket.errors import FlexmarketError, InputError, NoSolutionError
 from flexmarket.exchange import Message
 from flexmarket.markets.market import Tables
-from flexmarket.results.records import outcome_tables, rounds_table, rows_of_slot
+from flexmarket.results.records import outcome_tables, rows_of_slot, whole_run_tables
 from flexmarket.results.wording import why_infeasible
 from flexmarket.scenario.recipe import name_buses
 
@@ -145,7 +145,7 @@ class MarketSimulator(SlotSimulator):
         }
         self._at_the_end = {
             "summary": main.summary | {"compared": {n: o.summary for n, o in compared.items()}},
-            "rounds": rounds_table(main),
+            "tables": whole_run_tables(main),
         }
 
 

@@ -6,12 +6,22 @@ equal shape then have equal schedules, whatever their size.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+from numba import config, njit
 
 from flexmarket.arrays import Floats, Ints
+from flexmarket.exchange import Prices
+
+Plan = Callable[[slice], Floats]
+"""The duty of a run of rows. Millions of schedules need never be in memory at once."""
+
+IDLE_DUTY = 1e-6
+# Work on schedules is cut into chunks of a fixed size, so sums do not depend on the threads.
+CELLS_PER_CHUNK = 2**19
 
 
 class Chain(NamedTuple):
@@ -44,6 +54,8 @@ class Tally(NamedTuple):
     energy_cost: Floats
     reserve_income: Floats
     discomfort: Floats
+    finish_slot: Floats
+    """The end of the last slot in which the row draws; 0 if there is none."""
 
 
 @njit(cache=True, nogil=True, inline="always")
@@ -57,7 +69,14 @@ def tally(
 ) -> Tally:
     """Follow each row's schedule, and add up its power, reserve and costs."""
     rows, slots = duty.shape
-    sums = Tally(np.zeros(slots), np.zeros(slots), np.zeros(rows), np.zeros(rows), np.zeros(rows))
+    sums = Tally(
+        np.zeros(slots),
+        np.zeros(slots),
+        np.zeros(rows),
+        np.zeros(rows),
+        np.zeros(rows),
+        np.zeros(rows),
+    )
     for row in range(rows):
         level = chain.start_level[row]
         energy_cost = reserve_income = shortfalls = 0.0
@@ -71,7 +90,26 @@ def tally(
             reserve_income += reserve_price[slot] * reserve
             shortfalls += shortfall
             level += drawn
+            if drawn > IDLE_DUTY:
+                sums.finish_slot[row] = slot + 1
         sums.energy_cost[row] = energy_cost
         sums.reserve_income[row] = reserve_income
         sums.discomfort[row] = chain.discomfort_per_mwh[row] * shortfalls
     return sums
+
+
+def tally_chunks(
+    chain: Chain, plan: Plan, chunks: Sequence[slice], rating_mw: Floats, prices: Prices
+) -> Tally:
+    def tally_chunk(rows: slice) -> Tally:
+        return tally(chain.take(rows), plan(rows), rating_mw[rows], prices.energy, prices.reserve)
+
+    if len(chunks) == 1:
+        return tally_chunk(chunks[0])
+    with ThreadPoolExecutor(config.NUMBA_NUM_THREADS) as pool:
+        power, reserve, *by_row = zip(*pool.map(tally_chunk, chunks), strict=True)
+    return Tally(np.sum(power, axis=0), np.sum(reserve, axis=0), *map(np.concatenate, by_row))
+
+
+def rows_per_chunk(slots: int) -> int:
+    return max(1, CELLS_PER_CHUNK // slots)

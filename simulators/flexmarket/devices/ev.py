@@ -25,7 +25,7 @@ from flexmarket.exchange import Prices
 
 
 class ElectricVehicle(DeviceKind):
-    values = (
+    values: tuple[Value, ...] = (
         Value("arrival", is_time=True, daily=True),
         Value("departure", is_time=True, daily=True),
         Value("stay_h", "h", at_least=0, daily=True, instead_of="departure"),

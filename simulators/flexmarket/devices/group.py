@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numba import config, njit
+from numba import njit
 
 from flexmarket.arrays import Floats, Ints
 from flexmarket.devices import KINDS
-from flexmarket.devices.census import Census
-from flexmarket.devices.chain import Tally, tally
+from flexmarket.devices.census import Census, Rule
+from flexmarket.devices.chain import Plan, Tally, rows_per_chunk, tally_chunks
 from flexmarket.devices.kind import Tasks
 from flexmarket.exchange import Prices, Totals
 
-Plan = Callable[[slice], Floats]
-"""The duty of a run of rows. Millions of schedules need never be in memory at once."""
-
-# Fixed, so that sums do not depend on the number of threads.
-CELLS_PER_CHUNK = 2**19
+# Up to this size the classes' schedules are kept; beyond it, worked out chunk by chunk.
+MOST_CLASS_CELLS = 2**24
 
 
 @dataclass(frozen=True)
@@ -32,6 +28,8 @@ class Bills:
     discomfort_cost: Floats
     bill: Floats
     regret: Floats
+    finish_h: Floats
+    """From the run's start to the end of the last slot of charging; NaN if there is none."""
 
 
 class DeviceGroup:
@@ -48,10 +46,20 @@ class DeviceGroup:
         ).astype(float)
         self._fixed_mw = tasks.fixed.duty * self.rating_mw[tasks.fixed.row]
         fixed_mw = np.bincount(tasks.fixed.slot, self._fixed_mw, slots).astype(float)
-        self.census = Census(kind, classes, class_mw, fixed_mw, slot_hours)
+        self.census = Census(kind, classes, class_mw, fixed_mw, slot_hours, self.devices)
 
-    def plan_from_classes(self, class_duty: Floats) -> Plan:
-        return lambda rows: _mix_classes(class_duty, self._corners[rows], self._shares[rows])
+    def plan(self, rules: Sequence[Rule], weights: Sequence[float] = (1.0,)) -> Plan:
+        """Each device runs this mix of the schedules that the rules give it."""
+        census, corners, shares = self.census, self._corners, self._shares
+        if len(census.rating_mw) * self.slots <= MOST_CLASS_CELLS:
+            duty = census.mixed_duty(rules, weights, slice(None))
+            return lambda rows: _mix_classes(duty, corners[rows], shares[rows])
+
+        def plan_chunk(rows: slice) -> Floats:
+            classes, within = np.unique(corners[rows], return_inverse=True)
+            return _mix_classes(census.mixed_duty(rules, weights, classes), within, shares[rows])
+
+        return plan_chunk
 
     def totals(self, plan: Plan) -> Totals:
         free = np.zeros(self.slots)
@@ -72,12 +80,16 @@ class DeviceGroup:
                 self.rating_mw * self._least_bill_per_mw(prices),
             )
         )
-        regret = np.maximum(energy - income + discomfort - least, 0.0)
+        regret = energy - income + discomfort - least
+        # Sums in another order must not pass for regret.
+        regret[regret <= 1e-13 * np.abs(prices.energy).max() * self._throughput_mwh()] = 0.0
         fixed = self.tasks.fixed
         fixed_cost = self.slot_hours * self._fixed_mw * prices.energy[fixed.slot]
         np.add.at(energy, self.owner[fixed.row], fixed_cost)
         bill = energy - income + discomfort
-        return self._totals(sums), Bills(energy, income, discomfort, bill, regret)
+        return self._totals(sums), Bills(
+            energy, income, discomfort, bill, regret, self._finish_h(sums)
+        )
 
     def per_device(self, per_task: Floats) -> Floats:
         if self.devices == len(self.owner):
@@ -87,34 +99,38 @@ class DeviceGroup:
     def schedules_kw(self, plan: Plan) -> Iterator[tuple[Ints, Floats]]:
         """Runs of devices, each with its power: devices × slots."""
         fixed = self.tasks.fixed
-        for rows in self._chunks():
+        for rows in self.chunks():
             duty = np.array(plan(rows), float)
             here = (fixed.row >= rows.start) & (fixed.row < rows.stop)
             duty[fixed.row[here] - rows.start, fixed.slot[here]] += fixed.duty[here]
             devices, first_rows = np.unique(self.owner[rows], return_index=True)
             yield devices, np.add.reduceat(duty * self.tasks.rating_kw[rows, None], first_rows)
 
+    def _throughput_mwh(self) -> Floats:
+        return self.per_device(self.rating_mw * self.slot_hours * self.tasks.chain.top_level)
+
+    def _finish_h(self, sums: Tally) -> Floats:
+        finish_slot, fixed = sums.finish_slot, self.tasks.fixed
+        np.maximum.at(finish_slot, fixed.row, fixed.slot + 1)
+        if self.devices < len(self.owner):
+            first_rows = np.flatnonzero(np.diff(self.owner, prepend=-1))
+            finish_slot = np.maximum.reduceat(finish_slot, first_rows)
+        # A battery has no task to finish.
+        finishes = (finish_slot > 0) & (self.tasks.chain.min_duty == 0)
+        return np.where(finishes, finish_slot * self.slot_hours, np.nan)
+
     def _least_bill_per_mw(self, prices: Prices) -> Floats:
         by_class = self.census.least_bill_per_mw(prices)
         return _mix_classes(by_class[:, None], self._corners, self._shares)[:, 0]
 
-    def _chunks(self) -> list[slice]:
+    def chunks(self) -> list[slice]:
         """Runs of rows that never part a device's stays."""
-        first_owners = self.owner[:: max(1, CELLS_PER_CHUNK // self.slots)]
+        first_owners = self.owner[:: rows_per_chunk(self.slots)]
         edges = [*np.unique(np.searchsorted(self.owner, first_owners)), len(self.owner)]
         return [slice(*edges[index : index + 2]) for index in range(len(edges) - 1)]
 
     def _tally(self, plan: Plan, prices: Prices) -> Tally:
-        def tally_chunk(rows: slice) -> Tally:
-            chain, rating_mw = self.tasks.chain.take(rows), self.rating_mw[rows]
-            return tally(chain, plan(rows), rating_mw, prices.energy, prices.reserve)
-
-        chunks = self._chunks()
-        if len(chunks) == 1:
-            return tally_chunk(chunks[0])
-        with ThreadPoolExecutor(config.NUMBA_NUM_THREADS) as pool:
-            power, reserve, *costs = zip(*pool.map(tally_chunk, chunks), strict=True)
-        return Tally(np.sum(power, axis=0), np.sum(reserve, axis=0), *map(np.concatenate, costs))
+        return tally_chunks(self.tasks.chain, plan, self.chunks(), self.rating_mw, prices)
 
     def _totals(self, sums: Tally) -> Totals:
         discomfort = float(self.slot_hours * (self.rating_mw * sums.discomfort).sum())

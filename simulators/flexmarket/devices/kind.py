@@ -87,6 +87,8 @@ class DeviceKind(ABC):
     values: tuple[Value, ...]
     possible_if: str
     """The fix for distributions that give no valid device."""
+    is_continuum = False
+    """Rows are cells of a density, not devices."""
 
     @abstractmethod
     def conflicts(self, values: Values) -> Iterator[Conflict]: ...

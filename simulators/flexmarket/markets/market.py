@@ -98,6 +98,7 @@ class Market(ABC):
     timeline: Timeline
     bus_numbers: Ints
     demand: Demand
+    buys_reserve = True
 
     @abstractmethod
     def clear(self, offers: Sequence[Offer]) -> Clearing:

@@ -140,9 +140,6 @@ class NodalMarket(Market):
         tables["branches"] = {
             "branch": branches.number,
             "element": branches.element,
-            "from_bus": branches.from_bus,
-            "to_bus": branches.to_bus,
-            "limit_mw": branches.limit_mw,
             "market_flow_mw": details.flow_mw,
         }
         return tables

@@ -83,11 +83,10 @@ class Opf:
             return spread
 
         price = -(duals[balances] @ balance_by_cell + duals[limits] @ limit_by_cell)
-        shares = [np.maximum(values[mix], 0.0) if len(mix) else np.ones(1) for mix in weights]
         return OpfSolution(
             price=price.reshape(self._cell.shape),
             reserve_price=by_slot(duals[requirements]),
-            weights=[share / share.sum() for share in shares],
+            weights=[solution.weights(mix) for mix in weights],
             segment_mw=values[segments],
             reserve_mw=by_slot(values[reserves]),
             reserve_short_mw=by_slot(values[reserve_short]),
@@ -134,8 +133,7 @@ class Opf:
         self._missing_reserve_mw = self._missing_reserve_mw - reserve_mw[-1]
         if len(offer.answers) == 1:
             return np.zeros(0, np.int64)
-        weights = self._program.variables(len(power_mw), (discomfort - discomfort[-1]) / slot_hours)
-        self._program.constrain([(0, weights, 1.0)], np.ones(1), equal=True)
+        weights = self._program.mix((discomfort - discomfort[-1]) / slot_hours)
         self._injections.append((self._cell[offer.bus], weights[:, None], power_mw[-1] - power_mw))
         self._reserves.append((self._slots, weights[:, None], reserve_mw - reserve_mw[-1]))
         return weights

@@ -28,6 +28,10 @@ class Solution:
     duals: Floats
     """How much the cost falls per unit that a row's right-hand side rises."""
 
+    def weights(self, mix: Ints) -> Floats:
+        shares = np.maximum(self.values[mix], 0.0) if len(mix) else np.ones(1)
+        return np.asarray(shares / shares.sum())
+
 
 class Program:
     def __init__(self) -> None:
@@ -66,6 +70,12 @@ class Program:
             term = np.arange(chosen.sum()), new[chosen], sign
             self.constrain([term], sign * bound[chosen], equal=equal)
         return new.reshape(shape)
+
+    def mix(self, costs: Floats) -> Ints:
+        """New weights that are at least 0 and sum to 1."""
+        weights = self.variables(len(costs), costs)
+        self.constrain([(0, weights, 1.0)], np.ones(1), equal=True)
+        return weights
 
     def constrain(self, terms: Iterable[Term], side: Floats, equal: bool = False) -> Ints:
         """New rows, counted from 0 in `terms`: their sum is at most `side`, or equal to it."""

@@ -42,9 +42,8 @@ _EMPTY = {
 _NO_DEVICES = pa.schema(
     {"fleet": pa.string(), "device": pa.int64(), "bill": pa.float64(), "regret": pa.float64()}
 )
-_SCHEDULES = pa.schema(
-    {"fleet": pa.string(), "device": pa.int64(), "slot": pa.int64(), "power_kw": pa.float64()}
-)
+_DEVICE_AND_SLOT = {"fleet": pa.string(), "device": pa.int64(), "slot": pa.int64()}
+_ON_REQUEST = {"schedules": "power_kw", "signals": "price"}
 
 
 class Collector:
@@ -72,7 +71,8 @@ class Collector:
         with staged(out) as folder:
             for name in dict.fromkeys([*self._rows, *_EMPTY]):
                 self._slot_table(name).to_parquet(folder / f"{name}.parquet", index=False)
-            pq.write_table(pa.table(self._market["rounds"]), folder / "rounds.parquet")
+            for name, columns in self._market["tables"].items():
+                pq.write_table(pa.table(columns), folder / f"{name}.parquet")
             self._write_devices(folder)
             (folder / SCENARIO).write_text(self._study.document.to_toml(), "utf-8")
             summary = self._summary()
@@ -102,10 +102,12 @@ class Collector:
         table = pa.concat_tables(devices, promote_options="default")
         # Trying a dictionary on millions of distinct numbers only costs time.
         pq.write_table(table, folder / "devices.parquet", use_dictionary=["fleet", "bus"])
-        if any("schedules" in fleet for fleet in self._fleets.values()):
-            with pq.ParquetWriter(folder / "schedules.parquet", _SCHEDULES) as writer:
-                for part in self._per_fleet("schedules"):
-                    writer.write_table(part)
+        for name, column in _ON_REQUEST.items():
+            if any(name in fleet for fleet in self._fleets.values()):
+                schema = pa.schema(_DEVICE_AND_SLOT | {column: pa.float64()})
+                with pq.ParquetWriter(folder / f"{name}.parquet", schema) as writer:
+                    for part in self._per_fleet(name):
+                        writer.write_table(part)
 
     def _per_fleet(self, table: str) -> Iterator[pa.Table]:
         for name in self._study.fleet_names:
@@ -115,7 +117,7 @@ class Collector:
     def _summary(self) -> dict[str, Any]:
         study, result = self._study, self._market["summary"]
         for name, fleet in self._fleets.items():
-            result["fleets"][name] |= fleet["counts"]
+            result["fleets"][name] |= fleet["facts"]
         return {
             "format": FORMAT,
             "name": study.top.name,

@@ -13,6 +13,7 @@ import pyarrow as pa
 from flexmarket.arrays import Ints
 from flexmarket.coordination.agent import Agent, Commitment
 from flexmarket.devices.group import Bills
+from flexmarket.devices.moves import own_signals
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,21 @@ def schedule_tables(members: Sequence[Member]) -> Iterator[pa.Table]:
             row, slot = np.nonzero(power_kw)
             device = member.devices[devices[row]]
             yield pa.table({"device": device, "slot": slot, "power_kw": power_kw[row, slot]})
+
+
+def signal_tables(members: Sequence[Member]) -> Iterator[pa.Table]:
+    """Each device's own prices, for the slots in which it is flexible."""
+    for member in members:
+        group, commitment = member.agent.group, member.commitment
+        assert commitment.signal_prices is not None
+        slots = np.arange(group.slots)
+        for rows in group.chunks():
+            chain = group.tasks.chain.take(rows)
+            price = own_signals(commitment.plan(rows), commitment.signal_prices.energy)
+            inside = (chain.first_slot[:, None] <= slots) & (slots < chain.end_slot[:, None])
+            row, slot = np.nonzero(inside)
+            device = member.devices[group.owner[rows][row]]
+            yield pa.table({"device": device, "slot": slot, "price": price[row, slot]})
 
 
 def pack(table: pa.Table) -> str:

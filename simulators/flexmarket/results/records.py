@@ -34,10 +34,14 @@ def rows_of_slot(tables: Tables, slot: int) -> dict[str, dict[str, list[Any]]]:
     return {name: {key: cut(table[key]) for key in table} for name, table in tables.items()}
 
 
-def rounds_table(outcome: Outcome) -> dict[str, list[Any]]:
-    return {
+def whole_run_tables(outcome: Outcome) -> dict[str, dict[str, list[Any]]]:
+    rounds = {
         "round": list(range(1, len(outcome.rounds) + 1)),
         "total_cost": [each.total_cost for each in outcome.rounds],
         "gap": [each.gap for each in outcome.rounds],
         "feasible": [each.feasible for each in outcome.rounds],
+    }
+    return {
+        name: {key: np.asarray(column).tolist() for key, column in table.items()}
+        for name, table in {"rounds": rounds, **outcome.tables}.items()
     }

@@ -24,9 +24,17 @@ def comparison(summary: Summary) -> list[list[str]]:
     parts = [key for key in summary["costs"] if any(_at(run, ("costs", key)) for run in runs)]
     lines += [(f"  {key}", ("costs", key), ",.2f") for key in parts if len(parts) > 1]
     lines.append(("peak (MW)", ("peak_mw",), ",.6g"))
-    for name in summary["fleets"]:
-        lines.append((f"mean bill, {name}{money}", ("fleets", name, "mean_bill"), ",.3f"))
+    for name, fleet in summary["fleets"].items():
+        if fleet.get("kind") != "density":
+            lines.append((f"mean bill, {name}{money}", ("fleets", name, "mean_bill"), ",.3f"))
+        if summary["market"] != "nodal" and fleet.get("kind") == "ev":
+            lines.append((f"mean finish, {name} (h)", ("fleets", name, "mean_finish_h"), ".2f"))
     lines += [("gap", ("gap",), ".1e"), ("rounds", ("rounds",), ",")]
+    if summary["market"] != "nodal":
+        lines.append(("messages", ("messages",), ","))
+    if any("epsilon" in run for run in runs):
+        lines.append((f"largest regret{money}", ("max_regret",), ".2e"))
+        lines.append((f"its bound ε{money}", ("epsilon",), ".2e"))
     rows = [["", summary["coordination"], *summary["compared"]]]
     for label, path, style in lines:
         values = [_at(run, path) for run in runs]
@@ -46,6 +54,11 @@ def remarks(summary: Summary, timeline: Timeline | None = None) -> Iterator[str]
             yield f"{name}: {outside:,} stays lie outside the run."
     if summary["stop_reason"] == Stop.SWAPS_STALLED:
         yield f'The swaps stalled at a gap of {summary["gap"]:.1e}; "equilibrium" gets nearer.'
+    for run in (summary, *summary["compared"].values()):
+        if "broadcast" in run:
+            yield from _broadcast(run["broadcast"])
+        if "single_valley" in run:
+            yield _single_valley(run["single_valley"])
     for name, other in summary["compared"].items():
         shortages = "; ".join(_shortages(other["shortages"], timeline))
         if not other["feasible"]:
@@ -54,6 +67,36 @@ def remarks(summary: Summary, timeline: Timeline | None = None) -> Iterator[str]
             yield f"Shortage under {name}: {shortages}."
         if other["stop_reason"] == Stop.OUT_OF_ROUNDS:
             yield f"Under {name} the rounds ran out."
+
+
+def _broadcast(verdict: Summary) -> Iterator[str]:
+    if verdict["holds"]:
+        pareto = "passes" if verdict["pareto_optimal"] else "does not pass"
+        yield f"One broadcast is enough: it gives the equilibrium, which {pareto} the Pareto test."
+    else:
+        ranges = [f"{low:g}" + f"-{high:g}" * (high > low) for low, high in verdict["failing_q_h"]]
+        yield (
+            f"One broadcast is not enough: total demand falls, by {verdict['largest_fall_mw']:,.4g}"
+            f" MW at most, at q = {_first_few(ranges)} h."
+        )
+    if verdict["largest_scale"] is not None:
+        devices = verdict["largest_devices"]
+        most = f"{verdict['largest_energy_mwh']:,.6g} MWh" if devices is None else f"{devices:,}"
+        yield (
+            f"The margin is {verdict['margin_mw_per_h']:,.4g} MW/h, and the rebound peak "
+            f"{verdict['rebound_peak_mw']:,.6g} MW. The test holds for up to {most} of such "
+            "devices."
+        )
+
+
+def _single_valley(verdict: Summary) -> str:
+    bottom = f"T0 = {verdict['t0_h']:.3f} h after the start"
+    if verdict["exists"]:
+        return f"A single valley gives the equilibrium; its bottom is at {bottom}."
+    return (
+        f"No single valley gives an equilibrium: at q = {verdict['fails_at_q_h']:g} h, "
+        f"{verdict['reason']}. The nearest one was sent, with {bottom}."
+    )
 
 
 def why_unconverged(summary: Summary) -> str:
@@ -97,7 +140,11 @@ def _runs(slots: Sequence[int]) -> str:
         for _, run in groupby(enumerate(slots), lambda pair: pair[1] - pair[0])
     ]
     shown = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
-    return ", ".join(shown[:MOST_LISTED]) + (" and more" if len(shown) > MOST_LISTED else "")
+    return _first_few(shown)
+
+
+def _first_few(items: Sequence[str]) -> str:
+    return ", ".join(items[:MOST_LISTED]) + (" and more" if len(items) > MOST_LISTED else "")
 
 
 def _at(part: Any, path: tuple[str, ...]) -> Any:

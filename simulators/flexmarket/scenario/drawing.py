@@ -12,6 +12,7 @@ from flexmarket.arrays import Floats, Ints, Mask
 from flexmarket.devices import KINDS
 from flexmarket.devices.ev import departure_h
 from flexmarket.errors import InputError
+from flexmarket.scenario.quadrature import cells
 from flexmarket.scenario.recipe import Recipe
 from flexmarket.scenario.sources import Drawn
 from flexmarket.timeline import HOUR, Timeline
@@ -36,6 +37,10 @@ def stream(seed: int, *names: str) -> np.random.Generator:
 
 
 def draw(recipe: Recipe, timeline: Timeline, seed: int) -> Draw:
+    if KINDS[recipe.spec.kind].is_continuum and recipe.table is None:
+        values = cells(recipe, timeline)
+        rows = np.arange(len(values["task_h"]))
+        return Draw(values, rows, 0 * rows, redrawn=0)
     file_rows = _file_rows(recipe, seed)
     drawer = _Drawer(recipe, timeline, seed, file_rows)
     days: list[dict[str, Floats]] = []

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,8 +33,10 @@ class Fleet:
             self.bus = stream(seed, self.name, "bus").permutation(_apportion(len(rows), grid))
         self.counts = {"redrawn": self._draw.redrawn} | self._count_stays()
 
-    def groups(self) -> Iterator[tuple[int, Ints, DeviceGroup]]:
+    @cached_property
+    def groups(self) -> list[tuple[int, Ints, DeviceGroup]]:
         """Each bus's number, the numbers of the devices there, and their group."""
+        groups = []
         hours, slots = self._timeline.slot_hours, self._timeline.slots
         bus_of_task = pd.Series(self.bus[self._draw.owner])
         for bus, rows in sorted(bus_of_task.groupby(bus_of_task).indices.items()):
@@ -43,7 +46,8 @@ class Fleet:
             begins = np.diff(owner, prepend=-1) > 0
             tasks = KINDS[self.kind].tasks(values, hours, slots)
             group = DeviceGroup(self.kind, tasks, np.cumsum(begins) - 1, hours, slots)
-            yield int(bus), owner[begins], group
+            groups.append((int(bus), owner[begins], group))
+        return groups
 
     def device_values(self) -> dict[str, Any]:
         """One row per device. Of several stays: the first arrival, last departure, all energy."""
@@ -68,7 +72,8 @@ class Fleet:
     def describe(self) -> Iterator[str]:
         recipe, buses = self._recipe, np.unique(self.bus)
         at = f"bus {', '.join(map(str, buses))}" if len(buses) <= 8 else f"{len(buses)} buses"
-        yield f"{len(self.bus):,} devices of kind {self.kind}, at {at}"
+        rows_are = "cells" if KINDS[self.kind].is_continuum else "devices"
+        yield f"{len(self.bus):,} {rows_are} of kind {self.kind}, at {at}"
         given = [recipe.bus, *recipe.sources.values()]
         if recipe.table is not None:
             used = {source.column for source in given if isinstance(source, Given)}
@@ -79,7 +84,7 @@ class Fleet:
         yield f"bus: {recipe.bus.text if recipe.bus else 'like the ' + LIKE_THE_LOADS}"
         yield from (f"{name}: {source.text}" for name, source in recipe.sources.items())
         yield from (f"{what.replace('_', ' ')}: {n:,}" for what, n in self.counts.items() if n)
-        if unmet_kwh := sum(group.tasks.unmet_kwh.sum() for *_, group in self.groups()):
+        if unmet_kwh := sum(group.tasks.unmet_kwh.sum() for *_, group in self.groups):
             yield f"energy that does not fit into the stays: {unmet_kwh:,.1f} kWh"
 
     def _count_stays(self) -> dict[str, int]:

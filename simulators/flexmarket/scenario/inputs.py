@@ -12,6 +12,7 @@ from flexmarket.errors import Faults, InputError
 from flexmarket.markets.market import Demand
 from flexmarket.network.grid import Grid
 from flexmarket.scenario import schema
+from flexmarket.scenario.files.resampling import interpolated, slot_means
 from flexmarket.scenario.files.series import SeriesSource, read_series
 from flexmarket.scenario.validation import check_zone
 from flexmarket.timeline import Timeline
@@ -24,7 +25,7 @@ class SeriesReader:
 
     def read(
         self,
-        series: float | list[float] | schema.SeriesFile,
+        series: float | list[float] | schema.SeriesFile | schema.SeriesValues,
         key: str,
         quantity: Literal["power", "price"] = "power",
         at_least: float = -np.inf,
@@ -32,6 +33,8 @@ class SeriesReader:
         place, slots = f"{self.label}, {key}", self.timeline.slots
         if isinstance(series, schema.SeriesFile):
             values = self._from_file(series, key, quantity)
+        elif isinstance(series, schema.SeriesValues):
+            values = self._from_values(series, place)
         elif isinstance(series, list) and len(series) != slots:
             raise InputError(f"{place}: has {len(series)} values; give {slots}, one for each slot")
         else:
@@ -43,6 +46,17 @@ class SeriesReader:
                 f"but must be at least {at_least:g}"
             )
         return values
+
+    def _from_values(self, series: schema.SeriesValues, place: str) -> Floats:
+        timeline, values = self.timeline, np.array(series.values)
+        steps = int(np.ceil(timeline.slots * timeline.slot_minutes / series.every_minutes - 1e-9))
+        needed = steps + (series.interpolate is not None)
+        if len(values) < needed:
+            raise InputError(f"{place}.values: has {len(values)} values; the run needs {needed}")
+        at_h = np.arange(needed) * series.every_minutes / 60
+        if series.interpolate is None:
+            return slot_means(values[:needed], timeline.times_after(at_h), timeline)
+        return interpolated(values[:needed], at_h, timeline, series.interpolate)
 
     def _from_file(
         self, series: schema.SeriesFile, key: str, quantity: Literal["power", "price"]

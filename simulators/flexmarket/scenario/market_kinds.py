@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from flexmarket.arrays import Floats
 from flexmarket.errors import InputError
 from flexmarket.markets.market import Market
 from flexmarket.markets.nodal import NodalMarket
+from flexmarket.markets.one_price import Curve, CurveMarket, Place, TariffMarket
 from flexmarket.markets.opf import Reserve
 from flexmarket.network.grid import Grid
 from flexmarket.scenario import schema
@@ -66,4 +68,46 @@ def _reserve(
     )
 
 
-MARKET_KINDS = {"nodal": MarketKind(schema.NodalMarket, _prepare_nodal)}
+def _prepare_curve(spec: schema.CurveMarket, study: Study) -> Callable[[], Market]:
+    points = np.array(spec.curve)
+    for index in np.flatnonzero((np.diff(points, axis=0) <= 0).any(axis=1)) + 1:
+        study.faults.add(
+            f"{study.label}, market.curve[{index}]",
+            f"{spec.curve[index]} does not rise above {spec.curve[index - 1]}; both MW and price "
+            'must rise. For a price that demand does not move, use kind = "tariff"',
+        )
+    signal = None
+    if spec.signal is not None:
+        _require_scheme("signal", "broadcast", [spec.coordination, *spec.compare], study)
+        try:
+            signal = study.series.read(spec.signal, "market.signal", "power")
+        except InputError:
+            signal = study.series.read(spec.signal, "market.signal", "price")
+    return partial(CurveMarket, _place(spec, study), Curve(*points.T), signal)
+
+
+def _prepare_tariff(spec: schema.TariffMarket, study: Study) -> Callable[[], Market]:
+    tariff = study.series.read(spec.price, "market.price", "price")
+    return partial(TariffMarket, _place(spec, study), tariff)
+
+
+def _place(spec: schema.OnePriceMarket, study: Study) -> Place:
+    if spec.signals:
+        _require_scheme("signals", "one-shot", [spec.coordination], study)
+    if (grid := study.grid) is None:
+        return Place(study.timeline, np.zeros(1, np.int64), study.demand, 0)
+    slack_bus = grid.generators.bus[grid.generators.element.index("ext_grid")]
+    return Place(study.timeline, grid.bus_numbers, study.demand, int(slack_bus))
+
+
+def _require_scheme(key: str, scheme: str, running: list[str], study: Study) -> None:
+    if scheme not in running:
+        fix = f'only coordination = "{scheme}" uses it; choose that, or take this key out'
+        study.faults.add(f"{study.label}, market.{key}", fix)
+
+
+MARKET_KINDS = {
+    "nodal": MarketKind(schema.NodalMarket, _prepare_nodal),
+    "price-curve": MarketKind(schema.CurveMarket, _prepare_curve),
+    "tariff": MarketKind(schema.TariffMarket, _prepare_tariff),
+}

@@ -72,6 +72,8 @@ class _Reader:
         self._kind = KINDS[spec.kind]
         self._zone = check_zone(spec.zone or timeline.zone, f"{place}zone")
         self.table: Table | None = None
+        if self._kind.is_continuum and spec.count is not None:
+            faults.add(f"{place}count", "a density's size is its energy_mwh; take this key out")
         if spec.file is not None:
             wanted = [
                 column
@@ -81,7 +83,7 @@ class _Reader:
             self.table = read_table(Path(spec.file), wanted)
             if not len(self.table):
                 raise InputError(f"{spec.file}: has no rows; add devices, or take the fleet out")
-        elif spec.count is None:
+        elif spec.count is None and not self._kind.is_continuum:
             faults.add(place.rstrip("."), "has no devices; give `count`, `file` or both")
         elif spec.columns:
             faults.add(f"{place}columns", "needs a `file`; give one, or take this key out")
@@ -109,6 +111,8 @@ class _Reader:
                 raise InputError(f"{self._place}bus: there is no [grid]; add one, or drop this key")
             return Given(np.zeros(1), "0")
         if written == LIKE_THE_LOADS:
+            if self._kind.is_continuum:
+                raise InputError(f"{self._place}bus: a density lies at one bus; give its number")
             if not (grid.load_mw > 0).any():
                 raise InputError(f"{self._place}bus: the grid has no loads; give a bus number")
             return None

@@ -31,6 +31,7 @@ def _comma_separated(value: Any) -> Any:
 
 Whole = Annotated[int, BeforeValidator(_whole)]
 Names = Annotated[list[str], BeforeValidator(_listed)]
+Interpolation = Literal["linear", "cubic"]
 
 
 class SeriesFile(Section):
@@ -42,9 +43,18 @@ class SeriesFile(Section):
     time: Names = []
     where: dict[str, Any] = {}
     day_first: bool | None = None
+    interpolate: Interpolation | None = None
+
+
+class SeriesValues(Section):
+    values: list[float] = Field(min_length=2)
+    every_minutes: float = Field(gt=0)
+    interpolate: Interpolation | None = None
 
 
 def _form(value: Any) -> str | None:
+    if isinstance(value, dict) and "values" in value:
+        return "<values>"
     if isinstance(value, dict | SeriesFile):
         return "<file>"
     return {list: "<list>", int: "<number>", float: "<number>"}.get(type(value))
@@ -53,7 +63,8 @@ def _form(value: Any) -> str | None:
 Series = Annotated[
     Annotated[float, Tag("<number>")]
     | Annotated[list[float], Tag("<list>")]
-    | Annotated[SeriesFile, Tag("<file>")],
+    | Annotated[SeriesFile, Tag("<file>")]
+    | Annotated[SeriesValues, Tag("<values>")],
     Discriminator(
         _form,
         custom_error_type="series",
@@ -114,6 +125,19 @@ class NodalMarket(Market):
     reserve_offer: list[ReserveOffer] = []
     shortage_price: float | None = Field(None, gt=0)
     group_size: Whole | None = Field(None, ge=1)
+
+
+class OnePriceMarket(Market):
+    signals: bool = False
+
+
+class CurveMarket(OnePriceMarket):
+    curve: list[Annotated[list[float], Field(min_length=2, max_length=2)]] = Field(min_length=2)
+    signal: Series | None = None
+
+
+class TariffMarket(OnePriceMarket):
+    price: Series
 
 
 class Fleet(Section):

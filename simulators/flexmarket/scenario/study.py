@@ -107,6 +107,7 @@ class Study:
             place = f"{self.label}, fleet[{self.fleet_names[index] or index}]."
             recipe = read_recipe(self.top.fleet[index], place, self.timeline, lambda: self.grid)
             self._fleets[index] = Fleet(recipe, self.timeline, self.top.seed, self.grid)
+            self._check_assumptions(self._fleets[index], place.rstrip("."))
         return self._fleets[index]
 
     def checked(self, read: Callable[[], T]) -> T:
@@ -137,6 +138,14 @@ class Study:
             with path.open("rb") as file:
                 hashes[str(path)] = "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
         return hashes
+
+    def _check_assumptions(self, fleet: Fleet, place: str) -> None:
+        for name in (self.market.coordination, *self.market.compare):
+            scheme = SCHEMES[self.market.kind].get(name)
+            if scheme is not None and scheme.objection is not None:
+                for *_, group in fleet.groups:
+                    if objection := scheme.objection(group.census):
+                        self.faults.add(place, f'"{name}" does not fit this fleet: {objection}')
 
     def _section(self, model: type[Model], key: str) -> Model:
         content = getattr(self.top, key)

@@ -49,10 +49,13 @@ def _word(model: type[BaseModel], finding: Any, place: str, more_keys: Iterable[
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path)
     place = (place + key.removeprefix(".")).rstrip(". ,")
     if finding["type"] == "extra_forbidden":
+        models = [model]
         for part in path[:-1]:
             if isinstance(part, str):
-                model = _model_in(model.model_fields[part].annotation) or model
-        known = [*model.model_fields, *(more_keys if len(path) == 1 else ())]
+                models = _models_in(models[0].model_fields[part].annotation)
+        known = [key for each in models for key in each.model_fields]
+        known += more_keys if len(path) == 1 else ()
+        known = [key for key in known if key != path[-1]]
         return f"{place}: unknown key; {suggest(path[-1], known)}"
     if finding["type"] == "missing":
         return f"{place}: this key is required; add it"
@@ -64,7 +67,7 @@ def _word(model: type[BaseModel], finding: Any, place: str, more_keys: Iterable[
     return f"{place}: is {finding['input']!r:.60}, but {wanted}"
 
 
-def _model_in(annotation: Any) -> type[BaseModel] | None:
+def _models_in(annotation: Any) -> list[type[BaseModel]]:
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        return annotation
-    return next(filter(None, map(_model_in, get_args(annotation))), None)
+        return [annotation]
+    return [model for part in get_args(annotation) for model in _models_in(part)]

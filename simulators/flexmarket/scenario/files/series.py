@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 
 from flexmarket.arrays import Floats, Mask
 from flexmarket.errors import Faults, InputError, suggest
 from flexmarket.scenario.files.coverage import Coverage, duration
 from flexmarket.scenario.files.intervals import Intervals, stamped_intervals
 from flexmarket.scenario.files.periods import Periods
+from flexmarket.scenario.files.resampling import interpolated, slot_means
 from flexmarket.scenario.files.tables import Table, read_table
 from flexmarket.scenario.files.time_columns import TimeColumns, find_time_columns
 from flexmarket.scenario.files.units import Unit, unit_in
@@ -41,6 +41,7 @@ class SeriesSource:
     time: tuple[str, ...] = ()
     where: Mapping[str, str | float] = field(default_factory=dict)
     day_first: bool | None = None
+    interpolate: Literal["linear", "cubic"] | None = None
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,12 @@ def read_series(source: SeriesSource, timeline: Timeline, quantity: Quantity) ->
     values = values[coverage.rows] * unit.scale
     if unit.dimension == "energy":
         values = values / np.asarray((ends - starts) / HOUR)
-    means = _slot_means(values, starts, timeline)
+    if source.interpolate is None:
+        means = slot_means(values, starts, timeline)
+    else:
+        middles_h = timeline.hours_until(starts + (ends - starts) / 2)
+        means = interpolated(values, middles_h, timeline, source.interpolate)
+        time_words += f", {source.interpolate} between the rows' middles"
     parts = [
         f"{source.path.name}: '{column}' in {unit_words}",
         time_words,
@@ -166,15 +172,6 @@ def _timing(
     clock = "with their own offsets" if has_offsets else f"in {zone}"
     step = duration(intervals.step)
     return intervals, zone, f"time from {names}{order}, {clock}, every {step} ({intervals.stamped})"
-
-
-def _slot_means(values: Floats, starts: pd.DatetimeIndex, timeline: Timeline) -> Floats:
-    """Cut the run at every row's and slot's start, and weigh the pieces by their lengths."""
-    slots_ns, rows_ns = timeline.starts.as_unit("ns").asi8, starts.as_unit("ns").asi8
-    cuts_ns = np.union1d(slots_ns, rows_ns[rows_ns > slots_ns[0]])
-    shares = np.diff(cuts_ns, append=timeline.end.value) / timeline.slot_length.value
-    rows, slots = (np.searchsorted(edges, cuts_ns, "right") - 1 for edges in (rows_ns, slots_ns))
-    return np.bincount(slots, shares * values[rows], timeline.slots).astype(float)
 
 
 def _left_out(whole: Table, coverage: Coverage) -> str:

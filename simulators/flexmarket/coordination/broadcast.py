@@ -1,0 +1,109 @@
+"""One broadcast to devices that are always available: is that enough for an equilibrium?
+
+With the slots sorted by the signal, a device with task time τ runs in those up to q = τ. It has
+no regret if total demand before that cut is nowhere above total demand after it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from flexmarket.arrays import Floats, Ints, Mask
+from flexmarket.coordination.assumptions import always_available
+from flexmarket.coordination.baselines import answer_once
+from flexmarket.coordination.emulation import CENSUS_HANDLERS, take_census
+from flexmarket.coordination.scheme import Agreement, Negotiation, Scheme, Talk
+from flexmarket.devices import KINDS
+from flexmarket.devices.census import Census
+from flexmarket.markets.one_price import Curve, CurveMarket
+
+# Differences below this share of demand are rounding.
+ROUNDING = 1e-12
+
+
+def send(talk: Negotiation, signal: Floats, censuses: Sequence[Census]) -> Talk[Agreement]:
+    """Devices answer one signal, which only ranks the slots."""
+    rule = {"price": signal.tolist(), "reserve_price": [0.0] * len(signal)}
+    agreement = yield from answer_once(talk, [rule] * len(censuses), offers_reserve=False)
+    # Each participant's density, and the one broadcast.
+    return replace(agreement, findings={"messages": len(censuses) + 1})
+
+
+def negotiate(talk: Negotiation) -> Talk[Agreement]:
+    market = talk.market
+    assert isinstance(market, CurveMarket)
+    censuses = yield from take_census(talk)
+    signal = market.base_mw if market.signal is None else market.signal
+    agreement = yield from send(talk, signal, censuses)
+
+    hours, slots = market.timeline.slot_hours, market.timeline.slots
+    order = np.argsort(signal, kind="stable")
+    base_mw = market.base_mw[order]
+    flexible_mw = agreement.clearing.flexible_mw.sum(axis=0)[order]
+    stopping_mw = np.zeros(slots + 1)
+    for census in censuses:
+        np.add.at(stopping_mw, census.classes.top_level.astype(np.int64), census.rating_mw)
+    cuts = np.flatnonzero(stopping_mw[1:-1] > 0) + 1
+    capacity, density = _rise_at(base_mw, cuts) / hours, stopping_mw[cuts] / hours
+    rounding = ROUNDING * np.abs(base_mw + flexible_mw).max() / hours
+    fails = density > capacity + rounding
+
+    total_mw = base_mw + flexible_mw
+    verdict = {
+        "holds": not fails.any(),
+        "failing_q_h": _ranges(cuts, fails, hours),
+        "margin_mw_per_h": float((capacity - density).min()) if len(cuts) else None,
+        "largest_fall_mw": float((np.maximum.accumulate(total_mw) - total_mw).max()),
+        "pareto_optimal": not fails.any() and _is_pareto(market.curve, total_mw, flexible_mw, cuts),
+        "rebound_peak_mw": float(total_mw[flexible_mw > 0].max()) if flexible_mw.any() else None,
+        **_largest(capacity / density, censuses, hours * flexible_mw.sum()),
+    }
+    table = {
+        "q_h": cuts * hours,
+        "valley_capacity_mw_per_h": capacity,
+        "power_density_mw_per_h": density,
+    }
+    findings = agreement.findings | {"broadcast": verdict}
+    return replace(agreement, findings=findings, tables={"broadcast": table})
+
+
+def _rise_at(values: Floats, cuts: Ints) -> Floats:
+    """From the highest value since the cut before, to the lowest until the next."""
+    starts = np.r_[0, cuts]
+    return np.minimum.reduceat(values, starts)[1:] - np.maximum.reduceat(values, starts)[:-1]
+
+
+def _ranges(cuts: Ints, fails: Mask, hours: float) -> list[list[float]]:
+    edges = np.flatnonzero(np.diff(fails, prepend=False, append=False)).reshape(-1, 2)
+    return [
+        [round(cuts[first] * hours, 9), round(cuts[end - 1] * hours, 9)] for first, end in edges
+    ]
+
+
+def _is_pareto(curve: Curve, total_mw: Floats, flexible_mw: Floats, cuts: Ints) -> bool:
+    """Condition (32): the devices' marginal payment rises along q, under a convex curve."""
+    slopes = curve.slopes
+    marginal = curve.price(total_mw) + slopes[curve.piece(total_mw)] * flexible_mw
+    rises = _rise_at(marginal, cuts) >= -ROUNDING * np.abs(marginal).max()
+    return bool(rises.all() and (np.diff(slopes) >= -1e-9 * slopes.max()).all())
+
+
+def _largest(room: Floats, censuses: Sequence[Census], energy_mwh: float) -> dict[str, Any]:
+    """The largest population of the same make-up for which the test holds; None if any would."""
+    if not len(room):
+        return dict.fromkeys(("largest_scale", "largest_energy_mwh", "largest_devices"))
+    scale = max(float(room.min()), 0.0)
+    countable = not any(KINDS[census.kind].is_continuum for census in censuses)
+    devices = sum(census.devices for census in censuses)
+    return {
+        "largest_scale": scale,
+        "largest_energy_mwh": scale * float(energy_mwh),
+        "largest_devices": int(scale * devices * (1 + 1e-9)) if countable else None,
+    }
+
+
+BROADCAST = Scheme(negotiate, CENSUS_HANDLERS, always_available)

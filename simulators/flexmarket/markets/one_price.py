@@ -1,0 +1,153 @@
+"""Markets with one price for all buses and no reserve: a price curve, and a tariff."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from flexmarket.arrays import Floats, Ints
+from flexmarket.exchange import Prices, Totals
+from flexmarket.markets.market import Clearing, Demand, Dispatch, Market, Offer
+from flexmarket.markets.program import Program, Term
+from flexmarket.timeline import Timeline
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Rising points, joined and continued by straight lines."""
+
+    mw: Floats
+    prices: Floats
+
+    @property
+    def slopes(self) -> Floats:
+        return np.diff(self.prices) / np.diff(self.mw)
+
+    def piece(self, demand_mw: Floats) -> Ints:
+        return np.searchsorted(self.mw[1:-1], demand_mw, "right")
+
+    def price(self, demand_mw: Floats) -> Floats:
+        piece = self.piece(demand_mw)
+        return self.prices[piece] + self.slopes[piece] * (demand_mw - self.mw[piece])
+
+    def cost_per_h(self, demand_mw: Floats) -> Floats:
+        """The area from 0 MW."""
+        return self._area(demand_mw) - self._area(np.zeros(1))
+
+    def _area(self, demand_mw: Floats) -> Floats:
+        whole = np.cumsum(np.r_[0, np.diff(self.mw) * (self.prices[1:] + self.prices[:-1]) / 2])
+        piece = self.piece(demand_mw)
+        mean_price = (self.prices[piece] + self.price(demand_mw)) / 2
+        return np.asarray(whole[piece] + (demand_mw - self.mw[piece]) * mean_price)
+
+
+class Place(NamedTuple):
+    """Supply enters at `supply_bus`, and no branch limits it."""
+
+    timeline: Timeline
+    bus_numbers: Ints
+    demand: Demand
+    supply_bus: int
+
+
+class OnePriceMarket(Market):
+    buys_reserve = False
+
+    def __init__(self, place: Place) -> None:
+        self.timeline, self.bus_numbers, self.demand, self._supply_bus = place
+        self.base_mw = self.demand.net_mw.sum(axis=0)
+
+    @abstractmethod
+    def price(self, demand_mw: Floats) -> Floats: ...
+
+    @abstractmethod
+    def cost_per_h(self, demand_mw: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _best_weights(self, offers: Sequence[Offer]) -> list[Floats]: ...
+
+    def clear(self, offers: Sequence[Offer]) -> Clearing:
+        if all(len(offer.answers) == 1 for offer in offers):
+            weights: list[Floats] = [np.ones(1) for _ in offers]
+        else:
+            weights = self._best_weights(offers)
+        nothing = np.zeros(self.timeline.slots)
+        mixes = [
+            replace(Totals.mix(offer.answers, shares), reserve_mw=nothing)
+            for offer, shares in zip(offers, weights, strict=True)
+        ]
+        demand_mw = sum((mix.power_mw for mix in mixes), self.base_mw)
+        cost = self.timeline.slot_hours * self.cost_per_h(demand_mw)
+        generation_mw = np.zeros_like(self.demand.inflexible_mw)
+        generation_mw[self._supply_bus] = demand_mw
+        costs = {"energy": float(cost.sum())}
+        dispatch = Dispatch(costs, float(np.abs(cost).sum()), generation_mw, 0 * generation_mw)
+        price = np.tile(self.price(demand_mw), (len(self.bus_numbers), 1))
+        return Clearing(price, nothing, [offer.bus for offer in offers], weights, mixes, dispatch)
+
+
+class CurveMarket(OnePriceMarket):
+    def __init__(self, place: Place, curve: Curve, signal: Floats | None = None) -> None:
+        """`signal` is for a broadcast, in place of inflexible demand."""
+        super().__init__(place)
+        self.curve, self.signal = curve, signal
+
+    def price(self, demand_mw: Floats) -> Floats:
+        return self.curve.price(demand_mw)
+
+    def cost_per_h(self, demand_mw: Floats) -> Floats:
+        return self.curve.cost_per_h(demand_mw)
+
+    def describe(self) -> list[str]:
+        price = self.price(self.base_mw)
+        return [f"without devices, prices are {price.min():,.6g} to {price.max():,.6g}"]
+
+    def _best_weights(self, offers: Sequence[Offer]) -> list[Floats]:
+        """Demand is the least that the answers allow, plus a share of each piece above that."""
+        powers_mw = [np.array([each.power_mw for each in offer.answers]) for offer in offers]
+        least_mw = self.base_mw + sum(power_mw.min(axis=0) for power_mw in powers_mw)
+        most_mw = self.base_mw + sum(power_mw.max(axis=0) for power_mw in powers_mw)
+        # In these units the program is the same for a street and for a country.
+        unit_mw = float((most_mw - least_mw).max()) or 1.0
+        edges_mw = np.clip(np.r_[-np.inf, self.curve.mw[1:-1], np.inf][:, None], least_mw, most_mw)
+        piece, slot = np.nonzero(np.diff(edges_mw, axis=0) > 0)
+        program = Program()
+        pieces = program.variables(
+            len(piece),
+            self.price(edges_mw[piece, slot]),
+            unit_mw * self.curve.slopes[piece] / 2,
+            upper=(edges_mw[piece + 1, slot] - edges_mw[piece, slot]) / unit_mw,
+        )
+        slots, mixes = np.arange(self.timeline.slots), []
+        balance: list[Term] = [(slot, pieces, -1.0)]
+        for offer, power_mw in zip(offers, powers_mw, strict=True):
+            discomfort = np.array([each.discomfort for each in offer.answers])
+            mixes.append(program.mix(discomfort / (unit_mw * self.timeline.slot_hours)))
+            balance.append((slots, mixes[-1][:, None], (power_mw - power_mw.min(axis=0)) / unit_mw))
+        program.constrain(balance, np.zeros(len(slots)), equal=True)
+        solution = program.solve()
+        return [solution.weights(mix) for mix in mixes]
+
+
+class TariffMarket(OnePriceMarket):
+    def __init__(self, place: Place, tariff: Floats) -> None:
+        super().__init__(place)
+        self.tariff = tariff
+
+    def price(self, demand_mw: Floats) -> Floats:
+        return self.tariff
+
+    def cost_per_h(self, demand_mw: Floats) -> Floats:
+        return self.tariff * demand_mw
+
+    def describe(self) -> list[str]:
+        return [f"prices are {self.tariff.min():,.6g} to {self.tariff.max():,.6g}"]
+
+    def _best_weights(self, offers: Sequence[Offer]) -> list[Floats]:
+        prices, hours = Prices(self.tariff, 0 * self.tariff), self.timeline.slot_hours
+        bills = [[each.bill(prices, hours) for each in offer.answers] for offer in offers]
+        return [np.eye(len(by_answer))[np.argmin(by_answer)] for by_answer in bills]

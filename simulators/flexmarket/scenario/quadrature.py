@@ -1,0 +1,50 @@
+"""A density's distributions as weighted cells, one slot wide. Nothing is left to chance."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtr
+
+from flexmarket.arrays import Floats
+from flexmarket.errors import InputError
+from flexmarket.scenario.recipe import Recipe
+from flexmarket.scenario.sources import Drawn, Given, Source
+from flexmarket.timeline import Timeline
+
+MOST_CELLS = 20_000_000
+
+
+def cells(recipe: Recipe, timeline: Timeline) -> dict[str, Floats]:
+    """Cells whose task does not fit between their start and the run's end are left out."""
+    place, energy = recipe.place, recipe.sources["energy_mwh"]
+    if not isinstance(energy, Given):
+        raise InputError(f"{place}energy_mwh: this is the total of the density; give one number")
+    task_h, task_share = _bins(recipe.sources["task_h"], timeline, first_slot=1)
+    start_h, start_share = _bins(recipe.sources["start_h"], timeline, first_slot=0)
+    if len(task_h) * len(start_h) > MOST_CELLS:
+        raise InputError(f"{place}task_h: the density has too many cells; use longer slots")
+    fits = np.add.outer(start_h, task_h) <= timeline.slots * timeline.slot_hours * (1 + 1e-12)
+    share = np.outer(start_share, task_share) * fits
+    if share.sum() < 0.5:
+        raise InputError(
+            f"{place}task_h: most tasks do not fit between their start and the end of the run; "
+            "shorten them, or add slots"
+        )
+    start, task = np.nonzero(share > 1e-14)
+    energy_mwh = energy.numbers[0] * share[start, task] / share[start, task].sum()
+    return {"energy_mwh": energy_mwh, "task_h": task_h[task], "start_h": start_h[start]}
+
+
+def _bins(source: Source, timeline: Timeline, first_slot: int) -> tuple[Floats, Floats]:
+    """Values on the slots' edges, each with the probability of lying nearest to it."""
+    low, high = source.span
+    if not isinstance(source, Drawn) or low == high:
+        return np.array([low]), np.ones(1)
+    hours = timeline.slot_hours
+    first, last = (
+        int(np.clip(round(x / hours), first_slot, timeline.slots + 1)) for x in (low, high)
+    )
+    values = np.arange(first, last + 1, dtype=float) * hours
+    edges = np.r_[max(low, 0.0), values[:-1] + hours / 2, high]
+    weight = np.diff(edges if source.mean is None else ndtr((edges - source.mean) / source.sd))
+    return values, weight / weight.sum()
