@@ -25,6 +25,10 @@ COMMANDS = [
     Command("pjm5, equilibrium", "pjm5"),
     Command("pjm5, one-shot", "pjm5", ("market.coordination=one-shot",)),
     Command("pjm5, swaps", "pjm5", ("market.coordination=swaps",)),
+    Command("200,000 EVs, one-shot", "two-million-evs", ("fleet.evs.count=200_000",)),
+    Command("2,000,000 EVs, one-shot", "two-million-evs"),
+    Command("2,000,000 EVs, equilibrium", "two-million-evs", ("market.coordination=equilibrium",)),
+    Command("2,000,000 EVs, swaps", "two-million-evs", ("market.coordination=swaps",)),
 ]
 
 

@@ -79,9 +79,8 @@ def _rise_at(values: Floats, cuts: Ints) -> Floats:
 
 def _ranges(cuts: Ints, fails: Mask, hours: float) -> list[list[float]]:
     edges = np.flatnonzero(np.diff(fails, prepend=False, append=False)).reshape(-1, 2)
-    return [
-        [round(cuts[first] * hours, 9), round(cuts[end - 1] * hours, 9)] for first, end in edges
-    ]
+    q_h = np.round(cuts * hours, 9).tolist()
+    return [[q_h[first], q_h[end - 1]] for first, end in edges]
 
 
 def _is_pareto(curve: Curve, total_mw: Floats, flexible_mw: Floats, cuts: Ints) -> bool:

@@ -86,15 +86,14 @@ def _edges(base_mw: Floats, needing_mw: Floats, running_mw: Floats) -> tuple[Flo
             base_mw[right] - base_mw[left] + running_mw[right, right] - running_mw[left, right]
         )
         resting = _resting_points(tilt_mw)
-        # Where the run's start stops the valley, it grows on the right; and the other way round.
-        at_mw = np.interp(
-            resting, left, left_mw + np.maximum(tilt_mw, 0) * (resting[0] == 0) * (left == 0)
-        )
+        resting_mw = np.interp(resting, left, left_mw)
+        # Where the run's start stops the valley, only its right edge still marks the level.
+        resting_mw[resting == 0] += max(tilt_mw[0], 0.0)
         if width == 1:
-            chosen = at_mw.argmin()
+            chosen = resting_mw.argmin()
         else:
             chosen = np.abs(resting - (edges[width - 2] - 0.5)).argmin()
-        edges[width - 1], levels_mw[width - 1] = resting[chosen], at_mw[chosen]
+        edges[width - 1], levels_mw[width - 1] = resting[chosen], resting_mw[chosen]
     return edges, levels_mw
 
 
