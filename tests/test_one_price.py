@@ -62,7 +62,7 @@ def test_cost_falls_with_every_move(seed, on_off):
     for row in [*range(len(need))] * 3:
         level, one = demand_mw(), slice(row, row + 1)
         before = cost_of(BENT, level, day.hours)
-        state = chain.take(one), windows.offset[one], windows.cells, rating_mw[one].copy(), level
+        state = chain.take(one), windows.offset[row:], windows.cells, rating_mw[one].copy(), level
         moves = move_whole(*state, 1.0) if on_off else move_freely(*state, 1.0, 1)[0]
         assert level == pytest.approx(demand_mw())
         after = cost_of(BENT, level, day.hours)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import re
 import shutil
 from collections.abc import Iterator
@@ -50,9 +51,10 @@ def run(
     """Run a scenario through mosaik, and write its results folder."""
     with _exit_status():
         with terminal.Progress(quiet) as progress:
-            from flexmarket.cosim.world import Job, simulate
-            from flexmarket.results import wording
-            from flexmarket.results.folder import read_summary
+            with _loading_libraries():
+                from flexmarket.cosim.world import Job, simulate
+                from flexmarket.results import wording
+                from flexmarket.results.folder import read_summary
 
             study = _read(scenario, assignments)
             out = out or Path("results") / _folder_name(study.top.name)
@@ -120,6 +122,17 @@ def _read(scenario: str, assignments: list[str] | None) -> Study:
 def _folder_name(name: str) -> str:
     """A scenario's name is text, never a path."""
     return re.sub(r"[^\w.-]+", "-", name).strip(".-")[:60] or "run"
+
+
+@contextmanager
+def _loading_libraries() -> Iterator[None]:
+    """Imports make a million objects and no garbage; searching them for it takes a second."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager

@@ -47,7 +47,10 @@ class Timeline:
         return np.asarray((times - self.start) / HOUR, dtype=float)
 
     def times_after(self, hours: Floats) -> pd.DatetimeIndex:
-        return self.start + pd.TimedeltaIndex(np.rint(hours * 3.6e6).astype("timedelta64[ms]"))
+        since_1970_ns = np.rint(hours * 3.6e6).astype(np.int64) * 1_000_000 + self.start.value
+        return pd.DatetimeIndex(since_1970_ns.view("datetime64[ns]"), tz="UTC").tz_convert(
+            self.start.tz
+        )
 
     def label(self, slot: int) -> str:
         return f"{self.start + slot * self.slot_length:%Y-%m-%d %H:%M}"

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numba import njit
 
 from flexmarket.arrays import Floats, Ints, Mask
 from flexmarket.devices.chain import Chain
@@ -111,7 +112,11 @@ class DeviceKind(ABC):
     def baseline_duty(self, classes: Chain, baseline: Baseline, slots: int) -> Floats: ...
 
 
+@njit(cache=True, nogil=True)
 def snap(numbers: Floats) -> Floats:
     """Undo rounding errors next to whole numbers, where they would cost a slot or a class."""
-    whole = np.rint(numbers)
-    return np.where(np.abs(numbers - whole) < WHOLE_TOLERANCE, whole, numbers)
+    snapped = np.rint(numbers)
+    for index, number in enumerate(numbers):
+        if not abs(number - snapped[index]) < WHOLE_TOLERANCE:
+            snapped[index] = number
+    return snapped

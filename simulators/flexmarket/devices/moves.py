@@ -43,11 +43,12 @@ class Windows:
 def _start_cheapest(chain: Chain, offset: Ints, cells: Any, cheap_first: Ints) -> None:
     for row in range(len(chain.first_slot)):
         first, end, need = chain.first_slot[row], chain.end_slot[row], chain.top_level[row]
+        start = offset[row] - first
         for slot in cheap_first:
             if need <= 0:
                 break
             if first <= slot < end:
-                cells[offset[row] + slot - first] = FULL if need >= 1 else PART
+                cells[start + slot] = FULL if need >= 1 else PART
                 need -= 1
 
 
@@ -70,40 +71,65 @@ def move_whole(
 
     `cells` and `level` change in place. Returns the number of moves.
     """
-    moves, noise = 0, 1e-14 * np.abs(level).max() * response
+    ticks, tick_mw = _in_ticks(level, response * rating_mw.sum())
+    before, moves, noise = ticks.copy(), 0, 1e-14 * np.abs(level).max() * response / tick_mw
     firsts, ends, needs = chain.first_slot, chain.end_slot, chain.top_level
     for row in range(len(firsts)):
-        start, step_mw = offset[row] - firsts[row], response * rating_mw[row]
-        part_mw = step_mw * (needs[row] % 1)
+        first, end, start = firsts[row], ends[row], offset[row] - firsts[row]
+        step, remainder = int(response * rating_mw[row] / tick_mw), needs[row] - int(needs[row])
+        part_step = int(step * remainder)
         while True:
-            dearest, cheapest, part, high, low = -1, -1, -1, -np.inf, np.inf
-            for slot in range(firsts[row], ends[row]):
-                cell, here = cells[start + slot], level[slot]
-                if cell == FULL and here > high:
-                    dearest, high = slot, here
-                if cell == OFF and here < low:
-                    cheapest, low = slot, here
-                if cell == PART:
-                    part = slot
-            if _pays(high - low, step_mw, noise):
-                source, target, moved_mw = dearest, cheapest, step_mw
-            elif part >= 0 and _pays(level[part] - low, part_mw, noise):
-                source, target, moved_mw = part, cheapest, part_mw
-            elif part >= 0 and _pays(high - level[part], step_mw - part_mw, noise):
-                source, target, moved_mw = dearest, part, step_mw - part_mw
+            high, part, low = _extremes(cells, start, ticks, first, end)
+            if _pays(high - low, step, noise):
+                gives, takes, moved = FULL, OFF, step
+            elif remainder and _pays(ticks[part] - low, part_step, noise):
+                gives, takes, moved = PART, OFF, part_step
+            elif remainder and _pays(high - ticks[part], step - part_step, noise):
+                gives, takes, moved = FULL, PART, step - part_step
             else:
                 break
-            one, other = start + source, start + target
-            cells[one], cells[other] = cells[other], cells[one]
-            level[source] -= moved_mw
-            level[target] += moved_mw
+            source = part if gives == PART else _find(cells, start, ticks, first, FULL, high)
+            target = part if takes == PART else _find(cells, start, ticks, first, OFF, low)
+            cells[start + source], cells[start + target] = takes, gives
+            ticks[source] -= moved
+            ticks[target] += moved
             moves += 1
+    level += (ticks - before) * tick_mw
     return moves
 
 
+@njit(cache=True, nogil=True)
+def _in_ticks(level: Floats, reach: float) -> tuple[Ints, float]:
+    """Levels as whole numbers below 2**60, with room to move by `reach`; and their unit."""
+    tick = (np.ptp(level) + 2 * reach) / 2.0**59 or 1.0
+    return ((level - level.min() + reach) / tick).astype(np.int64), tick
+
+
+@njit(cache=True, nogil=True)
+def _extremes(cells: Any, start: int, ticks: Ints, first: int, end: int) -> tuple[int, int, int]:
+    """The highest level of a full slot, the part slot, and the lowest level of an unused one.
+
+    Most turns end here. On whole numbers and without a branch, the loop runs in vector registers.
+    """
+    high, part, low = 0, 0, 2**62
+    for slot in range(first, end):
+        cell, here = cells[np.uint64(start + slot)] + 0, ticks[np.uint64(slot)]
+        high = max(high, here & -(cell >> 1))
+        part += slot & -(cell & PART)
+        low = min(low, here | cell << 60)
+    return high, part, low
+
+
+@njit(cache=True, nogil=True)
+def _find(cells: Any, start: int, ticks: Ints, slot: int, cell: int, value: int) -> int:
+    while (ticks[np.uint64(slot)] != value) | (cells[np.uint64(start + slot)] != cell):
+        slot += 1
+    return slot
+
+
 @njit(cache=True, nogil=True, inline="always")
-def _pays(difference: float, moved_mw: float, noise: float) -> bool:
-    return difference > noise and difference >= 2 * moved_mw
+def _pays(difference: int, moved: int, noise: float) -> bool:
+    return difference >= 2 * moved and difference > noise
 
 
 @njit(cache=True, nogil=True)
@@ -153,13 +179,12 @@ def move_freely(
 @njit(cache=True, nogil=True)
 def highest_level_used(chain: Chain, offset: Ints, cells: Any, level: Floats) -> Floats:
     """Per EV; the lowest level of all for one that does not charge."""
-    highest = np.full(len(chain.first_slot), level.min())
-    for row in range(len(highest)):
-        first = chain.first_slot[row]
-        for slot in range(first, chain.end_slot[row]):
-            if cells[offset[row] + slot - first] != OFF:
-                highest[row] = max(highest[row], level[slot])
-    return highest
+    firsts, ends, needs = chain.first_slot, chain.end_slot, chain.top_level
+    highest, (ticks, tick) = np.empty(len(firsts)), _in_ticks(level, 0.0)
+    for row in range(len(firsts)):
+        high, part, _ = _extremes(cells, offset[row] - firsts[row], ticks, firsts[row], ends[row])
+        highest[row] = tick * max(high, ticks[part] if needs[row] % 1 else 0)
+    return highest + level.min()
 
 
 def own_signals(duty: Floats, price: Floats) -> Floats:

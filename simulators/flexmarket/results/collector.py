@@ -100,8 +100,7 @@ class Collector:
     def _write_devices(self, folder: Path) -> None:
         devices = list(self._per_fleet("devices")) or [_NO_DEVICES.empty_table()]
         table = pa.concat_tables(devices, promote_options="default")
-        # Trying a dictionary on millions of distinct numbers only costs time.
-        pq.write_table(table, folder / "devices.parquet", use_dictionary=["fleet", "bus"])
+        pq.write_table(table, folder / "devices.parquet", **_encodings(table))
         for name, column in _ON_REQUEST.items():
             if any(name in fleet for fleet in self._fleets.values()):
                 schema = pa.schema(_DEVICE_AND_SLOT | {column: pa.float64()})
@@ -130,3 +129,10 @@ class Collector:
             "versions": {"python": platform.python_version()} | {n: version(n) for n in _LIBRARIES},
             "input_hashes": self._hashes,
         }
+
+
+def _encodings(table: pa.Table) -> dict[str, Any]:
+    """Trying to compress millions of distinct numbers only costs time."""
+    sample = table.slice(0, 1000)
+    repeating = [name for name in table.column_names if len(sample[name].unique()) < 500]
+    return {"use_dictionary": repeating, "compression": "none", "write_statistics": False}
