@@ -86,3 +86,24 @@ def test_british_periods_in_a_utc_run(read):
     with pytest.raises(InputError, match=r"2019-03-31 has 46 periods, but 48 in UTC.*zone"):
         read(NESO, "ND", "2019-07-01", "UTC", 24)
     assert read(NESO, "ND", "2019-10-26 23:00", "UTC", 1, 30, zone="Europe/London")[0] == 22_260
+
+
+def test_the_missing_value_is_filled_on_request(read):
+    power_mw = read(ENTSOE, "Actual Total Load", "2015-10-25", "Europe/Berlin", 25, fill="linear")
+    assert 7000 < power_mw.min() < power_mw.max() < 11_000
+
+
+@pytest.mark.parametrize(
+    ("name", "zone", "highest_c"),
+    [
+        ("tmy3_723170TYA_greensboro.csv", "America/New_York", 32.2),
+        ("USA_AZ_Davis-Monthan.AFB.722745_TMY3.epw", "America/Phoenix", 35.0),
+    ],
+)
+def test_weather(shared, name, zone, highest_c):
+    source = SeriesSource(shared / "data" / "weather" / name, "dry bulb")
+    # These slots have their middles on the hour, where the readings are.
+    day = Timeline(pd.Timestamp("2025-07-15 00:30", tz=zone), 60, 24)
+    assert read_series(source, day, "temperature").values.max() == pytest.approx(highest_c)
+    years = Timeline(pd.Timestamp("2023-12-01", tz=zone), 60, 2 * 8760)
+    assert read_series(source, years, "temperature").values.min() > -20

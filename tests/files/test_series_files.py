@@ -4,22 +4,9 @@ import pandas as pd
 import pytest
 
 from flexmarket.errors import InputError
-from flexmarket.scenario.files.series import SeriesSource, read_series
-from flexmarket.timeline import Timeline
 
 BERLIN = "Europe/Berlin"
 LONDON = "Europe/London"
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(text, start="2024-01-15", slots=2, minutes=60, run_zone="UTC", kind="power", **keys):
-        path = tmp_path / "load.csv"
-        path.write_text(text, encoding="utf-8")
-        timeline = Timeline(pd.Timestamp(start, tz=run_zone), minutes, slots)
-        return read_series(SeriesSource(path, "v", **keys), timeline, kind)
-
-    return read
 
 
 def rows(header, *times, day=""):

@@ -13,6 +13,7 @@ from flexmarket.scenario.files.intervals import Intervals
 from flexmarket.scenario.files.tables import NOT_A_TIME, Table
 from flexmarket.timeline import HOUR, Timeline
 
+SET_FILL = 'set fill = "linear" or "previous"'
 _CLOCK_CHANGE = "if the file's clocks change there, set its zone"
 
 
@@ -45,10 +46,13 @@ class Coverage:
         names = [name for name in table.columns if table.columns.count(name) == 1]
         return pd.DataFrame({name: table.texts(name) for name in names})
 
-    def check(self, faults: Faults, time_columns: list[str], value_column: str) -> None:
+    def check(
+        self, faults: Faults, time_columns: list[str], value_column: str, may_have_gaps: bool
+    ) -> None:
         found_before = len(faults.found)
         self._check_ends(faults)
-        self._check_gaps(faults)
+        if not may_have_gaps:
+            self._check_gaps(faults)
         if len(faults.found) > found_before:  # a row with no time may be the missing one
             self._report_timeless(faults, time_columns)
         self._check_clashes(faults, [*time_columns, value_column])
@@ -92,7 +96,7 @@ class Coverage:
                 self.table.place(rows[gap + 1]),
                 f"a gap before this row: nothing covers {self.when(reached[gap])} to "
                 f"{self.when(resumed[gap])} ({run.zone}), where rows are "
-                f"{duration(self.intervals.step)} apart; add the missing rows"
+                f"{duration(self.intervals.step)} apart; add the missing rows, or {SET_FILL}"
                 + f", or, {_CLOCK_CHANGE}"
                 * is_hour,
             )

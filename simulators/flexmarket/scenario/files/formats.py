@@ -22,6 +22,7 @@ from flexmarket.scenario.files.delimited import read_delimited
 from flexmarket.scenario.files.layout import HEAD_ROWS, Header, Row, find_header
 from flexmarket.scenario.files.sheets import Sheet, no_header, stripped, titles_of
 from flexmarket.scenario.files.text import decode, read_bytes
+from flexmarket.scenario.files.weather import with_epw_header
 
 
 def read_sheet(path: Path, wanted: Sequence[str]) -> Sheet:
@@ -38,7 +39,7 @@ def read_sheet(path: Path, wanted: Sequence[str]) -> Sheet:
     if re.match(r'\s*(<[!?a-zA-Z]|\[?\s*\{\s*")', text):
         raise InputError(f"{path.name}: this is HTML, XML or JSON; save the table as CSV or xlsx")
     try:
-        return read_delimited(text, path, wanted)
+        return read_delimited(with_epw_header(text), path, wanted)
     except (csv.Error, pa.ArrowInvalid) as error:
         raise InputError(
             f"{path.name}: cannot be split into cells ({error}); look for a quote left open"

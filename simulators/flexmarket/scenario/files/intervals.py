@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -35,6 +35,17 @@ class Intervals:
     step: pd.Timedelta
     stamped: str
     """What the file's times stand for, in words."""
+    read_at: float = 0.5
+    """The share of its interval at which a row's reading was taken."""
+
+    def joined_up(self) -> Intervals:
+        """Readings come at uneven times, so each lasts to the next unless one is missing."""
+        if self.read_at != 0 or self.starts.isna().all():
+            return self
+        times = self.starts.dropna().unique().sort_values()
+        following = times[np.minimum(times.searchsorted(self.starts, "right"), len(times) - 1)]
+        is_near = (following > self.starts) & (following - self.starts <= 1.5 * self.step)
+        return replace(self, ends=following.where(is_near, self.ends))
 
     def within(self, timeline: Timeline) -> Mask:
         return np.asarray((self.ends > timeline.start) & (self.starts < timeline.end))
@@ -90,7 +101,8 @@ def from_starts(stamps: Stamps, step: pd.Timedelta, zone: str, stamped: str) -> 
     starts = _in_file_order(stamps.wall, stamps, zone)
     # Steps of several hours follow the clock, so that a day's row lasts 23 or 25 hours.
     ends = starts + step if step <= HOUR else _end_instants(stamps.wall + step, stamps, zone)
-    return Intervals(starts, ends, stamps.wall, step, stamped)
+    read_at = 0.5 if step >= DAY else 0  # a day's value is its mean
+    return Intervals(starts, ends, stamps.wall, step, stamped, read_at)
 
 
 def from_ends(
@@ -100,7 +112,8 @@ def from_ends(
     earlier = Stamps(stamps.wall - step, stamps.offsets_min, stamps.either_way)
     ends = _in_file_order(stamps.wall, stamps, zone)
     by_new_clock = Intervals(ends - step, ends, earlier.wall, step, stamped)
-    return best_fit([from_starts(earlier, step, zone, stamped), by_new_clock], zone, timeline)
+    best = best_fit([from_starts(earlier, step, zone, stamped), by_new_clock], zone, timeline)
+    return replace(best, read_at=0.5 if step >= DAY else 1)
 
 
 def best_fit(readings: list[Intervals], zone: str, timeline: Timeline) -> Intervals:

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 
 from flexmarket.scenario.files.units import unit_in
 
+_AIR = {"", "air", "outdoor", "outdoorair", "outside", "ambient", "drybulb"}
+
 
 def words(name: str) -> list[str]:
     """The lower-case words of a name, be it "Hour Ending", "hour_ending" or "HourEnding"."""
@@ -15,7 +17,7 @@ def words(name: str) -> list[str]:
 
 def matches(name: str, columns: Sequence[str]) -> list[str]:
     """The columns that fit the name, by the strictest rule under which any does."""
-    for fits in (str.__eq__, _same_letters, _same_but_for_unit):
+    for fits in (str.__eq__, _same_letters, _same_but_for_unit, _same_temperature):
         if found := [column for column in columns if fits(name, column)]:
             return found
     return []
@@ -27,6 +29,19 @@ def _letters(name: str) -> str:
 
 def _same_letters(name: str, column: str) -> bool:
     return _letters(name) == _letters(column) != ""
+
+
+def _same_temperature(name: str, column: str) -> bool:
+    """Weather files call the air's temperature "dry bulb", with or without "temperature"."""
+    kinds = []
+    for text in (name, column):
+        unit = unit_in(text)
+        letters = _letters(text[: unit.span[0]] if unit else text)
+        if not letters:
+            return False
+        kinds.append(re.sub("temp(erature)?", "", letters))
+    asked, held = kinds
+    return (held == "drybulb" and asked in _AIR) or asked == held == "dewpoint"
 
 
 def _same_but_for_unit(name: str, column: str) -> bool:

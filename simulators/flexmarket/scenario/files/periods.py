@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -79,7 +81,7 @@ class Periods:
         )
         if (side == "end") != (self.first == 1):
             return by_clock
-        readings = [by_clock, self._elapsed()]
+        readings = [by_clock, replace(self._elapsed(), read_at=by_clock.read_at)]
         if (self.counts == 25).any():
             self._check_zone(zone_is_given, timeline)
             readings.reverse()

@@ -42,6 +42,7 @@ class Table:
         self.columns = sheet.header
         self.titles = sheet.titles
         self.notes = notes
+        self.lines = sheet.lines
         self._sheet = sheet
 
     def __len__(self) -> int:
@@ -113,7 +114,7 @@ class Table:
         if stated is None or asked is None:
             return values
         if stated.dimension == asked.dimension:
-            return values * (stated.scale / asked.scale)
+            return values * (stated.scale / asked.scale) + (stated.zero - asked.zero) / asked.scale
         if stated.dimension != "duration":  # "min" at a name's end is more often a minimum
             problem = f"holds {stated.dimension} in {stated.text}, but {unit} is needed"
             faults.add(f"{self.path.name}, column '{column}'", f"{problem}; name another column")

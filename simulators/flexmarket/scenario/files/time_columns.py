@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flexmarket.errors import InputError
+from flexmarket.errors import Faults, InputError
 from flexmarket.scenario.files.body import mask
 from flexmarket.scenario.files.names import words
 from flexmarket.scenario.files.tables import Table
@@ -58,8 +58,7 @@ def find_time_columns(table: Table, given: Sequence[str], value_column: str) -> 
     minutes = [name for name in names if words(name) in (["minute"], ["min"])]
     hours = [name for name in counts if HOUR_WORDS & set(words(name))]
     if minutes and len(hours) == 1:
-        padded = pc.utf8_lpad(table.cells(minutes[0]), 2, "0")
-        clock = pc.binary_join_element_wise(table.cells(hours[0]), padded, ":")
+        clock = _clock(table, hours[0], minutes[0])
         return TimeColumns([*date_names, *hours, minutes[0]], join_date_and_clock(days, clock))
     if counts:
         period = _only(table, counts)
@@ -67,6 +66,14 @@ def find_time_columns(table: Table, given: Sequence[str], value_column: str) -> 
     if not dates:
         return TimeColumns(date_names, days)
     return _from_stamps(table, {name: table.cells(name) for name in dates}, [], bool(given))
+
+
+def _clock(table: Table, hour_column: str, minute_column: str) -> pa.Array:
+    hours, minutes = (table.numbers(name, Faults()) for name in (hour_column, minute_column))
+    # With minutes that count up to 60, as in EPW, hour 1 is the one that ends at 01:00.
+    since_midnight = (hours - (minutes == 60).any()) * 60 + minutes
+    distinct, rows = np.unique(since_midnight, return_inverse=True)
+    return pa.array([f"{each // 60:.0f}:{each % 60:02.0f}" for each in distinct]).take(rows)
 
 
 def _kind(cells: pa.Array, name: str, is_given: bool) -> str | None:

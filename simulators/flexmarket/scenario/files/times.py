@@ -24,7 +24,7 @@ _STAMP = (
     r"(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:\.\d+)?))?)?"
     r" ?(?P<half>[ap]\.?m\.?)?(?: ?uhr)? ?\(?(?P<zone>[a-z]{0,4} ?(?:[-+]\d\d?:?(?:\d\d)?)?)\)?)?$"
 )
-_COMPACT = r"^((?:19|20)\d\d)(\d\d)(\d\d)(?:[T ]?(\d\d):?(\d\d)|\b)"
+_COMPACT = r"^((?:19|20)\d\d)(\d\d)(\d\d)(?:[T :_]?(\d\d):?(\d\d)|\b)"
 _MONTH_NAMES = "jan feb mar|mär|mrz apr may|mai jun jul aug sep oct|okt nov dec|dez"
 _MONTHS = {
     name: number

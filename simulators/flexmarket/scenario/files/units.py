@@ -5,30 +5,50 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 from typing import Literal
+from unicodedata import normalize
 
-Dimension = Literal["power", "energy", "price", "duration"]
+Dimension = Literal["power", "energy", "price", "duration", "temperature"]
 
 _PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3, "t": 1e6}
 _HOURS = {"h": 1.0, "m": 1 / 60, "s": 1 / 3600}
 
 _BEFORE, _AFTER = r"(?<![^\W_])", r"(?![^\W_])"  # like \b, but "_" parts words too
 _PER = r"(?:\s*/\s*|[\s_]*per[\s_]+)"
+_PER_AREA = r"(?:\s*/\s*|[\s_]*per[\s_]+|[\s_.])(?:c?m\^?-?[2²]|sq)"
 _CENTS = r"(?:euro?[\s_]?)?(?:cents?|ct|c)|¢|pence|p|øre|öre|ore|rp"
 _MONEY = r"[€$£¥]|eur|euros?|usd|gbp|aud|cad|chf|nok|sek|dkk|pln|currency"
 _PRICE = re.compile(
     rf"(?:{_BEFORE}(?:(?P<cents>{_CENTS})|{_MONEY})(?:{_PER}|[\s_])|{_PER})"
-    rf"(?P<prefix>[kmg]?)wh{_AFTER}",
+    rf"(?P<prefix>[kmg]?)whr?{_AFTER}",
     re.IGNORECASE,
 )
 # A lone W may as well mean "west", so it counts only in brackets or after a word for power.
 _WATTS = re.compile(
     rf"{_BEFORE}(?:(?P<prefix>[kmgt])|(?=wh)|(?<=[(\[])|^(?=w$)"
     rf"|(?<=power[ _])|(?<=load[ _])|(?<=demand[ _]))"
-    rf"w(?:atts?)?(?P<hours>[ ·]?h)?(?P<hourly>/h)?{_AFTER}",
+    rf"w(?:atts?)?(?P<hours>[ ·]?hr?)?(?P<hourly>/h)?{_AFTER}(?!{_PER_AREA})",
     re.IGNORECASE,
 )
 _DURATION = re.compile(
     r"(?:^|(?<=[\s_(\[]))(?<!per.)(h|hrs?|hours?|mins?|minutes?|s|secs?|seconds?)(?=[)\]]?$)",
+    re.IGNORECASE,
+)
+# A lone letter may as well name a zone or a phase, so it needs brackets or a word for warmth.
+_DEGREES = re.compile(
+    rf"(?:[°º˚] ?|{_BEFORE}deg(?:rees?)?[ _.]?)(?:celsius|fahrenheit|[cfk]){_AFTER}|[℃℉]"
+    rf"|{_BEFORE}(?:celsius|fahrenheit|kelvin){_AFTER}|(?<=[(\[])[cfk](?=[)\]])|^[cfk]$",
+    re.IGNORECASE,
+)
+_DEGREES_LAST = re.compile(
+    r"(?:te?mp|bulb|point|initial|door|ambient|air|t2m|^t(?=[ _])).*?[ _]?"
+    r"(?P<letter>(?<=[ _])[cfk]|(?<=mp)[cfk]|(?-i:(?<=[a-z])[CFK]))$",
+    re.IGNORECASE,
+)
+_SCALES = {"c": ("°C", 1.0, 0.0), "f": ("°F", 5 / 9, -160 / 9), "k": ("K", 1.0, -273.15)}
+_FOREIGN = re.compile(
+    rf"{_BEFORE}(?:[km]?(?:wh?|j){_PER_AREA}|m/s|km/h|mph|[km]var?h?){_AFTER}"
+    r"|(?<=[(\[])(?:%|[hk]?pa|mbar|[cmk]?m|lu?x|cd/m\^?2|deg(?:rees)?|°|kn(?:ots)?|k?v|hz|p\.?u\.?)"
+    r"(?=[)\]])",
     re.IGNORECASE,
 )
 
@@ -39,9 +59,11 @@ class Unit:
     """As it is written."""
     dimension: Dimension
     scale: float
-    """One of it in MW, in MWh, per MWh or in hours."""
+    """One of it in MW, in MWh, per MWh, in hours or in °C."""
     span: tuple[int, int]
     """Where it stands in the name."""
+    zero: float = 0.0
+    """Where its scale begins: 0 °F is -17.8 °C."""
 
 
 def unit_in(name: str) -> Unit | None:
@@ -53,13 +75,29 @@ def unit_in(name: str) -> Unit | None:
         found = all_found[-1]
         dimension: Dimension = "energy" if found["hours"] and not found["hourly"] else "power"
         return Unit(found[0], dimension, _PREFIXES[(found["prefix"] or "").lower()], found.span())
-    if found := _DURATION.search(name):
+    if found := _DEGREES.search(name):
+        return _degrees(found[0], found.span())
+    if found := _DEGREES_LAST.search(name[:200]):
+        return _degrees(found["letter"], found.span("letter"))
+    if (found := _DURATION.search(name)) and not _FOREIGN.search(name):
         return Unit(found[0], "duration", _HOURS[found[0][0].lower()], found.span())
     return None
+
+
+def _degrees(written: str, span: tuple[int, int]) -> Unit:
+    letter = next(each for each in normalize("NFKC", written).lower() if each in _SCALES)
+    text, scale, zero = _SCALES[letter]
+    return Unit(text, "temperature", scale, span, zero)
+
+
+def foreign_unit_in(name: str) -> str | None:
+    """A unit of something that no series holds, such as W/m² or m/s."""
+    found = _FOREIGN.search(name)
+    return found[0] if found else None
 
 
 def is_unit(text: str) -> bool:
     """Whether the text is a unit and nothing else, brackets aside."""
     bare = text.strip("()[] ")
     unit = unit_in(bare)
-    return unit is not None and unit.span == (0, len(bare))
+    return unit.span == (0, len(bare)) if unit else foreign_unit_in(f"({bare})") == bare

@@ -54,6 +54,20 @@ def zone_in(name: str) -> str | None:
     return None
 
 
+def fixed_zone(offset_min: float) -> str | None:
+    """The name of a clock that is always this far ahead of UTC; None if no clock is."""
+    if not abs(offset_min) <= 14 * 60:
+        return None
+    hours, minutes = divmod(round(abs(offset_min)), 60)
+    return f"UTC{'-' if offset_min < 0 else '+'}{hours:02}:{minutes:02}" if offset_min else "UTC"
+
+
+def standard_zone(zone: str, year: int) -> str:
+    """The zone's clock without summer time."""
+    offsets = [pd.Timestamp(year, month, 15, 12, tz=zone).utcoffset() for month in (1, 7)]
+    return fixed_zone(min(offsets).total_seconds() / 60) or zone
+
+
 def _is_zone(zone: str) -> bool:
     try:
         ZoneInfo(zone)

@@ -1,0 +1,27 @@
+"""What a scenario says of a series in a file."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+Quantity = Literal["power", "price", "temperature"]
+Fill = Literal["linear", "previous"]
+
+
+@dataclass(frozen=True)
+class SeriesSource:
+    """A file and its column, and what the file may not say itself."""
+
+    path: Path
+    column: str
+    zone: str | None = None
+    unit: str | None = None
+    stamps: Literal["start", "end"] | None = None
+    time: tuple[str, ...] = ()
+    where: Mapping[str, str | float] = field(default_factory=dict)
+    day_first: bool | None = None
+    interpolate: Literal["linear", "cubic"] | None = None
+    fill: Fill | None = None

@@ -1,0 +1,75 @@
+"""When each row of a series holds: its columns of time, read on the file's own clock."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flexmarket.scenario.files.coverage import duration
+from flexmarket.scenario.files.intervals import Intervals, stamped_intervals
+from flexmarket.scenario.files.periods import Periods
+from flexmarket.scenario.files.source import SeriesSource
+from flexmarket.scenario.files.tables import Table
+from flexmarket.scenario.files.time_columns import find_time_columns
+from flexmarket.scenario.files.times import Stamps
+from flexmarket.scenario.files.typical import lends_leap_day, onto_run, typical_days
+from flexmarket.scenario.files.weather import station_zone
+from flexmarket.scenario.files.zones import check_zone, standard_zone, zone_in
+from flexmarket.timeline import Timeline
+
+
+@dataclass(frozen=True)
+class Timing:
+    table: Table
+    """The rows that `intervals` describes; those of a typical year come once for each year."""
+    intervals: Intervals
+    names: list[str]
+    """The columns that give the time."""
+    zone: str
+    words: str
+
+
+def read_timing(
+    table: Table, column: str, source: SeriesSource, timeline: Timeline, are_instants: bool
+) -> Timing:
+    """With `are_instants`, rows are readings that need not be evenly spaced."""
+    columns = find_time_columns(table, source.time, column)
+    stamps = table.stamps(columns.stamps, columns.names[0], source.day_first, days_follow=True)
+    own_zone = _own_zone(table, columns.names, source.zone)
+    zone, year_words = own_zone or timeline.zone, ""
+    is_weather_file = station_zone(table.titles) is not None
+    days = typical_days(stamps.wall, is_weather_file) if columns.ends is None else None
+    if days is not None or is_weather_file:
+        zone = standard_zone(zone, timeline.start.year)
+    if days is not None:
+        rows, wall = onto_run(stamps.wall, days, timeline)
+        table, columns = table.take(rows), replace(columns, stamps=columns.stamps.take(rows))
+        stamps = Stamps(wall, stamps.offsets_min[rows], stamps.either_way[rows], stamps.day_first)
+        year_words = ", a typical year moved to the run's dates"
+        year_words += ", with 28 February again for the 29th" * lends_leap_day(days, timeline)
+    if columns.periods is None:
+        intervals = stamped_intervals(table, columns, stamps, source.stamps, zone, timeline)
+    else:
+        periods = Periods(table, columns.periods, stamps, zone)
+        intervals = periods.intervals(source.stamps, own_zone is not None, timeline)
+    if are_instants:
+        intervals = intervals.joined_up()
+    names = " and ".join(f"'{name}'" for name in [*columns.names, columns.end_name] if name)
+    order = {True: ", day first", False: ", month first", None: ""}[stamps.day_first]
+    has_offsets = columns.periods is None and not np.isnan(stamps.offsets_min).any()
+    clock = "with their own offsets" if has_offsets else f"in {zone}"
+    step = f"every {duration(intervals.step)} ({intervals.stamped})"
+    words = f"time from {names}{order}, {clock}, {step}{year_words}"
+    return Timing(table, intervals, columns.names, zone, words)
+
+
+def _own_zone(table: Table, names: list[str], given: str | None) -> str | None:
+    """The zone that the file or the series' key states."""
+    if given is not None:
+        check_zone(given, table.path.name)
+    stated = zone_in(" ".join(names))
+    # "UTC" in a header leaves no doubt. "CET" does, about summer time, so the key overrules it.
+    if stated is not None and stated.startswith("UTC"):
+        return stated
+    return given or stated or station_zone(table.titles)
