@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 from functools import reduce
 
@@ -32,19 +33,23 @@ def mask(flags: pa.Array) -> Mask:
     return np.asarray(flags.fill_null(False).to_numpy(zero_copy_only=False))
 
 
-def data_of(sheet: Sheet, file_name: str) -> tuple[Sheet, list[str]]:
+def data_of(sheet: Sheet, file_name: str, skip_broken: bool) -> tuple[Sheet, list[str]]:
     """The sheet cut to its data, and the notes that stood below it."""
-    sheet = _without_filler(sheet)
-    sheet, notes = _without_notes(_with_units_in_header(sheet))
-    sheet = _with_padded_rows(sheet)
-    faults = _damage(sheet)
+    notes: list[str] = []
+    if sheet.line_word != "record":  # JSON has no room for anything but data
+        sheet, notes = _without_notes(_with_units_in_header(_without_filler(sheet)))
+        sheet = _with_padded_rows(sheet)
+    broken = sheet.unread | _miscounted(sheet)
+    # An open quote hides an unknown number of rows, so it cannot be skipped as one.
+    faults = sorted((({} if skip_broken else broken) | _open_quotes(sheet)).items())
     if faults:
         listed = [
             f"{file_name}, {sheet.line_word} {line}: {text}" for line, text in faults[:LISTED]
         ]
         rest = [f"{file_name}: {len(faults) - LISTED:,} more rows are damaged"]
         raise InputError(*listed, *(rest if len(faults) > LISTED else []))
-    return _with_names(sheet), notes
+    sheet = _keep(sheet, ~np.isin(sheet.lines, list(broken)))
+    return _with_names(replace(sheet, unread=broken)), notes
 
 
 def _row(sheet: Sheet, line: int) -> Row:
@@ -138,14 +143,14 @@ def _with_padded_rows(sheet: Sheet) -> Sheet:
     return replace(sheet, cells=cells, lines=lines[order], ragged=ragged)
 
 
-def _damage(sheet: Sheet) -> list[tuple[int, str]]:
+def _miscounted(sheet: Sheet) -> dict[int, str]:
     """The line and the fault of each row whose cells cannot be matched with the header's."""
     named = len(trimmed(sheet.header))
     counts = {line: len(row) for line, row in sheet.ragged.items()}
     for index in range(len(sheet.header), len(sheet.cells)):
         beyond = sheet.lines[mask(pc.not_equal(sheet.cells[index], ""))]
         counts.update(dict.fromkeys(beyond.tolist(), index + 1))
-    faults = {
+    return {
         line: f"the row has {count} cell{'s' * (count != 1)}, but the header has {named}; "
         + (
             "complete the row or remove it"
@@ -154,17 +159,18 @@ def _damage(sheet: Sheet) -> list[tuple[int, str]]:
         )
         for line, count in counts.items()
     }
-    if sheet.separator and named > 1:
-        for column in sheet.cells:
-            swallows = pc.match_substring_regex(column, _row_pattern(sheet.separator, named))
-            for line in sheet.lines[mask(swallows)].tolist():
-                faults[line] = "a quote is left open, and swallows the next rows; close it"
-    return sorted(faults.items())
 
 
-def _row_pattern(separator: str, width: int) -> str:
-    """A line break followed by a whole row."""
-    return rf"\n(?:[^\n{separator}]*[{separator}]){{{min(width - 1, 50)}}}"
+def _open_quotes(sheet: Sheet) -> dict[int, str]:
+    """The rows with a cell that holds a line break and then a whole row."""
+    named, mark = len(trimmed(sheet.header)), sheet.separator
+    if not mark or named < 2:
+        return {}
+    pattern = rf"\n(?:[^\n{mark}]*[{mark}]){{{min(named - 1, 50)}}}"
+    lines = [n for n, row in sheet.ragged.items() if any(re.search(pattern, cell) for cell in row)]
+    for column in sheet.cells:
+        lines += sheet.lines[mask(pc.match_substring_regex(column, pattern))].tolist()
+    return dict.fromkeys(lines, "a quote is left open, and swallows the next rows; close it")
 
 
 def _with_names(sheet: Sheet) -> Sheet:

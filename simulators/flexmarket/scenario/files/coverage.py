@@ -125,12 +125,15 @@ class Coverage:
                 + self._way_to_choose(rows, used_columns),
             )
             return
+        is_start = self.intervals.read_at == 0
         for clash in np.flatnonzero(starts[1:] < ends[:-1])[:LISTED]:
             faults.add(
                 self.table.place(self.rows[clash + 1]),
                 f"{self.when(starts[clash + 1])} lies inside the interval of "
                 f"{self.table.line(self.rows[clash])}, which lasts to {self.when(ends[clash])}; "
-                "space the rows evenly, or give each a start and an end column",
+                "space the rows evenly, or give each a start and an end column"
+                + ', or set fill = "previous" to hold each until the next'
+                * is_start,
             )
 
     def _way_to_choose(self, rows: Ints, used_columns: list[str]) -> str:

@@ -17,7 +17,7 @@ import pyarrow.csv
 
 from flexmarket.arrays import Ints
 from flexmarket.scenario.files.layout import HEAD_ROWS, Row, find_header
-from flexmarket.scenario.files.sheets import Sheet, no_header, stripped, titles_of
+from flexmarket.scenario.files.sheets import Sheet, no_header, stripped
 
 _SEPARATORS = "\t;,| "
 
@@ -59,7 +59,7 @@ def read_delimited(text: str, path: Path, wanted: Sequence[str]) -> Sheet:
     widths = Counter(len(row) for row in rows[index:] if len(row) >= len(rows[index]) - 1)
     width = max(len(rows[index]), widths.most_common(1)[0][0])
     cells, lines, ragged = _read_body(body, separator, width, header_line + 1)
-    return Sheet(rows[index], cells, lines, "line", separator, titles_of(rows[:index]), ragged)
+    return Sheet(rows[index], cells, lines, "line", separator, rows[:index], ragged)
 
 
 def _read_body(

@@ -7,9 +7,11 @@ import io
 import re
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import datetime, timedelta
 from itertools import zip_longest
 from pathlib import Path
+from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 import pandas as pd
@@ -20,7 +22,9 @@ import pyarrow.parquet
 from flexmarket.errors import InputError
 from flexmarket.scenario.files.delimited import read_delimited
 from flexmarket.scenario.files.layout import HEAD_ROWS, Header, Row, find_header
-from flexmarket.scenario.files.sheets import Sheet, no_header, stripped, titles_of
+from flexmarket.scenario.files.limits import check_memory, check_size
+from flexmarket.scenario.files.records import is_json, read_records
+from flexmarket.scenario.files.sheets import Sheet, no_header, stripped
 from flexmarket.scenario.files.text import decode, read_bytes
 from flexmarket.scenario.files.weather import with_epw_header
 
@@ -36,8 +40,11 @@ def read_sheet(path: Path, wanted: Sequence[str]) -> Sheet:
         raise InputError(f"{path.name}: this is an old or locked workbook; save it as xlsx or CSV")
     text = decode(data, path)
     del data
-    if re.match(r'\s*(<[!?a-zA-Z]|\[?\s*\{\s*")', text):
-        raise InputError(f"{path.name}: this is HTML, XML or JSON; save the table as CSV or xlsx")
+    if re.match(r"\s*<[!?a-zA-Z]", text):
+        raise InputError(f"{path.name}: this is HTML or XML; save the table as CSV or xlsx")
+    if is_json(text):
+        return read_records(text, path, wanted)
+    check_memory(path, 8 * len(text))
     try:
         return read_delimited(with_epw_header(text), path, wanted)
     except (csv.Error, pa.ArrowInvalid) as error:
@@ -48,7 +55,9 @@ def read_sheet(path: Path, wanted: Sequence[str]) -> Sheet:
 
 def _read_parquet(data: bytes, path: Path) -> Sheet:
     try:
-        table = pyarrow.parquet.ParquetFile(pa.BufferReader(data)).read()
+        file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
+        check_memory(path, 40 * file.metadata.num_rows * file.metadata.num_columns)
+        table = file.read()
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{path.name}: the Parquet file is damaged ({error})") from None
     cells = [stripped(_as_strings(column)) for column in table]
@@ -60,6 +69,9 @@ def _as_strings(column: pa.ChunkedArray) -> pa.ChunkedArray:
         suffix = "Z" if column.type.tz else ""
         naive = column.cast(pa.timestamp("us"), safe=False).cast(pa.string())
         return pc.binary_join_element_wise(naive, suffix, "")
+    if pa.types.is_duration(column.type):
+        seconds = column.cast(pa.duration("s"), safe=False).cast(pa.int64()).cast(pa.string())
+        return pc.binary_join_element_wise(seconds, "s", " ")
     try:
         return column.cast(pa.string())
     except pa.ArrowException:  # lists, records and raw bytes are no cells
@@ -83,12 +95,14 @@ def _read_workbook(data: bytes, path: Path, wanted: Sequence[str]) -> Sheet:
     columns = list(zip_longest(*rows[index:], fillvalue=""))
     cells = [pa.array(column[1:], pa.string()) for column in columns]
     lines = np.arange(index + 2, len(rows) + 1)
-    return Sheet(
-        [column[0] for column in columns], cells, lines, "row", "", titles_of(rows[:index])
-    )
+    return Sheet([column[0] for column in columns], cells, lines, "row", "", rows[:index])
 
 
 def _workbook_pages(data: bytes, path: Path) -> dict[str, list[Row]]:
+    with suppress(BadZipFile), ZipFile(io.BytesIO(data)) as archive:
+        unpacked = sum(entry.file_size for entry in archive.infolist())
+        check_size(path, unpacked, " once unpacked")
+        check_memory(path, 6 * unpacked)
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles, which are not read
             book = pd.read_excel(

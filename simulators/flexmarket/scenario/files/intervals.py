@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -12,14 +11,13 @@ import pyarrow.compute as pc
 from flexmarket.arrays import Mask
 from flexmarket.errors import InputError
 from flexmarket.scenario.files.body import mask
-from flexmarket.scenario.files.names import words
+from flexmarket.scenario.files.names import Side, named_side
 from flexmarket.scenario.files.tables import Table
-from flexmarket.scenario.files.time_columns import END_WORDS, START_WORDS, TimeColumns
+from flexmarket.scenario.files.time_columns import TimeColumns
 from flexmarket.scenario.files.times import Stamps, parse_stamps
 from flexmarket.scenario.files.zones import to_utc
 from flexmarket.timeline import HOUR, Timeline
 
-Side = Literal["start", "end"]
 DAY = 24 * HOUR
 
 
@@ -64,12 +62,6 @@ def wall_span(timeline: Timeline, zone: str) -> tuple[pd.Timestamp, pd.Timestamp
     return start, end
 
 
-def named_side(name: str) -> Side | None:
-    if END_WORDS & set(words(name)):
-        return "end"
-    return "start" if START_WORDS & set(words(name)) else None
-
-
 def stamped_intervals(
     table: Table,
     columns: TimeColumns,
@@ -87,9 +79,9 @@ def stamped_intervals(
     if step is None:
         raise InputError(
             f"{table.path.name}: with only one time, nothing says how long a row holds; "
-            "add rows, or give the series as a number"
+            "add rows, name a column of hours in time = [...], or give the series as a number"
         )
-    side = side or named_side(columns.names[-1])
+    side = columns.side or side or named_side(columns.names[-1])
     if side is None and _looks_end_stamped(columns, stamps, step, wall_span(timeline, zone)[0]):
         return from_ends(stamps, step, zone, timeline, "ends, as the file's days end at 24:00")
     if side == "end":
@@ -100,7 +92,8 @@ def stamped_intervals(
 def from_starts(stamps: Stamps, step: pd.Timedelta, zone: str, stamped: str) -> Intervals:
     starts = _in_file_order(stamps.wall, stamps, zone)
     # Steps of several hours follow the clock, so that a day's row lasts 23 or 25 hours.
-    ends = starts + step if step <= HOUR else _end_instants(stamps.wall + step, stamps, zone)
+    by_clock = stamps.wall + (pd.DateOffset(months=1) if 28 <= step.days <= 31 else step)
+    ends = starts + step if step <= HOUR else _end_instants(by_clock, stamps, zone)
     read_at = 0.5 if step >= DAY else 0  # a day's value is its mean
     return Intervals(starts, ends, stamps.wall, step, stamped, read_at)
 
@@ -109,7 +102,7 @@ def from_ends(
     stamps: Stamps, step: pd.Timedelta, zone: str, timeline: Timeline, stamped: str
 ) -> Intervals:
     """Where clocks change, an end is written by the old clock or by the new: take what fits."""
-    earlier = Stamps(stamps.wall - step, stamps.offsets_min, stamps.either_way)
+    earlier = replace(stamps, wall=stamps.wall - step)
     ends = _in_file_order(stamps.wall, stamps, zone)
     by_new_clock = Intervals(ends - step, ends, earlier.wall, step, stamped)
     best = best_fit([from_starts(earlier, step, zone, stamped), by_new_clock], zone, timeline)
@@ -129,6 +122,8 @@ def best_fit(readings: list[Intervals], zone: str, timeline: Timeline) -> Interv
 
 def _in_file_order(wall: pd.DatetimeIndex, stamps: Stamps, zone: str) -> pd.DatetimeIndex:
     """Instants, where the order of the rows tells the two passes of a repeated hour apart."""
+    if stamps.second_pass is not None and stamps.second_pass.any():
+        return to_utc(wall, stamps.offsets_min, zone, stamps.second_pass)
     moves = np.sign(np.diff(wall.dropna().asi8))
     newest_first = moves.sum() < 0
     second = wall.duplicated(keep="last" if newest_first else "first")

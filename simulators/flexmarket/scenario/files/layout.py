@@ -16,6 +16,7 @@ HEAD_ROWS = 200
 
 _VALUE = re.compile(r"[-+−$€£(]?[.,]?\d[-+\d.,:/'\s)eETZ%]*|.*(\d:\d\d|\d-\w{3}-\d\d).*")
 _REMARK = re.compile(r"#\s|//|[*©]|[^\W\d][^\d:]*:(\s|$)")
+_TRAILER = re.compile(r"(?i)([a-z] )?(end of (report|file|data)|\d+ (lines|rows|records)$)")
 _TOTAL = re.compile(
     r"(grand )?(totals?|sum|summe|gesamt|average|mean|min(imum)?|max(imum)?):?", re.IGNORECASE
 )
@@ -86,6 +87,9 @@ def is_note(row: Row, first_row: Row, set_apart: bool) -> bool:
     if re.match(r"[-+]?\d", cells[0]) and (has_value(cells[:1]) or len(cells) > 1):
         return False
     sparse = len(cells) < sum(map(bool, first_row))
+    is_sentence = len(cells) == 1 and len(cells[0].split()) > 7
+    if sparse and (is_sentence or _TRAILER.match(" ".join(cells))):
+        return True
     unlike_data = has_value(first_row[:1]) and not has_value(cells[:1])
     if _REMARK.match(cells[0]):
         return unlike_data or sparse or not has_value(cells[1:])

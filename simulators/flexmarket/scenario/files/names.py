@@ -4,15 +4,44 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from typing import Literal
 
 from flexmarket.scenario.files.units import unit_in
 
+Side = Literal["start", "end"]
+
+START_WORDS = {"start", "starting", "begin", "beginning", "from", "von", "anfang", "beginn", "hb"}
+END_WORDS = {"end", "ending", "ended", "to", "until", "bis", "ende", "fin", "he"}
+
+_TIME_WORD = re.compile(
+    "interval|start(?:ing)?|end(?:ing)?|begin(?:ning)?|time|date|hour|period|settlement|delivery"
+    "|trading|utc|gmt"
+)
 _AIR = {"", "air", "outdoor", "outdoorair", "outside", "ambient", "drybulb"}
 
 
 def words(name: str) -> list[str]:
     """The lower-case words of a name, be it "Hour Ending", "hour_ending" or "HourEnding"."""
-    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+    found = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+    parts = [_TIME_WORD.findall(word) for word in found]  # "HOURENDING" shows no seam
+    return [
+        word
+        for whole, split in zip(found, parts, strict=True)
+        for word in (split if "".join(split) == whole else [whole])
+    ]
+
+
+def named_side(name: str) -> Side | None:
+    """Whether a name says that its times are starts or ends."""
+    if END_WORDS & set(words(name)):
+        return "end"
+    return "start" if START_WORDS & set(words(name)) else None
+
+
+def day_first_in(name: str) -> bool | None:
+    """The order that a name such as "Date (MM/DD/YYYY)" states."""
+    found = re.search(r"(?i)(?P<day>(dd|tt).?mm.?[yj])|mm.?dd.?y", name)
+    return bool(found["day"]) if found else None
 
 
 def matches(name: str, columns: Sequence[str]) -> list[str]:

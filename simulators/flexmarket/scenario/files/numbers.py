@@ -66,7 +66,7 @@ def _bare(cells: pa.Array, unit: str | None) -> pa.Array:
     """Drops currency signs, the column's own unit, and the ' that makes a spreadsheet cell text."""
     own_unit = rf"|\s*(?i:{re.escape(unit)})$" if unit and unit.isascii() else ""
     cells = pc.replace_substring_regex(cells, rf"^'|[\s\x{{a0}}]*[€$£]\s*{own_unit}", "")
-    return pc.replace_substring_regex(cells, "^[−–]", "-")
+    return pc.replace_substring_regex(cells, r"^[−–]|^\((\d.*)\)$", r"-\1")  # (5) in accounts
 
 
 def _shown_mark(columns: Sequence[pa.Array]) -> str | None:

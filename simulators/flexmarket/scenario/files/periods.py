@@ -7,18 +7,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from flexmarket.errors import Faults, InputError
+from flexmarket.errors import InputError
+from flexmarket.scenario.files.day_parts import counts_in
 from flexmarket.scenario.files.intervals import (
     DAY,
     Intervals,
-    Side,
     best_fit,
     from_ends,
     from_starts,
-    named_side,
     wall_span,
 )
-from flexmarket.scenario.files.names import words
+from flexmarket.scenario.files.names import Side, named_side, words
 from flexmarket.scenario.files.tables import Table
 from flexmarket.scenario.files.time_columns import HOUR_WORDS
 from flexmarket.scenario.files.times import Stamps
@@ -33,7 +32,7 @@ class Periods:
     def __init__(self, table: Table, column: str, dates: Stamps, zone: str) -> None:
         self.place = f"{table.path.name}, column '{column}'"
         self.column, self.zone, self.dates = column, zone, dates
-        numbers = table.numbers(column, Faults())
+        numbers = counts_in(table.cells(column))
         # An hour 25 that stands among the night's hours is the one that comes twice.
         before, after = np.roll(numbers, 1), np.roll(numbers, -1)
         is_repeat = (numbers == 25) & (np.abs(after - before) == 1) & (before <= 4)

@@ -35,7 +35,7 @@ def column_unit(
     """The column's unit, and where it comes from in words."""
     place, own = f"{table.path.name}, column '{column}'", OWN_UNITS[quantity]
     fix = f"set unit to one such as {_EXAMPLES[quantity]}"
-    written = column if given is None else given
+    written = given if given is not None else _described(table, column, quantity)
     unit, foreign = unit_in(written), foreign_unit_in(written)
     if given is None and foreign is None and (unit is None or unit.dimension == "duration"):
         if _is_other_weather(table, column, quantity):
@@ -52,7 +52,34 @@ def column_unit(
         fix = fix if given else f"name another column, or {fix}"
         raise InputError(f"{place}: '{stated}' is not a unit of {quantity}; {fix}")
     told = unit.text + " a row" * (unit.dimension == "energy")
-    return unit, told + " (as set)" * (given is not None)
+    origin = " (as set)" if given is not None else " (as the file says)" * (written != column)
+    return unit, told + origin
+
+
+def _described(table: Table, column: str, quantity: Quantity) -> str:
+    """The text with the column's unit: its name, its line in a legend, or a column of units."""
+    if unit_in(column) or foreign_unit_in(column):
+        return column
+    legend = re.compile(
+        rf"^{re.escape(column)}: (.+)|(?i:\bunits?:).* {re.escape(column)} in (\S+)"
+    )
+    texts = [
+        found[1] or found[2]
+        for text in (*table.titles, *table.notes)
+        if (found := legend.search(text))
+    ]
+    if (
+        len(names := _unit_columns(table)) == 1
+        and len(units := table.texts(names[0]).unique()) == 1
+    ):
+        stated = unit_in(units[0])
+        texts += [units[0]] * bool(stated and stated.dimension in _DIMENSIONS[quantity])
+    return next((text for text in texts if unit_in(text) or foreign_unit_in(text)), column)
+
+
+def _unit_columns(table: Table) -> list[str]:
+    pattern = r"(?i)(.*[ _-])?(units?|uom|einheit)"
+    return [name for name in table.columns if re.fullmatch(pattern, name)]
 
 
 def _is_other_weather(table: Table, column: str, quantity: Quantity) -> bool:
@@ -65,7 +92,6 @@ def _is_other_weather(table: Table, column: str, quantity: Quantity) -> bool:
 def _units_elsewhere(table: Table) -> list[Unit]:
     """The units in titles, in notes, and in a column of units."""
     texts = [*table.titles, *table.notes]
-    for name in table.columns:
-        if re.fullmatch(r"(?i)(.*[ _-])?(units?|uom|einheit)", name):
-            texts.extend(table.texts(name).unique()[:10])
+    for name in _unit_columns(table):
+        texts.extend(table.texts(name).unique()[:10])
     return [unit for text in texts if (unit := unit_in(text))]

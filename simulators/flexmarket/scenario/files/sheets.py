@@ -25,9 +25,12 @@ class Sheet:
     """Each row's number, as the user's editor shows it."""
     line_word: str = "line"
     separator: str = ""
-    titles: list[str] = field(default_factory=list)
+    head: list[Row] = field(default_factory=list)
+    """The rows above the header."""
     ragged: dict[int, Row] = field(default_factory=dict)
     """By line, the rows with another number of cells than `cells` has columns."""
+    unread: dict[int, str] = field(default_factory=dict)
+    """By line, the fault of each row that is left out."""
 
 
 def no_header(path: Path, is_empty: bool) -> InputError:

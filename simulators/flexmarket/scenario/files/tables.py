@@ -14,10 +14,12 @@ import pyarrow.compute as pc
 from flexmarket.arrays import Floats, Ints, Mask
 from flexmarket.errors import Faults, InputError, suggest
 from flexmarket.scenario.files.body import LISTED, data_of, mask
+from flexmarket.scenario.files.clocks import with_offsets_beside, zone_around, zone_beside
+from flexmarket.scenario.files.durations import spelled_hours
 from flexmarket.scenario.files.formats import read_sheet
-from flexmarket.scenario.files.names import matches
+from flexmarket.scenario.files.names import day_first_in, matches
 from flexmarket.scenario.files.numbers import parse_numbers
-from flexmarket.scenario.files.sheets import Sheet
+from flexmarket.scenario.files.sheets import Sheet, titles_of
 from flexmarket.scenario.files.times import Stamps, join_date_and_clock, parse_stamps
 from flexmarket.scenario.files.units import unit_in
 from flexmarket.scenario.files.zones import check_zone, to_utc, zone_in
@@ -25,9 +27,12 @@ from flexmarket.scenario.files.zones import check_zone, to_utc, zone_in
 NOT_A_TIME = "is not a date and time; write it like 2024-01-31 18:30"
 
 
-def read_table(path: Path, wanted: Sequence[str] = ()) -> Table:
-    """Read delimited text, xlsx or Parquet. The `wanted` names help to find the header."""
-    return Table(path, *data_of(read_sheet(path, wanted), path.name))
+def read_table(path: Path, wanted: Sequence[str] = (), skip_broken: bool = False) -> Table:
+    """Read delimited text, xlsx, Parquet or JSON. The `wanted` names help to find the header.
+
+    With `skip_broken`, rows that do not fit the header go to `Table.broken` and are not refused.
+    """
+    return Table(path, *data_of(read_sheet(path, wanted), path.name, skip_broken))
 
 
 def _day_numbers(cells: pa.Array) -> Mask:
@@ -40,9 +45,14 @@ class Table:
     def __init__(self, path: Path, sheet: Sheet, notes: list[str]) -> None:
         self.path = path
         self.columns = sheet.header
-        self.titles = sheet.titles
+        self.titles = titles_of(sheet.head)
         self.notes = notes
         self.lines = sheet.lines
+        self.broken = [
+            (f"{path.name}, {sheet.line_word} {line}", cause)
+            for line, cause in sorted(sheet.unread.items())
+        ]
+        """The place and the fault of each row that was left out."""
         self._sheet = sheet
 
     def __len__(self) -> int:
@@ -106,6 +116,11 @@ class Table:
         values, unsettled = parse_numbers(
             self.cells(column), sheet.cells, sheet.separator, own_unit
         )
+        own = stated if stated and stated.dimension == "duration" else asked
+        if own and asked and asked.dimension == "duration" and np.isnan(values).any():
+            values = np.where(
+                np.isnan(values), spelled_hours(self.cells(column), column) / own.scale, values
+            )
         bad = np.isnan(values) if needed is None else np.isnan(values) & needed
         problem = "is not a number; write a finite one, with the decimal mark of the others"
         self.report(faults, bad & ~unsettled, column, problem)
@@ -126,17 +141,32 @@ class Table:
         """Parse times that come from `column`. Raises if day and month cannot be told apart."""
         stamps = parse_stamps(cells, day_first, self._sheet.cells, days_follow)
         if stamps.either_way.any():
+            stamps = parse_stamps(cells, day_first_in(column))
+        if stamps.either_way.any():
             row = int(stamps.either_way.argmax())
             raise InputError(
                 f"{self.place(row, column)}: '{cells[row]}' may have its day or its month first, "
                 "and no other row tells; set day_first = true or false, or write it like 2024-01-31"
             )
-        return stamps
+        return with_offsets_beside(stamps, self._sheet, column)
+
+    def zone_of(self, column: str) -> str | None:
+        """The zone that a column of zones, a title or a note states for a column of times."""
+        texts = [*self.titles, *self.notes]
+        return zone_beside(self._sheet, column) or zone_around(self._sheet.head, texts, column)
 
     def times(
-        self, columns: Sequence[str], zone: str, faults: Faults, day_first: bool | None = None
+        self,
+        columns: Sequence[str],
+        zone: str,
+        faults: Faults,
+        day_first: bool | None = None,
+        zone_is_given: bool = False,
     ) -> pd.DatetimeIndex:
-        """One column, or a date and a time column, in `zone`; NaT for bad cells."""
+        """One column, or a date and a time column, in `zone`; NaT for bad cells.
+
+        With `zone_is_given`, `zone` overrules one that a title or a column of zones states.
+        """
         check_zone(zone, self.path.name)
         if len(columns) not in (1, 2):
             raise InputError(f"{self.path.name}: a time is one column, or a date and a time column")
@@ -158,7 +188,8 @@ class Table:
             self.report(faults, unread & ~is_serial, names[0], NOT_A_TIME)
             problem = "may be a spreadsheet's day number; format the column as a date and time"
             self.report(faults, is_serial, names[0], problem)
-        own_zone = zone_in(" ".join(names)) or zone
+        stated = None if zone_is_given else self.zone_of(names[-1])
+        own_zone = zone_in(" ".join(names)) or stated or zone
         instants = to_utc(stamps.wall, stamps.offsets_min, own_zone)
         problem = (
             f"is skipped or comes twice when the clocks change in {own_zone}; "

@@ -7,8 +7,7 @@ import re
 from pathlib import Path
 
 from flexmarket.errors import InputError
-
-MAX_FILE_BYTES = 2**31 - 1  # what one Arrow column of strings holds
+from flexmarket.scenario.files.limits import check_memory, check_size
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -26,8 +25,8 @@ def read_bytes(path: Path) -> bytes:
     try:
         if path.is_dir():
             raise InputError(f"{path}: this is a folder; name a file in it")
-        if path.stat().st_size > MAX_FILE_BYTES:
-            raise InputError(f"{path}: the file is larger than 2 GiB; cut it to what the run needs")
+        check_size(path, path.stat().st_size)
+        check_memory(path, 3 * path.stat().st_size)
         return path.read_bytes()
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file; check the path") from None

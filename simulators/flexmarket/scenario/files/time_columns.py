@@ -9,17 +9,27 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flexmarket.errors import Faults, InputError
+from flexmarket.errors import InputError
 from flexmarket.scenario.files.body import mask
-from flexmarket.scenario.files.names import words
+from flexmarket.scenario.files.day_parts import (
+    COUNT,
+    as_clocks,
+    counts_in,
+    from_minutes,
+    from_parts_of_hours,
+)
+from flexmarket.scenario.files.names import END_WORDS, START_WORDS, Side, words
 from flexmarket.scenario.files.tables import Table
 from flexmarket.scenario.files.times import CLOCK, is_stamp, join_date_and_clock, parse_stamps
 from flexmarket.scenario.files.zones import to_utc, zone_in
 
-START_WORDS = {"start", "starting", "begin", "beginning", "from", "von", "anfang", "beginn", "hb"}
-END_WORDS = {"end", "ending", "ended", "to", "until", "bis", "ende", "fin", "he"}
-HOUR_WORDS = {"hour", "hours", "hr", "he", "hb", "stunde", "heure", "hora", "ora"}
+HOUR_WORDS = {"hour", "hours", "hr", "hh", "he", "hb", "stunde", "heure", "hora", "ora"}
 _PERIOD_WORDS = HOUR_WORDS | {"period", "periodo", "sp", "interval", "slot", "ptu", "isp", "block"}
+_DATE_PARTS = (
+    ("year", "yr", "yyyy", "jahr"),
+    ("month", "mo", "mon", "monat"),
+    ("day", "dy", "dd", "tag"),
+)
 
 # A bare hyphen parts two clock times only where no date precedes: there it starts an offset.
 _INTERVAL = r"^(?P<start>.*\d:\d\d.*?)(?: [-–] | to | bis |–|/)(?P<end>.*\d:\d\d.*)$"
@@ -36,6 +46,8 @@ class TimeColumns:
     end_name: str | None = None
     periods: str | None = None
     """The column that numbers the periods of a day."""
+    side: Side | None = None
+    """What `stamps` stand for, if they were worked out and not read."""
 
 
 def find_time_columns(table: Table, given: Sequence[str], value_column: str) -> TimeColumns:
@@ -43,7 +55,7 @@ def find_time_columns(table: Table, given: Sequence[str], value_column: str) -> 
     names = [table.require(name) for name in given] or [
         name for name in table.columns if name != value_column and table.columns.count(name) == 1
     ]
-    kinds = {name: _kind(table.cells(name), name, bool(given)) for name in names}
+    kinds = {name: _kind(as_clocks(table.cells(name), name), name, bool(given)) for name in names}
     times, dates, clocks, counts = (
         [name for name in names if kinds[name] == kind]
         for kind in ("time", "date", "clock", "count")
@@ -53,27 +65,24 @@ def find_time_columns(table: Table, given: Sequence[str], value_column: str) -> 
     date_names, days = _dates(table, dates, names)
     counts = [name for name in counts if name not in date_names]
     if clocks:
-        cells = {name: _on_dates(days, table.cells(name)) for name in clocks}
+        cells = {name: _on_dates(days, as_clocks(table.cells(name), name)) for name in clocks}
         return _from_stamps(table, cells, date_names, bool(given))
     minutes = [name for name in names if words(name) in (["minute"], ["min"])]
     hours = [name for name in counts if HOUR_WORDS & set(words(name))]
     if minutes and len(hours) == 1:
-        clock = _clock(table, hours[0], minutes[0])
+        clock = from_minutes(counts_in(table.cells(hours[0])), counts_in(table.cells(minutes[0])))
         return TimeColumns([*date_names, *hours, minutes[0]], join_date_and_clock(days, clock))
+    if len(counts) == 2 and len(hours) == 1:
+        pair = sorted(counts, key=lambda name: name not in hours)
+        clock = from_parts_of_hours(*(counts_in(table.cells(name)) for name in pair))
+        if clock is not None:
+            return TimeColumns([*date_names, *pair], join_date_and_clock(days, clock), side="start")
     if counts:
         period = _only(table, counts)
         return TimeColumns([*date_names, period], days, periods=period)
     if not dates:
         return TimeColumns(date_names, days)
     return _from_stamps(table, {name: table.cells(name) for name in dates}, [], bool(given))
-
-
-def _clock(table: Table, hour_column: str, minute_column: str) -> pa.Array:
-    hours, minutes = (table.numbers(name, Faults()) for name in (hour_column, minute_column))
-    # With minutes that count up to 60, as in EPW, hour 1 is the one that ends at 01:00.
-    since_midnight = (hours - (minutes == 60).any()) * 60 + minutes
-    distinct, rows = np.unique(since_midnight, return_inverse=True)
-    return pa.array([f"{each // 60:.0f}:{each % 60:02.0f}" for each in distinct]).take(rows)
 
 
 def _kind(cells: pa.Array, name: str, is_given: bool) -> str | None:
@@ -89,7 +98,7 @@ def _kind(cells: pa.Array, name: str, is_given: bool) -> str | None:
         return "date" if (walls == walls.normalize()).all() else "time"
     if mask(pc.match_substring_regex(starts, rf"^{CLOCK}")).mean() >= 0.5:
         return "clock"
-    is_count = mask(pc.match_substring_regex(sample, r"^\d{1,3}(\.0+)?$")).mean() >= 0.5
+    is_count = mask(pc.match_substring_regex(sample, COUNT)).mean() >= 0.5
     return "count" if is_count and (is_given or _PERIOD_WORDS & set(words(name))) else None
 
 
@@ -114,7 +123,7 @@ def _dates(table: Table, dates: list[str], names: list[str]) -> tuple[list[str],
     if dates:
         name = _only(table, _narrowed({name: table.cells(name) for name in dates}))
         return [name], table.cells(name)
-    parts = [name for part in ("year", "month", "day") for name in names if words(name) == [part]]
+    parts = [name for part in _DATE_PARTS for name in names if " ".join(words(name)) in part]
     if len(parts) == 3:
         return parts, pc.binary_join_element_wise(*map(table.cells, parts), "-")
     raise InputError(

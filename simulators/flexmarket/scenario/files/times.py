@@ -20,11 +20,12 @@ _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _STAMP = (
     rf"(?i)^'?{_WEEKDAY}(?P<a>\d{{1,4}}|\pL{{3,9}})(?P<mark>[-/. ])[ ]?(?P<b>\d\d?|\pL{{3,9}})"
     r"(?:st|nd|rd|th)?[-/., ]+(?P<c>\d{1,4})\.?"
-    r"(?:(?:T|,? +|[_:])(?P<hour>\d\d?)"
+    r"(?:(?:T|,? +|[_:])(?P<hour>\d\d?)(?:(?P<turn>[ab])\b)?"
     r"(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:\.\d+)?))?)?"
     r" ?(?P<half>[ap]\.?m\.?)?(?: ?uhr)? ?\(?(?P<zone>[a-z]{0,4} ?(?:[-+]\d\d?:?(?:\d\d)?)?)\)?)?$"
 )
 _COMPACT = r"^((?:19|20)\d\d)(\d\d)(\d\d)(?:[T :_]?(\d\d):?(\d\d)|\b)"
+_COMPACT_HOUR = r"^((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)([01]\d|2[0-4])$"
 _MONTH_NAMES = "jan feb mar|mär|mrz apr may|mai jun jul aug sep oct|okt nov dec|dez"
 _MONTHS = {
     name: number
@@ -46,6 +47,8 @@ class Stamps:
     """Cells that are NaT because nothing says whether day or month comes first."""
     day_first: bool | None = None
     """How dates such as 01/02/2024 were read, if there are any."""
+    second_pass: Mask | None = None
+    """Cells that are marked as the repeat of an hour, like "02:00 DST" or "2B:00"."""
 
 
 def parse_stamps(
@@ -74,7 +77,8 @@ def parse_stamps(
     wall = by_month if day_first is False else by_day
     either_way = (by_day != by_month) & (by_day.notna() | by_month.notna()) & (day_first is None)
     order = day_first if fields.year_last.any() else None
-    return Stamps(wall.where(~either_way)[rows], fields.offsets_min[rows], either_way[rows], order)
+    wall, offsets_min = wall.where(~either_way)[rows], fields.offsets_min[rows]
+    return Stamps(wall, offsets_min, either_way[rows], order, fields.second_pass[rows])
 
 
 def is_stamp(cells: pa.Array) -> Mask:
@@ -119,6 +123,9 @@ def _date_part(text: str) -> float:
 
 def _respelled(cells: pa.Array) -> pa.Array:
     """Spells out Unix times and dates such as 20240131, and evens out the spaces."""
+    with_hour = pc.match_substring_regex(cells, _COMPACT_HOUR)
+    if pc.sum(with_hour).as_py() == pc.sum(pc.match_substring_regex(cells, r"^\d{10}$")).as_py():
+        cells = pc.replace_substring_regex(cells, _COMPACT_HOUR, r"\1 \2:00")
     is_unix = pc.match_substring_regex(cells, r"^1\d{9}(000)?$")
     if mask(is_unix).any():
         seconds = pc.utf8_slice_codeunits(pc.if_else(is_unix, cells, "0"), 0, 10).cast(pa.int64())
@@ -139,11 +146,14 @@ class _Fields:
         }
         self.a, self.b, self.c = (_each(part[name], _date_part) for name in "abc")
         self.month_is_a, self.month_is_b = (mask(pc.utf8_is_alpha(part[name])) for name in "ab")
+        # Some logs pad a two-digit year to 0014. Year 0001 is a database's "no date".
+        padded = mask(pc.match_substring_regex(part["a"], r"^00\d\d$"))
+        self.a = np.where(padded, np.where(self.a > 1, self.a + 2000, 100), self.a)
         self.year_first = self.a > 99
         self.year_last = ~(self.year_first | self.month_is_a | self.month_is_b | np.isnan(self.a))
         self.dotted = mask(pc.equal(part["mark"], "."))
         self.offsets_min = _each(part["zone"], lambda text: offset_minutes(text.strip()))
-        # "DST" only flags the hour that comes twice, which the order of the rows tells too.
+        self.second_pass = mask(pc.or_(pc.equal(part["zone"], "DST"), pc.equal(part["turn"], "B")))
         no_zone = mask(pc.is_in(part["zone"], pa.array(["", "DST"])))
         readable = (no_zone | ~np.isnan(self.offsets_min)) & (
             self.year_first | (pc.utf8_length(part["c"]).to_numpy() % 2 == 0)

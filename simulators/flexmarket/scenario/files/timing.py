@@ -5,13 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
+from flexmarket.arrays import Ints, Mask
+from flexmarket.scenario.files.clocks import standard_time_in
 from flexmarket.scenario.files.coverage import duration
 from flexmarket.scenario.files.intervals import Intervals, stamped_intervals
 from flexmarket.scenario.files.periods import Periods
 from flexmarket.scenario.files.source import SeriesSource
 from flexmarket.scenario.files.tables import Table
-from flexmarket.scenario.files.time_columns import find_time_columns
+from flexmarket.scenario.files.time_columns import TimeColumns, find_time_columns
 from flexmarket.scenario.files.times import Stamps
 from flexmarket.scenario.files.typical import lends_leap_day, onto_run, typical_days
 from flexmarket.scenario.files.weather import station_zone
@@ -36,7 +39,10 @@ def read_timing(
     """With `are_instants`, rows are readings that need not be evenly spaced."""
     columns = find_time_columns(table, source.time, column)
     stamps = table.stamps(columns.stamps, columns.names[0], source.day_first, days_follow=True)
-    own_zone = _own_zone(table, columns.names, source.zone)
+    own_zone = _own_zone(table, columns.names, source.zone, stamps.wall)
+    between = _between_values(table, column, stamps.wall) & (columns.ends is None)
+    if between.any():
+        table, columns, stamps = _taken(np.flatnonzero(~between), table, columns, stamps)
     zone, year_words = own_zone or timeline.zone, ""
     is_weather_file = station_zone(table.titles) is not None
     days = typical_days(stamps.wall, is_weather_file) if columns.ends is None else None
@@ -44,8 +50,8 @@ def read_timing(
         zone = standard_zone(zone, timeline.start.year)
     if days is not None:
         rows, wall = onto_run(stamps.wall, days, timeline)
-        table, columns = table.take(rows), replace(columns, stamps=columns.stamps.take(rows))
-        stamps = Stamps(wall, stamps.offsets_min[rows], stamps.either_way[rows], stamps.day_first)
+        table, columns, stamps = _taken(rows, table, columns, stamps)
+        stamps = replace(stamps, wall=wall)
         year_words = ", a typical year moved to the run's dates"
         year_words += ", with 28 February again for the 29th" * lends_leap_day(days, timeline)
     if columns.periods is None:
@@ -53,7 +59,7 @@ def read_timing(
     else:
         periods = Periods(table, columns.periods, stamps, zone)
         intervals = periods.intervals(source.stamps, own_zone is not None, timeline)
-    if are_instants:
+    if are_instants or source.fill:
         intervals = intervals.joined_up()
     names = " and ".join(f"'{name}'" for name in [*columns.names, columns.end_name] if name)
     order = {True: ", day first", False: ", month first", None: ""}[stamps.day_first]
@@ -61,10 +67,30 @@ def read_timing(
     clock = "with their own offsets" if has_offsets else f"in {zone}"
     step = f"every {duration(intervals.step)} ({intervals.stamped})"
     words = f"time from {names}{order}, {clock}, {step}{year_words}"
+    words += ", as the rows in between are always empty" * bool(between.any())
     return Timing(table, intervals, columns.names, zone, words)
 
 
-def _own_zone(table: Table, names: list[str], given: str | None) -> str | None:
+def _taken(
+    rows: Ints, table: Table, columns: TimeColumns, stamps: Stamps
+) -> tuple[Table, TimeColumns, Stamps]:
+    some = Stamps(
+        stamps.wall[rows], stamps.offsets_min[rows], stamps.either_way[rows], stamps.day_first
+    )
+    return table.take(rows), replace(columns, stamps=columns.stamps.take(rows)), some
+
+
+def _between_values(table: Table, column: str, wall: pd.DatetimeIndex) -> Mask:
+    """Rows at a minute of the hour that never has a value: the column is coarser than the file."""
+    minutes = np.asarray(wall.minute.fillna(60), dtype=np.int64)
+    is_filled = np.asarray(table.texts(column) != "", dtype=bool)
+    rows, values = np.bincount(minutes), np.bincount(minutes, is_filled)
+    return np.asarray(((rows >= 12) & (values == 0))[minutes] & (minutes < 60))
+
+
+def _own_zone(
+    table: Table, names: list[str], given: str | None, wall: pd.DatetimeIndex
+) -> str | None:
     """The zone that the file or the series' key states."""
     if given is not None:
         check_zone(given, table.path.name)
@@ -72,4 +98,5 @@ def _own_zone(table: Table, names: list[str], given: str | None) -> str | None:
     # "UTC" in a header leaves no doubt. "CET" does, about summer time, so the key overrules it.
     if stated is not None and stated.startswith("UTC"):
         return stated
-    return given or stated or station_zone(table.titles)
+    stated = stated or standard_time_in(" ".join(names), wall)
+    return given or stated or station_zone(table.titles) or table.zone_of(names[-1])

@@ -12,7 +12,9 @@ Dimension = Literal["power", "energy", "price", "duration", "temperature"]
 _PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3, "t": 1e6}
 _HOURS = {"h": 1.0, "m": 1 / 60, "s": 1 / 3600}
 
-_BEFORE, _AFTER = r"(?<![^\W_])", r"(?![^\W_])"  # like \b, but "_" parts words too
+# Like \b, but "_" and a capital part words too. The k of "energykWh" may be a prefix.
+_BEFORE = r"(?:(?<![^\W_])|(?-i:(?<=[a-z][a-jl-z])(?=[A-Z])))"
+_AFTER = r"(?:(?![^\W_])|(?-i:(?<=[a-z])(?=[A-Z][a-z])))"
 _PER = r"(?:\s*/\s*|[\s_]*per[\s_]+)"
 _PER_AREA = r"(?:\s*/\s*|[\s_]*per[\s_]+|[\s_.])(?:c?m\^?-?[2²]|sq)"
 _CENTS = r"(?:euro?[\s_]?)?(?:cents?|ct|c)|¢|pence|p|øre|öre|ore|rp"
@@ -24,13 +26,14 @@ _PRICE = re.compile(
 )
 # A lone W may as well mean "west", so it counts only in brackets or after a word for power.
 _WATTS = re.compile(
-    rf"{_BEFORE}(?:(?P<prefix>[kmgt])|(?=wh)|(?<=[(\[])|^(?=w$)"
+    rf"{_BEFORE}(?:(?P<prefix>[kmgt]|kilo|mega|giga|tera)|(?=wh)|(?<=[(\[])|^(?=w$)"
     rf"|(?<=power[ _])|(?<=load[ _])|(?<=demand[ _]))"
-    rf"w(?:atts?)?(?P<hours>[ ·]?hr?)?(?P<hourly>/h)?{_AFTER}(?!{_PER_AREA})",
+    rf"w(?:atts?)?(?P<hours>[ ·-]?h(?:r|ours?)?)?(?P<hourly>/h)?{_AFTER}(?!{_PER_AREA})",
     re.IGNORECASE,
 )
 _DURATION = re.compile(
-    r"(?:^|(?<=[\s_(\[]))(?<!per.)(h|hrs?|hours?|mins?|minutes?|s|secs?|seconds?)(?=[)\]]?$)",
+    r"(?:^|(?<=[\s_(\[]))(?<!per.)(h|hrs?|hours?|mins?|minutes?|s|secs?|seconds?)(?=[)\]_]?$)"
+    rf"|^(?:hours|minutes|seconds){_AFTER}",
     re.IGNORECASE,
 )
 # A lone letter may as well name a zone or a phase, so it needs brackets or a word for warmth.
@@ -74,7 +77,9 @@ def unit_in(name: str) -> Unit | None:
     if all_found := list(_WATTS.finditer(name)):
         found = all_found[-1]
         dimension: Dimension = "energy" if found["hours"] and not found["hourly"] else "power"
-        return Unit(found[0], dimension, _PREFIXES[(found["prefix"] or "").lower()], found.span())
+        return Unit(
+            found[0], dimension, _PREFIXES[(found["prefix"] or "")[:1].lower()], found.span()
+        )
     if found := _DEGREES.search(name):
         return _degrees(found[0], found.span())
     if found := _DEGREES_LAST.search(name[:200]):
