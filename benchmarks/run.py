@@ -29,6 +29,18 @@ COMMANDS = [
     Command("2,000,000 EVs, one-shot", "two-million-evs"),
     Command("2,000,000 EVs, equilibrium", "two-million-evs", ("market.coordination=equilibrium",)),
     Command("2,000,000 EVs, swaps", "two-million-evs", ("market.coordination=swaps",)),
+    *(
+        Command(f"{count:,} {what}", scenario, (f"fleet.0.count={count}", *assignments))
+        for count in (100_000, 1_000_000)
+        for what, scenario, assignments in (
+            ("strategic bidders, a slot", "bidders-300", ["market.behaviour=strategic"]),
+            (
+                "houses, a day",
+                "hot-day",
+                [f"market.supply_mw={1.5e-3 * count}", "market.compare=flat"],
+            ),
+        )
+    ),
 ]
 
 

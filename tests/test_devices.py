@@ -5,7 +5,7 @@ import pytest
 
 import oracles
 from device_program import Battery, Ev
-from flexmarket.devices import KINDS, chain, group
+from flexmarket.devices import SCHEDULED, chain, group
 from flexmarket.devices.group import DeviceGroup
 from flexmarket.devices.swapping import Margins, take_turns
 from flexmarket.exchange import Prices
@@ -51,7 +51,7 @@ def random_batteries(rng, slots, hours, count=12):
 
 
 def make_group(kind, values, hours, slots):
-    tasks = KINDS[kind].tasks(values, hours, slots)
+    tasks = SCHEDULED[kind].tasks(values, hours, slots)
     return DeviceGroup(kind, tasks, np.arange(len(values["power_kw"])), hours, slots)
 
 

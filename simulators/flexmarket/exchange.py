@@ -13,6 +13,9 @@ from flexmarket.arrays import Floats
 Message = dict[str, Any]
 """Plain JSON, so that it crosses a socket unchanged."""
 
+Rows = dict[str, dict[str, Any]]
+"""Columns by table, as lists or arrays."""
+
 
 @dataclass(frozen=True)
 class Prices:

@@ -45,7 +45,8 @@ class Progress:
         self.slots = 0
         self._console = Console(stderr=True, quiet=quiet)
         self._status = self._console.status("")
-        self._stage, self._rounds, self._logged = "", 0, 0.0
+        self._stages: set[str] = set()
+        self._coordination, self._rounds, self._logged = "", 0, 0.0
 
     def __enter__(self) -> Self:
         if self._console.is_terminal:
@@ -58,21 +59,23 @@ class Progress:
             self._status.stop()
 
     def on_round(self, coordination: str, latest: Round) -> None:
-        self._rounds = self._rounds + 1 if coordination == self._stage else 1
+        self._rounds = self._rounds + 1 if coordination == self._coordination else 1
+        self._coordination = coordination
         state = f"gap {latest.gap:.1e}" if latest.feasible else "not feasible"
         self._show(coordination, f"round {self._rounds}, {state}")
 
     def on_slot(self, slot: int) -> None:
+        self._coordination = ""
         self._show("carrying out the schedules", f"slot {slot + 1} of {self.slots}")
 
     def _show(self, stage: str, state: str) -> None:
         text = _plain(f"{stage}: {state}")
         if self._console.is_terminal:
             self._status.update(text)
-        elif stage != self._stage or monotonic() - self._logged > SECONDS_BETWEEN_LOG_LINES:
+        elif stage not in self._stages or monotonic() - self._logged > SECONDS_BETWEEN_LOG_LINES:
             self._console.print(text, soft_wrap=True)
             self._logged = monotonic()
-        self._stage = stage
+        self._stages.add(stage)
 
 
 def _plain(text: str) -> Text:

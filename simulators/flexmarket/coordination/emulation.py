@@ -15,7 +15,7 @@ from flexmarket.devices.census import Census
 
 
 def take_census(talk: Negotiation) -> Talk[list[Census]]:
-    answers = yield from talk.ask_all([{"kind": "census"}] * len(talk.setting.buses))
+    answers = yield from talk.ask_each({"kind": "census"})
     return [Census.from_message(answer) for answer in answers]
 
 

@@ -29,7 +29,7 @@ STALLED_SAVING = 0.05
 
 def negotiate(talk: Negotiation) -> Talk[Agreement]:
     setting, market = talk.setting, talk.market
-    answers = yield from talk.ask_all([{"kind": "start_swaps"}] * len(setting.buses))
+    answers = yield from talk.ask_each({"kind": "start_swaps"})
     totals = [Totals.from_message(answer) for answer in answers]
     caution = np.zeros((len(totals), market.timeline.slots))
     since = 0

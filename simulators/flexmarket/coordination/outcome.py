@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
+from flexmarket.coordination.ledger import Ledger
 from flexmarket.coordination.scheme import (
     Agreement,
     Negotiation,
@@ -22,7 +22,8 @@ from flexmarket.coordination.scheme import (
 from flexmarket.exchange import Message, Totals
 from flexmarket.markets.market import Clearing, Market
 
-_NULL_IF_INFEASIBLE = (
+_REPORTED = ("devices", "max_regret", "finishing", "finish_h", "unmet_kwh")
+NULL_IF_INFEASIBLE = (
     "total_cost",
     "gap",
     "max_regret",
@@ -42,14 +43,13 @@ class Outcome:
     tables: dict[str, dict[str, Any]]
 
 
-def coordinate(scheme: Scheme, setting: Setting, commit: bool) -> Talk[Outcome]:
-    """Run a scheme. With `commit`, the devices go on to carry out its schedules."""
+def coordinate(scheme: Scheme, setting: Setting) -> Talk[Outcome]:
     began = perf_counter()
     talk = Negotiation(setting, setting.new_market())
     agreement = yield from scheme.negotiate(talk)
     agreed = agreement.clearing
     offers_reserve = agreement.offers_reserve and talk.market.buys_reserve
-    terms = {"kind": "settle", "offers_reserve": offers_reserve, "commit": commit}
+    terms = {"kind": "settle", "offers_reserve": offers_reserve}
     answers = yield from talk.ask_all(
         [
             {**terms, **plan, **prices}
@@ -103,7 +103,7 @@ def _summarise(
         "feasible": clearing.feasible,
         "stop_reason": str(agreement.stop),
         "total_cost": clearing.total_cost,
-        "gap": gap_of(sum(regret.values()), clearing),
+        "gap": gap_of(sum(regret.values()), clearing.cost_scale),
         "rounds": len(talk.rounds),
         "messages": talk.messages,
         "max_regret": max((answer["max_regret"] for answer in answers), default=0.0),
@@ -117,42 +117,20 @@ def _summarise(
         **agreement.findings,
     }
     if not clearing.feasible:
-        summary |= dict.fromkeys(_NULL_IF_INFEASIBLE)
+        summary |= dict.fromkeys(NULL_IF_INFEASIBLE)
     return summary
 
 
 def _by_fleet(talk: Negotiation, clearing: Clearing, answers: list[Message]) -> dict[str, Any]:
-    hours = talk.market.timeline.slot_hours
-    parts = defaultdict(list)
-    for (name, bus), totals, answer in zip(
-        talk.setting.participants, clearing.mixes, answers, strict=True
-    ):
-        prices = clearing.prices_at(bus)
-        parts[name].append(
-            answer
-            | {
-                "bill": totals.bill(prices, hours),
-                "energy_cost": hours * float(prices.energy @ totals.power_mw),
-                "reserve_income": hours * float(prices.reserve @ totals.reserve_mw),
-                "discomfort_cost": totals.discomfort,
-                "energy_mwh": hours * float(totals.power_mw.sum()),
-            }
-        )
-    return {name: _fleet(at_buses, clearing.feasible) for name, at_buses in parts.items()}
-
-
-def _fleet(at_buses: list[Message], feasible: bool) -> dict[str, Any]:
-    devices = sum(part["devices"] for part in at_buses)
-    money = {
-        f"mean_{key}": sum(part[key] for part in at_buses) / devices
-        for key in ("bill", "energy_cost", "reserve_income", "discomfort_cost")
-    } | {"max_regret": max(part["max_regret"] for part in at_buses)}
-    finishing = sum(part["finishing"] for part in at_buses)
-    finish_h = sum(part["finish_h"] for part in at_buses)
-    return {
-        "devices": devices,
-        "energy_mwh": sum(part["energy_mwh"] for part in at_buses),
-        "mean_finish_h": finish_h / finishing if finishing else None,
-        **(money if feasible else dict.fromkeys(money)),
-        "unmet_kwh": sum(part["unmet_kwh"] for part in at_buses),
-    }
+    hours, ledger = talk.market.timeline.slot_hours, Ledger(talk.setting.participants)
+    for index, (bus, totals) in enumerate(zip(clearing.buses, clearing.mixes, strict=True)):
+        prices, answer = clearing.prices_at(bus), answers[index]
+        ledger.add(index, {key: answer[key] for key in _REPORTED if key in answer})
+        money = {
+            "energy_cost": hours * float(prices.energy @ totals.power_mw),
+            "reserve_income": hours * float(prices.reserve @ totals.reserve_mw),
+            "discomfort_cost": totals.discomfort,
+            "energy_mwh": hours * float(totals.power_mw.sum()),
+        }
+        ledger.add(index, money)
+    return ledger.by_fleet(clearing.feasible)

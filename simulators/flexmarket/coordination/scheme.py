@@ -6,18 +6,16 @@ answers. So it runs the same whether the fleets are objects or simulators in oth
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from flexmarket.coordination.agent import Handler
+from flexmarket.coordination.roles import T, Talk
 from flexmarket.devices.census import Census, Rule
 from flexmarket.exchange import Message, Totals
 from flexmarket.markets.market import Clearing, Market
-
-T = TypeVar("T")
-Talk = Generator[dict[int, Message], dict[int, Message], T]
 
 
 class Participant(NamedTuple):
@@ -38,13 +36,14 @@ class Stop(StrEnum):
     ANSWERED_ONCE = "devices answer once"
     SWAPS_STALLED = "swaps stalled"
     NO_MOVE_LEFT = "no move left"
+    SLOTS_CLEARED = "every slot cleared"
     OUT_OF_ROUNDS = "rounds ran out"
     INFEASIBLE = "no feasible solution"
 
 
 @dataclass(frozen=True)
 class Setting:
-    new_market: Callable[[], Market]
+    new_market: Callable[[], Any]
     participants: Sequence[Participant]
     options: Any
     """The scenario's `[market]`: `gap`, `max_rounds` and the keys of its kind."""
@@ -68,13 +67,14 @@ class Agreement:
 
 
 @dataclass
-class Negotiation:
-    """One scheme at work, with a market of its own."""
+class Channel:
+    """The market's line to the participants."""
 
     setting: Setting
-    market: Market
-    rounds: list[Round] = field(default_factory=list)
-    messages: int = 0
+    messages: int = field(default=0, kw_only=True)
+
+    def ask_each(self, signal: Message) -> Talk[list[Message]]:
+        return self.ask_all([signal] * len(self.setting.participants))
 
     def ask_all(self, signals: Sequence[Message]) -> Talk[list[Message]]:
         if not signals:
@@ -86,6 +86,14 @@ class Negotiation:
     def ask(self, index: int, signal: Message) -> Talk[Message]:
         self.messages += 2
         return (yield {index: signal})[index]
+
+
+@dataclass
+class Negotiation(Channel):
+    """One scheme at work, with a market of its own."""
+
+    market: Market
+    rounds: list[Round] = field(default_factory=list)
 
     def quote(self, rules: Sequence[Rule]) -> Talk[list[Totals]]:
         """What each participant would draw under a rule. Nothing is binding yet."""
@@ -104,7 +112,9 @@ class Negotiation:
         )
 
     def log_round(self, clearing: Clearing, regret: float) -> Round:
-        self.rounds.append(Round(clearing.total_cost, gap_of(regret, clearing), clearing.feasible))
+        self.rounds.append(
+            Round(clearing.total_cost, gap_of(regret, clearing.cost_scale), clearing.feasible)
+        )
         self.setting.on_round(self.rounds[-1])
         return self.rounds[-1]
 
@@ -118,9 +128,9 @@ class Scheme:
     """Why the scheme does not fit some devices, and which scheme would."""
 
 
-def gap_of(regret: float, clearing: Clearing) -> float:
+def gap_of(regret: float, cost_scale: float) -> float:
     # Where nothing costs anything, the solver's noise must not be divided by itself.
-    return max(regret, 0.0) / max(clearing.cost_scale, 1e-3)
+    return max(regret, 0.0) / max(cost_scale, 1e-3)
 
 
 def converse(talk: Talk[T], answer: Callable[[int, Message], Message]) -> T:

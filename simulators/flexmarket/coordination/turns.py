@@ -37,7 +37,7 @@ class _Operator:
     def start(self, on_off: bool) -> Talk[None]:
         """Each device begins with its best response to the price of inflexible demand."""
         signal = {"kind": "start_turns", "on_off": on_off, **self.view}
-        answers = yield from self.talk.ask_all([signal] * len(self.talk.setting.buses))
+        answers = yield from self.talk.ask_each(signal)
         self.power_mw = [np.array(answer["power_mw"]) for answer in answers]
         self.tasks = sum(answer["tasks"] for answer in answers)
 
@@ -98,7 +98,7 @@ def one_shot(talk: Negotiation) -> Talk[Agreement]:
     if isinstance(operator.market, CurveMarket):
         curve = operator.market.curve
         signal = {"kind": "epsilon", "curve": [curve.mw.tolist(), curve.prices.tolist()]}
-        answers = yield from talk.ask_all([signal | operator.view] * participants)
+        answers = yield from talk.ask_each(signal | operator.view)
         epsilon = max((answer["epsilon"] for answer in answers), default=0.0)
     # Each device sends its values, and is sent its signal.
     findings = {"messages": 2 * operator.tasks, "moves": operator.moves, "epsilon": epsilon}

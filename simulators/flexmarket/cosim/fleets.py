@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import pyarrow as pa
 from mosaik_api_v3 import RemoteMosaikProxy
 
-from flexmarket.coordination import HANDLERS
-from flexmarket.coordination.agent import Agent
+from flexmarket.coordination.roles import Actor
 from flexmarket.cosim.base import SlotSimulator, require_one
 from flexmarket.errors import InputError, suggest
 from flexmarket.exchange import Message
-from flexmarket.results.device_tables import (
-    Member,
-    device_table,
-    pack,
-    schedule_tables,
-    signal_tables,
-)
+from flexmarket.results.device_tables import device_table, pack
 from flexmarket.scenario.fleet import Fleet
+from flexmarket.scenario.roles import Seat
 
 META: Any = {
     "type": "hybrid",
@@ -37,17 +33,33 @@ META: Any = {
 }
 
 
-@dataclass(frozen=True)
+class _Member:
+    """The part of a fleet at one bus, with an actor for each coordination that is compared."""
+
+    def __init__(self, seat: Seat) -> None:
+        self.seat, self.main = seat, seat.new_actor()
+        self.compared: dict[str, Actor] = {}
+
+    def actor_for(self, signal: Message) -> Actor:
+        name = signal.get("compared")
+        if name is not None and name not in self.compared:
+            self.compared[name] = self.seat.new_actor()
+        return self.main if name is None else self.compared[name]
+
+
+@dataclass
 class _Collection:
-    fleets: list[tuple[Fleet, list[Member]]]
+    fleets: list[tuple[Fleet, list[_Member]]]
     schedules: bool
+    records: dict[int, Message] = field(default_factory=dict)
+    """This slot's, once it is made: mosaik asks for it in every round."""
 
 
 class FleetSimulator(SlotSimulator):
     def __init__(self) -> None:
         super().__init__(META)
         self._collections: dict[str, _Collection] = {}
-        self._agents: dict[str, Agent] = {}
+        self._members: dict[str, _Member] = {}
         self._answers: dict[str, Message] = {}
 
     def create(self, num: int, model: str, **params: Any) -> list[Any]:
@@ -59,14 +71,12 @@ class FleetSimulator(SlotSimulator):
             if name not in known:
                 raise InputError(f"{study.label} has no fleet '{name}'; {suggest(name, known)}")
             fleet = study.checked(partial(study.fleet, known.index(name)))
-            members = [
-                Member(bus, devices, Agent(group, HANDLERS)) for bus, devices, group in fleet.groups
-            ]
+            members = [_Member(seat) for seat in study.roles.seats(fleet)]
             fleets.append((fleet, members))
             for member in members:
-                child = f"Fleet-{len(self._agents)}"
-                self._agents[child] = member.agent
-                info = {"fleet": name, "bus": member.bus}
+                child = f"Fleet-{len(self._members)}"
+                self._members[child] = member
+                info = {"fleet": name, "bus": member.seat.bus}
                 children.append({"eid": child, "type": "Fleet", "extra_info": info})
         self._collections[eid] = _Collection(fleets, params.get("schedules", False))
         return [{"eid": eid, "type": model, "children": children}]
@@ -85,8 +95,8 @@ class FleetSimulator(SlotSimulator):
                 return {"record": self._record(self._collections[eid])}
             except Exception as error:
                 return {"record": self._failure(error)}
-        commitment = self._agents[eid].commitment
-        power_mw = None if commitment is None else float(commitment.totals.power_mw[self.slot])
+        drawn = self._members[eid].main.drawn(self.slot)
+        power_mw = None if drawn is None else float(drawn["power_mw"])
         answer = {"answer": self._answers[eid]} if eid in self._answers else {}
         return {"P[MW]": power_mw, "Q[MVar]": 0.0, **answer}
 
@@ -102,35 +112,39 @@ class FleetSimulator(SlotSimulator):
 
     def _answer(self, eid: str, signal: Message) -> Message:
         try:
-            return self._agents[eid].answer(signal)
+            return self._members[eid].actor_for(signal).answer(signal)
         except Exception as error:
             return self._failure(error)
 
     def _record(self, collection: _Collection) -> Message | None:
-        placed = [(fleet, member) for fleet, members in collection.fleets for member in members]
-        if not placed or any(member.agent.commitment is None for _, member in placed):
-            return None
-        totals = [member.commitment.totals for _, member in placed]
-        rows = {
-            "fleet": [fleet.name for fleet, _ in placed],
-            "bus": [member.bus for _, member in placed],
-            "power_mw": [float(each.power_mw[self.slot]) for each in totals],
-            "reserve_mw": [float(each.reserve_mw[self.slot]) for each in totals],
-        }
-        record: Message = {"rows": {"fleets": rows}}
+        if self.slot in collection.records:
+            return collection.records[self.slot]
+        rows = []
+        for fleet, members in collection.fleets:
+            for member in members:
+                if (drawn := member.main.drawn(self.slot)) is None:
+                    return None
+                numbers = {key: float(value) for key, value in drawn.items()}
+                rows.append({"fleet": fleet.name, "bus": member.seat.bus, **numbers})
+        columns = {key: [row[key] for row in rows] for key in rows[0]} if rows else None
+        record: Message = {"rows": {"fleets": columns} if columns else {}, "by_device": {}}
+        for fleet, members in collection.fleets:
+            tables: Any = self._device_tables(fleet, members, collection.schedules)
+            if self._is_remote:
+                tables = [(name, pack(table)) for name, table in tables]
+            # At the end nothing changes any more, so millions of rows can be made as they are read.
+            record["by_device"][fleet.name] = tables if self.is_last_slot else list(tables)
         if self.is_last_slot:
-            record["fleets"] = {
-                fleet.name: self._whole_fleet(fleet, members, collection.schedules)
-                for fleet, members in collection.fleets
-            }
+            record["facts"] = {f.name: {"kind": f.kind, **f.counts} for f, _ in collection.fleets}
+        collection.records = {self.slot: record}
         return record
 
-    def _whole_fleet(self, fleet: Fleet, members: list[Member], schedules: bool) -> Message:
-        tables: dict[str, Any] = {"devices": [device_table(fleet.device_values(), members)]}
-        if schedules:
-            tables["schedules"] = schedule_tables(members)
-        if members[0].commitment.signal_prices is not None:
-            tables["signals"] = signal_tables(members)
-        if self._is_remote:
-            tables = {name: [pack(part) for part in parts] for name, parts in tables.items()}
-        return {"facts": {"kind": fleet.kind, **fleet.counts}, **tables}
+    def _device_tables(
+        self, fleet: Fleet, members: list[_Member], schedules: bool
+    ) -> Iterator[tuple[str, pa.Table]]:
+        for member in members:
+            for name, columns in member.main.device_rows(self.slot, schedules):
+                yield name, pa.table(columns | {"device": member.seat.devices[columns["device"]]})
+        if self.is_last_slot:
+            parts = [(member.seat.devices, member.main.device_columns()) for member in members]
+            yield "devices", device_table(fleet.device_values(), parts)

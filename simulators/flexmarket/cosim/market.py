@@ -1,25 +1,21 @@
-"""The market as a mosaik simulator. All rounds happen inside the first time step."""
+"""The market as a mosaik simulator. A slot's rounds all happen inside its time step."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
+from functools import cached_property
 from typing import Any
 
-from flexmarket.coordination import SCHEMES
-from flexmarket.coordination.outcome import Outcome, coordinate
-from flexmarket.coordination.scheme import Participant, Round, Setting, Talk
+from flexmarket.coordination.roles import Talk
+from flexmarket.coordination.scheme import Participant, Round
 from flexmarket.cosim.base import SlotSimulator, require_one
-from flexmarket.errors import FlexmarketError, InputError, NoSolutionError
+from flexmarket.cosim.session import Session
+from flexmarket.errors import FlexmarketError, InputError
 from flexmarket.exchange import Message
-from flexmarket.markets.market import Tables
-from flexmarket.results.records import outcome_tables, rows_of_slot, whole_run_tables
-from flexmarket.results.wording import why_infeasible
 from flexmarket.scenario.recipe import name_buses
 
-_BUS_COLUMNS = {"price[/MWh]": "price", "P_load[MW]": "load_mw", "P_gen[MW]": "supply_mw"}
+_BUS_COLUMNS = ("price[/MWh]", "P_load[MW]", "P_gen[MW]")
 
 META: Any = {
     "type": "hybrid",
@@ -43,11 +39,13 @@ class MarketSimulator(SlotSimulator):
         self._on_round = on_round
         self._participants: list[Participant] = []
         self._index_of: dict[str, int] = {}
-        self._talk: Talk[None] | None = None
+        self._talk: Talk[Message] | None = None
         self._awaited: dict[int, Message] = {}
-        self._tables: Tables = {}
-        self._at_buses: dict[str, Any] = {}
-        self._at_the_end: Message = {}
+        self._record: Message | None = None
+
+    @cached_property
+    def _session(self) -> Session:
+        return Session(self.study, self._participants, self._on_round)
 
     def create(self, num: int, model: str, **params: Any) -> list[Any]:
         require_one(num, model)
@@ -78,30 +76,33 @@ class MarketSimulator(SlotSimulator):
         }
         self._check(answers)
         if self._talk is None:
-            self._talk = self._negotiate()
-        if not self._tables:
-            try:
-                self._awaited = self._talk.send(answers or None)  # type: ignore[arg-type]
-            except StopIteration:
-                self._awaited = {}
-        if self._awaited:
+            self._talk, self._record = self._session.clear(self.slot), None
+        try:
+            self._awaited = self._talk.send(answers or None)  # type: ignore[arg-type]
             _drop_cancelled_waits(self.mosaik)
+        except StopIteration as end:
+            self._talk, self._awaited, self._record = None, {}, end.value
         return next_time
 
     def outputs_of(self, eid: str) -> dict[str, Any]:
         if eid in self._index_of:
             signal = self._awaited.get(self._index_of[eid])
             return {} if signal is None else {"signal": signal}
-        if not self._tables:
+        if self._record is None:
             return dict.fromkeys([*_BUS_COLUMNS, "reserve_price[/MWh]", "record"])
+        rows = self._record["rows"]
         if eid == "Market":
-            record = {"rows": rows_of_slot(self._tables, self.slot)}
-            return {
-                "reserve_price[/MWh]": float(self._tables["system"]["reserve_price"][0, self.slot]),
-                "record": record | (self._at_the_end if self.is_last_slot else {}),
-            }
-        cell = int(eid.removeprefix("Bus-")), self.slot
-        return {name: float(self._at_buses[key][cell]) for name, key in _BUS_COLUMNS.items()}
+            reserve_price = rows["system"]["reserve_price"][0]
+            return {"reserve_price[/MWh]": reserve_price, "record": self._record}
+        position, grid = int(eid.removeprefix("Bus-")), self.study.grid
+        bus = {name: cells[position] for name, cells in rows["buses"].items()}
+        # The grid's power flow counts its shunts itself.
+        standing_mw = 0.0 if grid is None else float(grid.standing_mw[position])
+        return {
+            "price[/MWh]": bus["price"],
+            "P_load[MW]": bus["inflexible_mw"] - bus["unserved_mw"] - standing_mw,
+            "P_gen[MW]": bus["generation_mw"] + bus["renewable_mw"],
+        }
 
     def _check(self, answers: dict[int, Message]) -> None:
         for index, answer in answers.items():
@@ -116,37 +117,6 @@ class MarketSimulator(SlotSimulator):
     def _name(self, index: int) -> str:
         fleet, bus = self._participants[index]
         return f"fleet '{fleet}' at bus {self._buses[bus]}"
-
-    def _negotiate(self) -> Talk[None]:
-        study, spec = self.study, self.study.market
-        setting = Setting(study.new_market, self._participants, spec)
-
-        def run(name: str, commit: bool) -> Talk[Outcome]:
-            reporting = replace(setting, on_round=partial(self._on_round, name))
-            return coordinate(SCHEMES[spec.kind][name], reporting, commit)
-
-        main = yield from run(spec.coordination, commit=True)
-        if not main.clearing.feasible:
-            raise NoSolutionError(why_infeasible(main.summary, spec.coordination, study.timeline))
-        compared = {}
-        for name in dict.fromkeys(spec.compare):
-            compared[name] = yield from run(name, commit=False)
-        self._publish(main, compared)
-
-    def _publish(self, main: Outcome, compared: dict[str, Outcome]) -> None:
-        self._tables = outcome_tables(main, compared)
-        buses, grid = self._tables["buses"], self.study.grid
-        # The grid's power flow counts its shunts itself.
-        standing_mw = 0.0 if grid is None else grid.standing_mw[:, None]
-        self._at_buses = {
-            "price": buses["price"],
-            "load_mw": buses["inflexible_mw"] - buses["unserved_mw"] - standing_mw,
-            "supply_mw": buses["generation_mw"] + buses["renewable_mw"],
-        }
-        self._at_the_end = {
-            "summary": main.summary | {"compared": {n: o.summary for n, o in compared.items()}},
-            "tables": whole_run_tables(main),
-        }
 
 
 def _drop_cancelled_waits(mosaik: Any) -> None:

@@ -25,17 +25,20 @@ class ResultsSimulator(SlotSimulator):
     ) -> None:
         super().__init__(META)
         self._on_slot, self._on_written = on_slot, on_written
+        self._collector: Collector | None = None
 
     def create(self, num: int, model: str, **params: Any) -> list[Any]:
         require_one(num, model)
-        self._out, self._report = Path(params["out"]), params.get("report", True)
-        check_writable(self._out)
-        self._collector = Collector(self.study)
+        out, self._report = Path(params["out"]), params.get("report", True)
+        check_writable(out)
+        self._collector = Collector(self.study, out)
         return [{"eid": "Results", "type": model}]
 
     def step(self, time: int, inputs: Any, max_advance: int) -> int:
         next_time = self.enter_slot(time)
-        for source, record in sorted(inputs.get("Results", {}).get("record", {}).items()):
+        assert self._collector is not None
+        records = dict(sorted(inputs.get("Results", {}).get("record", {}).items()))
+        for source, record in records.items():
             if record is None:
                 raise FlexmarketError(
                     f"{source} has nothing to record in slot {self.slot}: its rounds did not end. "
@@ -44,9 +47,13 @@ class ResultsSimulator(SlotSimulator):
                 )
             if "error" in record:
                 raise FlexmarketError(f"{source} failed: {record['error']}")
-            self._collector.add(self.slot, record)
+        self._collector.add(self.slot, list(records.values()))
         self._on_slot(self.slot)
         # Not in `finalize`: that also follows a failed run, and can be killed half way.
         if self.is_last_slot:
-            self._on_written(self._collector.write(self._out, self._report))
+            self._on_written(self._collector.write(self._report))
         return next_time
+
+    def finalize(self) -> None:
+        if self._collector is not None:
+            self._collector.close()

@@ -12,8 +12,8 @@ from flexmarket.devices.chain import Chain
 from flexmarket.devices.kind import (
     Baseline,
     Conflict,
-    DeviceKind,
     Lattice,
+    ScheduledKind,
     Tasks,
     Value,
     Values,
@@ -23,7 +23,7 @@ from flexmarket.devices.lattice import distinct_rows, number_corners
 from flexmarket.exchange import Prices
 
 
-class Battery(DeviceKind):
+class Battery(ScheduledKind):
     values = (
         Value("capacity_kwh", "kWh", at_least=0),
         Value("initial_kwh", "kWh", at_least=0),

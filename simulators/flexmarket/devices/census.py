@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from flexmarket.arrays import Floats, Ints, Mask
-from flexmarket.devices import KINDS
+from flexmarket.devices import SCHEDULED
 from flexmarket.devices.chain import Chain, Tally, rows_per_chunk, tally_chunks
 from flexmarket.exchange import Message, Prices, Totals
 
@@ -50,7 +50,7 @@ class Census:
         return self.slot_hours * (sums.energy_cost - sums.reserve_income + sums.discomfort)
 
     def _duty(self, rule: Rule, classes: Chain) -> Floats:
-        kind = KINDS[self.kind]
+        kind = SCHEDULED[self.kind]
         if "baseline" in rule:
             return kind.baseline_duty(classes, rule["baseline"], len(self.fixed_mw))
         return kind.best_duty(classes, Prices.from_message(rule))

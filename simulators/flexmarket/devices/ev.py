@@ -12,9 +12,9 @@ from flexmarket.devices.chain import Chain
 from flexmarket.devices.kind import (
     Baseline,
     Conflict,
-    DeviceKind,
     FixedDraw,
     Lattice,
+    ScheduledKind,
     Tasks,
     Value,
     Values,
@@ -24,7 +24,7 @@ from flexmarket.devices.lattice import distinct_rows, number_corners
 from flexmarket.exchange import Prices
 
 
-class ElectricVehicle(DeviceKind):
+class ElectricVehicle(ScheduledKind):
     values: tuple[Value, ...] = (
         Value("arrival", is_time=True, daily=True),
         Value("departure", is_time=True, daily=True),

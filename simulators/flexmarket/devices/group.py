@@ -9,7 +9,7 @@ import numpy as np
 from numba import njit
 
 from flexmarket.arrays import Floats, Ints
-from flexmarket.devices import KINDS
+from flexmarket.devices import SCHEDULED
 from flexmarket.devices.census import Census, Rule
 from flexmarket.devices.chain import Plan, Tally, rows_per_chunk, tally_chunks
 from flexmarket.devices.kind import Tasks
@@ -38,7 +38,7 @@ class DeviceGroup:
         self.tasks, self.owner, self.slot_hours, self.slots = tasks, owner, slot_hours, slots
         self.devices = int(owner[-1]) + 1
         self.rating_mw = tasks.rating_kw / 1000
-        classes, self._corners, self._shares = KINDS[kind].lattice(tasks.chain)
+        classes, self._corners, self._shares = SCHEDULED[kind].lattice(tasks.chain)
         class_mw = np.bincount(
             self._corners.ravel(),
             (self._shares * self.rating_mw[:, None]).ravel(),

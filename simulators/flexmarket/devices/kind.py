@@ -36,6 +36,8 @@ class Value:
     daily: bool = False
     """Drawn anew for each day's stay."""
     instead_of: str | None = None
+    why: str = ""
+    """The reason for its range, where that is not plain."""
 
     def out_of_range(self, numbers: Floats) -> Mask:
         return (numbers <= self.above) | (numbers < self.at_least) | (numbers > self.at_most)
@@ -45,7 +47,8 @@ class Value:
         if self.at_least == self.at_most:
             return f"{self.at_least:g}"
         bounds = {"above": self.above, "at least": self.at_least, "at most": self.at_most}
-        return " and ".join(f"{word} {x:g}" for word, x in bounds.items() if np.isfinite(x))
+        text = " and ".join(f"{word} {x:g}" for word, x in bounds.items() if np.isfinite(x))
+        return f"{text} ({self.why})" if self.why else text
 
 
 class Conflict(NamedTuple):
@@ -90,13 +93,19 @@ class DeviceKind(ABC):
     """The fix for distributions that give no valid device."""
     is_continuum = False
     """Rows are cells of a density, not devices."""
+    cost_values: tuple[str, ...] = ()
+    """The values that a cost function from Python may replace."""
 
     @abstractmethod
     def conflicts(self, values: Values) -> Iterator[Conflict]: ...
 
     def unwanted(self, values: Values) -> Mask:
         """Rows that are valid in a file, but that a draw should not produce."""
-        return np.zeros(len(values["power_kw"]), bool)
+        return np.zeros(len(next(iter(values.values()))), bool)
+
+
+class ScheduledKind(DeviceKind):
+    """Devices that plan their power over many slots."""
 
     @abstractmethod
     def tasks(self, values: Values, slot_hours: float, slots: int) -> Tasks: ...

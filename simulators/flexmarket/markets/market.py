@@ -92,12 +92,29 @@ class Clearing:
         return sum((mix.reserve_mw for mix in self.mixes), np.zeros_like(self.reserve_price))
 
 
-class Market(ABC):
-    """One clearing process: it may learn from each call, so each scheme gets its own."""
+class Place(NamedTuple):
+    """For a market with one price: supply enters at `supply_bus`, and no branch limits it."""
 
     timeline: Timeline
     bus_numbers: Ints
     demand: Demand
+    supply_bus: int
+
+
+class Venue:
+    """What every market has."""
+
+    timeline: Timeline
+    bus_numbers: Ints
+    demand: Demand
+
+    def describe(self) -> list[str]:
+        return []
+
+
+class Market(Venue, ABC):
+    """Clears many slots at once. It may learn from each call, so each scheme gets its own."""
+
     buys_reserve = True
 
     @abstractmethod
@@ -115,9 +132,6 @@ class Market(ABC):
         while not clearing.feasible and self.revise(clearing):
             clearing = self.clear(offers)
         return clearing
-
-    def describe(self) -> list[str]:
-        return []
 
     def shortages(self, clearing: Clearing) -> list[dict[str, Any]]:
         """What is short, in which slots and by how much."""

@@ -5,15 +5,13 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from flexmarket.arrays import Floats, Ints
 from flexmarket.exchange import Prices, Totals
-from flexmarket.markets.market import Clearing, Demand, Dispatch, Market, Offer
+from flexmarket.markets.market import Clearing, Dispatch, Market, Offer, Place
 from flexmarket.markets.program import Program, Term
-from flexmarket.timeline import Timeline
 
 
 @dataclass(frozen=True)
@@ -43,15 +41,6 @@ class Curve:
         piece = self.piece(demand_mw)
         mean_price = (self.prices[piece] + self.price(demand_mw)) / 2
         return np.asarray(whole[piece] + (demand_mw - self.mw[piece]) * mean_price)
-
-
-class Place(NamedTuple):
-    """Supply enters at `supply_bus`, and no branch limits it."""
-
-    timeline: Timeline
-    bus_numbers: Ints
-    demand: Demand
-    supply_bus: int
 
 
 class OnePriceMarket(Market):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import platform
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Sequence
 from functools import reduce
 from importlib.metadata import version
 from pathlib import Path
@@ -15,14 +15,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from flexmarket.errors import FlexmarketError
 from flexmarket.exchange import Message
 from flexmarket.results.device_tables import unpack
 from flexmarket.results.folder import FORMAT, REPORT, SCENARIO, SUMMARY
 from flexmarket.results.report import render_report
-from flexmarket.results.writing import destination, staged
+from flexmarket.results.spool import Spool
+from flexmarket.results.workspace import Workspace
+from flexmarket.results.writing import destination, disk_errors, staged
 from flexmarket.scenario.study import Study
 
 _LIBRARIES = ("mosaik-flexmarket", "mosaik", "pandapower", "clarabel", "numba", "numpy", "pandas")
@@ -37,43 +38,56 @@ _EMPTY = {
         "flow_mw": float,
         "limit_mw": float,
     },
+    "rounds": {"round": int, "total_cost": float, "gap": float},
     "fleets": {"fleet": str, "bus": int, "power_mw": float, "reserve_mw": float},
 }
 _NO_DEVICES = pa.schema(
     {"fleet": pa.string(), "device": pa.int64(), "bill": pa.float64(), "regret": pa.float64()}
 )
-_DEVICE_AND_SLOT = {"fleet": pa.string(), "device": pa.int64(), "slot": pa.int64()}
-_ON_REQUEST = {"schedules": "power_kw", "signals": "price"}
+# Several simulators give columns for the same rows of these.
+_JOINED = ("buses", "branches")
+MOST_BUFFERED_CELLS = 1_000_000
 
 
 class Collector:
-    def __init__(self, study: Study) -> None:
-        self._study = study
+    def __init__(self, study: Study, out: Path) -> None:
+        self._study, self._out = study, out
         self._hashes = study.input_hashes()
         self._rows: dict[str, dict[tuple[str, ...], dict[str, list[Any]]]] = defaultdict(dict)
-        self._fleets: dict[str, Message] = {}
+        self._buffered_cells = 0
+        self._facts: dict[str, Message] = {}
         self._market: Message = {}
+        with disk_errors(out):
+            self._workspace = Workspace(out)
+        self._spool = Spool(self._workspace.folder)
 
-    def add(self, slot: int, record: Message) -> None:
-        for table, columns in record["rows"].items():
-            so_far = self._rows[table].setdefault(tuple(columns), defaultdict(list))
-            so_far["slot"] += [slot] * len(next(iter(columns.values())))
-            for name, cells in columns.items():
-                so_far[name] += cells
-        self._fleets |= record.get("fleets", {})
-        if "summary" in record:
-            self._market = record
+    def add(self, slot: int, records: Sequence[Message]) -> None:
+        by_fleet: dict[str, Any] = {}
+        for record in records:
+            for table, columns in record["rows"].items():
+                so_far = self._rows[table].setdefault(tuple(columns), defaultdict(list))
+                so_far["slot"] += [slot] * len(next(iter(columns.values())))
+                for name, cells in columns.items():
+                    so_far[name] += cells
+                    self._buffered_cells += len(cells)
+            by_fleet |= record.get("by_device", {})
+            self._facts |= record.get("facts", {})
+            if "summary" in record:
+                self._market = record
+        with disk_errors(self._out):
+            for fleet in self._study.fleet_names:
+                for table, packed in by_fleet.get(fleet, ()):
+                    part = unpack(packed)
+                    self._spool.add(table, part.add_column(0, "fleet", pa.repeat(fleet, len(part))))
+            if self._buffered_cells > MOST_BUFFERED_CELLS:
+                self._flush()
 
-    def write(self, out: Path, report: bool) -> Path:
+    def write(self, report: bool) -> Path:
         if not self._market:
             raise FlexmarketError("Connect the Market entity's `record` to the Results entity.")
-        out = destination(out, self._market["summary"]["converged"])
-        with staged(out) as folder:
-            for name in dict.fromkeys([*self._rows, *_EMPTY]):
-                self._slot_table(name).to_parquet(folder / f"{name}.parquet", index=False)
-            for name, columns in self._market["tables"].items():
-                pq.write_table(pa.table(columns), folder / f"{name}.parquet")
-            self._write_devices(folder)
+        out = destination(self._out, self._market["summary"]["converged"])
+        with disk_errors(out), staged(out, self._workspace.folder) as folder:
+            self._write_tables(folder)
             (folder / SCENARIO).write_text(self._study.document.to_toml(), "utf-8")
             summary = self._summary()
             if report:
@@ -83,40 +97,49 @@ class Collector:
             (folder / SUMMARY).write_text(json.dumps(summary, indent=2, allow_nan=False), "utf-8")
         return out
 
-    def _slot_table(self, name: str) -> pd.DataFrame:
-        """Simulators may give more rows of a table, or more columns for the same rows."""
-        parts = [pd.DataFrame(columns) for columns in self._rows[name].values()]
-        if parts:
-            table = reduce(pd.merge, sorted(parts, key=lambda part: -part.shape[1]))
-        else:
+    def close(self) -> None:
+        self._spool.abandon()
+        self._workspace.remove()
+
+    def _write_tables(self, folder: Path) -> None:
+        self._flush()
+        for name, columns in self._market["tables"].items():
+            self._spool.add(name, pa.table(columns))
+        self._spool.finish_parts()
+        for name in _EMPTY.keys() - self._spool.parts.keys():
             types = {"slot": int, **_EMPTY[name]}
-            table = pd.DataFrame({key: pd.Series(dtype=kind) for key, kind in types.items()})
-        if name == "fleets":
-            rank = table.fleet.map({fleet: n for n, fleet in enumerate(self._study.fleet_names)})
-            table = table.iloc[np.lexsort((rank, table.slot))]
+            self._spool_rows(
+                name, pd.DataFrame({key: pd.Series(dtype=types[key]) for key in types})
+            )
+        if "devices" not in self._spool.parts:
+            self._spool.add("devices", _NO_DEVICES.empty_table())
+        self._spool.finish_parts()
+        for name in self._spool.parts:
+            self._spool.join(name, folder / f"{name}.parquet")
+
+    def _flush(self) -> None:
+        for name, by_columns in self._rows.items():
+            parts = [pd.DataFrame(columns) for columns in by_columns.values()]
+            parts.sort(key=lambda part: -part.shape[1])
+            table = reduce(pd.merge, parts) if name in _JOINED else pd.concat(parts)
+            rank = np.zeros(len(table))
+            if name == "fleets":
+                rank = table.fleet.map({name: n for n, name in enumerate(self._study.fleet_names)})
+            if len(table):
+                self._spool_rows(name, table.iloc[np.lexsort((rank, table.slot))])
+        self._rows.clear()
+        self._buffered_cells = 0
+
+    def _spool_rows(self, name: str, table: pd.DataFrame) -> None:
         table.insert(0, "time", self._study.timeline.starts[table.slot])
-        return table
-
-    def _write_devices(self, folder: Path) -> None:
-        devices = list(self._per_fleet("devices")) or [_NO_DEVICES.empty_table()]
-        table = pa.concat_tables(devices, promote_options="default")
-        pq.write_table(table, folder / "devices.parquet", **_encodings(table))
-        for name, column in _ON_REQUEST.items():
-            if any(name in fleet for fleet in self._fleets.values()):
-                schema = pa.schema(_DEVICE_AND_SLOT | {column: pa.float64()})
-                with pq.ParquetWriter(folder / f"{name}.parquet", schema) as writer:
-                    for part in self._per_fleet(name):
-                        writer.write_table(part)
-
-    def _per_fleet(self, table: str) -> Iterator[pa.Table]:
-        for name in self._study.fleet_names:
-            for part in map(unpack, self._fleets.get(name, {}).get(table, [])):
-                yield part.add_column(0, "fleet", pa.repeat(name, len(part)))
+        self._spool.add(
+            name, pa.Table.from_pandas(table, preserve_index=False).replace_schema_metadata()
+        )
 
     def _summary(self) -> dict[str, Any]:
         study, result = self._study, self._market["summary"]
-        for name, fleet in self._fleets.items():
-            result["fleets"][name] |= fleet["facts"]
+        for name, facts in self._facts.items():
+            result["fleets"][name] |= facts
         return {
             "format": FORMAT,
             "name": study.top.name,
@@ -129,10 +152,3 @@ class Collector:
             "versions": {"python": platform.python_version()} | {n: version(n) for n in _LIBRARIES},
             "input_hashes": self._hashes,
         }
-
-
-def _encodings(table: pa.Table) -> dict[str, Any]:
-    """Trying to compress millions of distinct numbers only costs time."""
-    sample = table.slice(0, 1000)
-    repeating = [name for name in table.column_names if len(sample[name].unique()) < 500]
-    return {"use_dictionary": repeating, "compression": "none", "write_statistics": False}

@@ -2,45 +2,52 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import groupby
 from typing import Any
 
 from flexmarket.coordination.scheme import Stop
+from flexmarket.results.verdicts import MOST_LISTED, Summary, first_few, verdicts
 from flexmarket.timeline import Timeline
-
-Summary = Mapping[str, Any]
-
-MOST_LISTED = 12
 
 
 def comparison(summary: Summary) -> list[list[str]]:
     """A header, then one row per figure, with one column per coordination."""
     runs = [summary, *summary["compared"].values()]
-    money = f" ({summary['currency']})" if summary["currency"] else ""
-    lines: list[tuple[str, tuple[str, ...], str]] = [
-        (f"total cost{money}", ("total_cost",), ",.2f")
-    ]
-    parts = [key for key in summary["costs"] if any(_at(run, ("costs", key)) for run in runs)]
-    lines += [(f"  {key}", ("costs", key), ",.2f") for key in parts if len(parts) > 1]
-    lines.append(("peak (MW)", ("peak_mw",), ",.6g"))
-    for name, fleet in summary["fleets"].items():
-        if fleet.get("kind") != "density":
-            lines.append((f"mean bill, {name}{money}", ("fleets", name, "mean_bill"), ",.3f"))
-        if summary["market"] != "nodal" and fleet.get("kind") == "ev":
-            lines.append((f"mean finish, {name} (h)", ("fleets", name, "mean_finish_h"), ".2f"))
-    lines += [("gap", ("gap",), ".1e"), ("rounds", ("rounds",), ",")]
-    if summary["market"] != "nodal":
-        lines.append(("messages", ("messages",), ","))
-    if any("epsilon" in run for run in runs):
-        lines.append((f"largest regret{money}", ("max_regret",), ".2e"))
-        lines.append((f"its bound ε{money}", ("epsilon",), ".2e"))
     rows = [["", summary["coordination"], *summary["compared"]]]
-    for label, path, style in lines:
+    for label, path, style in _figures(summary, runs):
         values = [_at(run, path) for run in runs]
         missing = "not feasible" if path == ("total_cost",) else "–"
         rows.append([label, *(missing if x is None else format(x, style) for x in values)])
     return rows
+
+
+def _figures(summary: Summary, runs: list[Summary]) -> Iterator[tuple[str, tuple[str, ...], str]]:
+    money, market = f" ({summary['currency']})" if summary["currency"] else "", summary["market"]
+    yield f"total cost{money}", ("total_cost",), ",.2f"
+    parts = [key for key in summary["costs"] if any(_at(run, ("costs", key)) for run in runs)]
+    yield from ((f"  {key}", ("costs", key), ",.2f") for key in parts if len(parts) > 1)
+    if market == "supply-function":
+        yield f"payments by customers{money}", ("payments", "by_devices"), ",.2f"
+    else:
+        yield "peak (MW)", ("peak_mw",), ",.6g"
+    if market == "real-time-pricing":
+        yield "peak over average", ("peak_to_average",), ".3f"
+        yield f"payments{money}", ("payments", "by_devices"), ",.2f"
+    for name, fleet in summary["fleets"].items():
+        if fleet.get("kind") != "density":
+            yield f"mean bill, {name}{money}", ("fleets", name, "mean_bill"), ",.3f"
+        if market != "nodal" and fleet.get("kind") == "ev":
+            yield f"mean finish, {name} (h)", ("fleets", name, "mean_finish_h"), ".2f"
+        if fleet.get("kind") == "hvac":
+            yield f"energy, {name} (MWh)", ("fleets", name, "energy_mwh"), ",.6g"
+            yield f"off the set point, {name} (°C)", ("fleets", name, "mean_error_c"), ".2f"
+    yield from (("gap", ("gap",), ".1e"), ("rounds", ("rounds",), ","))
+    if market in ("price-curve", "tariff"):
+        yield "messages", ("messages",), ","
+    if any("epsilon" in run for run in runs):
+        yield f"largest regret{money}", ("max_regret",), ".2e"
+        yield f"its bound ε{money}", ("epsilon",), ".2e"
 
 
 def remarks(summary: Summary, timeline: Timeline | None = None) -> Iterator[str]:
@@ -54,11 +61,7 @@ def remarks(summary: Summary, timeline: Timeline | None = None) -> Iterator[str]
             yield f"{name}: {outside:,} stays lie outside the run."
     if summary["stop_reason"] == Stop.SWAPS_STALLED:
         yield f'The swaps stalled at a gap of {summary["gap"]:.1e}; "equilibrium" gets nearer.'
-    for run in (summary, *summary["compared"].values()):
-        if "broadcast" in run:
-            yield from _broadcast(run["broadcast"])
-        if "single_valley" in run:
-            yield _single_valley(run["single_valley"])
+    yield from verdicts(summary)
     for name, other in summary["compared"].items():
         shortages = "; ".join(_shortages(other["shortages"], timeline))
         if not other["feasible"]:
@@ -69,37 +72,9 @@ def remarks(summary: Summary, timeline: Timeline | None = None) -> Iterator[str]
             yield f"Under {name} the rounds ran out."
 
 
-def _broadcast(verdict: Summary) -> Iterator[str]:
-    if verdict["holds"]:
-        pareto = "passes" if verdict["pareto_optimal"] else "does not pass"
-        yield f"One broadcast is enough: it gives the equilibrium, which {pareto} the Pareto test."
-    else:
-        ranges = [f"{low:g}" + f"-{high:g}" * (high > low) for low, high in verdict["failing_q_h"]]
-        yield (
-            f"One broadcast is not enough: total demand falls, by {verdict['largest_fall_mw']:,.4g}"
-            f" MW at most, at q = {_first_few(ranges)} h."
-        )
-    if verdict["largest_scale"] is not None:
-        devices = verdict["largest_devices"]
-        most = f"{verdict['largest_energy_mwh']:,.6g} MWh" if devices is None else f"{devices:,}"
-        yield (
-            f"The margin is {verdict['margin_mw_per_h']:,.4g} MW/h, and the rebound peak "
-            f"{verdict['rebound_peak_mw']:,.6g} MW. The test holds for up to {most} of such "
-            "devices."
-        )
-
-
-def _single_valley(verdict: Summary) -> str:
-    bottom = f"T0 = {verdict['t0_h']:.3f} h after the start"
-    if verdict["exists"]:
-        return f"A single valley gives the equilibrium; its bottom is at {bottom}."
-    return (
-        f"No single valley gives an equilibrium: at q = {verdict['fails_at_q_h']:g} h, "
-        f"{verdict['reason']}. The nearest one was sent, with {bottom}."
-    )
-
-
 def why_unconverged(summary: Summary) -> str:
+    if summary.get("unsettled"):
+        return f"Not converged: {summary['unsettled']}"
     return (
         f"Not converged: the rounds ran out after {summary['rounds']}, at a gap of "
         f"{summary['gap']:.1e} where {summary['target_gap']:.1e} was asked for. The best feasible "
@@ -140,11 +115,7 @@ def _runs(slots: Sequence[int]) -> str:
         for _, run in groupby(enumerate(slots), lambda pair: pair[1] - pair[0])
     ]
     shown = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
-    return _first_few(shown)
-
-
-def _first_few(items: Sequence[str]) -> str:
-    return ", ".join(items[:MOST_LISTED]) + (" and more" if len(items) > MOST_LISTED else "")
+    return first_few(shown)
 
 
 def _at(part: Any, path: tuple[str, ...]) -> Any:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import shutil
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,7 +12,7 @@ from flexmarket.errors import FlexmarketError, InputError
 from flexmarket.results.folder import REPORT, SCENARIO, SUMMARY, UNFINISHED, read_summary
 
 _TABLES = """buses system generators branches fleets rounds devices schedules signals compared
-    broadcast valley"""
+    broadcast valley market_power indoor"""
 _FILES = (SUMMARY, SCENARIO, REPORT, UNFINISHED, *(f"{name}.parquet" for name in _TABLES.split()))
 _MARK = "flexmarket was stopped while it moved these files into place. Run it again."
 
@@ -38,20 +37,24 @@ def destination(out: Path, converged: bool) -> Path:
 
 
 @contextmanager
-def staged(out: Path) -> Iterator[Path]:
-    """A scratch folder whose files replace the results in `out`, once all are written."""
+def disk_errors(out: Path) -> Iterator[None]:
     try:
-        out.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix="unfinished-", dir=out))
-        try:
-            yield scratch
-            _publish(scratch, out)
-        finally:
-            shutil.rmtree(scratch, ignore_errors=True)
+        yield
     except OSError as error:
         raise FlexmarketError(
             f"{out}: the results could not be written ({error}); make room or choose another --out"
         ) from error
+
+
+@contextmanager
+def staged(out: Path, workspace: Path) -> Iterator[Path]:
+    """A scratch folder whose files replace the results in `out`, once all are written."""
+    scratch = workspace / "staged"
+    shutil.rmtree(scratch, ignore_errors=True)
+    scratch.mkdir()
+    yield scratch
+    out.mkdir(exist_ok=True)
+    _publish(scratch, out)
 
 
 def _publish(scratch: Path, out: Path) -> None:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 import datetime
+import json
 import re
 import tomllib
 from collections.abc import Mapping
@@ -26,19 +26,28 @@ Source = str | Path | Mapping[str, Any]
 @dataclass(frozen=True)
 class Document:
     content: dict[str, Any]
-    """Fit for both TOML and JSON. Its paths are absolute, so it runs from anywhere."""
+    """Its paths are absolute, so it runs from anywhere."""
     label: str
     """What messages call it."""
     path: Path | None
 
     def to_toml(self) -> str:
-        return tomli_w.dumps(self.content)
+        return tomli_w.dumps(self.storable)
+
+    @property
+    def storable(self) -> dict[str, Any]:
+        """Objects from Python are named, not stored: reading a scenario never runs code."""
+        return dict(json.loads(json.dumps(self.content, default=_name_object)))
+
+    @property
+    def is_plain_data(self) -> bool:
+        return self.storable == self.content
 
 
 def read_document(source: Source, overrides: Mapping[str, Any] | None = None) -> Document:
     folder, path = Path.cwd(), None
     if isinstance(source, Mapping):
-        content, label, name = copy.deepcopy(dict(source)), "scenario", "scenario"
+        content, label, name = dict(source), "scenario", "scenario"
     else:
         path, label = Path(source), str(source)
         if not path.is_file() and label in builtin_scenarios():
@@ -92,6 +101,10 @@ def _parse(text: str, label: str) -> dict[str, Any]:
         else:
             fix = 'write key = value, with text in "quotes" and a point in numbers'
         raise InputError(f"{label}: not valid TOML: {error}, in `{line}`; {fix}") from None
+
+
+def _name_object(value: Any) -> str:
+    return f"<from Python: {getattr(value, '__name__', type(value).__name__)}>"
 
 
 def _plain(value: Any) -> Any:

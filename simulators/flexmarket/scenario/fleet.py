@@ -4,26 +4,38 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from flexmarket.arrays import Ints
-from flexmarket.devices import KINDS
+from flexmarket.arrays import Floats, Ints
+from flexmarket.devices import KINDS, SCHEDULED
 from flexmarket.devices.ev import departure_h
 from flexmarket.devices.group import DeviceGroup
 from flexmarket.errors import InputError
 from flexmarket.network.grid import Grid
 from flexmarket.scenario.drawing import draw, stream, touches_run
+from flexmarket.scenario.functions import FleetFunction
 from flexmarket.scenario.recipe import LIKE_THE_LOADS, Recipe
 from flexmarket.scenario.sources import Given
 from flexmarket.timeline import Timeline
 
 
+class Part(NamedTuple):
+    """The devices of a fleet at one bus. `owner` counts them from 0, for each row of `values`."""
+
+    bus: int
+    devices: Ints
+    values: dict[str, Floats]
+    owner: Ints
+    function: FleetFunction | None
+
+
 class Fleet:
     def __init__(self, recipe: Recipe, timeline: Timeline, seed: int, grid: Grid | None) -> None:
         self.name, self.kind = recipe.spec.name, recipe.spec.kind
+        self.place = recipe.place
         self._recipe, self._timeline = recipe, timeline
         self._draw = draw(recipe, timeline, seed)
         rows = self._draw.file_rows
@@ -33,20 +45,27 @@ class Fleet:
             self.bus = stream(seed, self.name, "bus").permutation(_apportion(len(rows), grid))
         self.counts = {"redrawn": self._draw.redrawn} | self._count_stays()
 
-    @cached_property
-    def groups(self) -> list[tuple[int, Ints, DeviceGroup]]:
-        """Each bus's number, the numbers of the devices there, and their group."""
-        groups = []
-        hours, slots = self._timeline.slot_hours, self._timeline.slots
+    def parts(self) -> Iterator[Part]:
         bus_of_task = pd.Series(self.bus[self._draw.owner])
+        cost = self._recipe.spec.cost
         for bus, rows in sorted(bus_of_task.groupby(bus_of_task).indices.items()):
             chosen = slice(None) if len(rows) == len(bus_of_task) else rows
             values = {name: numbers[chosen] for name, numbers in self._draw.values.items()}
             owner = self._draw.owner[chosen]
             begins = np.diff(owner, prepend=-1) > 0
-            tasks = KINDS[self.kind].tasks(values, hours, slots)
-            group = DeviceGroup(self.kind, tasks, np.cumsum(begins) - 1, hours, slots)
-            groups.append((int(bus), owner[begins], group))
+            devices, place = owner[begins], f"{self._recipe.place}cost"
+            function = None if cost is None else FleetFunction(cost, devices, len(self.bus), place)
+            yield Part(int(bus), devices, values, np.cumsum(begins) - 1, function)
+
+    @cached_property
+    def groups(self) -> list[tuple[int, Ints, DeviceGroup]]:
+        """Each bus's number, the numbers of the devices there, and their group."""
+        groups = []
+        hours, slots = self._timeline.slot_hours, self._timeline.slots
+        for part in self.parts() if self.kind in SCHEDULED else ():
+            tasks = SCHEDULED[self.kind].tasks(part.values, hours, slots)
+            group = DeviceGroup(self.kind, tasks, part.owner, hours, slots)
+            groups.append((part.bus, part.devices, group))
         return groups
 
     def device_values(self) -> dict[str, Any]:
@@ -83,6 +102,8 @@ class Fleet:
             yield rows + (f"; columns left out: {unused}" if unused else "")
         yield f"bus: {recipe.bus.text if recipe.bus else 'like the ' + LIKE_THE_LOADS}"
         yield from (f"{name}: {source.text}" for name, source in recipe.sources.items())
+        if recipe.spec.cost is not None:
+            yield "cost: a function from Python"
         yield from (f"{what.replace('_', ' ')}: {n:,}" for what, n in self.counts.items() if n)
         if unmet_kwh := sum(group.tasks.unmet_kwh.sum() for *_, group in self.groups):
             yield f"energy that does not fit into the stays: {unmet_kwh:,.1f} kWh"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from flexmarket.markets.market import Demand
 from flexmarket.network.grid import Grid
 from flexmarket.scenario import schema
 from flexmarket.scenario.files.resampling import interpolated, slot_means
-from flexmarket.scenario.files.series import SeriesSource, read_series
+from flexmarket.scenario.files.series import Quantity, SeriesSource, read_series
 from flexmarket.scenario.validation import check_zone
 from flexmarket.timeline import Timeline
 
@@ -27,14 +26,14 @@ class SeriesReader:
         self,
         series: float | list[float] | schema.SeriesFile | schema.SeriesValues,
         key: str,
-        quantity: Literal["power", "price"] = "power",
+        quantity: Quantity = "power",
         at_least: float = -np.inf,
     ) -> Floats:
         place, slots = f"{self.label}, {key}", self.timeline.slots
         if isinstance(series, schema.SeriesFile):
             values = self._from_file(series, key, quantity)
         elif isinstance(series, schema.SeriesValues):
-            values = self._from_values(series, place)
+            values = self._from_values(series, place, quantity)
         elif isinstance(series, list) and len(series) != slots:
             raise InputError(f"{place}: has {len(series)} values; give {slots}, one for each slot")
         else:
@@ -47,20 +46,19 @@ class SeriesReader:
             )
         return values
 
-    def _from_values(self, series: schema.SeriesValues, place: str) -> Floats:
+    def _from_values(self, series: schema.SeriesValues, place: str, quantity: Quantity) -> Floats:
         timeline, values = self.timeline, np.array(series.values)
         steps = int(np.ceil(timeline.slots * timeline.slot_minutes / series.every_minutes - 1e-9))
-        needed = steps + (series.interpolate is not None)
+        method = series.interpolate or ("linear" if quantity == "temperature" else None)
+        needed = steps + (method is not None)
         if len(values) < needed:
             raise InputError(f"{place}.values: has {len(values)} values; the run needs {needed}")
         at_h = np.arange(needed) * series.every_minutes / 60
-        if series.interpolate is None:
+        if method is None:
             return slot_means(values[:needed], timeline.times_after(at_h), timeline)
-        return interpolated(values[:needed], at_h, timeline, series.interpolate)
+        return interpolated(values[:needed], at_h, timeline, method)
 
-    def _from_file(
-        self, series: schema.SeriesFile, key: str, quantity: Literal["power", "price"]
-    ) -> Floats:
+    def _from_file(self, series: schema.SeriesFile, key: str, quantity: Quantity) -> Floats:
         if series.zone is not None:
             check_zone(series.zone, f"{self.label}, {key}.zone")
         keys = series.model_dump(exclude={"file", "time"})

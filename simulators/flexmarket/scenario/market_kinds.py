@@ -10,13 +10,15 @@ import numpy as np
 
 from flexmarket.arrays import Floats
 from flexmarket.errors import InputError
-from flexmarket.markets.market import Market
+from flexmarket.markets.market import Market, Place, Venue
 from flexmarket.markets.nodal import NodalMarket
-from flexmarket.markets.one_price import Curve, CurveMarket, Place, TariffMarket
+from flexmarket.markets.one_price import Curve, CurveMarket, TariffMarket
 from flexmarket.markets.opf import Reserve
+from flexmarket.markets.slot_markets import BiddingMarket, RealTimeMarket
 from flexmarket.network.grid import Grid
 from flexmarket.scenario import schema
 from flexmarket.scenario.recipe import name_buses
+from flexmarket.scenario.roles import AheadRoles, BiddingRoles, RealTimeRoles, Roles
 
 if TYPE_CHECKING:
     from flexmarket.scenario.study import Study
@@ -24,7 +26,8 @@ if TYPE_CHECKING:
 
 class MarketKind(NamedTuple):
     keys: type[schema.Market]
-    prepare: Callable[[Any, Study], Callable[[], Market]]
+    prepare: Callable[[Any, Study], Callable[[], Venue]]
+    roles: type[Roles]
 
 
 def _prepare_nodal(spec: schema.NodalMarket, study: Study) -> Callable[[], Market]:
@@ -91,8 +94,19 @@ def _prepare_tariff(spec: schema.TariffMarket, study: Study) -> Callable[[], Mar
     return partial(TariffMarket, _place(spec, study), tariff)
 
 
-def _place(spec: schema.OnePriceMarket, study: Study) -> Place:
-    if spec.signals:
+def _prepare_bidding(spec: schema.BiddingMarket, study: Study) -> Callable[[], Venue]:
+    deficit_mw = study.series.read(spec.deficit_mw, "market.deficit_mw")
+    return partial(BiddingMarket, _place(spec, study), deficit_mw)
+
+
+def _prepare_real_time(spec: schema.RealTimeMarket, study: Study) -> Callable[[], Venue]:
+    supply_mw = study.series.read(spec.supply_mw, "market.supply_mw", at_least=0.0)
+    base_price = study.series.read(spec.base_price, "market.base_price", "price")
+    return partial(RealTimeMarket, _place(spec, study), supply_mw, base_price)
+
+
+def _place(spec: schema.Market, study: Study) -> Place:
+    if getattr(spec, "signals", False):
         _require_scheme("signals", "one-shot", [spec.coordination], study)
     if (grid := study.grid) is None:
         return Place(study.timeline, np.zeros(1, np.int64), study.demand, 0)
@@ -107,7 +121,9 @@ def _require_scheme(key: str, scheme: str, running: list[str], study: Study) -> 
 
 
 MARKET_KINDS = {
-    "nodal": MarketKind(schema.NodalMarket, _prepare_nodal),
-    "price-curve": MarketKind(schema.CurveMarket, _prepare_curve),
-    "tariff": MarketKind(schema.TariffMarket, _prepare_tariff),
+    "nodal": MarketKind(schema.NodalMarket, _prepare_nodal, AheadRoles),
+    "price-curve": MarketKind(schema.CurveMarket, _prepare_curve, AheadRoles),
+    "tariff": MarketKind(schema.TariffMarket, _prepare_tariff, AheadRoles),
+    "supply-function": MarketKind(schema.BiddingMarket, _prepare_bidding, BiddingRoles),
+    "real-time-pricing": MarketKind(schema.RealTimeMarket, _prepare_real_time, RealTimeRoles),
 }

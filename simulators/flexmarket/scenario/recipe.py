@@ -74,6 +74,11 @@ class _Reader:
         self.table: Table | None = None
         if self._kind.is_continuum and spec.count is not None:
             faults.add(f"{place}count", "a density's size is its energy_mwh; take this key out")
+        if spec.cost is not None and not self._kind.cost_values:
+            faults.add(f"{place}cost", "only curtailable and hvac fleets have one; take it out")
+        elif spec.cost is not None and not callable(spec.cost):
+            fix = f"pass it to flexmarket.run, or give {' and '.join(self._kind.cost_values)}"
+            faults.add(f"{place}cost", f"has to be a Python function; {fix}")
         if spec.file is not None:
             wanted = [
                 column
@@ -131,6 +136,9 @@ class _Reader:
     def _chosen_values(self) -> list[Value]:
         """Of two values that say the same, one in the scenario beats one in the file."""
         by_name = {value.name: value for value in self._kind.values}
+        for name in self._kind.cost_values if self._spec.cost is not None else ():
+            if self._rank(by_name.pop(name)) == 2:
+                raise InputError(f"{self._place}{name}: give this or cost, not both")
         for value in self._kind.values:
             if value.instead_of is None:
                 continue

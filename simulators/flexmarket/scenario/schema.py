@@ -43,6 +43,7 @@ class SeriesFile(Section):
     time: Names = []
     where: dict[str, Any] = {}
     day_first: bool | None = None
+    fill: Literal["linear", "previous"] | None = None
     interpolate: Interpolation | None = None
 
 
@@ -84,6 +85,7 @@ class Top(Section):
     market: Any
     grid: Any = None
     demand: Any = None
+    weather: Any = None
     fleet: list[Any] = []
     mosaik: Any = None
 
@@ -104,6 +106,10 @@ class Demand(Section):
     total_mw: Series | None = None
     peak_mw: float | None = Field(None, gt=0)
     renewable_mw: Series = 0.0
+
+
+class Weather(Section):
+    outdoor_c: Series
 
 
 class Market(Section):
@@ -140,6 +146,21 @@ class TariffMarket(OnePriceMarket):
     price: Series
 
 
+class BiddingMarket(Market):
+    deficit_mw: Series
+    behaviour: Literal["competitive", "strategic"] = "competitive"
+    step: float | None = Field(None, gt=0)
+    start_price: float = Field(1.0, gt=0)
+
+
+class RealTimeMarket(Market):
+    compare: Annotated[list[str], BeforeValidator(_comma_separated)] = ["flat"]
+    supply_mw: Series
+    base_price: Series
+    slope: Literal["exact", "estimate"] = "exact"
+    step: float | None = Field(None, gt=0)
+
+
 class Fleet(Section):
     name: str = Field(min_length=1)
     kind: str
@@ -148,6 +169,7 @@ class Fleet(Section):
     columns: dict[str, Names] = {}
     zone: str | None = None
     day_first: bool | None = None
+    cost: Any = None
 
 
 class Mosaik(Section):

@@ -10,9 +10,8 @@ from time import perf_counter
 from typing import Any, TypeVar
 
 from flexmarket.arrays import Floats
-from flexmarket.coordination import SCHEMES
 from flexmarket.errors import Faults, InputError, suggest
-from flexmarket.markets.market import Demand, Market
+from flexmarket.markets.market import Demand, Venue
 from flexmarket.network.grid import Grid
 from flexmarket.scenario import schema
 from flexmarket.scenario.clock import make_timeline
@@ -22,6 +21,7 @@ from flexmarket.scenario.grids import grid_file, load_grid
 from flexmarket.scenario.inputs import SeriesReader, read_demand, spread_demand
 from flexmarket.scenario.market_kinds import MARKET_KINDS
 from flexmarket.scenario.recipe import read_recipe
+from flexmarket.scenario.roles import Roles
 from flexmarket.scenario.validation import Model, parse
 from flexmarket.timeline import Timeline
 
@@ -78,20 +78,36 @@ class Study:
             problem = "this key is required" if kind is None else f"{kind!r} is not a market kind"
             raise InputError(f"{place}kind: {problem}; {suggest(str(kind), MARKET_KINDS)}")
         spec = self._section(MARKET_KINDS[kind].keys, "market")
+        known = MARKET_KINDS[kind].roles.coordinations(kind)
         for key, names in (("coordination", [spec.coordination]), ("compare", spec.compare)):
             for name in names:
-                if name not in SCHEMES[kind]:
-                    fix = suggest(name, SCHEMES[kind])
+                if name not in known:
+                    fix = suggest(name, known)
                     self.faults.add(place + key, f"a {kind} market has no '{name}'; {fix}")
         return spec
 
     @cached_property
-    def new_market(self) -> Callable[[], Market]:
+    def new_market(self) -> Callable[[], Venue]:
         return MARKET_KINDS[self.market.kind].prepare(self.market, self)
 
     @cached_property
+    def roles(self) -> Roles:
+        return MARKET_KINDS[self.market.kind].roles(self)
+
+    @cached_property
+    def outdoor_c(self) -> Floats:
+        if self.top.weather is None:
+            raise InputError(f"{self.label}: houses need [weather]; add it, with outdoor_c")
+        outdoor_c = self._section(schema.Weather, "weather").outdoor_c
+        return self.series.read(outdoor_c, "weather.outdoor_c", "temperature", at_least=-100.0)
+
+    @cached_property
     def mosaik(self) -> schema.Mosaik:
-        return self._section(schema.Mosaik, "mosaik")
+        spec = self._section(schema.Mosaik, "mosaik")
+        if spec.fleets != "python" and not self.document.is_plain_data:
+            fix = 'objects from Python cannot reach another process; use "python"'
+            self.faults.add(f"{self.label}, mosaik.fleets", fix)
+        return spec
 
     @cached_property
     def fleet_names(self) -> list[Any]:
@@ -107,7 +123,7 @@ class Study:
             place = f"{self.label}, fleet[{self.fleet_names[index] or index}]."
             recipe = read_recipe(self.top.fleet[index], place, self.timeline, lambda: self.grid)
             self._fleets[index] = Fleet(recipe, self.timeline, self.top.seed, self.grid)
-            self._check_assumptions(self._fleets[index], place.rstrip("."))
+            self._check_fit(self._fleets[index])
         return self._fleets[index]
 
     def checked(self, read: Callable[[], T]) -> T:
@@ -126,7 +142,11 @@ class Study:
             for index in range(len(self.top.fleet)):
                 with self.faults.collect():
                     self.fleet(index)
+        with self.faults.collect():
+            if self.top.weather is not None:
+                _ = self.outdoor_c
         self.faults.raise_if_any()
+        self.checked(lambda: self.roles.check_whole(list(self._fleets.values())))
         return self
 
     def input_hashes(self) -> dict[str, str]:
@@ -139,13 +159,16 @@ class Study:
                 hashes[str(path)] = "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
         return hashes
 
-    def _check_assumptions(self, fleet: Fleet, place: str) -> None:
-        for name in (self.market.coordination, *self.market.compare):
-            scheme = SCHEMES[self.market.kind].get(name)
-            if scheme is not None and scheme.objection is not None:
-                for *_, group in fleet.groups:
-                    if objection := scheme.objection(group.census):
-                        self.faults.add(place, f'"{name}" does not fit this fleet: {objection}')
+    def _check_fit(self, fleet: Fleet) -> None:
+        if fleet.kind not in self.roles.fleet_kinds:
+            fitting = [
+                k for k, each in MARKET_KINDS.items() if fleet.kind in each.roles.fleet_kinds
+            ]
+            raise InputError(
+                f"{fleet.place}kind: a {self.market.kind} market takes no {fleet.kind} fleet; "
+                f"take the fleet out, or set market.kind to {' or '.join(fitting)}"
+            )
+        self.roles.check_fleet(fleet)
 
     def _section(self, model: type[Model], key: str) -> Model:
         content = getattr(self.top, key)

@@ -28,7 +28,7 @@ def parse(
     found = [_word(model, finding, place, more_keys) for finding in findings]
     faulty = {finding["loc"][0] for finding in findings if finding["loc"]}
     required = {name for name, field in model.model_fields.items() if field.is_required()}
-    if not faulty or faulty & (required | {"file", "count", "columns", "zone"}):
+    if not faulty or faulty & (required | {"file", "count", "columns", "zone", "cost"}):
         raise InputError(*found)
     faults.found += found
     return model.model_validate({key: content[key] for key in content if key not in faulty})

@@ -1,0 +1,147 @@
+"""Supply-function bidding for one deficit or surplus: rounds of prices and bids, and the award."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from flexmarket.arrays import Floats, Mask
+from flexmarket.coordination.by_slot import SlotActor, total
+from flexmarket.coordination.roles import Talk
+from flexmarket.coordination.search import Crossing, find_crossing
+from flexmarket.devices.curtailable import Customers
+from flexmarket.exchange import Message
+
+BEHAVIOURS = ("competitive", "strategic")
+# Sums that differ by less than this share are equal.
+ROUNDING = 1e-12
+
+
+@dataclass
+class Auction:
+    ask_each: Callable[[Message], Talk[list[Message]]]
+    deficit_mw: float
+    behaviour: str
+    trace: list[dict[str, float]] = field(default_factory=list)
+
+    @property
+    def needed_mw(self) -> float:
+        return abs(self.deficit_mw)
+
+    def search(self, start_price: float, tolerance: float) -> Talk[Crossing]:
+        """The default: each step is sized by the bids so far."""
+
+        def excess(price: float) -> Talk[float | None]:
+            answers = yield from self._bids(price)
+            share = total(answers, "offered_mw") / self.needed_mw - 1
+            # Where all are at a bound, a lower price may do as well.
+            if abs(share) <= tolerance and total(answers, "at_the_margin"):
+                return None
+            return share + ROUNDING
+
+        found = yield from find_crossing(excess, start_price, tolerance)
+        return self._cleared(*found.points) if len(found.points) == 1 else found
+
+    def follow(
+        self, price: float, step: float, tolerance: float, rounds: int
+    ) -> Talk[Crossing | None]:
+        """The paper's fixed step, equations (12) and (27). None if it does not settle."""
+        for _ in range(rounds):
+            excess_mw = total((yield from self._bids(price)), "offered_mw") - self.needed_mw
+            if abs(excess_mw) <= min(tolerance, 0.5) * self.needed_mw:
+                return self._cleared(price)
+            price = max(price - step * excess_mw, 0.0)
+        return None
+
+    def award(self, cleared: Crossing, binding: bool, customers: int) -> Talk[list[Message]]:
+        """Only a binding award is carried out; another is for comparison."""
+        terms = {"prices": cleared.points, "weights": cleared.weights, "binding": binding}
+        return self.ask_each({"kind": "award", "customers": customers, **terms, **self._terms})
+
+    @property
+    def _terms(self) -> Message:
+        return {"deficit_mw": self.deficit_mw, "behaviour": self.behaviour}
+
+    def _bids(self, price: float) -> Talk[list[Message]]:
+        answers = yield from self.ask_each({"kind": "bid", "price": price, **self._terms})
+        self.trace.append({"price": price, "offered_mw": total(answers, "offered_mw")})
+        return answers
+
+    def _cleared(self, price: float) -> Crossing:
+        """The last bids clear at a price of d / Σb: equation (4)."""
+        return Crossing([price], [self.needed_mw / self.trace[-1]["offered_mw"]])
+
+
+def can_clear(behaviour: str, most_mw: Floats, needed_mw: Floats) -> Mask:
+    """`most_mw` is Σ min(limit, d) for price takers, and Σ min(limit, d/2) for the others."""
+    margin = 1e-9 if behaviour == "strategic" else -ROUNDING / 2
+    return np.asarray(most_mw >= needed_mw * (1 + margin))
+
+
+class Bidders(SlotActor):
+    def __init__(self, customers: Customers, slot_hours: float) -> None:
+        self._customers, self._limit_mw = customers, customers.values["limit_mw"]
+        super().__init__(len(self._limit_mw), slot_hours)
+        self._by_behaviour = {
+            f"{behaviour}_{what}": np.zeros(len(self._limit_mw), kind)
+            for behaviour in BEHAVIOURS
+            for what, kind in (("net_revenue", float), ("slots", np.int32))
+        }
+        self._bid = np.zeros(len(self._limit_mw))
+
+    def on_enrol(self, signal: Message) -> Message:
+        needed_mw = np.array(signal["needed_mw"], float)
+        return {
+            "devices": len(self._limit_mw),
+            "competitive": self._customers.most_mw(needed_mw).tolist(),
+            "strategic": self._customers.most_mw(needed_mw / 2).tolist(),
+        }
+
+    def on_bid(self, signal: Message) -> Message:
+        offer_mw = self._offer_mw(signal["price"], signal)
+        upper_mw = np.minimum(self._limit_mw, abs(signal["deficit_mw"]))
+        marginal = np.count_nonzero((offer_mw > 0) & (offer_mw < upper_mw))
+        return {"offered_mw": float(offer_mw.sum()), "at_the_margin": int(marginal)}
+
+    def on_idle(self, signal: Message) -> Message:
+        nothing = np.zeros(len(self._limit_mw))
+        return self.book(signal["slot"], nothing, 0.0, nothing, nothing)
+
+    def on_award(self, signal: Message) -> Message:
+        needed_mw, behaviour = abs(signal["deficit_mw"]), signal["behaviour"]
+        cleared, cost = (
+            Crossing(signal["prices"], signal["weights"]),
+            self._customers.cost(needed_mw),
+        )
+        mixed_mw = sum(w * self._offer_mw(p, signal) for p, w in zip(*cleared, strict=True))
+        shed_mw, price = np.minimum(mixed_mw, cost.upper), cleared.value
+        costs = self.slot_hours * cost.value(shed_mw)
+        self._by_behaviour[f"{behaviour}_net_revenue"] += self.slot_hours * price * shed_mw - costs
+        self._by_behaviour[f"{behaviour}_slots"] += shed_mw > 0
+        even_share = cost.slope(np.minimum(needed_mw / signal["customers"], cost.upper))
+        figures = {
+            "cost": float(costs.sum()),
+            "largest_mw": float(shed_mw.max()),
+            "taking_part": int(np.count_nonzero(shed_mw)),
+            "at_limit": int(np.count_nonzero(shed_mw >= self._limit_mw * (1 - 1e-6))),
+            "marginal_costs": [float(even_share.min()), float(even_share.max())],
+        }
+        if not signal["binding"]:
+            return figures
+        self._bid, sign = shed_mw / price, np.sign(signal["deficit_mw"])
+        best = self._customers.best_revenue(shed_mw, price, needed_mw, behaviour == "strategic")
+        least_bill = -self.slot_hours * best
+        return figures | self.book(signal["slot"], -sign * shed_mw, sign * price, costs, least_bill)
+
+    def device_columns(self) -> dict[str, Floats]:
+        columns = super().device_columns()
+        revenue = {"net_revenue": -columns["bill"], "last_bid": self._bid}
+        return columns | revenue | self._by_behaviour
+
+    def _offer_mw(self, price: float, terms: Message) -> Floats:
+        if price == 0:
+            return np.zeros(len(self._limit_mw))
+        strategic = terms["behaviour"] == "strategic"
+        return self._customers.offer_mw(price, abs(terms["deficit_mw"]), strategic)

@@ -1,0 +1,159 @@
+"""The supply-function market: an auction in each slot, and the table of market power."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from flexmarket.coordination.auction import BEHAVIOURS, Auction, can_clear
+from flexmarket.coordination.by_slot import SlotOperator, total
+from flexmarket.coordination.roles import Talk
+from flexmarket.coordination.scheme import Setting
+from flexmarket.coordination.search import Crossing, tolerance_for
+from flexmarket.errors import InputError, NoSolutionError
+from flexmarket.exchange import Message, Rows
+
+FEWEST_STRATEGIC = 3
+TOO_FEW = (
+    "strategic bidding has no equilibrium with fewer than three customers, and there are {}; "
+    'add some, or set behaviour = "competitive"'
+)
+MOST_LISTED = 12
+
+
+class BiddingOperator(SlotOperator):
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        self._total_bid: dict[str, float] = {}
+        self._same_bids = True
+        self._power: list[dict[str, Any]] = []
+
+    def _clear(self, slot: int) -> Talk[Rows]:
+        if slot == 0:
+            yield from self._enrol()
+        deficit_mw, own = float(self.market.deficit_mw[slot]), self.options.behaviour
+        if deficit_mw == 0:
+            rows = self.book(slot, 0.0, (yield from self.channel.ask_each({"kind": "idle"})), [])
+        else:
+            awards = {}
+            for behaviour in sorted(BEHAVIOURS, key=own.__eq__):
+                if self._possible[behaviour][slot]:
+                    auction = Auction(self.channel.ask_each, deficit_mw, behaviour)
+                    cleared = yield from self._run(auction, slot)
+                    answers = yield from auction.award(cleared, behaviour == own, self._customers)
+                    awards[behaviour] = cleared.value, answers, auction.trace
+            price, answers, trace = awards[own]
+            rows = self.book(slot, float(np.sign(deficit_mw)) * price, answers, trace)
+            self._power.append(_market_power(awards, abs(deficit_mw), self._customers))
+            rows["market_power"] = {key: [value] for key, value in self._power[-1].items()}
+        rows["system"]["deficit_mw"] = [deficit_mw]
+        return rows
+
+    def summary(self) -> dict[str, Any]:
+        def most(key: str) -> float | None:
+            return max((row[key] for row in self._power if np.isfinite(row[key])), default=None)
+
+        power = {f"max_{key}": most(key) for key in ("price_ratio", "cost_ratio", "largest_share")}
+        power["slots_without_nash"] = int((~self._possible["strategic"]).sum())
+        one_set = self._same_bids and len(self._power) > 1
+        own = {"behaviour": self.options.behaviour, "one_set_of_bids": one_set}
+        return super().summary() | own | {"market_power": power}
+
+    def _enrol(self) -> Talk[None]:
+        needed_mw, behaviour = np.abs(self.market.deficit_mw), self.options.behaviour
+        answers = yield from self.channel.ask_each(
+            {"kind": "enrol", "needed_mw": needed_mw.tolist()}
+        )
+        self._customers = int(total(answers, "devices"))
+        if behaviour == "strategic" and self._customers < FEWEST_STRATEGIC:
+            raise InputError(f"market.behaviour: {TOO_FEW.format(self._customers)}")
+        most_mw = {
+            b: sum((np.array(each[b]) for each in answers), 0 * needed_mw) for b in BEHAVIOURS
+        }
+        self._possible = {b: can_clear(b, most_mw[b], needed_mw) for b in BEHAVIOURS}
+        self._refuse(
+            "competitive",
+            most_mw,
+            "No feasible solution: more is needed than the customers' limits allow.",
+            "Lower market.deficit_mw, raise limit_mw, or add customers.",
+        )
+        self._refuse(
+            behaviour,
+            most_mw,
+            "No Nash equilibrium: a strategic customer gives less than half of what is needed, "
+            "and with their limits that does not exceed the need.",
+            'Lower market.deficit_mw, raise the small limits, or set behaviour = "competitive".',
+        )
+
+    def _refuse(self, behaviour: str, most_mw: dict[str, Any], head: str, fix: str) -> None:
+        slots = np.flatnonzero(~self._possible[behaviour]).tolist()
+        lines = [
+            f"  slot {slot} ({self.market.timeline.label(slot)}): "
+            f"{abs(self.market.deficit_mw[slot]):,.6g} MW are needed, and at most "
+            f"{most_mw[behaviour][slot]:,.6g} MW offered"
+            for slot in slots[:MOST_LISTED]
+        ]
+        if len(slots) > MOST_LISTED:
+            lines.append(f"  and {len(slots) - MOST_LISTED:,} more slots")
+        if slots:
+            raise NoSolutionError("\n".join([head, *lines, fix]))
+
+    def _run(self, auction: Auction, slot: int) -> Talk[Crossing]:
+        options, is_own = self.options, auction.behaviour == self.options.behaviour
+        last_bid, cleared = self._total_bid.get(auction.behaviour), None
+        if is_own and options.step is not None and not self.unsettled:
+            limits = options.step, options.gap, options.max_rounds
+            cleared = yield from auction.follow(options.start_price, *limits)
+            if cleared is None:
+                self.note_unsettled(slot, *_why_not(auction, options.step))
+        if cleared is None:
+            # With purely quadratic costs, the last slot's bids clear this one at once (Theorem 6).
+            start = options.start_price if last_bid is None else auction.needed_mw / last_bid
+            cleared = yield from auction.search(start, tolerance_for(options.gap))
+            if is_own and len(auction.trace) > options.max_rounds:
+                figures = f"it takes {len(auction.trace)}"
+                self.note_unsettled(slot, figures, "Raise market.max_rounds")
+        self._total_bid[auction.behaviour] = auction.needed_mw / cleared.value
+        if is_own and last_bid is not None and len(auction.trace) > 1:
+            self._same_bids = False
+        return cleared
+
+
+def _why_not(auction: Auction, step: float) -> tuple[str, str]:
+    prices, offers_mw = np.array([list(each.values()) for each in auction.trace[-10:]]).T
+    figures = (
+        f"with a step of {step:g}, the last prices lie between {prices.min():,.6g} and "
+        f"{prices.max():,.6g}, and the offers between {offers_mw.min():,.6g} and "
+        f"{offers_mw.max():,.6g} MW, where {auction.needed_mw:,.6g} MW are needed"
+    )
+    swings = offers_mw.min() < auction.needed_mw < offers_mw.max()
+    change = "Lower market.step" if swings else "Raise market.step or market.max_rounds"
+    return figures, f"{change}, or take the step out, so that it adapts"
+
+
+def _market_power(awards: dict[str, Any], needed_mw: float, customers: int) -> dict[str, Any]:
+    """Both equilibria beside the bounds of Theorem 5, which hold only while no limit binds."""
+    row: dict[str, Any] = {}
+    for behaviour in BEHAVIOURS:
+        price, answers, _ = awards.get(behaviour, (np.nan, [], None))
+        row[f"{behaviour}_price"] = price
+        row[f"{behaviour}_cost"] = total(answers, "cost") if answers else np.nan
+        row[f"{behaviour}_participants"] = int(total(answers, "taking_part"))
+    competitive: list[Message] = awards["competitive"][1]
+    share = max(each["largest_mw"] for each in competitive) / needed_mw
+    marginal = np.array([each["marginal_costs"] for each in competitive])
+    binds = any(total(answers, "at_limit") for _, answers, _ in awards.values())
+    bounded = "strategic" in awards and not binds
+    with np.errstate(divide="ignore", invalid="ignore"):
+        price_bound = marginal.max() * (customers - 1) / (marginal.min() * (customers - 2))
+        cost_ratio = np.divide(row["strategic_cost"], row["competitive_cost"])
+    cost_bound = 1 + share / (1 - 2 * share) if share < 0.5 else np.inf
+    return row | {
+        "price_ratio": row["strategic_price"] / row["competitive_price"],
+        "price_ratio_bound": float(price_bound) if bounded else np.nan,
+        "cost_ratio": float(cost_ratio),
+        "cost_ratio_bound": cost_bound if bounded else np.nan,
+        "largest_share": share,
+        "limits_bind": binds,
+    }

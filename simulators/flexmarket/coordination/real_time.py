@@ -1,0 +1,183 @@
+"""The provider's side of real-time pricing: p = λ·Σl + p0, with λ chosen to meet the supply.
+
+Inside a slot, loads are kWh and prices per kWh, as in the paper.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from flexmarket.coordination.by_slot import SlotOperator, total
+from flexmarket.coordination.roles import Talk
+from flexmarket.coordination.scheme import Channel, Setting
+from flexmarket.coordination.search import Crossing, find_crossing, tolerance_for
+from flexmarket.coordination.thermostats import KWH_PER_MWH
+from flexmarket.errors import NoSolutionError
+from flexmarket.exchange import Message, Rows
+
+
+@dataclass
+class _Slot:
+    channel: Channel
+    supply_kwh: float
+    base_price: float
+    tolerance: float
+    trace: list[dict[str, float]] = field(default_factory=list)
+
+    def open(self) -> Talk[None]:
+        answers = yield from self.channel.ask_each({"kind": "open", "price": self.base_price})
+        self.houses, self.at_base_kwh = int(total(answers, "devices")), total(answers, "load_kwh")
+        self.unbounded_kwh = total(answers, "unbounded_kwh")
+        self.curvature = self.houses / (total(answers, "kwh_per_price") or np.inf)
+        self.log("search", self.base_price, 0.0, self.at_base_kwh)
+
+    def log(self, stage: Any, price: float, slope: float, load: float, far: float = np.nan) -> None:
+        row = {"stage": stage, "price": KWH_PER_MWH * price, "slope": slope, "load_kwh": load}
+        self.trace.append(row | {"distance_kwh": far})
+
+    def price(self, slope: float, load_kwh: float) -> float:
+        return self.base_price + slope * load_kwh
+
+    def formula(self, load_kwh: float, houses: int) -> float:
+        """Equation (18) for N + 1 houses; for N, its limit in a large population."""
+        return self.curvature * (load_kwh - self.supply_kwh) / (houses * self.supply_kwh)
+
+    def predicted_mismatch_kwh(self, slope: float) -> float:
+        """Equation (23), with its sign."""
+        exact, others = self.formula(self.unbounded_kwh, self.houses + 1), self.houses + 1
+        gamma, error = self.curvature + exact * others, (slope - exact) * others
+        return -self.curvature * self.unbounded_kwh * error / (gamma**2 + error * gamma)
+
+    def find_slope(self) -> Talk[list[Message]]:
+        """The closed form is tried first. It is exact for like houses, while no bound binds."""
+        guess = self.formula(self.unbounded_kwh, self.houses + 1)
+        if not 0 < guess < np.inf:
+            guess = min(self.formula(self.at_base_kwh, self.houses + 1), 1.0) or 1.0
+
+        def excess(slope: float) -> Talk[float | None]:
+            return self._miss(slope, self.supply_kwh)
+
+        found = yield from find_crossing(excess, guess, self.tolerance)
+        return self._mix(found, [(slope, self.supply_kwh) for slope in found.points])
+
+    def find_load(self, slope: float) -> Talk[list[Message]]:
+        """The total at which houses rest under a given λ."""
+        found = yield from find_crossing(
+            lambda load_kwh: self._miss(slope, load_kwh), self.supply_kwh, self.tolerance
+        )
+        return self._mix(found, [(slope, load_kwh) for load_kwh in found.points])
+
+    def _mix(self, found: Crossing, points: list[tuple[float, float]]) -> list[Message]:
+        return [
+            {"price": self.price(*point), "slope": point[0], "weight": weight}
+            for point, weight in zip(points, found.weights, strict=True)
+        ]
+
+    def _miss(self, slope: float, load_kwh: float) -> Talk[float | None]:
+        price = self.price(slope, load_kwh)
+        answers = yield from self.channel.ask_each({"kind": "load", "price": price, "slope": slope})
+        self.log("search", price, slope, drawn_kwh := total(answers, "load_kwh"))
+        miss = 1 - drawn_kwh / load_kwh
+        return None if abs(miss) <= self.tolerance else miss
+
+
+class RealTimeOperator(SlotOperator):
+    def __init__(self, setting: Setting, flat: bool) -> None:
+        """With `flat`, the price stays at its base, whatever the load."""
+        super().__init__(setting)
+        self._flat, self._hours = flat, self.market.timeline.slot_hours
+        self._unique, self._mismatch_mw = True, 0.0
+        self._shifted: dict[str, float] = {}
+
+    def _clear(self, slot: int) -> Talk[Rows]:
+        kwh_per_mw = KWH_PER_MWH * self._hours
+        supply_kwh = float(self.market.supply_mw[slot]) * kwh_per_mw
+        base_price = float(self.market.base_price[slot]) / KWH_PER_MWH
+        now = _Slot(self.channel, supply_kwh, base_price, tolerance_for(self.options.gap))
+        yield from now.open()
+        method, terms = yield from self._choose_terms(now, slot)
+        slope = sum(each["slope"] * each["weight"] for each in terms)
+        aim = {"kind": "aim", "terms": terms, "slope": slope, "houses": now.houses}
+        answers = yield from self.channel.ask_each(aim)
+        unique = all(answer["unique"] for answer in answers)
+        if self.options.step is not None and not (self._flat or self.unsettled):
+            yield from self._play(now, slope, slot, total(answers, "load_kwh"))
+        load_kwh = total((yield from self.channel.ask_each({"kind": "draw"})), "load_kwh")
+        price = now.price(slope, load_kwh)
+        answers = yield from self.channel.ask_each({"kind": "bill", "price": price, "slope": slope})
+
+        for index, answer in enumerate(answers):
+            self.ledger.add(index, {key: answer[key] for key in ("error_c", "max_error_c")})
+        # Supply that is left over at the base price is no mismatch.
+        mismatch_kwh = load_kwh - supply_kwh if slope else max(load_kwh - supply_kwh, 0.0)
+        self._mismatch_mw = max(self._mismatch_mw, abs(mismatch_kwh) / kwh_per_mw)
+        self._unique &= unique
+        predicted_kwh = now.predicted_mismatch_kwh(slope) if method == "estimate" else np.nan
+        rows = self.book(slot, KWH_PER_MWH * price, answers, now.trace)
+        rows["system"] |= {
+            "supply_mw": [supply_kwh / kwh_per_mw],
+            "wanted_mw": [now.at_base_kwh / kwh_per_mw],
+            "mismatch_mw": [mismatch_kwh / kwh_per_mw],
+            "predicted_mismatch_mw": [predicted_kwh / kwh_per_mw],
+            "slope": [slope],
+            "slope_from": [method],
+            "unique": [unique],
+        }
+        return rows
+
+    def set_beside_flat(self, rows: Rows, flat: Rows) -> None:
+        more_mw = rows["system"]["demand_mw"][0] - flat["system"]["demand_mw"][0]
+        rows["system"]["over_flat_mw"] = [more_mw]
+        for key, power_mw in (("curtailed_mwh", -more_mw), ("rebound_mwh", more_mw)):
+            self._shifted[key] = self._shifted.get(key, 0.0) + self._hours * max(power_mw, 0.0)
+
+    def summary(self) -> dict[str, Any]:
+        summary, slots = super().summary(), self.market.timeline.slots
+        for name, fleet in summary["fleets"].items():
+            fleet["mean_error_c"] = self.ledger.total("error_c", name) / (fleet["devices"] * slots)
+            fleet["max_error_c"] = self.ledger.total("max_error_c", name)
+        own = {"uniqueness_held": self._unique, "max_mismatch_mw": self._mismatch_mw}
+        return summary | own | self._shifted
+
+    def _choose_terms(self, now: _Slot, slot: int) -> Talk[tuple[str, list[Message]]]:
+        at_base = [{"price": now.base_price, "slope": 0.0, "weight": 1.0}]
+        if self._flat or now.at_base_kwh <= now.supply_kwh * (1 + now.tolerance):
+            return "base price", at_base
+        if now.supply_kwh == 0:
+            raise NoSolutionError(
+                f"No feasible solution: slot {slot} ({self.market.timeline.label(slot)}) has no "
+                f"supply, and houses want {now.at_base_kwh:,.6g} kWh. No λ brings a load to zero; "
+                "raise market.supply_mw."
+            )
+        if self.options.slope == "estimate":
+            slope = max(now.formula(now.unbounded_kwh, now.houses), 0.0)
+            return "estimate", (yield from now.find_load(slope)) if slope else at_base
+        terms = yield from now.find_slope()
+        if len(now.trace) > self.options.max_rounds:
+            self.note_unsettled(slot, f"it takes {len(now.trace)}", "Raise market.max_rounds")
+        return "closed form" if len(now.trace) == 2 else "root", terms
+
+    def _play(self, now: _Slot, slope: float, slot: int, resting_kwh: float) -> Talk[None]:
+        """Gradient play (20), from the loads that would reach the set points."""
+        signal = {"kind": "start_play", "step": self.options.step, "houses": now.houses}
+        answers = yield from self.channel.ask_each(signal | {"slope": slope})
+        near_kwh = self.options.gap * max(resting_kwh / max(now.houses, 1), 1e-3)
+        distances_kwh = []
+        for _ in range(self.options.max_rounds):
+            price = now.price(slope, total(answers, "load_kwh"))
+            signal = {"kind": "play", "price": price, "slope": slope}
+            answers = yield from self.channel.ask_each(signal)
+            distances_kwh.append(max((each["distance_kwh"] for each in answers), default=0.0))
+            now.log("play", price, slope, total(answers, "load_kwh"), distances_kwh[-1])
+            if distances_kwh[-1] <= near_kwh:
+                yield from self.channel.ask_each({"kind": "keep_play"})
+                return
+        step = self.options.step
+        figures = (
+            f"at {step:g} of the step's bound, a load is still {distances_kwh[-1]:,.3g} kWh off"
+        )
+        fix = "Keep market.step below 1" if step >= 1 else "Raise market.max_rounds"
+        self.note_unsettled(slot, figures, f"{fix}, or take the step out")

@@ -1,0 +1,77 @@
+"""Finding a price by asking: a root search whose every evaluation is a round of messages."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from math import exp, log
+from typing import NamedTuple
+
+from flexmarket.coordination.roles import Talk
+from flexmarket.errors import NoSolutionError
+
+FIRST_STRIDE = 0.25
+LARGEST_LOG = 300.0
+
+
+class Crossing(NamedTuple):
+    """Points so near each other that the mix of the answers to them is the root's."""
+
+    points: list[float]
+    weights: list[float]
+
+    @property
+    def value(self) -> float:
+        return sum(x * weight for x, weight in zip(self.points, self.weights, strict=True))
+
+
+class _Probe(NamedTuple):
+    at: float
+    excess: float
+
+
+def find_crossing(
+    excess: Callable[[float], Talk[float | None]], start: float, tolerance: float
+) -> Talk[Crossing]:
+    """The least x > 0 at which a rising `excess` reaches 0. It may say None for "this is it".
+
+    Strides grow until the root is bracketed. Chandrupatla's method then interpolates where that
+    is safe, and halves where not, so steps and flat stretches cannot mislead it. All on log x.
+    """
+    at, stride = log(start), FIRST_STRIDE
+    last = other = former = None
+    while True:
+        found = yield from excess(exp(at))
+        if found is None:
+            return Crossing([exp(at)], [1.0])
+        new = _Probe(at, found)
+        if last is not None and (new.excess < 0) != (last.excess < 0):
+            other, former = last, other
+        else:
+            former = last
+        last = new
+        if other is None:
+            at, stride = at + (stride if found < 0 else -stride), 2 * stride
+            if abs(at) > LARGEST_LOG:
+                raise NoSolutionError("No finite price clears the market; check the costs' units.")
+        elif (width := abs(other.at - last.at)) <= tolerance:
+            share = last.excess / (last.excess - other.excess)
+            return Crossing([exp(last.at), exp(other.at)], [1 - share, share])
+        else:
+            least = tolerance / width / 2
+            at += min(max(_share(last, other, former), least), 1 - least) * (other.at - last.at)
+
+
+def _share(last: _Probe, other: _Probe, former: _Probe | None) -> float:
+    """How far to go from the last point towards the bracket's other end."""
+    if former is None:
+        return 0.5
+    (a, fa), (b, fb), (c, fc) = last, other, former
+    along, up = (a - b) / (c - b), (fa - fb) / (fc - fb)
+    if not (up**2 < along and (1 - up) ** 2 < 1 - along):
+        return 0.5
+    return fa / (fb - fa) * fc / (fb - fc) + (c - a) / (b - a) * fa / (fc - fa) * fb / (fc - fb)
+
+
+def tolerance_for(gap: float) -> float:
+    """Loads are wrong in proportion to the price's error, so it has to be far below the gap."""
+    return min(max(1e-3 * gap, 1e-12), 1e-6)

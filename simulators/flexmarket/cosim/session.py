@@ -1,0 +1,83 @@
+"""The market's side of a run: each coordination's operator, slot by slot."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from flexmarket.coordination.roles import Operator, T, Talk
+from flexmarket.coordination.scheme import Participant, Round, Setting
+from flexmarket.errors import NoSolutionError
+from flexmarket.exchange import Message, Rows
+from flexmarket.results.wording import why_infeasible
+from flexmarket.scenario.study import Study
+
+
+class Session:
+    def __init__(
+        self,
+        study: Study,
+        participants: Sequence[Participant],
+        on_round: Callable[[str, Round], None],
+    ) -> None:
+        def operator(name: str) -> Operator:
+            setting = Setting(study.new_market, participants, study.market, partial(on_round, name))
+            return study.roles.operator(name, setting)
+
+        self._study = study
+        self._main = operator(study.market.coordination)
+        self._compared = {name: operator(name) for name in study.market.compare}
+
+    def clear(self, slot: int) -> Talk[Message]:
+        """Returns the slot's record."""
+        study, main = self._study, self._main
+        rows = yield from _tagged(main.clear(slot), {"slot": slot})
+        if not main.feasible:
+            coordination = study.market.coordination
+            raise NoSolutionError(why_infeasible(main.summary(), coordination, study.timeline))
+        others: dict[str, Rows] = {}
+        for name, operator in self._compared.items():
+            if operator.feasible:
+                found = yield from _tagged(operator.clear(slot), {"slot": slot, "compared": name})
+                others |= {name: found} if operator.feasible else {}
+        if others:
+            rows["compared"] = _side_by_side(others)
+        if "flat" in others:
+            main.set_beside_flat(rows, others["flat"])
+        record: Message = {"rows": _plain(rows)}
+        if slot == study.timeline.slots - 1:
+            compared = {name: operator.summary() for name, operator in self._compared.items()}
+            record["summary"] = main.summary() | {"compared": compared}
+            record["tables"] = _plain(main.whole_run_tables())
+        return record
+
+
+def _tagged(talk: Talk[T], tags: Message) -> Talk[T]:
+    answers: Any = None
+    try:
+        while True:
+            answers = yield {index: signal | tags for index, signal in talk.send(answers).items()}
+    except StopIteration as end:
+        return end.value
+
+
+def _side_by_side(others: dict[str, Rows]) -> dict[str, Any]:
+    def joined(table: str, column: str) -> Any:
+        return np.concatenate([rows[table][column] for rows in others.values()])
+
+    buses = len(joined("buses", "bus")) // len(others)
+    return {
+        "coordination": np.repeat(list(others), buses),
+        **{column: joined("buses", column) for column in ("bus", "flexible_mw", "price")},
+        "reserve_price": np.repeat(joined("system", "reserve_price"), buses),
+    }
+
+
+def _plain(rows: Rows) -> Rows:
+    return {
+        name: {key: np.asarray(cells).tolist() for key, cells in table.items()}
+        for name, table in rows.items()
+    }

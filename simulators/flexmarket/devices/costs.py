@@ -1,0 +1,130 @@
+"""Convex costs of one amount per device, between 0 and an upper bound."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexmarket.arrays import Floats
+
+Function = Callable[[Floats], Floats]
+
+BISECTIONS = 48
+CURVATURE_SAMPLES = 9
+
+
+@dataclass(frozen=True)
+class Cost(ABC):
+    upper: Floats
+
+    @abstractmethod
+    def value(self, amount: Floats) -> Floats: ...
+
+    @abstractmethod
+    def slope(self, amount: Floats) -> Floats: ...
+
+    @abstractmethod
+    def best(self, gain: float | Floats, fall: float | Floats) -> Floats:
+        """Where the slope meets a marginal gain of `gain` − `fall` × the amount."""
+
+    @abstractmethod
+    def best_in_oligopoly(self, price: float, total: float) -> Floats:
+        """Where the slope, marked up by (total − amount) / (total − 2 × amount), is the price."""
+
+    @abstractmethod
+    def curvatures(self) -> tuple[Floats, Floats]:
+        """The least and the greatest second derivative."""
+
+
+@dataclass(frozen=True)
+class QuadraticCost(Cost):
+    """linear·x + quadratic·(x − centre)²."""
+
+    linear: Floats | float
+    quadratic: Floats
+    centre: Floats | float = 0.0
+
+    def value(self, amount: Floats) -> Floats:
+        return self.linear * amount + self.quadratic * (amount - self.centre) ** 2
+
+    def slope(self, amount: Floats) -> Floats:
+        return self.linear + 2 * self.quadratic * (amount - self.centre)
+
+    def best(self, gain: float | Floats, fall: float | Floats) -> Floats:
+        amount = self.quadratic * self.centre
+        amount += (gain - self.linear) / 2
+        # A straight cost is all or nothing.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            amount /= self.quadratic + fall / 2
+        return np.minimum(np.fmax(amount, 0.0, out=amount), self.upper, out=amount)
+
+    def best_in_oligopoly(self, price: float, total: float) -> Floats:
+        surplus = np.maximum(price - self.linear, 0.0) * total
+        middle = 2 * self.quadratic * total + price + surplus / total
+        root = np.sqrt(np.maximum(middle**2 - 8 * self.quadratic * surplus, 0.0))
+        return np.asarray(np.minimum(2 * surplus / (middle + root), self.upper))
+
+    def curvatures(self) -> tuple[Floats, Floats]:
+        return 2 * self.quadratic, 2 * self.quadratic
+
+
+@dataclass(frozen=True)
+class FunctionCost(Cost):
+    """Any convex function. It is called only within the bounds."""
+
+    function: Function
+
+    def value(self, amount: Floats) -> Floats:
+        return self.function(amount)
+
+    def slope(self, amount: Floats) -> Floats:
+        step = 1e-5 * amount + 1e-9 * self.upper
+        below, above = np.maximum(amount - step, 0.0), np.minimum(amount + step, self.upper)
+        return (self.function(above) - self.function(below)) / np.maximum(above - below, 1e-300)
+
+    def best(self, gain: float | Floats, fall: float | Floats) -> Floats:
+        return self._meet(lambda amount: gain - fall * amount)
+
+    def best_in_oligopoly(self, price: float, total: float) -> Floats:
+        return self._meet(
+            lambda amount: price * (total - 2 * amount) / np.maximum(total - amount, total / 2)
+        )
+
+    def curvatures(self) -> tuple[Floats, Floats]:
+        shares = np.linspace(0, 1, CURVATURE_SAMPLES + 2)
+        values = np.array([self.function(share * self.upper) for share in shares])
+        bends = np.maximum(np.diff(values, 2, axis=0), 0.0) / (shares[1] * self.upper) ** 2
+        return bends.min(axis=0), bends.max(axis=0)
+
+    def _meet(self, marginal_gain: Function) -> Floats:
+        low, high = np.zeros_like(self.upper), self.upper
+        for _ in range(BISECTIONS):
+            middle = (low + high) / 2
+            pays = self.slope(middle) < marginal_gain(middle)
+            low, high = np.where(pays, middle, low), np.where(pays, high, middle)
+        return np.where(high == self.upper, high, low)
+
+
+def flaw(function: Function, low: Floats, high: Floats, rising: bool) -> tuple[int, str] | None:
+    """The first device whose function is not convex, or not rising, and where it shows."""
+    shares = np.unique(np.r_[np.linspace(0, 1, 129), np.geomspace(1e-4, 1, 64)].round(6))
+    wide = high > low
+    before, slope_before, noise_before = function(low), np.full(len(low), -np.inf), 0 * low
+    for share, width in zip(shares[1:], np.diff(shares), strict=True):
+        amount = low + share * (high - low)
+        value = function(amount)
+        with np.errstate(invalid="ignore"):
+            slope, noise = (value - before) / width, 1e-12 * (np.abs(value) + 1e-3) / width
+            flaws = {
+                "is not a finite number": ~np.isfinite(slope),
+                "does not rise": wide & (slope <= (0 if share == 1 else -noise)) & rising,
+                "is not convex": slope < slope_before - noise - noise_before,
+            }
+        for problem, wrong in flaws.items():
+            if wrong.any():
+                return int(wrong.argmax()), f"{problem} near {amount[wrong.argmax()]:.4g}"
+        before, slope_before, noise_before = value, slope, noise
+    return None

@@ -1,0 +1,54 @@
+"""Markets that clear one slot at a time, at one price, and never see a customer's costs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from flexmarket.arrays import Floats
+from flexmarket.exchange import Rows
+from flexmarket.markets.market import Place, Venue
+
+
+class SlotMarket(Venue):
+    def __init__(self, place: Place) -> None:
+        self.timeline, self.bus_numbers, self.demand, self._supply_bus = place
+
+    def rows(
+        self, slot: int, price: float, buses: Sequence[int], power_mw: Sequence[float]
+    ) -> Rows:
+        flexible_mw, generation_mw = np.zeros((2, len(self.bus_numbers)))
+        np.add.at(flexible_mw, np.array(buses, int), power_mw)
+        inflexible_mw = self.demand.inflexible_mw[:, slot]
+        renewable_mw = self.demand.renewable_mw[:, slot]
+        demand_mw = float((inflexible_mw + flexible_mw).sum())
+        generation_mw[self._supply_bus] = demand_mw - renewable_mw.sum()
+        by_bus = {
+            "bus": self.bus_numbers,
+            "inflexible_mw": inflexible_mw,
+            "flexible_mw": flexible_mw,
+            "renewable_mw": renewable_mw,
+            "generation_mw": generation_mw,
+            "unserved_mw": np.zeros_like(flexible_mw),
+            "price": np.full_like(flexible_mw, price),
+        }
+        return {"buses": by_bus, "system": {"demand_mw": [demand_mw], "reserve_price": [0.0]}}
+
+
+class BiddingMarket(SlotMarket):
+    def __init__(self, place: Place, deficit_mw: Floats) -> None:
+        super().__init__(place)
+        self.deficit_mw = deficit_mw
+
+    def describe(self) -> list[str]:
+        return [f"deficits are {self.deficit_mw.min():,.6g} to {self.deficit_mw.max():,.6g} MW"]
+
+
+class RealTimeMarket(SlotMarket):
+    def __init__(self, place: Place, supply_mw: Floats, base_price: Floats) -> None:
+        super().__init__(place)
+        self.supply_mw, self.base_price = supply_mw, base_price
+
+    def describe(self) -> list[str]:
+        return [f"houses get {self.supply_mw.min():,.6g} to {self.supply_mw.max():,.6g} MW"]

@@ -1,0 +1,75 @@
+"""Tables that grow on disk as the run goes, in parts that are joined at its end."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+
+class Spool:
+    def __init__(self, folder: Path, parts: dict[str, int] | None = None) -> None:
+        """`parts` counts each table's finished parts; any later ones are written over."""
+        self._folder, self.parts = folder, dict(parts or {})
+        self._writers: dict[str, pq.ParquetWriter] = {}
+
+    def add(self, name: str, table: pa.Table) -> None:
+        if name in self._writers and self._writers[name].schema != table.schema:
+            self._finish(name)
+        if name not in self._writers:
+            path = self._path(name, self.parts.get(name, 0))
+            # A part of an earlier try may be linked to a published file.
+            path.unlink(missing_ok=True)
+            self._writers[name] = pq.ParquetWriter(path, table.schema, **_encodings(table))
+        self._writers[name].write_table(table)
+
+    def finish_parts(self) -> list[Path]:
+        return [self._finish(name) for name in list(self._writers)]
+
+    def abandon(self) -> None:
+        while self._writers:
+            with suppress(OSError):
+                self._writers.popitem()[1].close()
+
+    def join(self, name: str, target: Path) -> None:
+        """Columns that a part lacks are left empty there."""
+        paths = [self._path(name, part) for part in range(self.parts[name])]
+        if len(paths) == 1:
+            try:
+                os.link(paths[0], target)
+            except OSError:
+                shutil.copyfile(paths[0], target)
+            return
+        schemas = [pq.read_schema(path) for path in paths]
+        empty = pa.unify_schemas(schemas, promote_options="permissive").empty_table()
+        first = pq.ParquetFile(paths[0])
+        sample = first.read_row_group(0) if first.num_row_groups else empty
+        with pq.ParquetWriter(target, empty.schema, **_encodings(sample)) as writer:
+            for part in map(pq.ParquetFile, paths):
+                for group in map(part.read_row_group, range(part.num_row_groups)):
+                    writer.write_table(
+                        pa.concat_tables([empty, group], promote_options="permissive")
+                    )
+
+    def _finish(self, name: str) -> Path:
+        self._writers.pop(name).close()
+        self.parts[name] = self.parts.get(name, 0) + 1
+        return self._path(name, self.parts[name] - 1)
+
+    def _path(self, name: str, part: int) -> Path:
+        return self._folder / f"{name}-{part:06}.parquet"
+
+
+def _encodings(table: pa.Table) -> dict[str, Any]:
+    """Trying to compress millions of distinct numbers only costs time."""
+    sample = table.slice(0, 1000)
+    repeating = [name for name in table.column_names if len(sample[name].unique()) < 500]
+    compression = {
+        field.name: "none" if field.type == pa.float64() else "snappy" for field in table.schema
+    }
+    return {"use_dictionary": repeating, "compression": compression, "write_statistics": False}

@@ -1,0 +1,82 @@
+"""What single schemes and markets find, in words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+Summary = Mapping[str, Any]
+
+MOST_LISTED = 12
+
+
+def verdicts(summary: Summary) -> Iterator[str]:
+    for run in (summary, *summary["compared"].values()):
+        if "broadcast" in run:
+            yield from _broadcast(run["broadcast"])
+        if "single_valley" in run:
+            yield _single_valley(run["single_valley"])
+    if "market_power" in summary:
+        yield from _market_power(summary)
+    if "uniqueness_held" in summary:
+        yield from _real_time(summary)
+
+
+def _broadcast(verdict: Summary) -> Iterator[str]:
+    if verdict["holds"]:
+        pareto = "passes" if verdict["pareto_optimal"] else "does not pass"
+        yield f"One broadcast is enough: it gives the equilibrium, which {pareto} the Pareto test."
+    else:
+        ranges = [f"{low:g}" + f"-{high:g}" * (high > low) for low, high in verdict["failing_q_h"]]
+        yield (
+            f"One broadcast is not enough: total demand falls, by {verdict['largest_fall_mw']:,.4g}"
+            f" MW at most, at q = {first_few(ranges)} h."
+        )
+    if verdict["largest_scale"] is not None:
+        devices = verdict["largest_devices"]
+        most = f"{verdict['largest_energy_mwh']:,.6g} MWh" if devices is None else f"{devices:,}"
+        yield (
+            f"The margin is {verdict['margin_mw_per_h']:,.4g} MW/h, and the rebound peak "
+            f"{verdict['rebound_peak_mw']:,.6g} MW. The test holds for up to {most} of such "
+            "devices."
+        )
+
+
+def _single_valley(verdict: Summary) -> str:
+    bottom = f"T0 = {verdict['t0_h']:.3f} h after the start"
+    if verdict["exists"]:
+        return f"A single valley gives the equilibrium; its bottom is at {bottom}."
+    return (
+        f"No single valley gives an equilibrium: at q = {verdict['fails_at_q_h']:g} h, "
+        f"{verdict['reason']}. The nearest one was sent, with {bottom}."
+    )
+
+
+def _market_power(summary: Summary) -> Iterator[str]:
+    power = summary["market_power"]
+    if power["max_price_ratio"] is not None:
+        yield (
+            f"Strategic bids give up to {power['max_price_ratio']:.4f} times the competitive price "
+            f"and {power['max_cost_ratio']:.4f} times the cost. The largest customer's competitive "
+            f"share is {power['max_largest_share']:.1%}."
+        )
+    if power["slots_without_nash"]:
+        yield f"{power['slots_without_nash']:,} slots have no Nash equilibrium to compare with."
+    if summary["one_set_of_bids"]:
+        yield "One set of bids cleared every slot."
+
+
+def _real_time(summary: Summary) -> Iterator[str]:
+    held = "held in every slot" if summary["uniqueness_held"] else "did not hold in every slot"
+    yield f"The paper's sufficient condition for a unique equilibrium {held}."
+    if summary["max_mismatch_mw"] > 1e-5 * abs(summary["peak_mw"]):
+        yield f"Load misses the supply by up to {summary['max_mismatch_mw']:,.4g} MW."
+    if "curtailed_mwh" in summary:
+        yield (
+            f"Against the flat price, {summary['curtailed_mwh']:,.4g} MWh are curtailed, and "
+            f"{summary['rebound_mwh']:,.4g} MWh come back in other slots."
+        )
+
+
+def first_few(items: Sequence[str]) -> str:
+    return ", ".join(items[:MOST_LISTED]) + (" and more" if len(items) > MOST_LISTED else "")

@@ -1,0 +1,35 @@
+"""A user's cost function, as the devices at one bus call it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from flexmarket.arrays import Floats, Ints
+from flexmarket.errors import InputError
+
+
+class FleetFunction:
+    """The user's function sees an array with one entry per device of the whole fleet."""
+
+    def __init__(self, function: Callable[..., Any], devices: Ints, count: int, place: str) -> None:
+        self._function, self._devices, self._count, self._place = function, devices, count, place
+
+    def __call__(self, amounts: Floats) -> Floats:
+        whole = np.zeros(self._count)
+        whole[self._devices] = amounts
+        try:
+            with np.errstate(all="ignore"):
+                try:
+                    costs = np.asarray(self._function(whole), float).reshape(self._count)
+                except (TypeError, ValueError):
+                    # It was written for one number at a time.
+                    return np.array([float(self._function(x)) for x in amounts.tolist()])
+        except Exception as error:
+            raise InputError(
+                f"{self._place}: the function failed ({type(error).__name__}: {error}); it has to "
+                f"turn an array of {self._count:,} amounts into as many costs, or one into one"
+            ) from error
+        return np.asarray(costs[self._devices])
