@@ -112,6 +112,15 @@ def test_a_zone_moves_the_station_but_keeps_standard_time(warmth):
     assert series.values == pytest.approx([code(7, 15, 11)])
 
 
+@pytest.mark.parametrize("text", [TMY3, EPW], ids=["tmy3", "epw"])
+def test_the_station_is_found_below_a_title_and_missed_if_damaged(warmth, text):
+    assert "in UTC-05:00" in warmth("Our site\n" + text, column="dry bulb").understood
+    damaged = text.replace(",-5.0,", ",?,", 1)
+    with pytest.raises(InputError, match=r"station.*set the series' zone"):
+        warmth(damaged, column="dry bulb")
+    assert "in UTC-05:00" in warmth(damaged, column="dry bulb", zone=NEW_YORK).understood
+
+
 def test_a_plain_table_with_months_from_different_years_is_typical(warmth):
     rows = [f"{y}{m:02}{d:02}:{h - 1:02}00,{c}\n" for y, m, d, h, c in hours_of_a_year()]
     series = warmth("time(UTC),v\n" + "".join(rows), "2025-06-30 22:30")

@@ -42,9 +42,9 @@ def read_sheet(path: Path, wanted: Sequence[str]) -> Sheet:
     del data
     if re.match(r"\s*<[!?a-zA-Z]", text):
         raise InputError(f"{path.name}: this is HTML or XML; save the table as CSV or xlsx")
-    if is_json(text):
+    if is_json(text) or (path.suffix.lower() == ".json" and "{" in text):
         return read_records(text, path, wanted)
-    check_memory(path, 8 * len(text))
+    check_memory(path, 12 * len(text))
     try:
         return read_delimited(with_epw_header(text), path, wanted)
     except (csv.Error, pa.ArrowInvalid) as error:

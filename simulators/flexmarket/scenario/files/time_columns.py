@@ -125,7 +125,8 @@ def _dates(table: Table, dates: list[str], names: list[str]) -> tuple[list[str],
         return [name], table.cells(name)
     parts = [name for part in _DATE_PARTS for name in names if " ".join(words(name)) in part]
     if len(parts) == 3:
-        return parts, pc.binary_join_element_wise(*map(table.cells, parts), "-")
+        whole = [pc.replace_substring_regex(table.cells(name), r"\.0+$", "") for name in parts]
+        return parts, pc.binary_join_element_wise(*whole, "-")
     raise InputError(
         f"{table.path.name}: none of the columns {_listed(names)} holds dates like 2024-01-31 or "
         "times like 2024-01-31 18:30; add one, format a spreadsheet's day numbers as dates, "

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from flexmarket.arrays import Ints, Mask
+from flexmarket.errors import InputError
 from flexmarket.scenario.files.clocks import standard_time_in
 from flexmarket.scenario.files.coverage import duration
 from flexmarket.scenario.files.intervals import Intervals, stamped_intervals
@@ -17,7 +18,7 @@ from flexmarket.scenario.files.tables import Table
 from flexmarket.scenario.files.time_columns import TimeColumns, find_time_columns
 from flexmarket.scenario.files.times import Stamps
 from flexmarket.scenario.files.typical import lends_leap_day, onto_run, typical_days
-from flexmarket.scenario.files.weather import station_zone
+from flexmarket.scenario.files.weather import has_weather_header, station_zone
 from flexmarket.scenario.files.zones import check_zone, standard_zone, zone_in
 from flexmarket.timeline import Timeline
 
@@ -44,7 +45,12 @@ def read_timing(
     if between.any():
         table, columns, stamps = _taken(np.flatnonzero(~between), table, columns, stamps)
     zone, year_words = own_zone or timeline.zone, ""
-    is_weather_file = station_zone(table.titles) is not None
+    is_weather_file = has_weather_header(table.columns) or bool(station_zone(table.titles))
+    if is_weather_file and own_zone is None:
+        raise InputError(
+            f"{table.path.name}: the line with the station and its time zone is missing or "
+            "damaged; restore it as the first line, or set the series' zone"
+        )
     days = typical_days(stamps.wall, is_weather_file) if columns.ends is None else None
     if days is not None or is_weather_file:
         zone = standard_zone(zone, timeline.start.year)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from itertools import product
 
 from flexmarket.scenario.files.zones import fixed_zone
 
@@ -25,8 +26,8 @@ _EPW_FIELDS = (
     *("Liquid Precipitation Depth (mm)", "Liquid Precipitation Quantity (h)"),
 )
 _EPW_HEAD = re.compile(
-    r'\s*"?LOCATION"?(?P<separator>[,;\t])(?:.*\n){1,30}?(?P<last>"?DATA PERIODS.*)\n+(?P<row>.*)',
-    re.IGNORECASE,
+    r'^ *"?LOCATION"?(?P<separator>[,;\t])(?:.*\n){1,30}?(?P<last>"?DATA PERIODS.*)\n+(?P<row>.*)',
+    re.IGNORECASE | re.MULTILINE,
 )
 _NUMBER = r"[-+]?\d+(?:[.,]\d*)?"
 _STATIONS = (
@@ -37,7 +38,7 @@ _STATIONS = (
 
 def with_epw_header(text: str) -> str:
     """An EPW file with a header in place of its last title, so that lines keep their numbers."""
-    found = _EPW_HEAD.match(text, 0, 100_000)
+    found = _EPW_HEAD.search(text, 0, 100_000)
     if found is None:
         return text
     separator = found["separator"]
@@ -46,9 +47,15 @@ def with_epw_header(text: str) -> str:
     return text[: found.start("last")] + header + text[found.end("last") :]
 
 
+def has_weather_header(columns: Sequence[str]) -> bool:
+    """Whether the columns are those of a TMY3 or an EPW file."""
+    is_tmy3 = "Date (MM/DD/YYYY)" in columns and "Dry-bulb (C)" in columns
+    return is_tmy3 or _EPW_FIELDS[5] in columns
+
+
 def station_zone(titles: Sequence[str]) -> str | None:
-    """The standard time that the first line of a TMY3 or EPW file states."""
-    for pattern in _STATIONS:
-        if titles and (found := re.fullmatch(pattern, titles[0][:500])):
+    """The standard time that the station's line in a TMY3 or EPW file states."""
+    for title, pattern in product(titles[:10], _STATIONS):
+        if found := re.fullmatch(pattern, title[:500]):
             return fixed_zone(float(found["hours"].replace(",", ".")) * 60)
     return None
