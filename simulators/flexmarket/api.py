@@ -23,11 +23,13 @@ def run(
     overrides: Mapping[str, Any] | None = None,
     schedules: bool = False,
     report: bool = True,
+    resume: bool = False,
 ) -> Results:
     """Run a scenario through mosaik.
 
     `scenario` is a file, a built-in scenario's name, or a dictionary shaped like the file.
     `overrides` changes keys, as in `{"market.gap": 1e-4}`. Without `out`, no folder is kept.
+    `resume` goes on from where an earlier run into `out` stopped.
 
     Raises InputError for bad input, and NoSolutionError if there is no feasible solution or the
     rounds run out; in the last case its `results` hold the best feasible result.
@@ -38,7 +40,7 @@ def run(
             written = simulate(Job(study, Path(scratch), schedules, report=False))
             results = replace(open_results(written), folder=None)
     else:
-        results = open_results(simulate(Job(study, Path(out), schedules, report)))
+        results = open_results(simulate(Job(study, Path(out), schedules, report, resume)))
     if not results.summary["converged"]:
         raise NoSolutionError(why_unconverged(results.summary), results)
     return results

@@ -45,6 +45,9 @@ def run(
     schedules: Annotated[
         bool, typer.Option("--schedules", help="Also write every device's schedule.")
     ] = False,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on from where this run stopped.")
+    ] = False,
     no_report: Annotated[bool, typer.Option("--no-report", help="Write no report.html.")] = False,
     quiet: Annotated[bool, typer.Option("--quiet", help="Print nothing but errors.")] = False,
 ) -> None:
@@ -59,8 +62,8 @@ def run(
             study = _read(scenario, assignments)
             out = out or Path("results") / _folder_name(study.top.name)
             progress.slots = study.timeline.slots
-            job = Job(study, out, schedules, not no_report, progress.on_round, progress.on_slot)
-            folder = simulate(job)
+            reporting = progress.on_round, progress.on_slot
+            folder = simulate(Job(study, out, schedules, not no_report, resume, *reporting))
         summary = read_summary(folder)
         if not quiet:
             terminal.show_table(summary["name"], wording.comparison(summary))
@@ -146,5 +149,5 @@ def _exit_status() -> Iterator[None]:
         terminal.complain("This machine's memory is too small; use fewer devices or slots.")
         raise typer.Exit(InputError.exit_status) from None
     except KeyboardInterrupt:
-        terminal.complain("Interrupted.")
+        terminal.complain("Interrupted. To go on, run it again with --resume.")
         raise typer.Exit(130) from None

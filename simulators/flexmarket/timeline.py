@@ -42,6 +42,10 @@ class Timeline:
     def starts(self) -> pd.DatetimeIndex:
         return self.start + pd.TimedeltaIndex(np.arange(self.slots) * self.slot_length)
 
+    def over(self, slots: slice) -> Timeline:
+        start = self.start + slots.start * self.slot_length
+        return Timeline(start, self.slot_minutes, slots.stop - slots.start)
+
     def hours_until(self, times: pd.DatetimeIndex) -> Floats:
         """Hours from the run's start to each time; NaN for NaT."""
         return np.asarray((times - self.start) / HOUR, dtype=float)

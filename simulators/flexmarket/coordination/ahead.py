@@ -28,7 +28,7 @@ class AheadOperator(Operator):
         return self._outcome.summary
 
     def whole_run_tables(self) -> Rows:
-        return {"rounds": round_rows(self._outcome.rounds), **self._outcome.tables}
+        return {"rounds": round_rows(self._outcome.rounds), **self._outcome.agreement.tables}
 
 
 def rows_of_slot(tables: Tables, slot: int) -> Rows:

@@ -9,7 +9,7 @@ import numpy as np
 
 from flexmarket.arrays import Floats, Mask
 from flexmarket.coordination.by_slot import SlotActor, total
-from flexmarket.coordination.roles import Talk
+from flexmarket.coordination.roles import State, Talk
 from flexmarket.coordination.search import Crossing, find_crossing
 from flexmarket.devices.curtailable import Customers
 from flexmarket.exchange import Message
@@ -134,6 +134,16 @@ class Bidders(SlotActor):
         best = self._customers.best_revenue(shed_mw, price, needed_mw, behaviour == "strategic")
         least_bill = -self.slot_hours * best
         return figures | self.book(signal["slot"], -sign * shed_mw, sign * price, costs, least_bill)
+
+    def state(self) -> State:
+        return {"sums": self.sums, "by_behaviour": self._by_behaviour, "bid": self._bid}
+
+    def restore(self, state: State) -> None:
+        self.sums, self._by_behaviour, self._bid = (
+            state["sums"],
+            state["by_behaviour"],
+            state["bid"],
+        )
 
     def device_columns(self) -> dict[str, Floats]:
         columns = super().device_columns()

@@ -17,7 +17,7 @@ from flexmarket.exchange import Message, Rows
 FEWEST_STRATEGIC = 3
 TOO_FEW = (
     "strategic bidding has no equilibrium with fewer than three customers, and there are {}; "
-    'add some, or set behaviour = "competitive"'
+    'add some, or make them "competitive"'
 )
 MOST_LISTED = 12
 

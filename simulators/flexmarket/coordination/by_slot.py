@@ -15,7 +15,7 @@ from flexmarket.coordination.roles import Actor, Operator, Talk
 from flexmarket.coordination.scheme import Channel, Round, Setting, Stop, gap_of
 from flexmarket.exchange import Message, Rows
 
-_BOOKED = ("devices", "energy_mwh", "energy_cost", "discomfort_cost", "regret", "max_regret")
+BOOKED = ("devices", "energy_mwh", "energy_cost", "discomfort_cost", "regret", "max_regret")
 
 
 class SlotOperator(Operator):
@@ -41,7 +41,7 @@ class SlotOperator(Operator):
         """`answers` are the participants' statements, and `trace` has one entry a round."""
         setting = self.channel.setting
         for index, answer in enumerate(answers):
-            self.ledger.add(index, {key: answer[key] for key in _BOOKED})
+            self.ledger.add(index, {key: answer[key] for key in BOOKED})
         power_mw = [answer["power_mw"] for answer in answers]
         rows: Rows = self.market.rows(slot, price, setting.buses, power_mw)
         demand_mw = rows["system"]["demand_mw"][0]
@@ -97,7 +97,7 @@ class SlotActor(Actor):
 
     def __init__(self, devices: int, slot_hours: float) -> None:
         self.slot_hours = slot_hours
-        self.sums = {key: np.zeros(devices) for key in _BOOKED[1:-1]}
+        self.sums = {key: np.zeros(devices) for key in BOOKED[1:-1]}
         self.power_mw = np.zeros(devices)
         self._row: tuple[int, dict[str, float]] | None = None
 

@@ -34,6 +34,11 @@ def negotiate(talk: Negotiation) -> Talk[Agreement]:
     flat = {"baseline": "flat"}
     first = yield from talk.quote([flat] * len(setting.buses))
     pools = [[_Answer(flat, totals)] for totals in first]
+    for earlier in setting.earlier_rules:
+        quoted = yield from talk.quote(earlier)
+        for pool, rule, totals in zip(pools, earlier, quoted, strict=True):
+            if all(rule != answer.rule for answer in pool):
+                pool.append(_Answer(rule, totals))
     best = None
     for _ in range(setting.options.max_rounds):
         clearing = market.clear(

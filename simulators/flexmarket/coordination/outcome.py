@@ -40,7 +40,7 @@ class Outcome:
     clearing: Clearing
     rounds: list[Round]
     summary: dict[str, Any]
-    tables: dict[str, dict[str, Any]]
+    agreement: Agreement
 
 
 def coordinate(scheme: Scheme, setting: Setting) -> Talk[Outcome]:
@@ -62,7 +62,7 @@ def coordinate(scheme: Scheme, setting: Setting) -> Talk[Outcome]:
         talk.log_round(clearing, sum(regret.values()))
     summary = _summarise(talk, agreement, clearing, regret, answers)
     summary["seconds"] = {"clearing": perf_counter() - began}
-    return Outcome(talk.market, clearing, talk.rounds, summary, agreement.tables)
+    return Outcome(talk.market, clearing, talk.rounds, summary, agreement)
 
 
 def _around(talk: Negotiation, agreed: Clearing, real: list[Totals]) -> tuple[Clearing, float]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from typing import Any, TypeVar
 
 from flexmarket.exchange import Message, Rows
@@ -13,7 +13,34 @@ Talk = Generator[dict[int, Message], dict[int, Message], T]
 """Yields signals, keyed by participant, and is sent their answers."""
 
 
-class Operator(ABC):
+State = dict[str, Any]
+"""Arrays and plain data, nested."""
+
+
+def relay(talk: Talk[T], tags: Message, seats: Sequence[int] | None = None) -> Talk[T]:
+    """Add `tags` to a talk's signals. With `seats`, it is held among just those participants."""
+    answers: Any = None
+    try:
+        while True:
+            signals = talk.send(answers)
+            outer = {index: index if seats is None else seats[index] for index in signals}
+            heard = yield {outer[index]: signal | tags for index, signal in signals.items()}
+            answers = {index: heard[outer[index]] for index in signals}
+    except StopIteration as end:
+        return end.value
+
+
+class Resumable:
+    """For a checkpoint: all that changes from slot to slot, and nothing else."""
+
+    def state(self) -> State:
+        raise NotImplementedError
+
+    def restore(self, state: State) -> None:
+        raise NotImplementedError
+
+
+class Operator(Resumable, ABC):
     """The market's side."""
 
     feasible = True
@@ -28,11 +55,11 @@ class Operator(ABC):
     def whole_run_tables(self) -> Rows:
         return {}
 
-    def set_beside_flat(self, rows: Rows, flat: Rows) -> None:  # noqa: B027
+    def set_beside_flat(self, rows: Rows, flat: Rows) -> None:
         """A chance to note how a slot differs from the same one without flexibility."""
 
 
-class Actor(ABC):
+class Actor(Resumable, ABC):
     """The side of one fleet's devices at one bus. It counts them from 0."""
 
     @abstractmethod

@@ -48,6 +48,8 @@ class Setting:
     options: Any
     """The scenario's `[market]`: `gap`, `max_rounds` and the keys of its kind."""
     on_round: Callable[[Round], None] = lambda _: None
+    earlier_rules: Sequence[Sequence[Rule]] = ()
+    """Rounds to begin with, each with a rule per participant."""
 
     @property
     def buses(self) -> list[int]:

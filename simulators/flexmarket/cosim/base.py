@@ -12,6 +12,9 @@ from flexmarket.errors import InputError
 from flexmarket.scenario.document import Source
 from flexmarket.scenario.study import Study
 
+FEWEST_SLOTS_PER_CHECKPOINT = 8
+MOST_CHECKPOINTS = 200
+
 
 class SlotSimulator(mosaik_api_v3.Simulator):
     def init(  # type: ignore[override]
@@ -21,11 +24,13 @@ class SlotSimulator(mosaik_api_v3.Simulator):
         *,
         scenario: Source | Study,
         overrides: Mapping[str, Any] | None = None,
+        resume: Mapping[str, Any] | None = None,
     ) -> Any:
         # Nothing is read yet: in another process, an error in `init` would never reach mosaik.
         self.time_resolution = time_resolution
         self._scenario, self._overrides = scenario, overrides
-        self.slot = 0
+        self.slot = self._first_slot = resume["slot"] if resume else 0
+        self.saved_states: dict[str, str] = dict(resume["states"]) if resume else {}
         return self.meta
 
     @cached_property
@@ -49,15 +54,24 @@ class SlotSimulator(mosaik_api_v3.Simulator):
     def is_last_slot(self) -> bool:
         return self.slot == self.study.timeline.slots - 1
 
+    @property
+    def is_checkpoint(self) -> bool:
+        """Every simulator has to agree on this, so it goes by slots and not by the clock."""
+        every = max(FEWEST_SLOTS_PER_CHECKPOINT, self.study.timeline.slots // MOST_CHECKPOINTS)
+        return (
+            self.study.roles.checkpoints and (self.slot + 1) % every == 0 and not self.is_last_slot
+        )
+
     def enter_slot(self, time: int) -> int:
         """Returns the time of the next slot."""
-        self.slot, slots = time // self.steps_per_slot, self.study.timeline.slots
+        elapsed, slots = time // self.steps_per_slot, self.study.timeline.slots
+        self.slot = self._first_slot + elapsed
         if self.slot >= slots:
             raise InputError(
                 f"the World runs past the scenario's {slots} slots; "
                 f"call world.run(until={slots * self.steps_per_slot})"
             )
-        return (self.slot + 1) * self.steps_per_slot
+        return (elapsed + 1) * self.steps_per_slot
 
     def get_data(self, outputs: Any) -> Any:
         data = {}

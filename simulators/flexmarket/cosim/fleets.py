@@ -10,11 +10,12 @@ from typing import Any
 import pyarrow as pa
 from mosaik_api_v3 import RemoteMosaikProxy
 
-from flexmarket.coordination.roles import Actor
+from flexmarket.coordination.roles import Actor, State
 from flexmarket.cosim.base import SlotSimulator, require_one
 from flexmarket.errors import InputError, suggest
 from flexmarket.exchange import Message
 from flexmarket.results.device_tables import device_table, pack
+from flexmarket.results.states import decode, encode
 from flexmarket.scenario.fleet import Fleet
 from flexmarket.scenario.roles import Seat
 
@@ -46,6 +47,15 @@ class _Member:
             self.compared[name] = self.seat.new_actor()
         return self.main if name is None else self.compared[name]
 
+    def state(self) -> State:
+        compared = {name: actor.state() for name, actor in self.compared.items()}
+        return {"main": self.main.state(), "compared": compared}
+
+    def restore(self, state: State) -> None:
+        self.main.restore(state["main"])
+        for name, saved in state["compared"].items():
+            self.actor_for({"compared": name}).restore(saved)
+
 
 @dataclass
 class _Collection:
@@ -73,6 +83,9 @@ class FleetSimulator(SlotSimulator):
             fleet = study.checked(partial(study.fleet, known.index(name)))
             members = [_Member(seat) for seat in study.roles.seats(fleet)]
             fleets.append((fleet, members))
+            if saved := self.saved_states.pop(f"fleet {name}", None):
+                for member, state in zip(members, decode(saved), strict=True):
+                    member.restore(state)
             for member in members:
                 child = f"Fleet-{len(self._members)}"
                 self._members[child] = member
@@ -134,6 +147,11 @@ class FleetSimulator(SlotSimulator):
                 tables = [(name, pack(table)) for name, table in tables]
             # At the end nothing changes any more, so millions of rows can be made as they are read.
             record["by_device"][fleet.name] = tables if self.is_last_slot else list(tables)
+        if self.is_checkpoint:
+            record["states"] = {
+                f"fleet {fleet.name}": encode([member.state() for member in members])
+                for fleet, members in collection.fleets
+            }
         if self.is_last_slot:
             record["facts"] = {f.name: {"kind": f.kind, **f.counts} for f, _ in collection.fleets}
         collection.records = {self.slot: record}

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from math import fsum
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from flexmarket.cosim.base import SlotSimulator, require_one
 from flexmarket.errors import FlexmarketError, InputError
+
+if TYPE_CHECKING:
+    from flexmarket.network.power_flow import PowerFlow
 
 _SIGNS = {"P_load[MW]": 1.0, "P_gen[MW]": -1.0}
 
@@ -30,10 +33,8 @@ class GridSimulator(SlotSimulator):
         grid = self.study.checked(lambda: self.study.grid)
         if grid is None:
             raise InputError(f"{self.study.label} has no [grid]; add one, or start no grid")
-
-        from flexmarket.network.power_flow import PowerFlow
-
-        self._grid, self._power_flow = grid, PowerFlow(grid)
+        self._grid = grid
+        self._power_flows: dict[int, PowerFlow] = {}
         buses = [
             {"eid": f"Bus-{position}", "type": "Bus", "extra_info": {"bus": number}}
             for position, number in enumerate(grid.bus_numbers.tolist())
@@ -49,7 +50,8 @@ class GridSimulator(SlotSimulator):
                 for name, sign in _SIGNS.items()
                 for source, power_mw in attributes.get(name, {}).items()
             )
-        self._flows_mw = self._power_flow.flows_mw(net_load_mw)
+        self._grid = self.study.roles.grid_at(self.slot) or self._grid
+        self._flows_mw = self._power_flow().flows_mw(net_load_mw)
         return next_time
 
     def outputs_of(self, eid: str) -> dict[str, Any]:
@@ -66,6 +68,13 @@ class GridSimulator(SlotSimulator):
             "flow_mw": self._flows_mw.tolist(),
         }
         return {"record": {"rows": {"branches": rows}}}
+
+    def _power_flow(self) -> PowerFlow:
+        from flexmarket.network.power_flow import PowerFlow
+
+        if id(self._grid) not in self._power_flows:
+            self._power_flows[id(self._grid)] = PowerFlow(self._grid)
+        return self._power_flows[id(self._grid)]
 
     def _known(self, source: str, power_mw: float | None) -> float:
         if power_mw is None or not np.isfinite(power_mw):

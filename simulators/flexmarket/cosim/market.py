@@ -13,6 +13,7 @@ from flexmarket.cosim.base import SlotSimulator, require_one
 from flexmarket.cosim.session import Session
 from flexmarket.errors import FlexmarketError, InputError
 from flexmarket.exchange import Message
+from flexmarket.results.states import decode, encode
 from flexmarket.scenario.recipe import name_buses
 
 _BUS_COLUMNS = ("price[/MWh]", "P_load[MW]", "P_gen[MW]")
@@ -45,7 +46,10 @@ class MarketSimulator(SlotSimulator):
 
     @cached_property
     def _session(self) -> Session:
-        return Session(self.study, self._participants, self._on_round)
+        session = Session(self.study, self._participants, self._on_round)
+        if "market" in self.saved_states:
+            session.restore(decode(self.saved_states.pop("market")))
+        return session
 
     def create(self, num: int, model: str, **params: Any) -> list[Any]:
         require_one(num, model)
@@ -82,6 +86,8 @@ class MarketSimulator(SlotSimulator):
             _drop_cancelled_waits(self.mosaik)
         except StopIteration as end:
             self._talk, self._awaited, self._record = None, {}, end.value
+            if self.is_checkpoint:
+                end.value["states"] = {"market": encode(self._session.state())}
         return next_time
 
     def outputs_of(self, eid: str) -> dict[str, Any]:

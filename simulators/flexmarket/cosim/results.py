@@ -9,6 +9,7 @@ from typing import Any
 from flexmarket.cosim.base import SlotSimulator, require_one
 from flexmarket.errors import FlexmarketError
 from flexmarket.results.collector import Collector
+from flexmarket.results.workspace import Checkpoint
 from flexmarket.results.writing import check_writable
 
 META: Any = {
@@ -22,16 +23,20 @@ class ResultsSimulator(SlotSimulator):
         self,
         on_slot: Callable[[int], None] = lambda _: None,
         on_written: Callable[[Path], None] = lambda _: None,
+        schedules: bool = False,
+        resumed: Checkpoint | None = None,
     ) -> None:
         super().__init__(META)
         self._on_slot, self._on_written = on_slot, on_written
+        self._schedules, self._resumed = schedules, resumed
         self._collector: Collector | None = None
 
     def create(self, num: int, model: str, **params: Any) -> list[Any]:
         require_one(num, model)
         out, self._report = Path(params["out"]), params.get("report", True)
         check_writable(out)
-        self._collector = Collector(self.study, out)
+        self._collector = Collector(self.study, out, self._schedules, self._resumed)
+        self._collector.open()
         return [{"eid": "Results", "type": model}]
 
     def step(self, time: int, inputs: Any, max_advance: int) -> int:

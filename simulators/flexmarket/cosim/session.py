@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from flexmarket.coordination.roles import Operator, T, Talk
+from flexmarket.coordination.roles import Operator, State, Talk, relay
 from flexmarket.coordination.scheme import Participant, Round, Setting
 from flexmarket.errors import NoSolutionError
 from flexmarket.exchange import Message, Rows
@@ -31,18 +31,28 @@ class Session:
         self._main = operator(study.market.coordination)
         self._compared = {name: operator(name) for name in study.market.compare}
 
+    def state(self) -> State:
+        compared = {name: operator.state() for name, operator in self._compared.items()}
+        return {"main": self._main.state(), "compared": compared}
+
+    def restore(self, state: State) -> None:
+        self._main.restore(state["main"])
+        for name, operator in self._compared.items():
+            operator.restore(state["compared"][name])
+
     def clear(self, slot: int) -> Talk[Message]:
         """Returns the slot's record."""
         study, main = self._study, self._main
-        rows = yield from _tagged(main.clear(slot), {"slot": slot})
+        others: dict[str, Rows] = {}
+        # A fleet records its slot once the main coordination is done, so that goes last.
+        for name, operator in self._compared.items():
+            if operator.feasible:
+                found = yield from relay(operator.clear(slot), {"slot": slot, "compared": name})
+                others |= {name: found} if operator.feasible else {}
+        rows = yield from relay(main.clear(slot), {"slot": slot})
         if not main.feasible:
             coordination = study.market.coordination
             raise NoSolutionError(why_infeasible(main.summary(), coordination, study.timeline))
-        others: dict[str, Rows] = {}
-        for name, operator in self._compared.items():
-            if operator.feasible:
-                found = yield from _tagged(operator.clear(slot), {"slot": slot, "compared": name})
-                others |= {name: found} if operator.feasible else {}
         if others:
             rows["compared"] = _side_by_side(others)
         if "flat" in others:
@@ -53,15 +63,6 @@ class Session:
             record["summary"] = main.summary() | {"compared": compared}
             record["tables"] = _plain(main.whole_run_tables())
         return record
-
-
-def _tagged(talk: Talk[T], tags: Message) -> Talk[T]:
-    answers: Any = None
-    try:
-        while True:
-            answers = yield {index: signal | tags for index, signal in talk.send(answers).items()}
-    except StopIteration as end:
-        return end.value
 
 
 def _side_by_side(others: dict[str, Rows]) -> dict[str, Any]:

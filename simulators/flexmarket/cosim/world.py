@@ -25,6 +25,8 @@ from flexmarket.cosim.market import MarketSimulator
 from flexmarket.cosim.results import ResultsSimulator
 from flexmarket.cosim.wiring import connect_fleets, connect_grid
 from flexmarket.errors import FlexmarketError
+from flexmarket.results.resuming import find_checkpoint, identity_of, is_finished
+from flexmarket.results.workspace import remove_workspaces
 from flexmarket.scenario.study import Study
 
 FLEET_COMMAND = '"%(python)s" -m mosaik_components.flexmarket %(addr)s'
@@ -37,6 +39,7 @@ class Job:
     out: Path
     schedules: bool = False
     report: bool = True
+    resume: bool = False
     on_round: Callable[[str, Round], None] = lambda *_: None
     on_slot: Callable[[int], None] = lambda _: None
 
@@ -73,18 +76,31 @@ def _on_another_thread(job: Job) -> Path:
 
 
 def _simulate(job: Job) -> Path:
-    study, written = job.study, list[Path]()
+    study, written, saved = job.study, list[Path](), None
+    if job.resume:
+        identity = identity_of(study, job.schedules)
+        if is_finished(job.out, identity):
+            remove_workspaces(job.out, identity)
+            return job.out
+        saved = find_checkpoint(job.out, identity)
+    resume = {"slot": saved.slot, "states": saved.states} if saved else {"slot": 0, "states": {}}
     with _world(study.timeline.slot_length.total_seconds()) as world:
 
         def start(simulator: Any, name: str, **arguments: Any) -> Any:
-            return world.start(PythonStarter(simulator, kwargs=arguments), name, scenario=study)
+            starter = PythonStarter(simulator, kwargs=arguments)
+            return world.start(starter, name, scenario=study, resume=resume)
 
-        writer = start(ResultsSimulator, "Results", on_slot=job.on_slot, on_written=written.append)
+        progress = {"on_slot": job.on_slot, "on_written": written.append}
+        writer = start(
+            ResultsSimulator, "Results", schedules=job.schedules, resumed=saved, **progress
+        )
         results = writer.Results(out=str(job.out), report=job.report)
         with world.group():
             market_simulator = start(MarketSimulator, "Market", on_round=job.on_round)
             if study.mosaik.fleets == "cmd":
-                collections = [_fleet_process(world, job, name) for name in study.fleet_names]
+                collections = [
+                    _fleet_process(world, job, name, resume) for name in study.fleet_names
+                ]
             elif study.fleet_names:
                 collections = [start(FleetSimulator, "Fleets").Fleets(schedules=job.schedules)]
             else:
@@ -98,17 +114,23 @@ def _simulate(job: Job) -> Path:
             connect_grid(world, recorded[-1], market, fleets)
         for entity in recorded:
             world.connect(entity, results, "record")
-        world.run(until=study.timeline.slots, print_progress=False, shutdown=False)
+        world.run(
+            until=study.timeline.slots - (saved.slot if saved else 0),
+            print_progress=False,
+            shutdown=False,
+        )
     if not written:
         # mosaik returns as usual after Ctrl-C; fleets in other processes report their errors.
         raise KeyboardInterrupt
     return written[0]
 
 
-def _fleet_process(world: mosaik.World, job: Job, name: str) -> Any:
+def _fleet_process(world: mosaik.World, job: Job, name: str, resume: dict[str, Any]) -> Any:
     command = FLEET_COMMAND if os.name == "posix" else FLEET_COMMAND.replace('"', "")
     starter = CmdStarter(command, posix=os.name == "posix", connect_timeout=START_TIMEOUT_S)
-    simulator = world.start(starter, f"fleet {name}", scenario=job.study.document.content)
+    sid, content = f"fleet {name}", job.study.document.content
+    own = resume | {"states": {key: x for key, x in resume["states"].items() if key == sid}}
+    simulator = world.start(starter, sid, scenario=content, resume=own)
     return simulator.Fleets(names=[name], schedules=job.schedules)
 
 

@@ -19,7 +19,7 @@ from flexmarket.devices.kind import (
     Values,
     snap,
 )
-from flexmarket.devices.lattice import distinct_rows, number_corners
+from flexmarket.devices.lattice import simplices
 from flexmarket.exchange import Prices
 
 
@@ -40,42 +40,44 @@ class Battery(ScheduledKind):
 
     def tasks(self, values: Values, slot_hours: float, slots: int) -> Tasks:
         unit_kwh = values["power_kw"] * slot_hours
-        # Levels that a round trip cannot reach change nothing, but would make the classes large.
-        reach = slots // 2 + 2
-        start = np.minimum(values["initial_kwh"] / unit_kwh, reach)
-        room = np.minimum((values["capacity_kwh"] - values["initial_kwh"]) / unit_kwh, reach)
-        chain = battery_chain(snap(start), snap(start + room), slots)
+        start = values["initial_kwh"] / unit_kwh
+        chain = trip(start, start, values["capacity_kwh"] / unit_kwh, slots)
         return Tasks(chain, values["power_kw"], unmet_kwh=np.zeros(len(start)))
 
     def lattice(self, chain: Chain) -> Lattice:
-        """Each unit square of (first level, capacity) is cut along its rising diagonal."""
-        start, top = np.floor(chain.start_level), np.floor(chain.top_level)
-        start_part, top_part = chain.start_level - start, chain.top_level - top
-        start_leads = start_part > top_part
-        cell_of_row, cells = distinct_rows(start, top, start_leads.astype(np.int64))
-        leads = start_leads[cells, None]
-        corners, (class_start, class_top) = number_corners(
-            cell_of_row,
-            start[cells, None] + np.where(leads, [0, 1, 1], [0, 0, 1]),
-            top[cells, None] + np.where(leads, [0, 0, 1], [0, 1, 1]),
-        )
-        larger, smaller = np.maximum(start_part, top_part), np.minimum(start_part, top_part)
-        classes = battery_chain(class_start, class_top, int(chain.end_slot[0]))
-        return Lattice(classes, corners, np.column_stack([1 - larger, larger - smaller, smaller]))
+        """On a tie the capacity leads, so that no corner has a level above it."""
+        levels = [chain.top_level, chain.start_level]
+        if not np.array_equal(chain.start_level, chain.end_level):
+            levels.append(chain.end_level)
+        corners, shares, (top, start, *end) = simplices(levels)
+        classes = battery_chain(start, end[0] if end else start, top, int(chain.end_slot[0]))
+        return Lattice(classes, corners, shares)
 
     def best_duty(self, classes: Chain, prices: Prices) -> Floats:
-        return _cheapest_round_trip(classes, prices.energy - prices.reserve, prices.reserve)
+        return _cheapest_trip(classes, prices.energy - prices.reserve, prices.reserve)
 
     def baseline_duty(self, classes: Chain, baseline: Baseline, slots: int) -> Floats:
-        return np.zeros((len(classes.first_slot), slots))
+        return np.repeat((classes.end_level - classes.start_level)[:, None] / slots, slots, axis=1)
 
 
-def battery_chain(start_level: Floats, top_level: Floats, slots: int) -> Chain:
+def trip(start: Floats, end: Floats, top: Floats, slots: int) -> Chain:
+    """Levels that the trip cannot reach change nothing, but would make the classes large."""
+    reach = slots // 2 + 2
+    below = np.maximum(np.floor(np.minimum(start, end)) - reach, 0.0)
+    top = np.minimum(top, np.ceil(np.maximum(start, end)) + reach)
+    first = snap(start - below)
+    return battery_chain(
+        first, first if end is start else snap(end - below), snap(top - below), slots
+    )
+
+
+def battery_chain(start_level: Floats, end_level: Floats, top_level: Floats, slots: int) -> Chain:
     rows = len(start_level)
     return Chain(
         first_slot=np.zeros(rows, np.int64),
         end_slot=np.full(rows, slots),
         start_level=start_level,
+        end_level=end_level,
         top_level=top_level,
         last_knee=np.ones(rows),
         discomfort_per_mwh=np.zeros(rows),
@@ -86,15 +88,15 @@ def battery_chain(start_level: Floats, top_level: Floats, slots: int) -> Chain:
 
 
 @njit(cache=True, nogil=True)
-def _cheapest_round_trip(classes: Chain, net_price: Floats, reserve_price: Floats) -> Floats:
-    """A dynamic program over whole levels, backwards from the level at which the run began."""
+def _cheapest_trip(classes: Chain, net_price: Floats, reserve_price: Floats) -> Floats:
+    """A dynamic program over whole levels, backwards from the last."""
     slots = len(net_price)
     duty = np.zeros((len(classes.first_slot), slots))
     for row in range(len(duty)):
         start, top = int(classes.start_level[row]), int(classes.top_level[row])
         # Level n is at index n + 1, between two walls.
         to_go = np.full((slots + 1, top + 3), np.inf)
-        to_go[slots, start + 1] = 0.0
+        to_go[slots, int(classes.end_level[row]) + 1] = 0.0
         for slot in range(slots - 1, -1, -1):
             after, now, price = to_go[slot + 1], to_go[slot], net_price[slot]
             for at in range(1, top + 2):

@@ -34,6 +34,7 @@ class Chain(NamedTuple):
     first_slot: Ints
     end_slot: Ints
     start_level: Floats
+    end_level: Floats
     top_level: Floats
     last_knee: Floats
     discomfort_per_mwh: Floats

@@ -110,6 +110,7 @@ def ev_chain(first_slot: Ints, end_slot: Ints, need: Floats, discomfort: Floats)
         first_slot,
         end_slot,
         start_level=np.zeros(len(need)),
+        end_level=need,
         top_level=need,
         last_knee=need,
         discomfort_per_mwh=discomfort,

@@ -14,8 +14,8 @@ from flexmarket.devices.kind import Conflict, DeviceKind, Value, Values
 class Hvac(DeviceKind):
     values = (
         Value("power_kw", "kW", above=0),
-        Value("setpoint_c"),
-        Value("initial_c"),
+        Value("setpoint_c", "°C"),
+        Value("initial_c", "°C"),
         Value("leak_per_h", at_least=0),
         Value("gain_c_per_kwh"),
         Value("comfort_cost", above=0, why="the cost has to be convex and rising"),

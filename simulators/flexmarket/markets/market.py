@@ -11,6 +11,7 @@ import numpy as np
 
 from flexmarket.arrays import Floats, Ints
 from flexmarket.exchange import Prices, Totals
+from flexmarket.network.grid import Grid
 from flexmarket.timeline import Timeline
 
 Tables = dict[str, dict[str, Any]]
@@ -34,6 +35,23 @@ class Demand:
     @property
     def net_mw(self) -> Floats:
         return self.inflexible_mw - self.renewable_mw
+
+    def over(self, slots: slice) -> Demand:
+        return Demand(self.inflexible_mw[:, slots], self.renewable_mw[:, slots])
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """Some slots of a run, as they are expected or as they turn out."""
+
+    slots: slice
+    demand: Demand
+    grid: Grid | None = None
+    tripped: Sequence[int] = ()
+    """Generators, by position."""
+    holds_reserve: bool = True
+    least_mw: Floats | None = None
+    """What each generator has to give."""
 
 
 @dataclass(frozen=True)
@@ -116,6 +134,10 @@ class Market(Venue, ABC):
     """Clears many slots at once. It may learn from each call, so each scheme gets its own."""
 
     buys_reserve = True
+
+    @abstractmethod
+    def over(self, outlook: Outlook) -> Market:
+        """A new market for just those slots."""
 
     @abstractmethod
     def clear(self, offers: Sequence[Offer]) -> Clearing:

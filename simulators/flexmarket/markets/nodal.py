@@ -10,9 +10,10 @@ import numpy as np
 
 from flexmarket.arrays import Floats
 from flexmarket.exchange import Totals
-from flexmarket.markets.market import Clearing, Demand, Dispatch, Market, Offer, Tables
+from flexmarket.markets.market import Clearing, Demand, Dispatch, Market, Offer, Outlook, Tables
 from flexmarket.markets.opf import Opf, OpfSolution, Reserve
 from flexmarket.markets.penalties import Penalties
+from flexmarket.markets.supply import Supply
 from flexmarket.network.grid import Grid
 from flexmarket.timeline import Timeline
 
@@ -39,20 +40,37 @@ class NodalMarket(Market):
         self,
         timeline: Timeline,
         grid: Grid,
+        supply: Supply,
         demand: Demand,
         reserve: Reserve,
         shortage_price: float | None = None,
     ) -> None:
         self.timeline, self.grid, self.demand, self.reserve = timeline, grid, demand, reserve
-        self.bus_numbers = grid.bus_numbers
+        self.bus_numbers, self.supply = grid.bus_numbers, supply
         self._peak_mw = max(np.abs(demand.net_mw).sum(axis=0).max(), 1e-3)
         self._penalties = Penalties(self._dearest_cost(), shortage_price, timeline.slots)
         self._watched = np.zeros((2, len(grid.branches.number), timeline.slots), bool)
 
+    def over(self, outlook: Outlook) -> NodalMarket:
+        tripped = np.isin(np.arange(len(self.supply.min_mw)), outlook.tripped)
+        supply, reserve = self.supply.over(outlook.slots, tripped), self.reserve
+        up = ~tripped[reserve.generator]
+        required_mw = reserve.required_mw[outlook.slots] * outlook.holds_reserve
+        if outlook.least_mw is not None:
+            supply = supply.at_least(outlook.least_mw)
+        return NodalMarket(
+            self.timeline.over(outlook.slots),
+            outlook.grid or self.grid,
+            supply,
+            outlook.demand,
+            Reserve(required_mw, reserve.generator[up], reserve.linear[up], reserve.quadratic[up]),
+            self._penalties.shortage_price,
+        )
+
     def clear(self, offers: Sequence[Offer]) -> Clearing:
         limit_mw = self.grid.branches.limit_mw[:, None]
         while True:
-            opf = Opf(self.grid, self.demand.net_mw, self.reserve, self._penalties)
+            opf = Opf(self.grid, self.supply, self.demand.net_mw, self.reserve, self._penalties)
             solution = opf.solve(offers, self._watched, self.timeline.slot_hours)
             loading = np.array([solution.flow_mw, -solution.flow_mw]) / limit_mw
             missed = (loading > 1) & ~self._watched
@@ -147,8 +165,7 @@ class NodalMarket(Market):
     def _dispatch(self, solution: OpfSolution) -> Dispatch:
         units, hours = self.grid.generators, self.timeline.slot_hours
         segment_mw, held_mw = solution.segment_mw, solution.reserve_mw
-        marginal = units.segment_linear[:, None] + units.segment_quadratic[:, None] * segment_mw
-        energy = hours * (units.sum_segments(marginal * segment_mw) + units.cost_per_h[:, None])
+        energy = hours * self.supply.hourly_cost(segment_mw)
         per_mw = self.reserve.linear[:, None] + self.reserve.quadratic[:, None] * held_mw
         reserve_cost = float(hours * (per_mw * held_mw).sum())
 
@@ -189,6 +206,8 @@ class NodalMarket(Market):
         """A bound on any generator's marginal cost of energy or reserve."""
         units = self.grid.generators
         most_mw = np.minimum(np.abs(units.segment_max_mw), 2 * self._peak_mw)
-        energy = np.abs(units.segment_linear) + 2 * units.segment_quadratic * most_mw
+        energy = (
+            np.abs(self.supply.segment_linear).max(axis=1) + 2 * units.segment_quadratic * most_mw
+        )
         reserve = self.reserve.linear + 2 * self.reserve.quadratic * self.reserve.required_mw.max()
         return float(max(energy.max(), reserve.max(initial=0.0), 1.0))

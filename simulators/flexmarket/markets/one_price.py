@@ -10,7 +10,7 @@ import numpy as np
 
 from flexmarket.arrays import Floats, Ints
 from flexmarket.exchange import Prices, Totals
-from flexmarket.markets.market import Clearing, Dispatch, Market, Offer, Place
+from flexmarket.markets.market import Clearing, Dispatch, Market, Offer, Outlook, Place
 from flexmarket.markets.program import Program, Term
 
 
@@ -50,6 +50,10 @@ class OnePriceMarket(Market):
         self.timeline, self.bus_numbers, self.demand, self._supply_bus = place
         self.base_mw = self.demand.net_mw.sum(axis=0)
 
+    def _place(self, outlook: Outlook) -> Place:
+        timeline = self.timeline.over(outlook.slots)
+        return Place(timeline, self.bus_numbers, outlook.demand, self._supply_bus)
+
     @abstractmethod
     def price(self, demand_mw: Floats) -> Floats: ...
 
@@ -84,6 +88,9 @@ class CurveMarket(OnePriceMarket):
         """`signal` is for a broadcast, in place of inflexible demand."""
         super().__init__(place)
         self.curve, self.signal = curve, signal
+
+    def over(self, outlook: Outlook) -> CurveMarket:
+        return CurveMarket(self._place(outlook), self.curve)
 
     def price(self, demand_mw: Floats) -> Floats:
         return self.curve.price(demand_mw)
@@ -126,6 +133,9 @@ class TariffMarket(OnePriceMarket):
     def __init__(self, place: Place, tariff: Floats) -> None:
         super().__init__(place)
         self.tariff = tariff
+
+    def over(self, outlook: Outlook) -> TariffMarket:
+        return TariffMarket(self._place(outlook), self.tariff[outlook.slots])
 
     def price(self, demand_mw: Floats) -> Floats:
         return self.tariff

@@ -12,6 +12,7 @@ from flexmarket.arrays import Floats, Ints, Mask
 from flexmarket.markets.market import Offer
 from flexmarket.markets.penalties import Penalties
 from flexmarket.markets.program import Program, Term, entries
+from flexmarket.markets.supply import Supply
 from flexmarket.network.grid import Grid
 
 
@@ -50,9 +51,14 @@ class Opf:
     """
 
     def __init__(
-        self, grid: Grid, net_demand_mw: Floats, reserve: Reserve, penalties: Penalties
+        self,
+        grid: Grid,
+        supply: Supply,
+        net_demand_mw: Floats,
+        reserve: Reserve,
+        penalties: Penalties,
     ) -> None:
-        self._grid, self._reserve, self._penalties = grid, reserve, penalties
+        self._grid, self._supply, self._reserve, self._penalties = grid, supply, reserve, penalties
         self._net_demand_mw = net_demand_mw
         self._cell = np.arange(net_demand_mw.size).reshape(net_demand_mw.shape)
         self._slots = np.arange(net_demand_mw.shape[1])
@@ -99,10 +105,9 @@ class Opf:
         units, reserve = self._grid.generators, self._reserve
         segments = self._program.variables(
             (len(units.segment_owner), len(self._slots)),
-            units.segment_linear[:, None],
+            self._supply.segment_linear,
             units.segment_quadratic[:, None],
-            units.segment_min_mw[:, None],
-            units.segment_max_mw[:, None],
+            *self._supply.segment_limits_mw(),
         )
         self._injections.append((self._cell[units.bus[units.segment_owner]], segments, 1.0))
         required = np.flatnonzero(reserve.required_mw > 0)
@@ -113,7 +118,7 @@ class Opf:
         )
         self._reserves.append((required, reserves, 1.0))
 
-        capped = np.isfinite(units.max_mw[reserve.generator])
+        capped = np.isfinite(self._supply.max_mw[reserve.generator]).all(axis=1)
         holders = reserve.generator[capped]
         rows = np.arange(reserves[capped].size).reshape(reserves[capped].shape)
         holder, segment = np.nonzero(holders[:, None] == units.segment_owner)
@@ -121,7 +126,7 @@ class Opf:
             (rows, reserves[capped], 1.0),
             (rows[holder], segments[segment][:, required], 1),
         ]
-        self._program.constrain(headroom, np.repeat(units.max_mw[holders], len(required)))
+        self._program.constrain(headroom, self._supply.max_mw[holders][:, required].ravel())
         return segments, reserves
 
     def _add_offer(self, offer: Offer, slot_hours: float) -> Ints:
@@ -141,10 +146,8 @@ class Opf:
     def _add_shedding(self) -> list[Term]:
         """Each bus may drop its inflexible load, or spill what it must inject."""
         grid, price = self._grid, self._penalties.shortage_price or 0.0
-        must_run_mw = np.bincount(
-            grid.generators.bus, np.maximum(grid.generators.min_mw, 0), len(grid.bus_numbers)
-        )
-        spill_mw = must_run_mw[:, None] + np.maximum(-self._net_demand_mw, 0.0)
+        spill_mw = np.maximum(-self._net_demand_mw, 0.0)
+        np.add.at(spill_mw, grid.generators.bus, np.maximum(self._supply.min_mw, 0.0))
         terms: list[Term] = []
         for sign, most_mw in ((1.0, self._net_demand_mw), (-1.0, spill_mw)):
             chosen = (most_mw > 0) & self._penalties.open_slots

@@ -21,8 +21,9 @@ from flexmarket.exchange import Message
 from flexmarket.results.device_tables import unpack
 from flexmarket.results.folder import FORMAT, REPORT, SCENARIO, SUMMARY
 from flexmarket.results.report import render_report
+from flexmarket.results.resuming import identity_of
 from flexmarket.results.spool import Spool
-from flexmarket.results.workspace import Workspace
+from flexmarket.results.workspace import Checkpoint, Workspace
 from flexmarket.results.writing import destination, disk_errors, staged
 from flexmarket.scenario.study import Study
 
@@ -41,6 +42,7 @@ _EMPTY = {
     "rounds": {"round": int, "total_cost": float, "gap": float},
     "fleets": {"fleet": str, "bus": int, "power_mw": float, "reserve_mw": float},
 }
+_NO_EVENTS = {"kind": str, "what": str, "devices": int, "energy_kwh": float, "power_mw": float}
 _NO_DEVICES = pa.schema(
     {"fleet": pa.string(), "device": pa.int64(), "bill": pa.float64(), "regret": pa.float64()}
 )
@@ -50,16 +52,22 @@ MOST_BUFFERED_CELLS = 1_000_000
 
 
 class Collector:
-    def __init__(self, study: Study, out: Path) -> None:
-        self._study, self._out = study, out
-        self._hashes = study.input_hashes()
+    def __init__(
+        self, study: Study, out: Path, schedules: bool, resumed: Checkpoint | None
+    ) -> None:
+        self._study, self._out, self._schedules = study, out, schedules
         self._rows: dict[str, dict[tuple[str, ...], dict[str, list[Any]]]] = defaultdict(dict)
-        self._buffered_cells = 0
+        self._buffered_cells, self._finished = 0, False
         self._facts: dict[str, Message] = {}
         self._market: Message = {}
+        identity = identity_of(study, schedules)
         with disk_errors(out):
-            self._workspace = Workspace(out)
-        self._spool = Spool(self._workspace.folder)
+            self._workspace = Workspace(out, identity, resumed.folder if resumed else None)
+        self._spool = Spool(self._workspace.folder, resumed.parts if resumed else None)
+
+    def open(self) -> None:
+        with disk_errors(self._out):
+            self._workspace.open()
 
     def add(self, slot: int, records: Sequence[Message]) -> None:
         by_fleet: dict[str, Any] = {}
@@ -79,8 +87,12 @@ class Collector:
                 for table, packed in by_fleet.get(fleet, ()):
                     part = unpack(packed)
                     self._spool.add(table, part.add_column(0, "fleet", pa.repeat(fleet, len(part))))
-            if self._buffered_cells > MOST_BUFFERED_CELLS:
+            states = {key: x for record in records for key, x in record.get("states", {}).items()}
+            if states or self._buffered_cells > MOST_BUFFERED_CELLS:
                 self._flush()
+            if states:
+                new_files = self._spool.finish_parts()
+                self._workspace.save(slot + 1, self._spool.parts, new_files, states)
 
     def write(self, report: bool) -> Path:
         if not self._market:
@@ -95,19 +107,21 @@ class Collector:
             summary["files"] = sorted([SUMMARY, *(path.name for path in folder.iterdir())])
             summary["seconds"]["total"] = perf_counter() - self._study.began
             (folder / SUMMARY).write_text(json.dumps(summary, indent=2, allow_nan=False), "utf-8")
+        self._finished = True
         return out
 
     def close(self) -> None:
         self._spool.abandon()
-        self._workspace.remove()
+        self._workspace.close(self._finished)
 
     def _write_tables(self, folder: Path) -> None:
         self._flush()
         for name, columns in self._market["tables"].items():
             self._spool.add(name, pa.table(columns))
         self._spool.finish_parts()
-        for name in _EMPTY.keys() - self._spool.parts.keys():
-            types = {"slot": int, **_EMPTY[name]}
+        wanted = _EMPTY | ({"events": _NO_EVENTS} if self._study.roles.checkpoints else {})
+        for name in wanted.keys() - self._spool.parts.keys():
+            types = {"slot": int, **wanted[name]}
             self._spool_rows(
                 name, pd.DataFrame({key: pd.Series(dtype=types[key]) for key in types})
             )
@@ -150,5 +164,6 @@ class Collector:
             "seed": study.top.seed,
             **result,
             "versions": {"python": platform.python_version()} | {n: version(n) for n in _LIBRARIES},
-            "input_hashes": self._hashes,
+            "input_hashes": study.input_hashes,
+            "schedules": self._schedules,
         }

@@ -14,6 +14,7 @@ from flexmarket.errors import InputError
 
 FORMAT = 1
 SUMMARY, SCENARIO, REPORT, UNFINISHED = "summary.json", "scenario.toml", "report.html", "UNFINISHED"
+WORKSPACE_PREFIX = "unfinished-"
 
 
 @dataclass(frozen=True)
@@ -58,8 +59,9 @@ def open_results(folder: str | Path) -> Results:
 
 
 def read_summary(folder: Path) -> dict[str, Any]:
-    if (folder / UNFINISHED).exists():
-        raise InputError(f"{folder}: these results are unfinished; run the scenario again")
+    begun = not (folder / SUMMARY).exists() and any(folder.glob(f"{WORKSPACE_PREFIX}*"))
+    if begun or (folder / UNFINISHED).exists():
+        raise InputError(f"{folder}: these results are unfinished; run again with --resume")
     try:
         summary = json.loads((folder / SUMMARY).read_text("utf-8"))
         written = summary["format"]

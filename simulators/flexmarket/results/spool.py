@@ -62,7 +62,11 @@ class Spool:
         return self._path(name, self.parts[name] - 1)
 
     def _path(self, name: str, part: int) -> Path:
-        return self._folder / f"{name}-{part:06}.parquet"
+        return part_path(self._folder, name, part)
+
+
+def part_path(folder: Path, name: str, part: int) -> Path:
+    return folder / f"{name}-{part:06}.parquet"
 
 
 def _encodings(table: pa.Table) -> dict[str, Any]:

@@ -16,6 +16,13 @@ def verdicts(summary: Summary) -> Iterator[str]:
             yield from _broadcast(run["broadcast"])
         if "single_valley" in run:
             yield _single_valley(run["single_valley"])
+    if calls := summary.get("reserve_calls"):
+        yield (
+            "Trips called for {called_mwh:,.4g} MWh of reserve. Generators delivered "
+            "{delivered_by_generators_mwh:,.4g} of the {sold_by_generators_mwh:,.4g} MWh that they "
+            "had sold for those slots, and devices {delivered_by_devices_mwh:,.4g} of "
+            "{sold_by_devices_mwh:,.4g} MWh."
+        ).format(**calls)
     if "market_power" in summary:
         yield from _market_power(summary)
     if "uniqueness_held" in summary:

@@ -42,6 +42,8 @@ def _figures(summary: Summary, runs: list[Summary]) -> Iterator[tuple[str, tuple
         if fleet.get("kind") == "hvac":
             yield f"energy, {name} (MWh)", ("fleets", name, "energy_mwh"), ",.6g"
             yield f"off the set point, {name} (°C)", ("fleets", name, "mean_error_c"), ".2f"
+    if "clearings" in summary:
+        yield "clearings", ("clearings",), ","
     yield from (("gap", ("gap",), ".1e"), ("rounds", ("rounds",), ","))
     if market in ("price-curve", "tariff"):
         yield "messages", ("messages",), ","
@@ -55,8 +57,11 @@ def remarks(summary: Summary, timeline: Timeline | None = None) -> Iterator[str]
     for line in _shortages(summary["shortages"], timeline):
         yield f"Shortage: {line}."
     for name, fleet in summary["fleets"].items():
-        if fleet["unmet_kwh"]:
-            yield f"{name}: {fleet['unmet_kwh']:,.1f} kWh do not fit into the stays, and are unmet."
+        missed_kwh = fleet.get("missed_kwh", 0.0)
+        if (unfit_kwh := fleet["unmet_kwh"] - missed_kwh) > 1e-9 * missed_kwh:
+            yield f"{name}: {unfit_kwh:,.1f} kWh do not fit into the stays, and are unmet."
+        if missed_kwh:
+            yield f"{name}: {missed_kwh:,.1f} kWh were missed through events."
         if outside := fleet.get("stays_outside_the_run"):
             yield f"{name}: {outside:,} stays lie outside the run."
     if summary["stop_reason"] == Stop.SWAPS_STALLED:
@@ -92,6 +97,10 @@ def why_infeasible(summary: Summary, coordination: str, timeline: Timeline) -> s
     else:
         head = f"No feasible solution under {coordination}:"
         fix = 'Try market.coordination = "equilibrium"'
+    if "failed_in" in summary:
+        head = f"In {summary['failed_in']}: {head[0].lower()}{head[1:]}"
+    if summary.get("failed_in", "").startswith("the real"):
+        head = f"In {summary['failed_in']}, generators cannot meet what is drawn:"
     lines = [f"  {line}" for line in _shortages(summary["shortages"], timeline)]
     return "\n".join([head, *lines, f"{fix}, or set market.shortage_price to run on with it."])
 

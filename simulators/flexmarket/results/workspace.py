@@ -1,24 +1,111 @@
-"""The subfolder in which a run writes until it is done."""
+"""The subfolder in which a run writes until it is done, and from which it can be resumed."""
 
 from __future__ import annotations
 
+import base64
+import json
+import os
 import shutil
 import tempfile
+import zipfile
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-PREFIX = "unfinished-"
+from flexmarket.errors import InputError
+from flexmarket.results.folder import WORKSPACE_PREFIX
+
+FORMAT = 1
+IDENTITY, CHECKPOINT, INDEX = "run.json", "checkpoint.zip", "index.json"
+
+Identity = dict[str, Any]
+"""What a run is: its `scenario`, its `input_hashes`, and whether it writes `schedules`."""
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    folder: Path
+    slot: int
+    """The next one."""
+    parts: dict[str, int]
+    states: dict[str, str]
 
 
 class Workspace:
-    def __init__(self, out: Path) -> None:
+    def __init__(self, out: Path, identity: Identity, resumed: Path | None = None) -> None:
+        self._out, self._identity = out, identity
         self._made = [path for path in (out, *out.absolute().parents) if not path.exists()]
         out.mkdir(parents=True, exist_ok=True)
-        self.folder = Path(tempfile.mkdtemp(prefix=PREFIX, dir=out))
+        self.folder = resumed or Path(tempfile.mkdtemp(prefix=WORKSPACE_PREFIX, dir=out))
 
-    def remove(self) -> None:
-        """Also the folders around it that were made for it, if nothing else is in them."""
-        shutil.rmtree(self.folder, ignore_errors=True)
-        with suppress(OSError):
-            for path in self._made:
-                path.rmdir()
+    def open(self) -> None:
+        draft = self.folder / "draft"
+        draft.write_text(json.dumps({"format": FORMAT, **self._identity}), "utf-8")
+        _put_in_place(draft, self.folder / IDENTITY)
+
+    def save(
+        self, slot: int, parts: dict[str, int], new_files: Iterable[Path], states: dict[str, str]
+    ) -> None:
+        """The last checkpoint stays whole until this one is."""
+        for path in new_files:
+            _sync(path)
+        draft = self.folder / "draft"
+        with zipfile.ZipFile(draft, "w") as archive:
+            index = {"format": FORMAT, "slot": slot, "parts": parts, "states": list(states)}
+            archive.writestr(INDEX, json.dumps(index))
+            for number, state in enumerate(states.values()):
+                archive.writestr(f"{number}.npz", base64.b64decode(state))
+        _put_in_place(draft, self.folder / CHECKPOINT)
+
+    def close(self, finished: bool) -> None:
+        if finished:
+            remove_workspaces(self._out, self._identity)
+        if not (self.folder / CHECKPOINT).exists():
+            shutil.rmtree(self.folder, ignore_errors=True)
+            with suppress(OSError):
+                for path in self._made:
+                    path.rmdir()
+
+
+def workspaces(out: Path) -> Iterator[tuple[Path, Identity]]:
+    for folder in sorted(out.glob(f"{WORKSPACE_PREFIX}*")):
+        with suppress(OSError, ValueError, TypeError):
+            written = dict(json.loads((folder / IDENTITY).read_text("utf-8")))
+            if "format" in written and "scenario" in written:
+                yield folder, written
+
+
+def remove_workspaces(out: Path, identity: Identity) -> None:
+    """Those of the run that is now finished. The checkpoint goes first: half of it is no use."""
+    for folder, written in list(workspaces(out)):
+        if written["scenario"] == identity["scenario"] and written["format"] == FORMAT:
+            (folder / CHECKPOINT).unlink(missing_ok=True)
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def read_checkpoint(folder: Path) -> Checkpoint | None:
+    path = folder / CHECKPOINT
+    if not path.exists():
+        return None
+    try:
+        with zipfile.ZipFile(path) as archive:
+            index = json.loads(archive.read(INDEX))
+            states = {
+                name: base64.b64encode(archive.read(f"{number}.npz")).decode()
+                for number, name in enumerate(index["states"])
+            }
+        return Checkpoint(folder, index["slot"], index["parts"], states)
+    except (OSError, ValueError, KeyError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path}: damaged ({error}); run again without --resume") from None
+
+
+def _sync(path: Path) -> None:
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())
+
+
+def _put_in_place(draft: Path, target: Path) -> None:
+    _sync(draft)
+    draft.replace(target)

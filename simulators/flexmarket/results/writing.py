@@ -12,7 +12,7 @@ from flexmarket.errors import FlexmarketError, InputError
 from flexmarket.results.folder import REPORT, SCENARIO, SUMMARY, UNFINISHED, read_summary
 
 _TABLES = """buses system generators branches fleets rounds devices schedules signals compared
-    broadcast valley market_power indoor"""
+    broadcast valley market_power indoor events"""
 _FILES = (SUMMARY, SCENARIO, REPORT, UNFINISHED, *(f"{name}.parquet" for name in _TABLES.split()))
 _MARK = "flexmarket was stopped while it moved these files into place. Run it again."
 
@@ -42,7 +42,8 @@ def disk_errors(out: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise FlexmarketError(
-            f"{out}: the results could not be written ({error}); make room or choose another --out"
+            f"{out}: the results could not be written ({error}); make room and run again with "
+            "--resume, or choose another --out"
         ) from error
 
 

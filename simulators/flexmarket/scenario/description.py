@@ -25,11 +25,13 @@ def describe(study: Study) -> Iterator[tuple[str, list[str]]]:
     total_mw = study.demand.inflexible_mw.sum(axis=0)
     energy_mwh = total_mw.sum() * timeline.slot_hours
     yield "demand", [f"{total_mw.min():,.6g} to {total_mw.max():,.6g} MW, {energy_mwh:,.2f} MWh"]
-    for key, understood in study.series.understood.items():
+    for key, understood in list(study.series.understood.items()):
         yield key, [understood]
     lines = [f"{market.kind}, by {market.coordination}", *study.new_market().describe()]
     if market.compare:
         lines.append(f"compared with {', '.join(market.compare)}")
     yield "market", lines
+    if lines := study.roles.describe():
+        yield "receding horizon", lines
     for index, name in enumerate(study.fleet_names):
         yield f"fleet {name}", list(study.fleet(index).describe())

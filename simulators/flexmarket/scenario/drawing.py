@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import zlib
-from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,15 +21,11 @@ from flexmarket.timeline import HOUR, Timeline
 MOST_REDRAWS = 500
 
 
-@dataclass(frozen=True)
-class Draw:
+class Draw(NamedTuple):
     """`values` has one row per task, and `owner` gives its device, in rising order."""
 
     values: dict[str, Floats]
     owner: Ints
-    file_rows: Ints
-    """Per device."""
-    redrawn: int
 
 
 def stream(seed: int, *names: str) -> np.random.Generator:
@@ -36,23 +33,44 @@ def stream(seed: int, *names: str) -> np.random.Generator:
     return np.random.default_rng([seed, *(zlib.crc32(name.encode()) for name in names)])
 
 
-def draw(recipe: Recipe, timeline: Timeline, seed: int) -> Draw:
-    if KINDS[recipe.spec.kind].is_continuum and recipe.table is None:
-        values = cells(recipe, timeline)
-        rows = np.arange(len(values["task_h"]))
-        return Draw(values, rows, 0 * rows, redrawn=0)
-    file_rows = _file_rows(recipe, seed)
-    drawer = _Drawer(recipe, timeline, seed, file_rows)
-    days: list[dict[str, Floats]] = []
-    for day in drawer.days():
-        days.append(drawer.one_day(day, days[-1] if days else None))
-    if len(days) == 1:
-        return Draw(days[0], np.arange(len(file_rows)), file_rows, drawer.redrawn)
-    values = {name: np.column_stack([day[name] for day in days]) for name in days[0]}
-    kept = touches_run(values, timeline)
-    kept[~kept.any(axis=1), 0] = True
-    values = {name: by_day[kept] for name, by_day in values.items()}
-    return Draw(values, np.nonzero(kept)[0], file_rows, drawer.redrawn)
+class Days:
+    """A fleet's values, with a row per device for each day on which its times recur.
+
+    Days are drawn in order, and only the last few are kept, so that weeks cost no more memory.
+    """
+
+    def __init__(self, recipe: Recipe, timeline: Timeline, seed: int, purpose: str = "") -> None:
+        """Another `purpose` gives other draws for the same rows of a file."""
+        self._timeline = timeline
+        self._drawn: dict[int, dict[str, Floats]] = {}
+        self.kept_days, self.redrawn, self.count = 2, 0, 1
+        if KINDS[recipe.spec.kind].is_continuum and recipe.table is None:
+            self._drawn[0] = cells(recipe, timeline)
+            self.file_rows = np.zeros(len(self._drawn[0]["task_h"]), np.int64)
+            return
+        self.file_rows = _file_rows(recipe, seed)
+        self._new_drawer = partial(_Drawer, recipe, timeline, seed, self.file_rows, purpose)
+        self._dates = self._new_drawer().days()
+        self.count = len(self._dates)
+
+    def __getitem__(self, index: int) -> dict[str, Floats]:
+        if not self._drawn or index < min(self._drawn):
+            self._drawer, self._drawn = self._new_drawer(), {}
+        while index not in self._drawn:
+            day = max(self._drawn, default=-1) + 1
+            self._drawn[day] = self._drawer.one_day(self._dates[day], self._drawn.get(day - 1))
+            self._drawn.pop(day - self.kept_days, None)
+            self.redrawn = max(self.redrawn, self._drawer.redrawn)
+        return self._drawn[index]
+
+    def whole(self) -> Draw:
+        if self.count == 1:
+            return Draw(self[0], np.arange(len(self.file_rows)))
+        days = [self[index] for index in range(self.count)]
+        values = {name: np.column_stack([day[name] for day in days]) for name in days[0]}
+        kept = touches_run(values, self._timeline)
+        kept[~kept.any(axis=1), 0] = True
+        return Draw({name: by_day[kept] for name, by_day in values.items()}, np.nonzero(kept)[0])
 
 
 def touches_run(values: dict[str, Floats], timeline: Timeline) -> Mask:
@@ -73,11 +91,15 @@ def _file_rows(recipe: Recipe, seed: int) -> Ints:
 
 
 class _Drawer:
-    def __init__(self, recipe: Recipe, timeline: Timeline, seed: int, file_rows: Ints) -> None:
+    def __init__(
+        self, recipe: Recipe, timeline: Timeline, seed: int, file_rows: Ints, purpose: str
+    ) -> None:
         self._recipe, self._timeline, self._file_rows = recipe, timeline, file_rows
         self._kind, self._sources = KINDS[recipe.spec.kind], recipe.sources
         self._values = [value for value in self._kind.values if value.name in recipe.sources]
-        self._streams = {name: stream(seed, recipe.spec.name, name) for name in recipe.sources}
+        self._streams = {
+            name: stream(seed, recipe.spec.name, name + purpose) for name in recipe.sources
+        }
         self._start = timeline.start.tz_convert(recipe.spec.zone or timeline.start.tz)
         self._midnight = self._start.tz_localize(None).normalize()
         self.redrawn = 0

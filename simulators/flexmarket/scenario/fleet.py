@@ -15,7 +15,7 @@ from flexmarket.devices.ev import departure_h
 from flexmarket.devices.group import DeviceGroup
 from flexmarket.errors import InputError
 from flexmarket.network.grid import Grid
-from flexmarket.scenario.drawing import draw, stream, touches_run
+from flexmarket.scenario.drawing import Days, Draw, stream, touches_run
 from flexmarket.scenario.functions import FleetFunction
 from flexmarket.scenario.recipe import LIKE_THE_LOADS, Recipe
 from flexmarket.scenario.sources import Given
@@ -34,26 +34,27 @@ class Part(NamedTuple):
 
 class Fleet:
     def __init__(self, recipe: Recipe, timeline: Timeline, seed: int, grid: Grid | None) -> None:
-        self.name, self.kind = recipe.spec.name, recipe.spec.kind
-        self.place = recipe.place
-        self._recipe, self._timeline = recipe, timeline
-        self._draw = draw(recipe, timeline, seed)
-        rows = self._draw.file_rows
+        self.name, self.kind, self.place = recipe.spec.name, recipe.spec.kind, recipe.place
+        self.recipe, self._timeline = recipe, timeline
+        self.days = Days(recipe, timeline, seed)
+        rows = self.days.file_rows
         if recipe.bus is not None:
             self.bus = recipe.bus.typical(rows).astype(np.int64)
         elif grid is not None:
             self.bus = stream(seed, self.name, "bus").permutation(_apportion(len(rows), grid))
-        self.counts = {"redrawn": self._draw.redrawn} | self._count_stays()
+        stays = self._count_stays()
+        self.counts = {"redrawn": self.days.redrawn} | stays
 
-    def parts(self) -> Iterator[Part]:
-        bus_of_task = pd.Series(self.bus[self._draw.owner])
-        cost = self._recipe.spec.cost
+    def parts(self, whole_run: bool = True) -> Iterator[Part]:
+        """Without `whole_run`, each device has just its first day's row."""
+        draw = self.days.whole() if whole_run else Draw(self.days[0], np.arange(len(self.bus)))
+        bus_of_task, cost = pd.Series(self.bus[draw.owner]), self.recipe.spec.cost
         for bus, rows in sorted(bus_of_task.groupby(bus_of_task).indices.items()):
             chosen = slice(None) if len(rows) == len(bus_of_task) else rows
-            values = {name: numbers[chosen] for name, numbers in self._draw.values.items()}
-            owner = self._draw.owner[chosen]
+            values = {name: numbers[chosen] for name, numbers in draw.values.items()}
+            owner = draw.owner[chosen]
             begins = np.diff(owner, prepend=-1) > 0
-            devices, place = owner[begins], f"{self._recipe.place}cost"
+            devices, place = owner[begins], f"{self.place}cost"
             function = None if cost is None else FleetFunction(cost, devices, len(self.bus), place)
             yield Part(int(bus), devices, values, np.cumsum(begins) - 1, function)
 
@@ -62,7 +63,7 @@ class Fleet:
         """Each bus's number, the numbers of the devices there, and their group."""
         groups = []
         hours, slots = self._timeline.slot_hours, self._timeline.slots
-        for part in self.parts() if self.kind in SCHEDULED else ():
+        for part in self.parts():
             tasks = SCHEDULED[self.kind].tasks(part.values, hours, slots)
             group = DeviceGroup(self.kind, tasks, part.owner, hours, slots)
             groups.append((part.bus, part.devices, group))
@@ -70,26 +71,25 @@ class Fleet:
 
     def device_values(self) -> dict[str, Any]:
         """One row per device. Of several stays: the first arrival, last departure, all energy."""
-        values, owner = self._draw.values, self._draw.owner
-        first: Any = slice(None)
-        if len(owner) > len(self.bus):
-            first = np.flatnonzero(np.diff(owner, prepend=-1))
         columns: dict[str, Any] = {"bus": self.bus}
-        if self._recipe.table is not None and self._recipe.spec.count is not None:
-            columns["file_row"] = self._draw.file_rows
-        columns |= {name: numbers[first] for name, numbers in values.items()}
-        if "arrival" in values:
-            last_departure_h = departure_h(values)[np.cumsum(np.bincount(owner)) - 1]
-            columns |= {
-                "arrival": self._timeline.times_after(columns["arrival"]),
-                "departure": self._timeline.times_after(last_departure_h),
-                "stay_h": np.bincount(owner, departure_h(values) - values["arrival"]),
-                "energy_kwh": np.bincount(owner, values["energy_kwh"]),
-            }
-        return columns
+        if self.recipe.table is not None and self.recipe.spec.count is not None:
+            columns["file_row"] = self.days.file_rows
+        columns |= self.days[0]
+        if "arrival" not in columns:
+            return columns
+        stays, seen = _stay(self.days[0]), touches_run(self.days[0], self._timeline)
+        for index in range(1, self.days.count):
+            later, inside = _stay(self.days[index]), touches_run(self.days[index], self._timeline)
+            later["arrival"] = np.where(seen, stays["arrival"], later["arrival"])
+            for key in ("stay_h", "energy_kwh"):
+                later[key] = later[key] + seen * stays[key]
+            stays = {key: np.where(inside, later[key], stays[key]) for key in stays}
+            seen |= inside
+        times = {key: self._timeline.times_after(stays[key]) for key in ("arrival", "departure")}
+        return columns | stays | times
 
     def describe(self) -> Iterator[str]:
-        recipe, buses = self._recipe, np.unique(self.bus)
+        recipe, buses = self.recipe, np.unique(self.bus)
         at = f"bus {', '.join(map(str, buses))}" if len(buses) <= 8 else f"{len(buses)} buses"
         rows_are = "cells" if KINDS[self.kind].is_continuum else "devices"
         yield f"{len(self.bus):,} {rows_are} of kind {self.kind}, at {at}"
@@ -105,27 +105,35 @@ class Fleet:
         if recipe.spec.cost is not None:
             yield "cost: a function from Python"
         yield from (f"{what.replace('_', ' ')}: {n:,}" for what, n in self.counts.items() if n)
-        if unmet_kwh := sum(group.tasks.unmet_kwh.sum() for *_, group in self.groups):
+        run = self._timeline.slot_hours, self._timeline.slots
+        days = (self.days[index] for index in range(self.days.count) if self.kind == "ev")
+        if unmet_kwh := sum(SCHEDULED["ev"].tasks(day, *run).unmet_kwh.sum() for day in days):
             yield f"energy that does not fit into the stays: {unmet_kwh:,.1f} kWh"
 
     def _count_stays(self) -> dict[str, int]:
-        values, timeline = self._draw.values, self._timeline
-        if "arrival" not in values:
+        timeline, cut, seen = self._timeline, 0, np.zeros(len(self.bus), bool)
+        if "arrival" not in self.days[0]:
             return {}
-        inside = touches_run(values, timeline)
-        if not inside.any():
+        for index in range(self.days.count):
+            values = self.days[index]
+            inside, run_h = touches_run(values, timeline), timeline.slots * timeline.slot_hours
+            cut += int((inside & ((values["arrival"] < 0) | (departure_h(values) > run_h))).sum())
+            seen |= inside
+        if not seen.any():
             first, last = timeline.times_after(np.sort(values["arrival"])[[0, -1]])
             raise InputError(
-                f"{self._recipe.place}arrival: no stay lies in the run, which is from "
+                f"{self.place}arrival: no stay lies in the run, which is from "
                 f"{timeline.label(0)} to {timeline.label(timeline.slots)}, while arrivals are from "
                 f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}; change time.start or the times"
             )
-        run_h = timeline.slots * timeline.slot_hours
-        crossing = (values["arrival"] < 0) | (departure_h(values) > run_h)
-        return {
-            "stays_cut_at_an_end": int((inside & crossing).sum()),
-            "stays_outside_the_run": int((~inside).sum()),
-        }
+        return {"stays_cut_at_an_end": cut, "stays_outside_the_run": int((~seen).sum())}
+
+
+def _stay(values: dict[str, Floats]) -> dict[str, Floats]:
+    arrival, departure = values["arrival"], departure_h(values)
+    stay_h = values["stay_h"] if "stay_h" in values else departure - arrival
+    times = {"arrival": arrival, "departure": departure, "stay_h": stay_h}
+    return times | {"energy_kwh": values["energy_kwh"]}
 
 
 def _apportion(count: int, grid: Grid) -> Ints:

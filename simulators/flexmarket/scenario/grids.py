@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import logging
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import numpy as np
 
 from flexmarket.errors import InputError, suggest
 from flexmarket.network.grid import Grid
@@ -31,6 +34,20 @@ def load_grid(case: str, place: str) -> Grid:
 
     with _without_remarks():
         return linearise(to_pandapower(tables, str(path)), str(path))
+
+
+def without_branches(grid: Grid, positions: Sequence[int], place: str) -> Grid:
+    from flexmarket.network.linear import linearise
+
+    net, branches = copy.deepcopy(grid.net), grid.branches
+    for position in positions:
+        net[branches.element[position]].loc[branches.index[position], "in_service"] = False
+    with _without_remarks(), suppress(InputError):
+        changed = linearise(net, place)
+        if np.array_equal(changed.island, grid.island):
+            return changed
+    names = " and ".join(map(branches.label, positions))
+    raise InputError(f"{place}: without {names} the grid falls apart; choose a branch of a mesh")
 
 
 @contextmanager

@@ -51,8 +51,11 @@ class SeriesReader:
         steps = int(np.ceil(timeline.slots * timeline.slot_minutes / series.every_minutes - 1e-9))
         method = series.interpolate or ("linear" if quantity == "temperature" else None)
         needed = steps + (method is not None)
+        if series.repeat:
+            values = np.resize(values, needed)
         if len(values) < needed:
-            raise InputError(f"{place}.values: has {len(values)} values; the run needs {needed}")
+            fix = f"the run needs {needed}, or repeat = true"
+            raise InputError(f"{place}.values: has {len(values)} values; {fix}")
         at_h = np.arange(needed) * series.every_minutes / 60
         if method is None:
             return slot_means(values[:needed], timeline.times_after(at_h), timeline)
@@ -89,6 +92,7 @@ def spread_demand(
     peak_mw: float | None,
     grid: Grid | None,
     place: str,
+    instead_mw: Floats | None = None,
 ) -> Demand:
     load_mw = np.zeros(1) if grid is None else grid.load_mw
     standing_mw = np.zeros(1) if grid is None else grid.standing_mw
@@ -102,9 +106,9 @@ def spread_demand(
         return Demand(own_mw, np.zeros_like(own_mw))
     if total_mw is None:
         total_mw = np.full_like(renewable_mw, load_mw.sum())
-    if peak_mw is not None:
-        if total_mw.max() <= 0:
-            raise InputError(f"{place}.peak_mw: demand is never above 0, so it cannot be rescaled")
-        total_mw = total_mw * (peak_mw / total_mw.max())
+    if peak_mw is not None and total_mw.max() <= 0:
+        raise InputError(f"{place}.peak_mw: demand is never above 0, so it cannot be rescaled")
+    scale = 1.0 if peak_mw is None else peak_mw / total_mw.max()
+    total_mw = scale * (total_mw if instead_mw is None else instead_mw)
     shares = np.ones(1) if grid is None else grid.load_shares
     return Demand(np.outer(shares, total_mw) + standing_mw[:, None], np.outer(shares, renewable_mw))

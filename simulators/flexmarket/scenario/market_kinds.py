@@ -15,6 +15,7 @@ from flexmarket.markets.nodal import NodalMarket
 from flexmarket.markets.one_price import Curve, CurveMarket, TariffMarket
 from flexmarket.markets.opf import Reserve
 from flexmarket.markets.slot_markets import BiddingMarket, RealTimeMarket
+from flexmarket.markets.supply import Supply
 from flexmarket.network.grid import Grid
 from flexmarket.scenario import schema
 from flexmarket.scenario.recipe import name_buses
@@ -39,8 +40,8 @@ def _prepare_nodal(spec: schema.NodalMarket, study: Study) -> Callable[[], Marke
             f'{study.label}: a nodal market needs a [grid]; add one with case = "pjm5"'
         )
     reserve = _reserve(spec.reserve_offer, required_mw, grid, study)
-    demand = study.demand
-    return lambda: NodalMarket(study.timeline, grid, demand, reserve, spec.shortage_price)
+    parts = study.timeline, grid, Supply.steady(grid.generators, study.timeline.slots), study.demand
+    return partial(NodalMarket, *parts, reserve, spec.shortage_price)
 
 
 def _reserve(

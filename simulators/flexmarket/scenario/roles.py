@@ -20,9 +20,11 @@ from flexmarket.coordination.roles import Actor, Operator
 from flexmarket.coordination.scheme import Setting
 from flexmarket.coordination.thermostats import Thermostats
 from flexmarket.devices import SCHEDULED
+from flexmarket.devices.census import Census
 from flexmarket.devices.costs import flaw
 from flexmarket.devices.curtailable import Customers
 from flexmarket.devices.hvac import Houses
+from flexmarket.network.grid import Grid
 from flexmarket.scenario.fleet import Fleet
 
 if TYPE_CHECKING:
@@ -42,6 +44,9 @@ class Seat(NamedTuple):
 
 class Roles(ABC):
     fleet_kinds: Collection[str]
+    title = "this market"
+    checkpoints = False
+    """Whether its operators and actors can be resumed."""
 
     def __init__(self, study: Study) -> None:
         self.study = study
@@ -64,9 +69,18 @@ class Roles(ABC):
     def check_whole(self, fleets: list[Fleet]) -> None:  # noqa: B027
         """The same, for all fleets together."""
 
+    def check_run(self) -> None:  # noqa: B027
+        """The same, for what is neither market nor fleet."""
+
+    def describe(self) -> list[str]:
+        return []
+
+    def grid_at(self, slot: int) -> Grid | None:
+        return self.study.grid
+
 
 class AheadRoles(Roles):
-    fleet_kinds = tuple(SCHEDULED)
+    fleet_kinds: Collection[str] = tuple(SCHEDULED)
 
     @staticmethod
     def coordinations(market_kind: str) -> Collection[str]:
@@ -80,13 +94,15 @@ class AheadRoles(Roles):
             yield Seat(bus, devices, partial(Agent, group, HANDLERS))
 
     def check_fleet(self, fleet: Fleet) -> None:
+        for *_, group in fleet.groups:
+            self.check_census(fleet, group.census)
+
+    def check_census(self, fleet: Fleet, census: Census) -> None:
         for name in (self.spec.coordination, *self.spec.compare):
             scheme = SCHEMES[self.spec.kind].get(name)
-            if scheme is not None and scheme.objection is not None:
-                for *_, group in fleet.groups:
-                    if objection := scheme.objection(group.census):
-                        problem = f'"{name}" does not fit this fleet: {objection}'
-                        self.study.faults.add(fleet.place.rstrip("."), problem)
+            if scheme and scheme.objection and (objection := scheme.objection(census)):
+                problem = f'"{name}" does not fit this fleet: {objection}'
+                self.study.faults.add(fleet.place.rstrip("."), problem)
 
 
 class BiddingRoles(Roles):
@@ -105,15 +121,15 @@ class BiddingRoles(Roles):
             customers = Customers(part.values, part.function)
             yield Seat(part.bus, part.devices, partial(Bidders, customers, hours))
 
-    def most_needed_mw(self) -> float:
-        market: Any = self.study.new_market()
-        return float(np.abs(market.deficit_mw).max())
-
     def check_fleet(self, fleet: Fleet) -> None:
+        market: Any = self.study.new_market()
+        self.check_costs(fleet, float(np.abs(market.deficit_mw).max()))
+
+    def check_costs(self, fleet: Fleet, most_needed_mw: float) -> None:
         for part in fleet.parts():
             if part.function is None:
                 return
-            upper_mw = np.minimum(part.values["limit_mw"], self.most_needed_mw())
+            upper_mw = np.minimum(part.values["limit_mw"], most_needed_mw)
             found = flaw(part.function, 0 * upper_mw, upper_mw, rising=True)
             if (at_zero := part.function(0 * upper_mw)).any():
                 found = int((at_zero != 0).argmax()), "is not 0 at 0"

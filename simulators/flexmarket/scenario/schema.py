@@ -49,7 +49,8 @@ class SeriesFile(Section):
 
 class SeriesValues(Section):
     values: list[float] = Field(min_length=2)
-    every_minutes: float = Field(gt=0)
+    every_minutes: float = Field(ge=1 / 60)
+    repeat: bool = False
     interpolate: Interpolation | None = None
 
 
@@ -87,6 +88,8 @@ class Top(Section):
     demand: Any = None
     weather: Any = None
     fleet: list[Any] = []
+    receding: Any = None
+    event: list[Any] = []
     mosaik: Any = None
 
 
@@ -170,6 +173,17 @@ class Fleet(Section):
     zone: str | None = None
     day_first: bool | None = None
     cost: Any = None
+
+
+class Receding(Section):
+    window_slots: Whole = Field(ge=1)
+    every_slots: Whole = Field(1, ge=1)
+    foresight: Literal["perfect", "forecast"] = "perfect"
+    demand_forecast_mw: Series | None = None
+    renewable_forecast_mw: Series | None = None
+    demand_error: float = Field(default=0.0, ge=0, le=1)
+    renewable_error: float = Field(default=0.0, ge=0, le=1)
+    bidding: Literal["competitive", "strategic"] = "competitive"
 
 
 class Mosaik(Section):

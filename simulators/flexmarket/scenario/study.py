@@ -20,8 +20,9 @@ from flexmarket.scenario.fleet import Fleet
 from flexmarket.scenario.grids import grid_file, load_grid
 from flexmarket.scenario.inputs import SeriesReader, read_demand, spread_demand
 from flexmarket.scenario.market_kinds import MARKET_KINDS
+from flexmarket.scenario.receding import RecedingRoles
 from flexmarket.scenario.recipe import read_recipe
-from flexmarket.scenario.roles import Roles
+from flexmarket.scenario.roles import AheadRoles, Roles
 from flexmarket.scenario.validation import Model, parse
 from flexmarket.timeline import Timeline
 
@@ -49,7 +50,7 @@ class Study:
 
     @cached_property
     def timeline(self) -> Timeline:
-        return make_timeline(self._section(schema.Time, "time"), f"{self.label}, time.")
+        return make_timeline(self.section(schema.Time, "time"), f"{self.label}, time.")
 
     @cached_property
     def series(self) -> SeriesReader:
@@ -59,16 +60,27 @@ class Study:
     def grid(self) -> Grid | None:
         if self.top.grid is None:
             return None
-        return load_grid(self._section(schema.Grid, "grid").case, f"{self.label}, grid.case")
+        return load_grid(self.section(schema.Grid, "grid").case, f"{self.label}, grid.case")
 
     @cached_property
     def _demand_series(self) -> tuple[Floats | None, Floats]:
-        return read_demand(self._section(schema.Demand, "demand"), self.series)
+        return read_demand(self.section(schema.Demand, "demand"), self.series)
 
     @cached_property
     def demand(self) -> Demand:
-        peak_mw = self._section(schema.Demand, "demand").peak_mw
-        return spread_demand(*self._demand_series, peak_mw, self.grid, f"{self.label}, demand")
+        return self.demand_like(None, None)
+
+    def demand_like(self, total_mw: Floats | None, renewable_mw: Floats | None) -> Demand:
+        """The scenario's demand, with other series in place of its own, scaled like those."""
+        own_mw, own_renewable_mw = self._demand_series
+        return spread_demand(
+            own_mw,
+            own_renewable_mw if renewable_mw is None else renewable_mw,
+            self.section(schema.Demand, "demand").peak_mw,
+            self.grid,
+            f"{self.label}, demand",
+            instead_mw=total_mw,
+        )
 
     @cached_property
     def market(self) -> schema.Market:
@@ -77,7 +89,7 @@ class Study:
         if not isinstance(kind, str) or kind not in MARKET_KINDS:
             problem = "this key is required" if kind is None else f"{kind!r} is not a market kind"
             raise InputError(f"{place}kind: {problem}; {suggest(str(kind), MARKET_KINDS)}")
-        spec = self._section(MARKET_KINDS[kind].keys, "market")
+        spec = self.section(MARKET_KINDS[kind].keys, "market")
         known = MARKET_KINDS[kind].roles.coordinations(kind)
         for key, names in (("coordination", [spec.coordination]), ("compare", spec.compare)):
             for name in names:
@@ -92,18 +104,26 @@ class Study:
 
     @cached_property
     def roles(self) -> Roles:
-        return MARKET_KINDS[self.market.kind].roles(self)
+        roles = MARKET_KINDS[self.market.kind].roles
+        if self.top.receding is None and not self.top.event:
+            return roles(self)
+        if roles is not AheadRoles:
+            raise InputError(
+                f"{self.label}: a {self.market.kind} market clears each slot alone, and has no "
+                "[receding] or [[event]]; take them out"
+            )
+        return RecedingRoles(self)
 
     @cached_property
     def outdoor_c(self) -> Floats:
         if self.top.weather is None:
             raise InputError(f"{self.label}: houses need [weather]; add it, with outdoor_c")
-        outdoor_c = self._section(schema.Weather, "weather").outdoor_c
+        outdoor_c = self.section(schema.Weather, "weather").outdoor_c
         return self.series.read(outdoor_c, "weather.outdoor_c", "temperature", at_least=-100.0)
 
     @cached_property
     def mosaik(self) -> schema.Mosaik:
-        spec = self._section(schema.Mosaik, "mosaik")
+        spec = self.section(schema.Mosaik, "mosaik")
         if spec.fleets != "python" and not self.document.is_plain_data:
             fix = 'objects from Python cannot reach another process; use "python"'
             self.faults.add(f"{self.label}, mosaik.fleets", fix)
@@ -143,12 +163,15 @@ class Study:
                 with self.faults.collect():
                     self.fleet(index)
         with self.faults.collect():
+            self.roles.check_run()
+        with self.faults.collect():
             if self.top.weather is not None:
                 _ = self.outdoor_c
         self.faults.raise_if_any()
         self.checked(lambda: self.roles.check_whole(list(self._fleets.values())))
         return self
 
+    @cached_property
     def input_hashes(self) -> dict[str, str]:
         files = [*filter(None, [self.document.path]), *_files_in(self.document.content)]
         if self.top.grid is not None:
@@ -165,12 +188,12 @@ class Study:
                 k for k, each in MARKET_KINDS.items() if fleet.kind in each.roles.fleet_kinds
             ]
             raise InputError(
-                f"{fleet.place}kind: a {self.market.kind} market takes no {fleet.kind} fleet; "
-                f"take the fleet out, or set market.kind to {' or '.join(fitting)}"
+                f"{fleet.place}kind: {self.roles.title} takes no {fleet.kind} fleet; take it out, "
+                f"or use a {' or '.join(fitting)} market without [receding] and events"
             )
         self.roles.check_fleet(fleet)
 
-    def _section(self, model: type[Model], key: str) -> Model:
+    def section(self, model: type[Model], key: str) -> Model:
         content = getattr(self.top, key)
         return parse(
             model, {} if content is None else content, f"{self.label}, {key}.", self.faults

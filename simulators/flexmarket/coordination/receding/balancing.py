@@ -1,0 +1,91 @@
+"""One slot as it happens: generators meet what is really drawn, and a trip calls the reserve."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from flexmarket.arrays import Floats
+from flexmarket.coordination.ahead import rows_of_slot
+from flexmarket.exchange import Message, Rows, Totals
+from flexmarket.markets.market import Clearing, Market, Outlook
+
+_SOLD = ("reserve_required_mw", "generator_reserve_mw", "device_reserve_mw", "reserve_short_mw")
+
+
+@dataclass(frozen=True)
+class Balance:
+    market: Market
+    clearing: Clearing
+
+    @classmethod
+    def of(
+        cls, whole: Market, outlook: Outlook, buses: Sequence[int], drawn: Sequence[Message]
+    ) -> Balance:
+        market = whole.over(outlook)
+        totals = [
+            Totals(np.array([each["power_mw"]]), np.array([each.get("reserve_mw", 0.0)]))
+            for each in drawn
+        ]
+        return cls(market, market.clear_fixed(buses, totals))
+
+    @property
+    def rows(self) -> Rows:
+        return rows_of_slot(self.market.tables(self.clearing), 0)
+
+    @property
+    def shortages(self) -> list[dict[str, Any]]:
+        return self.market.shortages(self.clearing)
+
+    def at_prices(self, price: Floats, reserve_price: float) -> Balance:
+        agreed = replace(
+            self.clearing, price=price[:, None], reserve_price=np.array([reserve_price])
+        )
+        return Balance(self.market, agreed)
+
+
+@dataclass(frozen=True)
+class Call:
+    """Everyone who sold reserve delivers the same share of it."""
+
+    before: Balance
+    tripping: Sequence[int]
+
+    @property
+    def lost_mw(self) -> Floats:
+        return np.asarray(self._units("power_mw")[list(self.tripping)])
+
+    @property
+    def sold_mw(self) -> Floats:
+        """By the generators that are left."""
+        sold_mw = self._units("reserve_mw").copy()
+        sold_mw[list(self.tripping)] = 0.0
+        return sold_mw
+
+    @property
+    def share(self) -> float:
+        sold_mw = self.sold_mw.sum() + self.before.clearing.device_reserve_mw[0]
+        return float(np.clip(self.lost_mw.sum() / sold_mw, 0, 1)) if sold_mw > 1e-9 else 0.0
+
+    def answer(
+        self, whole: Market, outlook: Outlook, buses: Sequence[int], drawn: Sequence[Message]
+    ) -> Balance:
+        """Where the grid cannot carry equal shares, generators are dispatched freely."""
+        using = replace(outlook, holds_reserve=False)
+        least_mw = (self._units("power_mw") + self.share * self.sold_mw) * (1 - 1e-9)
+        after = Balance.of(whole, replace(using, least_mw=least_mw), buses, drawn)
+        return Balance.of(whole, using, buses, drawn) if after.shortages else after
+
+    def enter_into(self, rows: Rows) -> None:
+        """The slot's rows show the reserve as it was sold, beside what was delivered."""
+        units, before = rows["generators"], self.before.rows
+        raised_mw = np.clip(units["power_mw"] - self._units("power_mw"), 0.0, self.sold_mw)
+        units |= {"reserve_mw": self._units("reserve_mw"), "delivered_mw": raised_mw}
+        rows["system"] |= {key: before["system"][key] for key in _SOLD}
+        rows["system"]["reserve_called_mw"] = [max(self.lost_mw.sum(), 0.0)]
+
+    def _units(self, column: str) -> Floats:
+        return np.asarray(self.before.rows["generators"][column])

@@ -1,0 +1,63 @@
+"""What each generator can do in each slot."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from typing import Any
+
+import numpy as np
+
+from flexmarket.arrays import Floats, Mask
+from flexmarket.network.grid import Generators
+
+
+@dataclass(frozen=True)
+class Supply:
+    """Arrays are generators × slots."""
+
+    units: Generators
+    min_mw: Floats
+    max_mw: Floats
+    surcharge: Floats
+    """Per MWh, on top of the generator's own costs."""
+    running: Floats
+    """1, or 0 while it is out and has no standing cost."""
+
+    @classmethod
+    def steady(cls, units: Generators, slots: int) -> Supply:
+        def each_slot(values: Any) -> Floats:
+            return np.broadcast_to(np.reshape(values, (-1, 1)), (len(units.bus), slots))
+
+        return cls(units, *map(each_slot, (units.min_mw, units.max_mw, 0.0, 1.0)))
+
+    def over(self, slots: slice, tripped: Mask) -> Supply:
+        up = ~tripped[:, None]
+        arrays = (self.min_mw, self.max_mw, self.surcharge, self.running)
+        return Supply(self.units, *(np.where(up, each[:, slots], 0.0) for each in arrays))
+
+    def at_least(self, power_mw: Floats) -> Supply:
+        return replace(self, min_mw=np.clip(power_mw[:, None], self.min_mw, self.max_mw))
+
+    def segment_limits_mw(self) -> tuple[Floats, Floats]:
+        """A generator fills its segments in turn; its last one goes on to any limit."""
+        owner, width_mw = self.units.segment_owner, self.units.segment_max_mw
+        is_first, is_last = np.diff(owner, prepend=-1) > 0, np.diff(owner, append=-1) != 0
+        below_mw = np.zeros(len(owner))
+        for segment in np.flatnonzero(~is_first):
+            below_mw[segment] = below_mw[segment - 1] + width_mw[segment - 1]
+        floor_mw = np.where(is_first, -np.inf, 0.0)[:, None]
+        ceiling_mw = np.where(is_last, np.inf, width_mw)[:, None]
+        return (
+            np.clip(self.min_mw[owner] - below_mw[:, None], floor_mw, ceiling_mw),
+            np.clip(self.max_mw[owner] - below_mw[:, None], floor_mw, ceiling_mw),
+        )
+
+    @property
+    def segment_linear(self) -> Floats:
+        return self.units.segment_linear[:, None] + self.surcharge[self.units.segment_owner]
+
+    def hourly_cost(self, segment_mw: Floats) -> Floats:
+        mean = self.segment_linear + self.units.segment_quadratic[:, None] * segment_mw
+        standing = self.units.cost_per_h[:, None] * self.running
+        return self.units.sum_segments(mean * segment_mw) + standing

@@ -1,0 +1,36 @@
+"""A simulator's state as bytes: arrays and JSON, never pickles."""
+
+from __future__ import annotations
+
+import base64
+import io
+import json
+from typing import Any
+
+import numpy as np
+
+
+def encode(state: Any) -> str:
+    """As text, so that it crosses a socket."""
+    arrays: dict[str, Any] = {}
+
+    def set_aside(value: np.ndarray | np.generic) -> Any:
+        if isinstance(value, np.generic):
+            return value.item()
+        name = f"array{len(arrays)}"
+        arrays[name] = value
+        return {"__array__": name}
+
+    tree = json.dumps(state, default=set_aside).encode()
+    packed = io.BytesIO()
+    np.savez(packed, tree=np.frombuffer(tree, np.uint8), **arrays)
+    return base64.b64encode(packed.getbuffer()).decode()
+
+
+def decode(text: str) -> Any:
+    with np.load(io.BytesIO(base64.b64decode(text)), allow_pickle=False) as arrays:
+
+        def put_back(entry: dict[str, Any]) -> Any:
+            return arrays[entry["__array__"]] if "__array__" in entry else entry
+
+        return json.loads(arrays["tree"].tobytes(), object_hook=put_back)
