@@ -29,6 +29,8 @@ COMMANDS = [
     Command("2,000,000 EVs, one-shot", "two-million-evs"),
     Command("2,000,000 EVs, equilibrium", "two-million-evs", ("market.coordination=equilibrium",)),
     Command("2,000,000 EVs, swaps", "two-million-evs", ("market.coordination=swaps",)),
+    Command("pjm5, a receding week", "pjm5-week"),
+    Command("pjm5, ten receding weeks", "pjm5-week", ("time.slots=3360",)),
     *(
         Command(f"{count:,} {what}", scenario, (f"fleet.0.count={count}", *assignments))
         for count in (100_000, 1_000_000)

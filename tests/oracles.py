@@ -32,7 +32,7 @@ def least_ev_bill(ev, price, reserve_price, hours):
     )
 
 
-def least_battery_bill(battery, price, reserve_price, hours):
+def least_battery_bill(battery, price, reserve_price, hours, last_mwh=None):
     n = len(price)
     sums, eye, zero = hours * np.tri(n), np.eye(n), np.zeros((n, n))
     initial = battery.initial_mwh
@@ -41,7 +41,7 @@ def least_battery_bill(battery, price, reserve_price, hours):
         A_ub=np.block([[sums, zero], [-sums, zero], [-sums, hours * eye], [-eye, eye]]),
         b_ub=np.repeat([battery.capacity_mwh - initial, initial, initial, battery.power_mw], n),
         A_eq=[np.r_[np.ones(n), np.zeros(n)]],
-        b_eq=[0],
+        b_eq=[0 if last_mwh is None else (last_mwh - initial) / hours],
         bounds=[(-battery.power_mw, battery.power_mw)] * n + [(None, None)] * n,
     )
 
@@ -52,11 +52,13 @@ def assert_ev_feasible(ev, power_mw, hours):
     assert not power_mw[: ev.first_slot].any() and not power_mw[ev.end_slot :].any()
 
 
-def assert_battery_feasible(battery, power_mw, hours):
+def assert_battery_feasible(battery, power_mw, hours, last_mwh=None):
     level = battery.initial_mwh + hours * np.cumsum(power_mw)
     assert np.abs(power_mw).max() <= battery.power_mw + 1e-9
     assert level.min() >= -1e-8 and level.max() <= battery.capacity_mwh + 1e-8
-    assert level[-1] == pytest.approx(battery.initial_mwh, abs=1e-8)
+    assert level[-1] == pytest.approx(
+        battery.initial_mwh if last_mwh is None else last_mwh, abs=1e-8
+    )
 
 
 def _minimum(*args, **kwargs):

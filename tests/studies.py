@@ -137,3 +137,25 @@ def schedules_kw(results, fleet):
     power_kw = np.zeros((results.summary["fleets"][fleet]["devices"], len(results.system)))
     power_kw[rows.device, rows.slot] = rows.power_kw
     return power_kw
+
+
+def days_of_evs(start, slots, **market):
+    """Drawn EVs that come back each evening, and batteries, under a price curve."""
+    evs = {
+        "count": 40,
+        "arrival": {"mean": "19:00", "sd_h": 2},
+        "stay_h": {"mean": 9, "sd": 3},
+        "energy_kwh": {"mean": 30, "sd": 5},
+        "power_kw": 11,
+    }
+    batteries = {"count": 9, "capacity_kwh": 50, "initial_kwh": {"low": 0, "high": 50}}
+    values = 5 + 2 * np.cos(np.arange(24) * np.pi / 12)
+    return {
+        "time": {"start": start, "zone": "Europe/Berlin", "slot_minutes": 60, "slots": slots},
+        "demand": {"total_mw": {"values": values, "every_minutes": 60, "repeat": True}},
+        "market": {"kind": "price-curve", "curve": [[0, 10], [10, 90]], **market},
+        "fleet": [
+            {"name": "evs", "kind": "ev", **evs},
+            {"name": "batteries", "kind": "battery", "power_kw": 11, **batteries},
+        ],
+    }

@@ -94,3 +94,41 @@ def test_a_flatter_valley_narrowly_fails():
     verdict = flexmarket.run("single-valley", overrides=overrides).summary["single_valley"]
     assert not verdict["exists"] and 0 < verdict["fails_at_q_h"] < 12
     assert verdict["t0_h"] == pytest.approx(4.217, abs=0.02)
+
+
+def test_a_valley_is_said_to_exist_just_when_it_leaves_no_gap(tmp_path):
+    verdicts = []
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        demand_mw = 10 + (np.arange(8) - rng.uniform(2, 5)) ** 2 + rng.uniform(0, 4, 8)
+        evs = [Ev(0, int(first), 8, 2 * mw, mw, 0) for first, mw in rng.uniform(0, 3, (2, 2))]
+        scenario = Day(1.0, demand_mw, evs).scenario(tmp_path, coordination="single-valley")
+        summary = flexmarket.run(scenario).summary
+        verdicts.append(summary["single_valley"]["exists"])
+        assert verdicts[-1] == (summary["gap"] <= 1e-6), seed
+    assert 3 < sum(verdicts) < 22
+
+
+def test_the_largest_population_within_the_gap_just_reaches_it():
+    def run(energy_mwh):
+        overrides = {"market.compare": [], "fleet.0.energy_mwh": energy_mwh}
+        coarse = {"time.slot_minutes": 6, "time.slots": 240}
+        return flexmarket.run("broadcast-long-tasks", overrides=overrides | coarse).summary
+
+    most_mwh = run(55_000)["broadcast"]["within_gap"]["largest_energy_mwh"]
+    assert run(most_mwh)["gap"] == pytest.approx(1e-6, rel=1e-3)
+    assert not run(1.01 * most_mwh)["broadcast"]["within_gap"]["holds"]
+
+
+def test_what_would_be_misread_is_refused(tmp_path):
+    scenario = always_available(0).scenario(tmp_path, coordination="broadcast")
+    brief = {"count": 1, "arrival": "12:00", "stay_h": 0.25, "energy_kwh": 1, "power_kw": 9}
+    with pytest.raises(flexmarket.InputError, match="some only briefly"):
+        flexmarket.run(scenario, overrides={"fleet.0": {"name": "b", "kind": "ev", **brief}})
+    (tmp_path / "f.csv").write_text("task_h,energy_mwh\n1,5\n2,5\n")
+    density = {"name": "d", "kind": "density", "file": tmp_path / "f.csv"}
+    summary = flexmarket.run(scenario, overrides={"fleet.0": density}).summary
+    assert summary["fleets"]["d"]["energy_mwh"] == pytest.approx(10)
+    for more in ({"energy_mwh": 100}, {"start_h": {"low": 0, "high": 1}}):
+        with pytest.raises(flexmarket.InputError, match="give this as a column"):
+            flexmarket.run(scenario, overrides={"fleet.0": density | more})

@@ -1,9 +1,12 @@
 """What depends on mosaik itself: other processes, event loops and users' own worlds."""
 
 import asyncio
+import os
 import runpy
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import mosaik
@@ -14,6 +17,7 @@ from mosaik.starters import PythonStarter
 import flexmarket
 from flexmarket.cosim import world as our_world
 from flexmarket.scenario.builtin import builtin_scripts
+from flexmarket.scenario.study import Study
 from mosaik_components.flexmarket import MarketSimulator, connect_fleets
 
 SIM_CONFIG = {
@@ -68,6 +72,26 @@ def test_a_failure_in_another_process_fails_the_run_with_its_cause(
     with pytest.raises(flexmarket.FlexmarketError, match=expected):
         flexmarket.run(scenario_file, tmp_path / "out", overrides=overrides)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_process_that_dies_between_two_requests_fails_the_run(
+    scenario_file, tmp_path, monkeypatch
+):
+    script, pid_file = tmp_path / "fleet.py", tmp_path / "pid"
+    failure = f"pass\nopen({str(pid_file)!r}, 'w').write(str(os.getpid()))"
+    script.write_text(FAULTY_FLEET.format(method="unused", failure=failure))
+    monkeypatch.setattr(our_world, "FLEET_COMMAND", f"%(python)s {script} %(addr)s")
+
+    def kill_once(*_):
+        if pid_file.exists():
+            os.kill(int(pid_file.read_text()), signal.SIGTERM)
+            pid_file.unlink()
+            time.sleep(0.5)
+
+    only = {"name": "evs", "kind": "ev", "file": "evs.csv", "bus": 1}
+    study = Study(scenario_file, {"mosaik.fleets": "cmd", "fleet": [only]})
+    with pytest.raises(flexmarket.FlexmarketError, match=r"fleet evs.*(closed|broken)"):
+        our_world.simulate(our_world.Job(study, tmp_path / "out", on_round=kill_once))
 
 
 def test_it_runs_inside_a_running_event_loop(scenario_file):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,13 @@ Message = dict[str, Any]
 
 Rows = dict[str, dict[str, Any]]
 """Columns by table, as lists or arrays."""
+
+
+class Site(NamedTuple):
+    """Where a participant draws: its bus, by position, and the reactive power that goes along."""
+
+    bus: int
+    mvar_per_mw: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,8 @@ def stay_to_the_end(census: Census) -> str | None:
 def always_available(census: Census) -> str | None:
     if objection := stay_to_the_end(census):
         return objection
+    if census.fixed_mw.any():
+        return 'devices must be there for the whole run, and some only briefly; use "one-shot"'
     if census.classes.first_slot[census.busy].any():
         return 'devices must be there from the first slot, and some come later; use "single-valley"'
     return None

@@ -6,8 +6,9 @@ no regret if total demand before that cut is nowhere above total demand after it
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,10 @@ from flexmarket.arrays import Floats, Ints, Mask
 from flexmarket.coordination.assumptions import always_available
 from flexmarket.coordination.baselines import answer_once
 from flexmarket.coordination.emulation import CENSUS_HANDLERS, take_census
-from flexmarket.coordination.scheme import Agreement, Negotiation, Scheme, Talk
+from flexmarket.coordination.scheme import Agreement, Negotiation, Scheme, Talk, gap_of
 from flexmarket.devices import KINDS
 from flexmarket.devices.census import Census
+from flexmarket.exchange import Prices
 from flexmarket.markets.one_price import Curve, CurveMarket
 
 # Differences below this share of demand are rounding.
@@ -31,6 +33,17 @@ def send(talk: Negotiation, signal: Floats, censuses: Sequence[Census]) -> Talk[
     agreement = yield from answer_once(talk, [rule] * len(censuses), offers_reserve=False)
     # Each participant's density, and the one broadcast.
     return replace(agreement, findings={"messages": len(censuses) + 1})
+
+
+def gap_at_scale(
+    market: CurveMarket, censuses: Sequence[Census], flexible_mw: Floats, scale: float
+) -> float:
+    """The gap that these schedules leave, if there are `scale` times as many devices."""
+    demand_mw, hours = market.base_mw + scale * flexible_mw, market.timeline.slot_hours
+    prices = Prices(market.price(demand_mw), 0 * demand_mw)
+    least = sum(census.totals(prices.to_message()).bill(prices, hours) for census in censuses)
+    regret = scale * (hours * float(prices.energy @ flexible_mw) - least)
+    return gap_of(regret, hours * float(np.abs(market.cost_per_h(demand_mw)).sum()))
 
 
 def negotiate(talk: Negotiation) -> Talk[Agreement]:
@@ -53,15 +66,21 @@ def negotiate(talk: Negotiation) -> Talk[Agreement]:
     fails = density > capacity + rounding
 
     total_mw = base_mw + flexible_mw
-    verdict = {
+    verdict: dict[str, Any] = {
         "holds": not fails.any(),
         "failing_q_h": _ranges(cuts, fails, hours),
         "margin_mw_per_h": float((capacity - density).min()) if len(cuts) else None,
         "largest_fall_mw": float((np.maximum.accumulate(total_mw) - total_mw).max()),
         "pareto_optimal": not fails.any() and _is_pareto(market.curve, total_mw, flexible_mw, cuts),
         "rebound_peak_mw": float(total_mw[flexible_mw > 0].max()) if flexible_mw.any() else None,
-        **_largest(capacity / density, censuses, hours * flexible_mw.sum()),
     }
+    energy_mwh, gap = hours * float(flexible_mw.sum()), talk.setting.options.gap
+    strict = max(float((capacity / density).min()), 0.0) if len(cuts) else None
+    gap_at = partial(gap_at_scale, market, censuses, agreement.clearing.flexible_mw.sum(axis=0))
+    verdict |= _population(strict, censuses, energy_mwh)
+    verdict["within_gap"] = {"holds": gap_at(1.0) <= gap} | _population(
+        None if strict is None else _last_within(gap_at, gap), censuses, energy_mwh
+    )
     table = {
         "q_h": cuts * hours,
         "valley_capacity_mw_per_h": capacity,
@@ -91,11 +110,24 @@ def _is_pareto(curve: Curve, total_mw: Floats, flexible_mw: Floats, cuts: Ints) 
     return bool(rises.all() and (np.diff(slopes) >= -1e-9 * slopes.max()).all())
 
 
-def _largest(room: Floats, censuses: Sequence[Census], energy_mwh: float) -> dict[str, Any]:
-    """The largest population of the same make-up for which the test holds; None if any would."""
-    if not len(room):
+def _last_within(gap_at: Callable[[float], float], gap: float) -> float | None:
+    low, high = 0.0, 1.0
+    while gap_at(high) <= gap:
+        if (low := high) > 1e12:
+            return None
+        high *= 2
+    for _ in range(20):
+        middle = (low + high) / 2
+        low, high = (middle, high) if gap_at(middle) <= gap else (low, middle)
+    return low
+
+
+def _population(
+    scale: float | None, censuses: Sequence[Census], energy_mwh: float
+) -> dict[str, Any]:
+    """The largest of the same make-up for which a test holds; None if any would."""
+    if scale is None:
         return dict.fromkeys(("largest_scale", "largest_energy_mwh", "largest_devices"))
-    scale = max(float(room.min()), 0.0)
     countable = not any(KINDS[census.kind].is_continuum for census in censuses)
     devices = sum(census.devices for census in censuses)
     return {

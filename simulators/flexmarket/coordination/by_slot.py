@@ -35,6 +35,9 @@ class SlotOperator(Operator):
         self._seconds += perf_counter() - began
         return rows
 
+    def measure(self, load_mw: Floats, generation_mw: Floats) -> None:
+        self.market.measured_mw = np.array([load_mw, generation_mw])
+
     def book(
         self, slot: int, price: float, answers: Sequence[Message], trace: list[dict[str, float]]
     ) -> Rows:
@@ -43,7 +46,7 @@ class SlotOperator(Operator):
         for index, answer in enumerate(answers):
             self.ledger.add(index, {key: answer[key] for key in BOOKED})
         power_mw = [answer["power_mw"] for answer in answers]
-        rows: Rows = self.market.rows(slot, price, setting.buses, power_mw)
+        rows: Rows = self.market.rows(slot, price, setting.sites, power_mw)
         demand_mw = rows["system"]["demand_mw"][0]
         self._peak_mw, self._demand_mw = max(self._peak_mw, demand_mw), self._demand_mw + demand_mw
         cost, regret = total(answers, "discomfort_cost"), total(answers, "regret")

@@ -32,7 +32,7 @@ def negotiate(talk: Negotiation) -> Talk[Agreement]:
     setting, market = talk.setting, talk.market
     # Flat schedules are the likeliest to be feasible, so the first prices are already sensible.
     flat = {"baseline": "flat"}
-    first = yield from talk.quote([flat] * len(setting.buses))
+    first = yield from talk.quote([flat] * len(setting.sites))
     pools = [[_Answer(flat, totals)] for totals in first]
     for earlier in setting.earlier_rules:
         quoted = yield from talk.quote(earlier)
@@ -43,8 +43,8 @@ def negotiate(talk: Negotiation) -> Talk[Agreement]:
     for _ in range(setting.options.max_rounds):
         clearing = market.clear(
             [
-                Offer(bus, [answer.totals for answer in pool])
-                for bus, pool in zip(setting.buses, pools, strict=True)
+                Offer(site, [answer.totals for answer in pool])
+                for site, pool in zip(setting.sites, pools, strict=True)
             ]
         )
         rules = talk.price_rules(clearing)

@@ -15,7 +15,7 @@ from flexmarket.arrays import Floats
 from flexmarket.coordination.agent import Agent
 from flexmarket.coordination.scheme import Agreement, Negotiation, Round, Scheme, Stop, Talk
 from flexmarket.devices.swapping import Margins, take_turns
-from flexmarket.exchange import Message, Prices, Totals
+from flexmarket.exchange import Message, Prices, Site, Totals
 from flexmarket.markets.market import Clearing, Offer
 
 # Up to this many devices move one at a time; more are cut into this many groups.
@@ -61,11 +61,11 @@ def _one_pass(
 ) -> Talk[None]:
     """`caution` steepens a participant's slopes, for kinks that the slopes do not foresee."""
     slopes = _measure_slopes(talk, clearing, totals)
-    for index, bus in enumerate(talk.setting.buses):
-        prices = clearing.prices_at(bus)
+    for index, site in enumerate(talk.setting.sites):
+        prices = clearing.prices_at(site)
         signal = prices.to_message() | {
             "kind": "swap",
-            "slopes": (slopes[bus] + caution[index] * np.array([[1], [0], [1]])).tolist(),
+            "slopes": (slopes[site] + caution[index] * np.array([[1], [0], [1]])).tolist(),
             "group_size": talk.setting.options.group_size,
         }
         answer = yield from talk.ask(index, signal)
@@ -73,12 +73,12 @@ def _one_pass(
             continue
         before, moved = totals[index], Totals.from_message(answer)
         offers = _offers(talk, totals)
-        offers[index] = Offer(bus, [moved, before])
+        offers[index] = Offer(site, [moved, before])
         clearing = talk.market.clear(offers)
         share = float(np.round(clearing.weights[index][0], 9))
         if share < 0.5:
-            offers[index] = Offer(bus, [moved])
-            reached = talk.market.clear(offers).prices_at(bus)
+            offers[index] = Offer(site, [moved])
+            reached = talk.market.clear(offers).prices_at(site)
             caution[index] = np.maximum(caution[index], _secant(before, moved, prices, reached))
         else:
             caution[index] /= 2
@@ -95,30 +95,33 @@ def _secant(before: Totals, moved: Totals, prices: Prices, reached: Prices) -> F
 
 
 def _offers(talk: Negotiation, totals: list[Totals]) -> list[Offer]:
-    return [Offer(bus, [each]) for bus, each in zip(talk.setting.buses, totals, strict=True)]
+    return [Offer(site, [each]) for site, each in zip(talk.setting.sites, totals, strict=True)]
 
 
 def _measure_slopes(
     talk: Negotiation, clearing: Clearing, totals: list[Totals]
-) -> dict[int, Floats]:
+) -> dict[Site, Floats]:
     """The three slopes of `Margins`, by bus. Slots clear apart, so one probe serves them all."""
     peak_mw = np.abs(talk.market.demand.net_mw + clearing.flexible_mw).sum(axis=0).max()
     probe_mw = np.full_like(clearing.reserve_price, PROBE_SHARE_OF_PEAK * max(peak_mw, 1e-3))
     nothing = Totals(0 * probe_mw, 0 * probe_mw)
 
-    def probe(bus: int, extra: Totals) -> Clearing:
-        return talk.market.clear([*_offers(talk, totals), Offer(bus, [extra])])
+    def probe(site: Site, extra: Totals) -> Clearing:
+        return talk.market.clear([*_offers(talk, totals), Offer(site, [extra])])
 
-    more_reserve = probe(0, replace(nothing, reserve_mw=probe_mw))
+    more_reserve = probe(Site(0), replace(nothing, reserve_mw=probe_mw))
     reserve = np.maximum(clearing.reserve_price - more_reserve.reserve_price, 0.0) / probe_mw
     slopes = {}
-    for bus in set(talk.setting.buses):
-        more_power = probe(bus, replace(nothing, power_mw=probe_mw))
-        own = np.maximum(more_power.price[bus] - clearing.price[bus], 0.0) / probe_mw
-        cross = (more_reserve.price[bus] - clearing.price[bus]) / probe_mw
+    for site in set(talk.setting.sites):
+        more_power = probe(site, replace(nothing, power_mw=probe_mw))
+        own = (
+            np.maximum(more_power.prices_at(site).energy - clearing.prices_at(site).energy, 0.0)
+            / probe_mw
+        )
+        cross = (more_reserve.prices_at(site).energy - clearing.prices_at(site).energy) / probe_mw
         # The cost is convex; probes that straddle a kink may not show it.
         bound = np.sqrt(own * reserve)
-        slopes[bus] = np.array([own, np.clip(cross, -bound, bound), reserve])
+        slopes[site] = np.array([own, np.clip(cross, -bound, bound), reserve])
     return slopes
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
 
@@ -72,11 +72,9 @@ def _around(talk: Negotiation, agreed: Clearing, real: list[Totals]) -> tuple[Cl
     device has answered. What generators regret at the agreed prices is returned, to keep the
     gap a true bound.
     """
-    anew = talk.market.clear_fixed(agreed.buses, real) if _differs(agreed, real) else agreed
+    anew = talk.market.clear_fixed(agreed.sites, real) if _differs(agreed, real) else agreed
     dispatch = anew.dispatch if anew.feasible == agreed.feasible else agreed.dispatch
-    clearing = Clearing(
-        agreed.price, agreed.reserve_price, agreed.buses, agreed.weights, real, dispatch
-    )
+    clearing = replace(agreed, mixes=real, dispatch=dispatch)
     if anew is agreed:
         return clearing, 0.0
     saved = agreed.total_cost - clearing.total_cost
@@ -123,8 +121,8 @@ def _summarise(
 
 def _by_fleet(talk: Negotiation, clearing: Clearing, answers: list[Message]) -> dict[str, Any]:
     hours, ledger = talk.market.timeline.slot_hours, Ledger(talk.setting.participants)
-    for index, (bus, totals) in enumerate(zip(clearing.buses, clearing.mixes, strict=True)):
-        prices, answer = clearing.prices_at(bus), answers[index]
+    for index, (site, totals) in enumerate(zip(clearing.sites, clearing.mixes, strict=True)):
+        prices, answer = clearing.prices_at(site), answers[index]
         ledger.add(index, {key: answer[key] for key in _REPORTED if key in answer})
         money = {
             "energy_cost": hours * float(prices.energy @ totals.power_mw),

@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterator, Sequence
 from typing import Any, TypeVar
 
+from flexmarket.arrays import Floats
+from flexmarket.errors import InputError
 from flexmarket.exchange import Message, Rows
 
 T = TypeVar("T")
@@ -51,6 +53,13 @@ class Operator(Resumable, ABC):
 
     @abstractmethod
     def summary(self) -> dict[str, Any]: ...
+
+    def measure(self, load_mw: Floats, generation_mw: Floats) -> None:
+        """Before a slot: what other simulators draw and feed in at each bus in it."""
+        raise InputError(
+            "An Injection's power is known only slot by slot, so the market cannot clear the "
+            "whole run in advance. Add [receding] to the scenario."
+        )
 
     def whole_run_tables(self) -> Rows:
         return {}

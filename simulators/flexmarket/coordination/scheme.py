@@ -14,15 +14,15 @@ from typing import Any, NamedTuple
 from flexmarket.coordination.agent import Handler
 from flexmarket.coordination.roles import T, Talk
 from flexmarket.devices.census import Census, Rule
-from flexmarket.exchange import Message, Totals
+from flexmarket.exchange import Message, Site, Totals
 from flexmarket.markets.market import Clearing, Market
 
 
 class Participant(NamedTuple):
-    """The devices of one fleet at one bus, which is counted by position."""
+    """The devices of one fleet at one bus."""
 
     fleet: str
-    bus: int
+    site: Site
 
 
 class Round(NamedTuple):
@@ -52,8 +52,8 @@ class Setting:
     """Rounds to begin with, each with a rule per participant."""
 
     @property
-    def buses(self) -> list[int]:
-        return [participant.bus for participant in self.participants]
+    def sites(self) -> list[Site]:
+        return [participant.site for participant in self.participants]
 
 
 @dataclass(frozen=True)
@@ -103,14 +103,14 @@ class Negotiation(Channel):
         return [Totals.from_message(answer) for answer in answers]
 
     def price_rules(self, clearing: Clearing) -> list[Rule]:
-        return [clearing.prices_at(bus).to_message() for bus in self.setting.buses]
+        return [clearing.prices_at(site).to_message() for site in self.setting.sites]
 
     def regret(self, clearing: Clearing, better: Sequence[Totals]) -> float:
         """What the participants would save at the clearing's prices by changing to `better`."""
         hours = self.market.timeline.slot_hours
         return sum(
-            mix.bill(clearing.prices_at(bus), hours) - other.bill(clearing.prices_at(bus), hours)
-            for bus, mix, other in zip(clearing.buses, clearing.mixes, better, strict=True)
+            mix.bill(clearing.prices_at(site), hours) - other.bill(clearing.prices_at(site), hours)
+            for site, mix, other in zip(clearing.sites, clearing.mixes, better, strict=True)
         )
 
     def log_round(self, clearing: Clearing, regret: float) -> Round:

@@ -14,7 +14,7 @@ import numpy as np
 
 from flexmarket.arrays import Floats
 from flexmarket.coordination.assumptions import stay_to_the_end
-from flexmarket.coordination.broadcast import send
+from flexmarket.coordination.broadcast import gap_at_scale, send
 from flexmarket.coordination.emulation import CENSUS_HANDLERS, take_census
 from flexmarket.coordination.scheme import Agreement, Negotiation, Scheme, Talk
 from flexmarket.devices.census import Census
@@ -23,6 +23,7 @@ from flexmarket.markets.one_price import CurveMarket
 # Its tables have slots × slots entries.
 MOST_SLOTS = 5000
 ROUNDING = 1e-9
+NO_GAP = 1e-13
 
 
 def negotiate(talk: Negotiation) -> Talk[Agreement]:
@@ -38,8 +39,20 @@ def negotiate(talk: Negotiation) -> Talk[Agreement]:
         | (steps < -1 - ROUNDING),
         "total demand falls as the valley widens": np.diff(level_mw) < -ROUNDING * np.ptp(base_mw),
     }
-    failures = sorted((int(at.argmax()) + 2, why) for why, at in faults.items() if at.any())
-    agreement = yield from send(talk, _signal(left, len(base_mw)), censuses)
+    signal = _signal(left, len(base_mw))
+    agreement = yield from send(talk, signal, censuses)
+    # Widths that no device reaches do not count.
+    running = agreement.clearing.flexible_mw.sum(axis=0) > 0
+    reached = int(signal[running].max(initial=0))
+    failures = sorted(
+        (int(at.argmax()) + 2, why) for why, at in faults.items() if at[:reached].any()
+    )
+    gap = gap_at_scale(market, censuses, agreement.clearing.flexible_mw.sum(axis=0), 1.0)
+    if gap <= NO_GAP:
+        failures = []
+    elif not failures and gap > talk.setting.options.gap:
+        why = "some devices still gain by another slot, outside the valley or too long for its edge"
+        failures = [(reached + 1, why)]
 
     hours = market.timeline.slot_hours
     verdict = {

@@ -43,7 +43,7 @@ class _Operator:
 
     def prove(self) -> Talk[tuple[Clearing, float]]:
         totals = [Totals(power_mw, 0 * power_mw) for power_mw in self.power_mw]
-        clearing = self.market.clear_fixed(self.talk.setting.buses, totals)
+        clearing = self.market.clear_fixed(self.talk.setting.sites, totals)
         best = yield from self.talk.quote(self.talk.price_rules(clearing))
         return clearing, self.talk.log_round(clearing, self.talk.regret(clearing, best)).gap
 

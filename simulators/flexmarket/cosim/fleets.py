@@ -37,8 +37,8 @@ META: Any = {
 class _Member:
     """The part of a fleet at one bus, with an actor for each coordination that is compared."""
 
-    def __init__(self, seat: Seat) -> None:
-        self.seat, self.main = seat, seat.new_actor()
+    def __init__(self, seat: Seat, mvar_per_mw: float) -> None:
+        self.seat, self.main, self.mvar_per_mw = seat, seat.new_actor(), mvar_per_mw
         self.compared: dict[str, Actor] = {}
 
     def actor_for(self, signal: Message) -> Actor:
@@ -81,7 +81,7 @@ class FleetSimulator(SlotSimulator):
             if name not in known:
                 raise InputError(f"{study.label} has no fleet '{name}'; {suggest(name, known)}")
             fleet = study.checked(partial(study.fleet, known.index(name)))
-            members = [_Member(seat) for seat in study.roles.seats(fleet)]
+            members = [_Member(seat, fleet.mvar_per_mw) for seat in study.roles.seats(fleet)]
             fleets.append((fleet, members))
             if saved := self.saved_states.pop(f"fleet {name}", None):
                 for member, state in zip(members, decode(saved), strict=True):
@@ -89,7 +89,7 @@ class FleetSimulator(SlotSimulator):
             for member in members:
                 child = f"Fleet-{len(self._members)}"
                 self._members[child] = member
-                info = {"fleet": name, "bus": member.seat.bus}
+                info = {"fleet": name, "bus": member.seat.bus, "mvar_per_mw": fleet.mvar_per_mw}
                 children.append({"eid": child, "type": "Fleet", "extra_info": info})
         self._collections[eid] = _Collection(fleets, params.get("schedules", False))
         return [{"eid": eid, "type": model, "children": children}]
@@ -111,7 +111,8 @@ class FleetSimulator(SlotSimulator):
         drawn = self._members[eid].main.drawn(self.slot)
         power_mw = None if drawn is None else float(drawn["power_mw"])
         answer = {"answer": self._answers[eid]} if eid in self._answers else {}
-        return {"P[MW]": power_mw, "Q[MVar]": 0.0, **answer}
+        mvar = None if power_mw is None else power_mw * self._members[eid].mvar_per_mw
+        return {"P[MW]": power_mw, "Q[MVar]": mvar, **answer}
 
     @property
     def _is_remote(self) -> bool:
@@ -139,7 +140,8 @@ class FleetSimulator(SlotSimulator):
                     return None
                 numbers = {key: float(value) for key, value in drawn.items()}
                 rows.append({"fleet": fleet.name, "bus": member.seat.bus, **numbers})
-        columns = {key: [row[key] for row in rows] for key in rows[0]} if rows else None
+        keys = dict.fromkeys(key for row in rows for key in row)
+        columns = {key: [row.get(key, 0.0) for row in rows] for key in keys}
         record: Message = {"rows": {"fleets": columns} if columns else {}, "by_device": {}}
         for fleet, members in collection.fleets:
             tables: Any = self._device_tables(fleet, members, collection.schedules)

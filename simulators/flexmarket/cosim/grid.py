@@ -19,7 +19,11 @@ META: Any = {
     "type": "time-based",
     "models": {
         "Grid": {"public": True, "params": [], "attrs": ["record"]},
-        "Bus": {"public": False, "params": [], "attrs": [*_SIGNS, "Vm[pu]"]},
+        "Bus": {
+            "public": False,
+            "params": [],
+            "attrs": [*_SIGNS, "Q_load[MVar]", "Q_gen[MVar]", "Vm[pu]"],
+        },
     },
 }
 

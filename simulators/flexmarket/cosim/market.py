@@ -12,11 +12,11 @@ from flexmarket.coordination.scheme import Participant, Round
 from flexmarket.cosim.base import SlotSimulator, require_one
 from flexmarket.cosim.session import Session
 from flexmarket.errors import FlexmarketError, InputError
-from flexmarket.exchange import Message
+from flexmarket.exchange import Message, Site
 from flexmarket.results.states import decode, encode
 from flexmarket.scenario.recipe import name_buses
 
-_BUS_COLUMNS = ("price[/MWh]", "P_load[MW]", "P_gen[MW]")
+_BUS_COLUMNS = ("price[/MWh]", "P_load[MW]", "Q_load[MVar]", "P_gen[MW]")
 
 META: Any = {
     "type": "hybrid",
@@ -25,7 +25,7 @@ META: Any = {
         "Bus": {"public": False, "params": [], "attrs": list(_BUS_COLUMNS)},
         "Participant": {
             "public": True,
-            "params": ["fleet", "bus"],
+            "params": ["fleet", "bus", "mvar_per_mw"],
             "attrs": ["signal", "answer"],
             "trigger": ["answer"],
             "non-persistent": ["signal"],
@@ -66,9 +66,10 @@ class MarketSimulator(SlotSimulator):
                 f"fleet '{params['fleet']}': bus {params['bus']} is not a bus of the grid; "
                 + name_buses(self._buses)
             )
+        site = Site(self._buses.index(params["bus"]), params.get("mvar_per_mw", 0.0))
         eid = f"Participant-{len(self._participants)}"
         self._index_of[eid] = len(self._participants)
-        self._participants.append(Participant(params["fleet"], self._buses.index(params["bus"])))
+        self._participants.append(Participant(params["fleet"], site))
         return [{"eid": eid, "type": model}]
 
     def step(self, time: int, inputs: Any, max_advance: int) -> int:
@@ -107,6 +108,7 @@ class MarketSimulator(SlotSimulator):
         return {
             "price[/MWh]": bus["price"],
             "P_load[MW]": bus["inflexible_mw"] - bus["unserved_mw"] - standing_mw,
+            "Q_load[MVar]": bus.get("inflexible_mvar", 0.0) - bus.get("unserved_mvar", 0.0),
             "P_gen[MW]": bus["generation_mw"] + bus["renewable_mw"],
         }
 
@@ -121,8 +123,8 @@ class MarketSimulator(SlotSimulator):
             )
 
     def _name(self, index: int) -> str:
-        fleet, bus = self._participants[index]
-        return f"fleet '{fleet}' at bus {self._buses[bus]}"
+        fleet, site = self._participants[index]
+        return f"fleet '{fleet}' at bus {self._buses[site.bus]}"
 
 
 def _drop_cancelled_waits(mosaik: Any) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from flexmarket.arrays import Floats
 from flexmarket.coordination.roles import Operator, State, Talk, relay
 from flexmarket.coordination.scheme import Participant, Round, Setting
 from flexmarket.errors import NoSolutionError
@@ -39,6 +40,11 @@ class Session:
         self._main.restore(state["main"])
         for name, operator in self._compared.items():
             operator.restore(state["compared"][name])
+
+    def measure(self, load_mw: Floats, generation_mw: Floats) -> None:
+        """By the buses' positions; call it before `clear`."""
+        for operator in (self._main, *self._compared.values()):
+            operator.measure(load_mw, generation_mw)
 
     def clear(self, slot: int) -> Talk[Message]:
         """Returns the slot's record."""

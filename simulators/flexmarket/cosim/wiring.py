@@ -14,7 +14,8 @@ def connect_fleets(world: Any, market_simulator: Any, fleets: Iterable[Any]) -> 
     """
     for fleet in fleets:
         info = fleet.extra_info
-        participant = market_simulator.Participant(fleet=info["fleet"], bus=info["bus"])
+        where = {key: info[key] for key in ("fleet", "bus", "mvar_per_mw") if key in info}
+        participant = market_simulator.Participant(**where)
         world.connect(participant, fleet, "signal")
         world.connect(fleet, participant, "answer", weak=True)
 
@@ -22,6 +23,8 @@ def connect_fleets(world: Any, market_simulator: Any, fleets: Iterable[Any]) -> 
 def connect_grid(world: Any, grid: Any, market: Any, fleets: Sequence[Any]) -> None:
     grid_buses = {bus.extra_info["bus"]: bus for bus in grid.children}
     for bus in market.children:
-        world.connect(bus, grid_buses[bus.extra_info["bus"]], "P_load[MW]", "P_gen[MW]")
+        powers = "P_load[MW]", "Q_load[MVar]", "P_gen[MW]"
+        world.connect(bus, grid_buses[bus.extra_info["bus"]], *powers)
     for fleet in fleets:
-        world.connect(fleet, grid_buses[fleet.extra_info["bus"]], ("P[MW]", "P_load[MW]"))
+        pairs = ("P[MW]", "P_load[MW]"), ("Q[MVar]", "Q_load[MVar]")
+        world.connect(fleet, grid_buses[fleet.extra_info["bus"]], *pairs)

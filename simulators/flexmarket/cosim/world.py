@@ -31,6 +31,7 @@ from flexmarket.scenario.study import Study
 
 FLEET_COMMAND = '"%(python)s" -m mosaik_components.flexmarket %(addr)s'
 START_TIMEOUT_S = 120
+_RUNNER, _READER = "Runner for", "Reader task for "
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,7 @@ def _simulate(job: Job) -> Path:
             connect_grid(world, recorded[-1], market, fleets)
         for entity in recorded:
             world.connect(entity, results, "record")
+        _watch_connections(world)
         world.run(
             until=study.timeline.slots - (saved.slot if saved else 0),
             print_progress=False,
@@ -134,6 +136,25 @@ def _fleet_process(world: mosaik.World, job: Job, name: str, resume: dict[str, A
     return simulator.Fleets(names=[name], schedules=job.schedules)
 
 
+def _watch_connections(world: mosaik.World) -> None:
+    """If a process dies between two requests, mosaik would wait for its next answer for ever."""
+
+    def give_up(name: str) -> None:
+        for runner in _tasks_named(_RUNNER, world.loop):
+            runner.cancel(f"{name}: its process ended, or its connection was closed")
+
+    def on_closed(reader: asyncio.Task[Any]) -> None:
+        # An error that the process reported comes first, and says more.
+        world.loop.call_later(1.0, give_up, reader.get_name().removeprefix(_READER))
+
+    for reader in _tasks_named(_READER, world.loop):
+        reader.add_done_callback(on_closed)
+
+
+def _tasks_named(prefix: str, loop: asyncio.AbstractEventLoop) -> list[asyncio.Task[Any]]:
+    return [task for task in asyncio.all_tasks(loop) if task.get_name().startswith(prefix)]
+
+
 @contextmanager
 def _world(slot_s: float) -> Iterator[mosaik.World]:
     loop = asyncio.new_event_loop()
@@ -150,12 +171,11 @@ def _world(slot_s: float) -> Iterator[mosaik.World]:
         yield world
     except RemoteException as error:
         raise FlexmarketError(f"{error.source} failed: {error.remote_msg}") from error
-    except (ConnectionClosedError, SimulationError) as error:
+    except (ConnectionClosedError, SimulationError, asyncio.CancelledError) as error:
         raise FlexmarketError(f"The co-simulation broke off: {error}") from error
     finally:
-        for task in asyncio.all_tasks(loop):
-            if task.get_name().startswith("Runner for"):
-                task.cancel()
+        for task in _tasks_named(_RUNNER, loop):
+            task.cancel()
         with suppress(ConnectionError):
             world.shutdown()
         loop.close()

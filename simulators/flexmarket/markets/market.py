@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flexmarket.arrays import Floats, Ints
-from flexmarket.exchange import Prices, Totals
+from flexmarket.exchange import Prices, Site, Totals
 from flexmarket.network.grid import Grid
 from flexmarket.timeline import Timeline
 
@@ -21,7 +21,7 @@ Tables = dict[str, dict[str, Any]]
 class Offer(NamedTuple):
     """Answers from one group of devices, which the market may mix."""
 
-    bus: int
+    site: Site
     answers: Sequence[Totals]
 
 
@@ -73,14 +73,19 @@ class Clearing:
     price: Floats
     """Buses × slots."""
     reserve_price: Floats
-    buses: list[int]
+    sites: list[Site]
     """This and the next two have one entry per offer."""
     weights: list[Floats]
     mixes: list[Totals]
     dispatch: Dispatch
+    reactive_price: Floats | None = None
+    """Per MVarh, where voltage limits bind."""
 
-    def prices_at(self, bus: int) -> Prices:
-        return Prices(self.price[bus], self.reserve_price)
+    def prices_at(self, site: Site) -> Prices:
+        price = self.price[site.bus]
+        if self.reactive_price is not None:
+            price = price + site.mvar_per_mw * self.reactive_price[site.bus]
+        return Prices(price, self.reserve_price)
 
     @property
     def feasible(self) -> bool:
@@ -101,8 +106,15 @@ class Clearing:
     @property
     def flexible_mw(self) -> Floats:
         by_bus = np.zeros_like(self.price)
-        for bus, mix in zip(self.buses, self.mixes, strict=True):
-            by_bus[bus] += mix.power_mw
+        for site, mix in zip(self.sites, self.mixes, strict=True):
+            by_bus[site.bus] += mix.power_mw
+        return by_bus
+
+    @property
+    def flexible_mvar(self) -> Floats:
+        by_bus = np.zeros_like(self.price)
+        for site, mix in zip(self.sites, self.mixes, strict=True):
+            by_bus[site.bus] += site.mvar_per_mw * mix.power_mw
         return by_bus
 
     @property
@@ -147,9 +159,9 @@ class Market(Venue, ABC):
         """Devices cannot mend this clearing's violations. Says if new penalties are worth a try."""
         return False
 
-    def clear_fixed(self, buses: Sequence[int], totals: Sequence[Totals]) -> Clearing:
+    def clear_fixed(self, sites: Sequence[Site], totals: Sequence[Totals]) -> Clearing:
         """Clear around schedules that will not change."""
-        offers = [Offer(bus, [answer]) for bus, answer in zip(buses, totals, strict=True)]
+        offers = [Offer(site, [answer]) for site, answer in zip(sites, totals, strict=True)]
         clearing = self.clear(offers)
         while not clearing.feasible and self.revise(clearing):
             clearing = self.clear(offers)

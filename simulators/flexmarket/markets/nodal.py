@@ -81,10 +81,10 @@ class NodalMarket(Market):
             Totals.mix(offer.answers, weights)
             for offer, weights in zip(offers, solution.weights, strict=True)
         ]
-        buses = [offer.bus for offer in offers]
+        sites = [offer.site for offer in offers]
         dispatch = self._dispatch(solution)
         return Clearing(
-            solution.price, solution.reserve_price, buses, solution.weights, mixes, dispatch
+            solution.price, solution.reserve_price, sites, solution.weights, mixes, dispatch
         )
 
     def revise(self, clearing: Clearing) -> bool:

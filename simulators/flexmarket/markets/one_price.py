@@ -80,7 +80,7 @@ class OnePriceMarket(Market):
         costs = {"energy": float(cost.sum())}
         dispatch = Dispatch(costs, float(np.abs(cost).sum()), generation_mw, 0 * generation_mw)
         price = np.tile(self.price(demand_mw), (len(self.bus_numbers), 1))
-        return Clearing(price, nothing, [offer.bus for offer in offers], weights, mixes, dispatch)
+        return Clearing(price, nothing, [offer.site for offer in offers], weights, mixes, dispatch)
 
 
 class CurveMarket(OnePriceMarket):

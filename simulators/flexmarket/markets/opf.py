@@ -134,12 +134,14 @@ class Opf:
         reserve_mw = np.array([answer.reserve_mw for answer in offer.answers])
         discomfort = np.array([answer.discomfort for answer in offer.answers])
         # Answers enter as differences from the last one, which makes the columns sparse and small.
-        self._fixed_injection_mw[offer.bus] -= power_mw[-1]
+        self._fixed_injection_mw[offer.site.bus] -= power_mw[-1]
         self._missing_reserve_mw = self._missing_reserve_mw - reserve_mw[-1]
         if len(offer.answers) == 1:
             return np.zeros(0, np.int64)
         weights = self._program.mix((discomfort - discomfort[-1]) / slot_hours)
-        self._injections.append((self._cell[offer.bus], weights[:, None], power_mw[-1] - power_mw))
+        self._injections.append(
+            (self._cell[offer.site.bus], weights[:, None], power_mw[-1] - power_mw)
+        )
         self._reserves.append((self._slots, weights[:, None], reserve_mw - reserve_mw[-1]))
         return weights
 

@@ -7,21 +7,23 @@ from collections.abc import Sequence
 import numpy as np
 
 from flexmarket.arrays import Floats
-from flexmarket.exchange import Rows
+from flexmarket.exchange import Rows, Site
 from flexmarket.markets.market import Place, Venue
 
 
 class SlotMarket(Venue):
     def __init__(self, place: Place) -> None:
         self.timeline, self.bus_numbers, self.demand, self._supply_bus = place
+        self.measured_mw = np.zeros((2, len(self.bus_numbers)))
+        """Other simulators' load and generation in this slot. They only show in the tables."""
 
     def rows(
-        self, slot: int, price: float, buses: Sequence[int], power_mw: Sequence[float]
+        self, slot: int, price: float, sites: Sequence[Site], power_mw: Sequence[float]
     ) -> Rows:
         flexible_mw, generation_mw = np.zeros((2, len(self.bus_numbers)))
-        np.add.at(flexible_mw, np.array(buses, int), power_mw)
-        inflexible_mw = self.demand.inflexible_mw[:, slot]
-        renewable_mw = self.demand.renewable_mw[:, slot]
+        np.add.at(flexible_mw, np.array([site.bus for site in sites], int), power_mw)
+        inflexible_mw = self.demand.inflexible_mw[:, slot] + self.measured_mw[0]
+        renewable_mw = self.demand.renewable_mw[:, slot] + self.measured_mw[1]
         demand_mw = float((inflexible_mw + flexible_mw).sum())
         generation_mw[self._supply_bus] = demand_mw - renewable_mw.sum()
         by_bus = {

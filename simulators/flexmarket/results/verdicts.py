@@ -30,23 +30,32 @@ def verdicts(summary: Summary) -> Iterator[str]:
 
 
 def _broadcast(verdict: Summary) -> Iterator[str]:
+    nearly = verdict["within_gap"]
     if verdict["holds"]:
         pareto = "passes" if verdict["pareto_optimal"] else "does not pass"
         yield f"One broadcast is enough: it gives the equilibrium, which {pareto} the Pareto test."
     else:
-        ranges = [f"{low:g}" + f"-{high:g}" * (high > low) for low, high in verdict["failing_q_h"]]
+        widest = sorted(verdict["failing_q_h"], key=lambda span: span[0] - span[1])
+        ranges = [f"{low:g}" + f"-{high:g}" * (high > low) for low, high in widest[:3]]
+        more = f", and in {len(widest) - 3} narrower ranges" * (len(widest) > 3)
+        head = "reaches the gap, but fails the strict test" if nearly["holds"] else "is not enough"
         yield (
-            f"One broadcast is not enough: total demand falls, by {verdict['largest_fall_mw']:,.4g}"
-            f" MW at most, at q = {first_few(ranges)} h."
+            f"One broadcast {head}: total demand falls, by {verdict['largest_fall_mw']:,.4g} MW at "
+            f"most, at q = {', '.join(ranges)} h{more}."
         )
     if verdict["largest_scale"] is not None:
-        devices = verdict["largest_devices"]
-        most = f"{verdict['largest_energy_mwh']:,.6g} MWh" if devices is None else f"{devices:,}"
         yield (
             f"The margin is {verdict['margin_mw_per_h']:,.4g} MW/h, and the rebound peak "
-            f"{verdict['rebound_peak_mw']:,.6g} MW. The test holds for up to {most} of such "
-            "devices."
+            f"{verdict['rebound_peak_mw']:,.6g} MW. The strict test holds for {_most(verdict)} of "
+            f"such devices, and the gap is reached for {_most(nearly)}."
         )
+
+
+def _most(largest: Summary) -> str:
+    if largest["largest_scale"] is None:
+        return "any number"
+    devices, energy_mwh = largest["largest_devices"], largest["largest_energy_mwh"]
+    return f"up to {energy_mwh:,.6g} MWh" if devices is None else f"up to {devices:,}"
 
 
 def _single_valley(verdict: Summary) -> str:

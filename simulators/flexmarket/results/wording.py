@@ -80,6 +80,11 @@ def remarks(summary: Summary, timeline: Timeline | None = None) -> Iterator[str]
 def why_unconverged(summary: Summary) -> str:
     if summary.get("unsettled"):
         return f"Not converged: {summary['unsettled']}"
+    if "epsilon" in summary:
+        return (
+            f"Not converged: moves may be left after {summary['rounds']} rounds, so ε is no bound. "
+            "The schedules are kept. Raise market.max_rounds."
+        )
     return (
         f"Not converged: the rounds ran out after {summary['rounds']}, at a gap of "
         f"{summary['gap']:.1e} where {summary['target_gap']:.1e} was asked for. The best feasible "
@@ -93,7 +98,9 @@ def why_infeasible(summary: Summary, coordination: str, timeline: Timeline) -> s
         fix = "Raise market.max_rounds"
     elif coordination in ("equilibrium", "one-shot"):
         head = "No feasible solution exists, whatever the devices do. At best:"
+        surplus = all("surplus" in each["what"] for each in summary["shortages"])
         fix = "Lower the demand or the reserve, add capacity"
+        fix = "Lower renewable output or the generators' minimums" if surplus else fix
     else:
         head = f"No feasible solution under {coordination}:"
         fix = 'Try market.coordination = "equilibrium"'

@@ -36,6 +36,7 @@ class Fleet:
     def __init__(self, recipe: Recipe, timeline: Timeline, seed: int, grid: Grid | None) -> None:
         self.name, self.kind, self.place = recipe.spec.name, recipe.spec.kind, recipe.place
         self.recipe, self._timeline = recipe, timeline
+        self.mvar_per_mw = float(np.tan(np.arccos(recipe.spec.power_factor)))
         self.days = Days(recipe, timeline, seed)
         rows = self.days.file_rows
         if recipe.bus is not None:

@@ -98,6 +98,10 @@ class _Reader:
         for value in self._chosen_values():
             with self._faults.collect():
                 found[value.name] = self._source(value)
+        for name, source in found.items() if self._kind.is_continuum and self.table else ():
+            if not isinstance(source, Given) or (name == "energy_mwh" and not source.column):
+                fix = "each row of a density's file is one cell; give this as a column"
+                self._faults.add(f"{self._place}{name}", fix)
         times = {source.is_clock for name, source in found.items() if self._is_time(name)}
         if len(times) > 1:
             self._faults.add(

@@ -173,6 +173,8 @@ class Fleet(Section):
     zone: str | None = None
     day_first: bool | None = None
     cost: Any = None
+    feeder: str | None = None
+    power_factor: float = Field(1.0, ge=0.5, le=1)
 
 
 class Receding(Section):

@@ -10,7 +10,7 @@ import numpy as np
 
 from flexmarket.arrays import Floats
 from flexmarket.coordination.ahead import rows_of_slot
-from flexmarket.exchange import Message, Rows, Totals
+from flexmarket.exchange import Message, Rows, Site, Totals
 from flexmarket.markets.market import Clearing, Market, Outlook
 
 _SOLD = ("reserve_required_mw", "generator_reserve_mw", "device_reserve_mw", "reserve_short_mw")
@@ -23,14 +23,14 @@ class Balance:
 
     @classmethod
     def of(
-        cls, whole: Market, outlook: Outlook, buses: Sequence[int], drawn: Sequence[Message]
+        cls, whole: Market, outlook: Outlook, sites: Sequence[Site], drawn: Sequence[Message]
     ) -> Balance:
         market = whole.over(outlook)
         totals = [
             Totals(np.array([each["power_mw"]]), np.array([each.get("reserve_mw", 0.0)]))
             for each in drawn
         ]
-        return cls(market, market.clear_fixed(buses, totals))
+        return cls(market, market.clear_fixed(sites, totals))
 
     @property
     def rows(self) -> Rows:
@@ -67,17 +67,19 @@ class Call:
 
     @property
     def share(self) -> float:
+        """Devices may offer more than is required, but no more than that is called."""
         sold_mw = self.sold_mw.sum() + self.before.clearing.device_reserve_mw[0]
-        return float(np.clip(self.lost_mw.sum() / sold_mw, 0, 1)) if sold_mw > 1e-9 else 0.0
+        called_mw = min(self.lost_mw.sum(), self.before.rows["system"]["reserve_required_mw"][0])
+        return float(np.clip(called_mw / sold_mw, 0, 1)) if sold_mw > 1e-9 else 0.0
 
     def answer(
-        self, whole: Market, outlook: Outlook, buses: Sequence[int], drawn: Sequence[Message]
+        self, whole: Market, outlook: Outlook, sites: Sequence[Site], drawn: Sequence[Message]
     ) -> Balance:
         """Where the grid cannot carry equal shares, generators are dispatched freely."""
         using = replace(outlook, holds_reserve=False)
         least_mw = (self._units("power_mw") + self.share * self.sold_mw) * (1 - 1e-9)
-        after = Balance.of(whole, replace(using, least_mw=least_mw), buses, drawn)
-        return Balance.of(whole, using, buses, drawn) if after.shortages else after
+        after = Balance.of(whole, replace(using, least_mw=least_mw), sites, drawn)
+        return Balance.of(whole, using, sites, drawn) if after.shortages else after
 
     def enter_into(self, rows: Rows) -> None:
         """The slot's rows show the reserve as it was sold, beside what was delivered."""

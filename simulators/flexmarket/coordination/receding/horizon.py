@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,27 +34,38 @@ class Prospects:
     standing_mw: Floats
     """The part of demand that is never in doubt."""
     grid_without: Callable[[tuple[int, ...]], Grid | None]
+    measured: Demand | None = None
+    """From other simulators, in this slot. It is expected to last."""
 
     def expected(self, slot: int) -> Outlook:
         """What is out now is taken to stay out: nobody knows when it will be back."""
         calendar = self.horizon.calendar
         slots = slice(slot, min(slot + self.horizon.window_slots, self.horizon.slots))
-        factor = np.maximum(1 + self.drift[:, 1:][:, slots] - self.drift[:, [slot]], 0.0)
+        error = np.maximum(self.drift[:, 1:][:, slots] - self.drift[:, [slot]], -1.0)
         forecast = self.forecast.over(slots)
-        error_mw = (forecast.inflexible_mw - self.standing_mw[:, None]) * (factor[0] - 1)
-        demand = Demand(forecast.inflexible_mw + error_mw, forecast.renewable_mw * factor[1])
+        loads_mw = forecast.inflexible_mw - self.standing_mw[:, None]
+        demand = self._plus(forecast, loads_mw * error[0], forecast.renewable_mw * error[1])
         grid = self.grid_without(tuple(calendar.known_out(slot, OUTAGE)))
         return Outlook(slots, demand, grid, calendar.known_out(slot, TRIP))
 
     def actual(self, slot: int) -> Outlook:
         calendar, slots = self.horizon.calendar, slice(slot, slot + 1)
-        real = self.real.over(slots)
-        renewable_mw = real.renewable_mw
-        for shortfall in calendar.during(slot, SHORTFALL):
-            renewable_mw = renewable_mw * (1 - shortfall.spec.share)
+        demand = self._plus(self.real.over(slots), 0.0, -self.shortfall_mw(slot))
         grid = self.grid_without(tuple(calendar.out(slot, OUTAGE)))
-        return Outlook(
-            slots, Demand(real.inflexible_mw, renewable_mw), grid, calendar.out(slot, TRIP)
+        return Outlook(slots, demand, grid, calendar.out(slot, TRIP))
+
+    def shortfall_mw(self, slot: int) -> Floats:
+        left = np.prod([1 - e.spec.share for e in self.horizon.calendar.during(slot, SHORTFALL)])
+        return np.asarray((1 - left) * self.real.renewable_mw[:, [slot]])
+
+    def _plus(self, demand: Demand, load_mw: Floats | float, renewable_mw: Floats) -> Demand:
+        if self.measured is not None:
+            load_mw = load_mw + self.measured.inflexible_mw
+            renewable_mw = renewable_mw + self.measured.renewable_mw
+        return replace(
+            demand,
+            inflexible_mw=demand.inflexible_mw + load_mw,
+            renewable_mw=demand.renewable_mw + renewable_mw,
         )
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from flexmarket.arrays import Floats
 from flexmarket.coordination.ahead import round_rows
 from flexmarket.coordination.by_slot import BOOKED, total
 from flexmarket.coordination.ledger import Ledger
@@ -22,7 +23,7 @@ from flexmarket.coordination.receding.planner import Planner
 from flexmarket.coordination.roles import Operator, State, Talk, relay
 from flexmarket.coordination.scheme import Channel, Scheme, Setting, Stop
 from flexmarket.exchange import Message, Rows
-from flexmarket.markets.market import Outlook
+from flexmarket.markets.market import Demand, Outlook
 
 
 class RecedingOperator(Operator):
@@ -41,7 +42,7 @@ class RecedingOperator(Operator):
             Channel(replace(setting, participants=[setting.participants[n] for n in seats]))
             for seats in self._seats
         )
-        self._buses = self._followers.setting.buses + self._bidders.setting.buses
+        self._sites = self._followers.setting.sites + self._bidders.setting.sites
         self._fleets = [each.fleet for each in self._followers.setting.participants]
         self._whole, self._prospects, self._behaviour = setting.new_market(), prospects, behaviour
         self._calendar = prospects.horizon.calendar
@@ -58,6 +59,10 @@ class RecedingOperator(Operator):
         self.feasible = self._books.failure is None
         self._books.add("run", {"seconds": perf_counter() - began})
         return rows | {"events": self._happenings.columns}
+
+    def measure(self, load_mw: Floats, generation_mw: Floats) -> None:
+        measured = Demand(load_mw[:, None], generation_mw[:, None])
+        self._prospects = self._planner.prospects = replace(self._prospects, measured=measured)
 
     def summary(self) -> dict[str, Any]:
         return self._books.summary(self._ledger)
@@ -100,9 +105,9 @@ class RecedingOperator(Operator):
             "reserve_price": reserve_price,
             "call": call.share if call else 0.0,
         }
-        signals = [terms | {"price": float(price[bus])} for bus in self._followers.setting.buses]
+        signals = [terms | {"price": own} for own in planner.latest("site_price", slot).tolist()]
         drawn = yield from relay(self._followers.ask_all(signals), {}, self._seats[0])
-        real = (call.answer if call else Balance.of)(self._whole, actual, self._buses, drawn + shed)
+        real = (call.answer if call else Balance.of)(self._whole, actual, self._sites, drawn + shed)
         if not real.clearing.feasible:
             self._books.fail(
                 self._when("the real course of", slot), Stop.INFEASIBLE, 0, real.shortages, slot
@@ -127,8 +132,7 @@ class RecedingOperator(Operator):
         self._book(slot, settled, before, drawn, shed)
 
         lost_mw = dict(zip(call.tripping, call.lost_mw, strict=True)) if call else {}
-        unforced_mw = self._prospects.real.renewable_mw[:, slot].sum()
-        self._happenings.note_elements(lost_mw, unforced_mw - actual.demand.renewable_mw.sum())
+        self._happenings.note_elements(lost_mw, float(self._prospects.shortfall_mw(slot).sum()))
         self._happenings.note_devices(self._fleets, drawn)
         return rows
 
@@ -137,7 +141,7 @@ class RecedingOperator(Operator):
         if not (tripping := [unit for unit in actual.tripped if unit not in known]):
             return None
         peeked = yield from relay(self._followers.ask_each({"kind": "peek"}), {}, self._seats[0])
-        before = Balance.of(self._whole, replace(actual, tripped=known), self._buses, peeked + shed)
+        before = Balance.of(self._whole, replace(actual, tripped=known), self._sites, peeked + shed)
         return Call(before, tripping)
 
     def _enter_reserve(self, rows: Rows, call: Call | None, drawn: list[Message]) -> None:

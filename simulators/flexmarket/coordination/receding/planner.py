@@ -23,12 +23,12 @@ class Planner:
         self, scheme: Scheme, eager: bool, setting: Setting, whole: Market, prospects: Prospects
     ) -> None:
         self._scheme, self._eager, self._setting = scheme, eager, setting
-        self._whole, self._prospects = whole, prospects
+        self._whole, self.prospects = whole, prospects
         self.state: State = {"start": 0, "rules": [], "latest": {}, "first": {}}
         """`latest` and `first` have arrays whose last axis counts the slots from `start`."""
 
     def is_due(self, slot: int) -> bool:
-        horizon = self._prospects.horizon
+        horizon = self.prospects.horizon
         return slot % horizon.every_slots == 0 or horizon.calendar.calls_for_clearing(slot)
 
     def latest(self, key: str, slot: int) -> Floats:
@@ -40,7 +40,7 @@ class Planner:
         return {f"planned_{key}": cells[:, column] for key, cells in self.state["first"].items()}
 
     def clear(self, slot: int) -> Talk[Outcome]:
-        outlook = self._prospects.expected(slot)
+        outlook = self.prospects.expected(slot)
         slots, elapsed = outlook.slots.stop - slot, slot - self.state["start"]
         opening = {"kind": "window", "slots": slots, "eager": self._eager}
         yield from Channel(self._setting).ask_each(opening)
@@ -61,7 +61,8 @@ class Planner:
         for key, cells in plan.items():
             kept = self.state["first"].get(key, cells[:, :0])[:, elapsed:]
             first[key] = np.hstack([kept, cells[:, kept.shape[1] :]])
-        latest = plan | {"reserve_price": clearing.reserve_price}
+        own = np.reshape([clearing.prices_at(site).energy for site in clearing.sites], (-1, slots))
+        latest = plan | {"reserve_price": clearing.reserve_price, "site_price": own}
         self.state = {
             "start": slot,
             "rules": _rules_in_use(outcome),
@@ -74,9 +75,9 @@ class Planner:
 def _rules_in_use(outcome: Outcome) -> list[list[Rule]]:
     """As rounds for the next clearing: the last prices, and each participant's weightiest rules."""
     by_participant: list[Any] = []
-    for bus, plan in zip(outcome.clearing.buses, outcome.agreement.plans, strict=True):
+    for site, plan in zip(outcome.clearing.sites, outcome.agreement.plans, strict=True):
         weights = np.array(plan.get("weights", []))
         used = [plan["rules"][n] for n in np.argsort(-weights, kind="stable") if weights[n] > 1e-3]
-        by_participant.append([outcome.clearing.prices_at(bus).to_message(), *used])
+        by_participant.append([outcome.clearing.prices_at(site).to_message(), *used])
     rounds = min(max(map(len, by_participant), default=0), MOST_EARLIER_RULES)
     return [[rules[min(n, len(rules) - 1)] for rules in by_participant] for n in range(rounds)]
