@@ -48,6 +48,8 @@ def to_pandapower(case: dict[str, Floats], name: str) -> Any:
 
     tables = {"bus": bus, "gen": gen[running], "branch": branch}
     net = from_ppc({"baseMVA": case["baseMVA"].item(), **tables})
+    # With the default T model, magnetising current would alter a transformer's reactance.
+    net.user_pf_options = {"trafo_model": "pi"}
     pp.create_loads(net, loads[:, BUS_I].astype(int), p_mw=loads[:, PD], q_mvar=loads[:, QD])
     _label(net, "gen", case_row=running + 1)
     _label(

@@ -6,11 +6,15 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from flexmarket.errors import Faults
+from flexmarket.network.bare import is_controllable
 from flexmarket.network.grid import Generators
 
-GENERATOR_TABLES = ("ext_grid", "gen", "sgen")
+# A controllable load or storage unit is a generator whose output is minus what it draws.
+_CONSUMERS = ("load", "storage")
+GENERATOR_TABLES = ("ext_grid", "gen", "sgen", *_CONSUMERS)
 
 
 class _Unit(NamedTuple):
@@ -18,43 +22,50 @@ class _Unit(NamedTuple):
     element: str
     index_in_table: int
     bus: int
+    is_slack: bool
+    cost_counts: bool
     min_mw: float
     max_mw: float
 
 
+class _Cost(NamedTuple):
+    constant: float
+    linear: float
+    quadratic: float
+    curve: list[Any]
+    """(from MW, to MW, slope) for each piece."""
+
+
 def read_generators(net: Any, position_of_bus: dict[int, int], name: str) -> Generators:
     faults = Faults()
-    units = sorted(_units(net, position_of_bus), key=lambda unit: unit.number)
-    polynomials = {(row.et, row.element): row for row in net.poly_cost.itertuples()}
-    curves = {
-        (row.et, row.element): row.points
-        for row in net.pwl_cost.itertuples()
-        if row.power_type == "p"
-    }
-    segments, cost_per_h = [], []
+    units = list(_units(net, position_of_bus))
+    if any("case_row" in net[element] for element in GENERATOR_TABLES):
+        units.sort(key=lambda unit: unit.number)
+    costs = _costs(net)
+    segments, cost_per_h, priced = [], [], []
     for owner, unit in enumerate(units):
-        key, place = (unit.element, unit.index_in_table), f"{name}, generator {unit.number}"
-        cost = polynomials.get(key)
-        constant, linear, quadratic = (
-            (cost.cp0_eur, cost.cp1_eur_per_mw, cost.cp2_eur_per_mw2) if cost else (0.0, 0.0, 0.0)
-        )
-        curve = curves.get(key, [(0.0, 0.0, 0.0)])
-        if not cost and key not in curves and unit.min_mw < unit.max_mw:
-            faults.add(place, f"this {unit.element} has no cost; give it one")
-        if quadratic < 0 or (np.diff([slope for *_, slope in curve]) < -1e-9).any():
-            faults.add(place, "its marginal cost falls with output; give it a convex cost")
+        cost = costs.get((unit.element, unit.index_in_table)) if unit.cost_counts else None
+        priced.append(cost is not None)
+        cost = cost or _FREE
+        if problem := _problem(unit, cost):
+            from_case = "case_row" in net[unit.element]
+            faults.add(
+                f"{name}, {'generator' if from_case else unit.element} {unit.number}", problem
+            )
+        constant, linear, quadratic, curve = cost
+        sign = -1.0 if unit.element in _CONSUMERS else 1.0
         # The first and last slopes go on to the generator's limits.
         edges = np.clip([unit.min_mw, *(low for low, *_ in curve[1:]), unit.max_mw], *unit[-2:])
         for part, (low, _, slope) in enumerate(curve):
             base_mw = edges[part] if part else 0.0
             limits = edges[part] - base_mw, edges[part + 1] - base_mw
-            segments.append((owner, *limits, linear + slope, quadratic))
+            segments.append((owner, *limits, sign * (linear + slope), quadratic))
             if part and low < unit.min_mw:
                 constant += (slope - curve[part - 1][2]) * (unit.min_mw - low)
-        cost_per_h.append(constant)
+        cost_per_h.append(sign * constant)
     faults.raise_if_any()
-    number, element, _, bus, min_mw, max_mw = zip(*units, strict=True)
-    owners, *by_segment = np.array(segments, float).T
+    number, element, _, bus, is_slack, _, min_mw, max_mw = zip(*units, strict=True)
+    owners, segment_min_mw, segment_max_mw, linears, quadratics = np.array(segments, float).T
     return Generators(
         np.array(number),
         list(element),
@@ -63,20 +74,70 @@ def read_generators(net: Any, position_of_bus: dict[int, int], name: str) -> Gen
         np.array(max_mw),
         np.array(cost_per_h),
         owners.astype(np.int64),
-        *by_segment,
+        segment_min_mw,
+        segment_max_mw,
+        linears,
+        quadratics,
+        priced=np.array(priced),
+        is_slack=np.array(is_slack),
     )
+
+
+_FREE = _Cost(0.0, 0.0, 0.0, [(0.0, 0.0, 0.0)])
+
+
+def _costs(net: Any) -> dict[tuple[str, int], _Cost]:
+    costs = {
+        (row.et, row.element): _Cost(
+            row.cp0_eur, row.cp1_eur_per_mw, row.cp2_eur_per_mw2, _FREE.curve
+        )
+        for row in net.poly_cost.itertuples()
+    }
+    for row in net.pwl_cost[net.pwl_cost.power_type == "p"].itertuples():
+        key = row.et, row.element
+        costs[key] = costs.get(key, _FREE)._replace(curve=list(row.points))
+    return costs
+
+
+def _problem(unit: _Unit, cost: _Cost) -> str | None:
+    lows, highs, slopes = np.array(cost.curve, float).T
+    if unit.min_mw > unit.max_mw:
+        return "min_p_mw is above max_p_mw; correct one of the two"
+    if not np.isfinite([*cost[:3], *slopes]).all():
+        return "its cost has an empty or infinite value; give a number"
+    if not np.allclose(lows[1:], highs[:-1]) or (highs < lows).any():
+        return "the pieces of its cost do not follow one another; start each where the last ends"
+    if unit.element in _CONSUMERS and (cost.quadratic or len(slopes) > 1):
+        return "only a linear cost is supported here; give it one, or make it a fleet"
+    if cost.quadratic < 0 or (np.diff(slopes) < -1e-9).any():
+        return "its marginal cost falls with output; give it a convex cost"
+    return None
 
 
 def _units(net: Any, position_of_bus: dict[int, int]) -> Iterator[_Unit]:
     for element in GENERATOR_TABLES:
-        for index, row in net[element].iterrows():
-            if not row.in_service or row.bus not in position_of_bus:
-                continue
-            controllable = row.get("controllable", element == "gen")
-            if element == "ext_grid" or (controllable is True or controllable is np.True_):
-                low, high = row.get("min_p_mw", np.nan), row.get("max_p_mw", np.nan)
-                limits = -np.inf if np.isnan(low) else low, np.inf if np.isnan(high) else high
+        table = net[element]
+        free = is_controllable(net, element) | (element == "ext_grid")
+        chosen = table.in_service & table.bus.isin(position_of_bus)
+        if element in _CONSUMERS:
+            chosen &= free
+        for row, controllable in zip(table[chosen].itertuples(), free[chosen], strict=True):
+            is_slack = element == "ext_grid" or (element == "gen" and bool(row.slack))
+            if controllable:
+                low, high = _value(row, "min_p_mw", -np.inf), _value(row, "max_p_mw", np.inf)
             else:
-                limits = (row.p_mw * row.scaling,) * 2
-            number = int(row.get("case_row", index))
-            yield _Unit(number, element, index, position_of_bus[row.bus], *map(float, limits))
+                low = high = float(row.p_mw * row.scaling)
+            yield _Unit(
+                int(_value(row, "case_row", row.Index)),
+                element,
+                row.Index,
+                position_of_bus[row.bus],
+                is_slack,
+                controllable or element == "gen",
+                *((-high, -low) if element in _CONSUMERS else (low, high)),
+            )
+
+
+def _value(row: Any, column: str, default: float) -> float:
+    value = getattr(row, column, None)
+    return float(default if pd.isna(value) else value)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from flexmarket.arrays import Floats, Ints
+from flexmarket.arrays import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,9 @@ class Generators:
     segment_max_mw: Floats
     segment_linear: Floats
     segment_quadratic: Floats
+    priced: Mask
+    """False where the grid gives no cost; the costs above are then 0."""
+    is_slack: Mask
 
     def sum_segments(self, by_segment: Floats) -> Floats:
         sums = np.zeros((len(self.bus), by_segment.shape[1]))
@@ -35,7 +38,10 @@ class Generators:
 
 @dataclass(frozen=True)
 class Branches:
-    """Flow is positive from `from_bus` to `to_bus`, which are the user's bus numbers."""
+    """Flow is positive from `from_bus` to `to_bus`, which are the user's bus numbers.
+
+    A three-winding transformer is three branches; its star point goes by its high-voltage bus.
+    """
 
     number: Ints
     element: list[str]
@@ -46,6 +52,9 @@ class Branches:
     from_bus: Ints
     to_bus: Ints
     limit_mw: Floats
+    """What pandapower's OPF would enforce; inf if nothing."""
+    rating_mw: Floats
+    """The nameplate; inf if there is none."""
 
     def label(self, position: int) -> str:
         kind = "line" if self.element[position] == "line" else "transformer"
@@ -60,8 +69,17 @@ class Grid:
     bus_numbers: Ints
     island: Ints
     load_mw: Floats
+    load_mvar: Floats
     standing_mw: Floats
     """Shunts and the like, which do not follow the demand series."""
+    min_vm_pu: Floats
+    max_vm_pu: Floats
+    """NaN where the grid sets none."""
+    is_feeder: bool
+    """No `gen` holds a voltage."""
+    supply_shares: Floats
+    """Slacks × buses. The DC balance is `supply_shares @ injection_mw == slack_offset_mw`."""
+    slack_offset_mw: Floats
     generators: Generators
     branches: Branches
     flows_mw: Callable[[Floats], Floats]

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import copy
-import logging
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +12,7 @@ import numpy as np
 from flexmarket.errors import InputError, suggest
 from flexmarket.network.grid import Grid
 from flexmarket.network.matpower import parse_case
+from flexmarket.network.quiet import quietly
 from flexmarket.scenario.builtin import builtin_grids
 from flexmarket.scenario.files.text import read_text
 
@@ -32,7 +31,7 @@ def load_grid(case: str, place: str) -> Grid:
     from flexmarket.network.conversion import to_pandapower
     from flexmarket.network.linear import linearise
 
-    with _without_remarks():
+    with quietly():
         return linearise(to_pandapower(tables, str(path)), str(path))
 
 
@@ -42,22 +41,9 @@ def without_branches(grid: Grid, positions: Sequence[int], place: str) -> Grid:
     net, branches = copy.deepcopy(grid.net), grid.branches
     for position in positions:
         net[branches.element[position]].loc[branches.index[position], "in_service"] = False
-    with _without_remarks(), suppress(InputError):
+    with quietly(), suppress(InputError):
         changed = linearise(net, place)
         if np.array_equal(changed.island, grid.island):
             return changed
     names = " and ".join(map(branches.label, positions))
     raise InputError(f"{place}: without {names} the grid falls apart; choose a branch of a mesh")
-
-
-@contextmanager
-def _without_remarks() -> Iterator[None]:
-    """The converter remarks on ordinary cases, such as a transformer between equal voltages."""
-    logger = logging.getLogger("pandapower")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        with warnings.catch_warnings(action="ignore", category=FutureWarning):
-            yield
-    finally:
-        logger.setLevel(level)

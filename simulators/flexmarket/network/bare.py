@@ -1,0 +1,78 @@
+"""A pandapower network without what the market decides, and pandapower's power flows on it."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from pandapower.pypower.idx_bus import PD, QD
+from pandapower.pypower.idx_gen import GEN_BUS, PG
+from scipy import sparse
+
+from flexmarket.arrays import Floats, Ints, Mask
+
+
+def copy_tables(net: Any) -> Any:
+    """A copy whose tables may be changed. A year of profiles is shared, not copied."""
+    copied = copy.copy(net)
+    for key, value in net.items():
+        if isinstance(value, pd.DataFrame):
+            copied[key] = value.copy()
+    return copied
+
+
+def bare_net(net: Any) -> Any:
+    """Loads are off and generators give no active power. Shunts and the like stay."""
+    bare = copy_tables(net)
+    bare.load.loc[~is_controllable(net, "load"), "q_mvar"] = 0.0
+    bare.storage.loc[is_controllable(net, "storage"), "p_mw"] = 0.0
+    for element in ("load", "gen", "sgen"):
+        bare[element]["p_mw"] = 0.0
+    bare.user_pf_options = {"trafo_model": net.user_pf_options.get("trafo_model", "t")}
+    return bare
+
+
+def is_controllable(net: Any, element: str) -> Mask:
+    default = element == "gen"
+    flags = net[element].get("controllable", [default] * len(net[element]))
+    return np.array([default if pd.isna(flag) else flag for flag in flags], bool)
+
+
+# pandapower's numba kernels are compiled anew in each process, which takes seconds.
+def run_dc(net: Any, **options: Any) -> None:
+    pp.rundcpp(net, numba=False, **net.user_pf_options, **options)
+
+
+def run_ac(net: Any) -> bool:
+    try:
+        pp.runpp(
+            net, numba=False, lightsim2grid=False, voltage_depend_loads=False, max_iteration=30
+        )
+    except pp.LoadflowNotConverged:
+        return False
+    return True
+
+
+def nodes_of(net: Any, bus_numbers: Ints) -> Ints:
+    """pandapower's nodes are not the user's buses: switches merge some and add others."""
+    return np.asarray(net._pd2ppc_lookups["bus"][bus_numbers], np.int64)
+
+
+def onto_nodes(net: Any, bus_numbers: Ints) -> sparse.csr_array:
+    """Nodes × buses, after a power flow."""
+    count = len(bus_numbers)
+    entries = np.ones(count), (nodes_of(net, bus_numbers), np.arange(count))
+    return sparse.csr_array(entries, (len(net._ppc["internal"]["bus"]), count))
+
+
+def node_loads(net: Any) -> tuple[Floats, Floats]:
+    """MW and MVar drawn at each node whatever its voltage, after a power flow."""
+    matrices = net._ppc["internal"]
+    load_mw = matrices["bus"][:, PD].copy()
+    # The ends of DC lines are generators to pandapower.
+    scheduled = np.delete(matrices["gen"], matrices["ref_gens"], axis=0)
+    np.subtract.at(load_mw, scheduled[:, GEN_BUS].astype(np.int64), scheduled[:, PG])
+    return load_mw, matrices["bus"][:, QD].copy()
