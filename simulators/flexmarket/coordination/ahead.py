@@ -22,7 +22,10 @@ class AheadOperator(Operator):
             self._outcome = outcome = yield from coordinate(self._scheme, self._setting)
             self.feasible = outcome.clearing.feasible
             self._tables = outcome.market.tables(outcome.clearing)
-        return rows_of_slot(self._tables, slot)
+        rows, parts = rows_of_slot(self._tables, slot), self._outcome.clearing.parts
+        if parts is not None:
+            parts.enter_into(rows, slot)
+        return rows
 
     def summary(self) -> dict[str, Any]:
         return self._outcome.summary

@@ -52,13 +52,18 @@ def negotiate(talk: Negotiation) -> Talk[Agreement]:
         regret = talk.regret(clearing, answers)
         gap = talk.log_round(clearing, regret).gap
         plans = [_plan(pool, mix) for pool, mix in zip(pools, clearing.weights, strict=True)]
-        if clearing.feasible and gap <= setting.options.gap:
-            return Agreement(clearing, plans, Stop.GAP_REACHED)
+        reached = clearing.feasible and gap <= setting.options.gap
+        stuck = regret <= HOPELESS * clearing.dispatch.violation_cost or gap <= SOLVER_NOISE_GAP
+        stuck = stuck and not clearing.feasible
         if clearing.feasible or best is None or not best.clearing.feasible:
             best = Agreement(clearing, plans, Stop.OUT_OF_ROUNDS)
-        stuck = regret <= HOPELESS * clearing.dispatch.violation_cost or gap <= SOLVER_NOISE_GAP
-        if not clearing.feasible and stuck and not market.revise(clearing):
-            return Agreement(clearing, plans, Stop.INFEASIBLE)
+        # Corrections come early too, so that few rounds go into a model that is then changed.
+        is_due = reached or stuck or len(talk.rounds).bit_count() == 1
+        if not (is_due and market.correct(clearing)):
+            if reached:
+                return Agreement(clearing, plans, Stop.GAP_REACHED)
+            if stuck and not market.revise(clearing):
+                return Agreement(clearing, plans, Stop.INFEASIBLE)
         pools = [
             [*_still_in_use(pool, weights), _Answer(rule, totals)]
             for pool, weights, rule, totals in zip(

@@ -43,6 +43,8 @@ def negotiate(talk: Negotiation) -> Talk[Agreement]:
             since = len(talk.rounds)
             if clearing.feasible or not market.revise(clearing):
                 stop = Stop.SWAPS_STALLED
+        if (stop or len(talk.rounds) == 1) and market.correct(clearing):
+            stop, since = None, len(talk.rounds)
         if stop or len(talk.rounds) >= setting.options.max_rounds:
             return Agreement(clearing, [{}] * len(totals), stop or Stop.OUT_OF_ROUNDS)
         yield from _one_pass(talk, clearing, totals, caution)

@@ -1,29 +1,26 @@
-"""The grid as a mosaik simulator: a pandapower power flow in each slot."""
+"""The grid as a mosaik simulator: a power flow in each slot."""
 
 from __future__ import annotations
 
 from math import fsum
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from flexmarket.arrays import Floats
 from flexmarket.cosim.base import SlotSimulator, require_one
-from flexmarket.errors import FlexmarketError, InputError
+from flexmarket.errors import FlexmarketError, InputError, NoSolutionError
+from flexmarket.exchange import Rows
+from flexmarket.network.feeders import System
 
-if TYPE_CHECKING:
-    from flexmarket.network.power_flow import PowerFlow
-
-_SIGNS = {"P_load[MW]": 1.0, "P_gen[MW]": -1.0}
+_ACTIVE = {"P_load[MW]": 1.0, "P_gen[MW]": -1.0}
+_REACTIVE = {"Q_load[MVar]": 1.0, "Q_gen[MVar]": -1.0}
 
 META: Any = {
     "type": "time-based",
     "models": {
         "Grid": {"public": True, "params": [], "attrs": ["record"]},
-        "Bus": {
-            "public": False,
-            "params": [],
-            "attrs": [*_SIGNS, "Q_load[MVar]", "Q_gen[MVar]", "Vm[pu]"],
-        },
+        "Bus": {"public": False, "params": [], "attrs": [*_ACTIVE, *_REACTIVE, "Vm[pu]"]},
     },
 }
 
@@ -37,8 +34,8 @@ class GridSimulator(SlotSimulator):
         grid = self.study.checked(lambda: self.study.grid)
         if grid is None:
             raise InputError(f"{self.study.label} has no [grid]; add one, or start no grid")
-        self._grid = grid
-        self._power_flows: dict[int, PowerFlow] = {}
+        # A DC flow takes every voltage to be nominal.
+        self._vm_pu = [1.0] * len(grid.bus_numbers)
         buses = [
             {"eid": f"Bus-{position}", "type": "Bus", "extra_info": {"bus": number}}
             for position, number in enumerate(grid.bus_numbers.tolist())
@@ -47,43 +44,74 @@ class GridSimulator(SlotSimulator):
 
     def step(self, time: int, inputs: Any, max_advance: int) -> int:
         next_time = self.enter_slot(time)
-        net_load_mw = np.zeros(len(self._grid.bus_numbers))
-        for eid, attributes in inputs.items():
-            net_load_mw[int(eid.removeprefix("Bus-"))] = fsum(
-                sign * self._known(source, power_mw)
-                for name, sign in _SIGNS.items()
-                for source, power_mw in attributes.get(name, {}).items()
-            )
-        self._grid = self.study.roles.grid_at(self.slot) or self._grid
-        self._flows_mw = self._power_flow().flows_mw(net_load_mw)
+        grid = self.study.roles.grid_at(self.slot)
+        assert grid is not None
+        self._rows, load_mw = _labels(grid), self._net_load(inputs, _ACTIVE)
+        if grid.ac:
+            self._solve_ac(grid, load_mw, self._net_load(inputs, _REACTIVE))
+        else:
+            self._rows["branches"]["flow_mw"] = grid.solve_dc(load_mw).tolist()
         return next_time
 
     def outputs_of(self, eid: str) -> dict[str, Any]:
-        if eid != "Grid":
-            # A DC flow takes every voltage to be nominal.
-            return {"Vm[pu]": 1.0}
-        branches = self._grid.branches
-        rows = {
+        if eid == "Grid":
+            return {"record": {"rows": self._rows}}
+        return {"Vm[pu]": self._vm_pu[int(eid.removeprefix("Bus-"))]}
+
+    def _solve_ac(self, grid: System, load_mw: Floats, load_mvar: Floats) -> None:
+        state, rows = grid.solve_ac(load_mw[:, None], load_mvar[:, None]), self._rows
+        if not state.converged[0]:
+            raise NoSolutionError(
+                f"The AC power flow does not converge in slot {self.slot} "
+                f"({self.study.timeline.label(self.slot)}): the grid cannot carry what is drawn. "
+                'Lower the demand, or set grid.power_flow = "dc".'
+            )
+        self._vm_pu = state.vm_pu[:, 0].tolist()
+        limits = {"min_vm_pu": grid.min_vm_pu.tolist(), "max_vm_pu": grid.max_vm_pu.tolist()}
+        rows["buses"] |= {"vm_pu": self._vm_pu, **limits}
+        with np.errstate(invalid="ignore"):
+            allowed_percent = 100 * grid.branches.limit_mw / grid.branches.rating_mw
+        rows["branches"] |= {
+            "flow_mw": state.flow_mw[:, 0].tolist(),
+            "flow_mvar": state.flow_mvar[:, 0].tolist(),
+            "loading_percent": (100 * state.loading[:, 0]).tolist(),
+            "max_loading_percent": np.nan_to_num(
+                allowed_percent, nan=np.inf, posinf=np.inf
+            ).tolist(),
+        }
+        rows["system"] = {"losses_mw": state.losses_mw.tolist()}
+
+    def _net_load(self, inputs: Any, signs: dict[str, float]) -> Floats:
+        net_load = np.zeros(len(self._vm_pu))
+        for eid, attributes in inputs.items():
+            net_load[int(eid.removeprefix("Bus-"))] = fsum(
+                sign * self._known(source, power)
+                for name, sign in signs.items()
+                for source, power in attributes.get(name, {}).items()
+            )
+        return net_load
+
+    def _known(self, source: str, power: float | None) -> float:
+        if power is None or not np.isfinite(power):
+            raise FlexmarketError(
+                f"{source} gave the grid {power} in slot {self.slot}. Keep the grid outside "
+                "the market's world.group(), and wire every fleet with connect_fleets."
+            )
+        return power
+
+
+def _labels(grid: System) -> Rows:
+    branches, buses = grid.branches, {"bus": grid.bus_numbers.tolist()}
+    if len(grid.parts) > 1:
+        own = [(p.name, number) for p in grid.parts for number in p.grid.bus_numbers.tolist()]
+        buses["feeder"], buses["own_bus"] = map(list, zip(*own, strict=True))
+    return {
+        "buses": buses,
+        "branches": {
             "branch": branches.number.tolist(),
             "element": branches.element,
             "from_bus": branches.from_bus.tolist(),
             "to_bus": branches.to_bus.tolist(),
             "limit_mw": branches.limit_mw.tolist(),
-            "flow_mw": self._flows_mw.tolist(),
-        }
-        return {"record": {"rows": {"branches": rows}}}
-
-    def _power_flow(self) -> PowerFlow:
-        from flexmarket.network.power_flow import PowerFlow
-
-        if id(self._grid) not in self._power_flows:
-            self._power_flows[id(self._grid)] = PowerFlow(self._grid)
-        return self._power_flows[id(self._grid)]
-
-    def _known(self, source: str, power_mw: float | None) -> float:
-        if power_mw is None or not np.isfinite(power_mw):
-            raise FlexmarketError(
-                f"{source} gave the grid {power_mw} in slot {self.slot}. Keep the grid outside "
-                "the market's world.group(), and wire every fleet with connect_fleets."
-            )
-        return power_mw
+        },
+    }

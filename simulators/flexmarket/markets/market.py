@@ -11,7 +11,8 @@ import numpy as np
 
 from flexmarket.arrays import Floats, Ints
 from flexmarket.exchange import Prices, Site, Totals
-from flexmarket.network.grid import Grid
+from flexmarket.markets.price_parts import PriceParts
+from flexmarket.network.feeders import System
 from flexmarket.timeline import Timeline
 
 Tables = dict[str, dict[str, Any]]
@@ -27,17 +28,18 @@ class Offer(NamedTuple):
 
 @dataclass(frozen=True)
 class Demand:
-    """Both are buses × slots."""
+    """All are buses × slots."""
 
     inflexible_mw: Floats
     renewable_mw: Floats
+    inflexible_mvar: Floats
 
     @property
     def net_mw(self) -> Floats:
         return self.inflexible_mw - self.renewable_mw
 
     def over(self, slots: slice) -> Demand:
-        return Demand(self.inflexible_mw[:, slots], self.renewable_mw[:, slots])
+        return Demand(*(each[:, slots] for each in vars(self).values()))
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Outlook:
 
     slots: slice
     demand: Demand
-    grid: Grid | None = None
+    grid: System | None = None
     tripped: Sequence[int] = ()
     """Generators, by position."""
     holds_reserve: bool = True
@@ -80,6 +82,7 @@ class Clearing:
     dispatch: Dispatch
     reactive_price: Floats | None = None
     """Per MVarh, where voltage limits bind."""
+    parts: PriceParts | None = None
 
     def prices_at(self, site: Site) -> Prices:
         price = self.price[site.bus]
@@ -159,11 +162,15 @@ class Market(Venue, ABC):
         """Devices cannot mend this clearing's violations. Says if new penalties are worth a try."""
         return False
 
+    def correct(self, clearing: Clearing) -> bool:
+        """Check a clearing against the true physics. Says if the market has to clear again."""
+        return False
+
     def clear_fixed(self, sites: Sequence[Site], totals: Sequence[Totals]) -> Clearing:
         """Clear around schedules that will not change."""
         offers = [Offer(site, [answer]) for site, answer in zip(sites, totals, strict=True)]
         clearing = self.clear(offers)
-        while not clearing.feasible and self.revise(clearing):
+        while self.correct(clearing) or (not clearing.feasible and self.revise(clearing)):
             clearing = self.clear(offers)
         return clearing
 
@@ -189,6 +196,8 @@ class Market(Venue, ABC):
             "generation_mw": clearing.dispatch.generation_mw,
             "unserved_mw": clearing.dispatch.unserved_mw,
             "price": clearing.price,
+            "inflexible_mvar": self.demand.inflexible_mvar,
+            "flexible_mvar": clearing.flexible_mvar,
         }
         system = {
             "demand_mw": (self.demand.inflexible_mw + clearing.flexible_mw).sum(0, keepdims=True),

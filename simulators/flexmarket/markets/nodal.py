@@ -4,23 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
 import numpy as np
 
 from flexmarket.arrays import Floats
-from flexmarket.exchange import Totals
+from flexmarket.exchange import Site, Totals
+from flexmarket.markets.limits import Limits
 from flexmarket.markets.market import Clearing, Demand, Dispatch, Market, Offer, Outlook, Tables
 from flexmarket.markets.opf import Opf, OpfSolution, Reserve
 from flexmarket.markets.penalties import Penalties
 from flexmarket.markets.supply import Supply
-from flexmarket.network.grid import Grid
+from flexmarket.network.feeders import System
 from flexmarket.timeline import Timeline
 
 # Less than this share of peak demand is the solver's noise, not a shortage.
 NOISE = 1e-8
-# Once a branch is overloaded, its nearly full slots are watched too: that saves solves.
-NEARLY_FULL = 0.95
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,9 @@ class _Details:
 
     power_mw: Floats
     reserve_mw: Floats
-    flow_mw: Floats
+    injection: Floats
+    limited_mw: Floats
+    """The value of each limit's row; the branches' flows come first."""
     reserve_short_mw: Floats
     overload_mw: Floats
     strain_mw: Floats
@@ -39,7 +41,7 @@ class NodalMarket(Market):
     def __init__(
         self,
         timeline: Timeline,
-        grid: Grid,
+        grid: System,
         supply: Supply,
         demand: Demand,
         reserve: Reserve,
@@ -48,8 +50,9 @@ class NodalMarket(Market):
         self.timeline, self.grid, self.demand, self.reserve = timeline, grid, demand, reserve
         self.bus_numbers, self.supply = grid.bus_numbers, supply
         self._peak_mw = max(np.abs(demand.net_mw).sum(axis=0).max(), 1e-3)
+        self._noise_mw = NOISE * self._peak_mw
         self._penalties = Penalties(self._dearest_cost(), shortage_price, timeline.slots)
-        self._watched = np.zeros((2, len(grid.branches.number), timeline.slots), bool)
+        self._limits, self._is_planning = Limits(grid, timeline.slots), True
 
     def over(self, outlook: Outlook) -> NodalMarket:
         tripped = np.isin(np.arange(len(self.supply.min_mw)), outlook.tripped)
@@ -68,27 +71,49 @@ class NodalMarket(Market):
         )
 
     def clear(self, offers: Sequence[Offer]) -> Clearing:
-        limit_mw = self.grid.branches.limit_mw[:, None]
-        while True:
-            opf = Opf(self.grid, self.supply, self.demand.net_mw, self.reserve, self._penalties)
-            solution = opf.solve(offers, self._watched, self.timeline.slot_hours)
-            loading = np.array([solution.flow_mw, -solution.flow_mw]) / limit_mw
-            missed = (loading > 1) & ~self._watched
-            if not missed.any():
+        limits = self._limits
+        bound_mw = limits.bound_mw - self._is_planning * limits.margin_mw
+        for attempt in count():
+            opf = Opf(self.grid, self.supply, self.demand, self.reserve, self._penalties)
+            solution = opf.solve(offers, limits, bound_mw, self.timeline.slot_hours)
+            values_mw = limits.values_mw(*solution.injection)
+            if not limits.watch(values_mw, bound_mw + self._noise_mw, most_voltages=3**attempt):
                 break
-            self._watched |= missed.any(axis=2, keepdims=True) & (loading > NEARLY_FULL)
         mixes = [
             Totals.mix(offer.answers, weights)
             for offer, weights in zip(offers, solution.weights, strict=True)
         ]
-        sites = [offer.site for offer in offers]
-        dispatch = self._dispatch(solution)
         return Clearing(
-            solution.price, solution.reserve_price, sites, solution.weights, mixes, dispatch
+            solution.price,
+            solution.reserve_price,
+            [offer.site for offer in offers],
+            solution.weights,
+            mixes,
+            self._dispatch(solution, values_mw, bound_mw),
+            solution.reactive_price,
+            solution.parts,
         )
+
+    def clear_fixed(self, sites: Sequence[Site], totals: Sequence[Totals]) -> Clearing:
+        """Schedules that stand are held to the limits themselves, without a plan's margin."""
+        self._is_planning = False
+        try:
+            return super().clear_fixed(sites, totals)
+        finally:
+            self._is_planning = True
+
+    def correct(self, clearing: Clearing) -> bool:
+        if not self.grid.ac:
+            return False
+        details: _Details = clearing.dispatch.details
+        load_mw, load_mvar = -details.injection
+        ac = self.grid.solve_ac(load_mw - self.grid.standing_mw[:, None], load_mvar)
+        return self._limits.correct(details.limited_mw, ac)
 
     def revise(self, clearing: Clearing) -> bool:
         details: _Details = clearing.dispatch.details
+        if self._limits.give_up(details.overload_mw > 0):
+            return True
         violation_mw = float((details.strain_mw + details.reserve_short_mw).sum())
         return self._penalties.revise(details.strain_mw > 0, violation_mw)
 
@@ -102,13 +127,13 @@ class NodalMarket(Market):
     def shortages(self, clearing: Clearing) -> list[dict[str, Any]]:
         details: _Details = clearing.dispatch.details
         unserved_mw = clearing.dispatch.unserved_mw
-        branches = self.grid.branches
         amounts = {"reserve is short": details.reserve_short_mw}
         for bus in np.flatnonzero(unserved_mw.any(axis=1)):
             amounts[f"energy at bus {self.bus_numbers[bus]} is short"] = unserved_mw[bus]
             amounts[f"energy at bus {self.bus_numbers[bus]} is in surplus"] = -unserved_mw[bus]
-        for branch in np.flatnonzero(details.overload_mw.any(axis=1)).tolist():
-            amounts[f"{branches.label(branch)} is over its limit"] = details.overload_mw[branch]
+        for row in np.flatnonzero(details.overload_mw.any(axis=1)).tolist():
+            what = self._limits.complaint(row)
+            amounts[what] = amounts.get(what, 0.0) + details.overload_mw[row]
         return [
             {
                 "what": what,
@@ -121,19 +146,9 @@ class NodalMarket(Market):
 
     def payments(self, clearing: Clearing) -> dict[str, float]:
         details: _Details = clearing.dispatch.details
-        hours, branches = self.timeline.slot_hours, self.grid.branches
-        price = dict(zip(self.bus_numbers, clearing.price, strict=True))
-        rent = sum(
-            flow_mw @ (price[to_bus] - price[from_bus])
-            for flow_mw, from_bus, to_bus in zip(
-                details.flow_mw, branches.from_bus, branches.to_bus, strict=True
-            )
-            if from_bus in price and to_bus in price
-        )
-        per_mw = hours * clearing.reserve_price
-        return {
-            **super().payments(clearing),
-            "congestion_rent": float(hours * rent),
+        paid, per_mw = super().payments(clearing), self.timeline.slot_hours * clearing.reserve_price
+        return paid | {
+            "congestion_rent": paid["energy_bought"] - paid["energy_sold"],
             "reserve_to_generators": float(per_mw @ details.reserve_mw.sum(axis=0)),
             "reserve_to_devices": float(per_mw @ clearing.device_reserve_mw),
         }
@@ -158,12 +173,12 @@ class NodalMarket(Market):
         tables["branches"] = {
             "branch": branches.number,
             "element": branches.element,
-            "market_flow_mw": details.flow_mw,
+            "market_flow_mw": details.limited_mw[: len(branches.number)],
         }
         return tables
 
-    def _dispatch(self, solution: OpfSolution) -> Dispatch:
-        units, hours = self.grid.generators, self.timeline.slot_hours
+    def _dispatch(self, solution: OpfSolution, values_mw: Floats, bound_mw: Floats) -> Dispatch:
+        units, hours = self.supply.units, self.timeline.slot_hours
         segment_mw, held_mw = solution.segment_mw, solution.reserve_mw
         energy = hours * self.supply.hourly_cost(segment_mw)
         per_mw = self.reserve.linear[:, None] + self.reserve.quadratic[:, None] * held_mw
@@ -174,9 +189,9 @@ class NodalMarket(Market):
         reserve_mw[self.reserve.generator] = held_mw
         np.add.at(generation_mw, units.bus, power_mw)
 
-        beyond_mw = np.maximum(np.abs(solution.flow_mw) - self.grid.branches.limit_mw[:, None], 0)
+        beyond_mw = np.maximum(values_mw - bound_mw, 0.0)
         short_mw, shed_mw, mismatch_mw, overload_mw = (
-            np.where(np.abs(amount_mw) > NOISE * self._peak_mw, amount_mw, 0.0)
+            np.where(np.abs(amount_mw) > self._noise_mw, amount_mw, 0.0)
             for amount_mw in (
                 solution.reserve_short_mw,
                 solution.shed_mw,
@@ -199,12 +214,20 @@ class NodalMarket(Market):
             generation_mw,
             shed_mw + mismatch_mw,
             violation_cost,
-            _Details(power_mw, reserve_mw, solution.flow_mw, short_mw, overload_mw, strain_mw),
+            _Details(
+                power_mw,
+                reserve_mw,
+                solution.injection,
+                values_mw,
+                short_mw,
+                overload_mw,
+                strain_mw,
+            ),
         )
 
     def _dearest_cost(self) -> float:
         """A bound on any generator's marginal cost of energy or reserve."""
-        units = self.grid.generators
+        units = self.supply.units
         most_mw = np.minimum(np.abs(units.segment_max_mw), 2 * self._peak_mw)
         energy = (
             np.abs(self.supply.segment_linear).max(axis=1) + 2 * units.segment_quadratic * most_mw

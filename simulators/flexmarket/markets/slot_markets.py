@@ -20,8 +20,10 @@ class SlotMarket(Venue):
     def rows(
         self, slot: int, price: float, sites: Sequence[Site], power_mw: Sequence[float]
     ) -> Rows:
-        flexible_mw, generation_mw = np.zeros((2, len(self.bus_numbers)))
-        np.add.at(flexible_mw, np.array([site.bus for site in sites], int), power_mw)
+        flexible_mw, flexible_mvar, generation_mw = np.zeros((3, len(self.bus_numbers)))
+        for site, own_mw in zip(sites, power_mw, strict=True):
+            flexible_mw[site.bus] += own_mw
+            flexible_mvar[site.bus] += own_mw * site.mvar_per_mw
         inflexible_mw = self.demand.inflexible_mw[:, slot] + self.measured_mw[0]
         renewable_mw = self.demand.renewable_mw[:, slot] + self.measured_mw[1]
         demand_mw = float((inflexible_mw + flexible_mw).sum())
@@ -34,6 +36,8 @@ class SlotMarket(Venue):
             "generation_mw": generation_mw,
             "unserved_mw": np.zeros_like(flexible_mw),
             "price": np.full_like(flexible_mw, price),
+            "inflexible_mvar": self.demand.inflexible_mvar[:, slot],
+            "flexible_mvar": flexible_mvar,
         }
         return {"buses": by_bus, "system": {"demand_mw": [demand_mw], "reserve_price": [0.0]}}
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -22,13 +21,6 @@ class Supply:
     """Per MWh, on top of the generator's own costs."""
     running: Floats
     """1, or 0 while it is out and has no standing cost."""
-
-    @classmethod
-    def steady(cls, units: Generators, slots: int) -> Supply:
-        def each_slot(values: Any) -> Floats:
-            return np.broadcast_to(np.reshape(values, (-1, 1)), (len(units.bus), slots))
-
-        return cls(units, *map(each_slot, (units.min_mw, units.max_mw, 0.0, 1.0)))
 
     def over(self, slots: slice, tripped: Mask) -> Supply:
         up = ~tripped[:, None]

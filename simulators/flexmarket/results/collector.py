@@ -20,6 +20,7 @@ from flexmarket.errors import FlexmarketError
 from flexmarket.exchange import Message
 from flexmarket.results.device_tables import unpack
 from flexmarket.results.folder import FORMAT, REPORT, SCENARIO, SUMMARY
+from flexmarket.results.grid_check import check_grid
 from flexmarket.results.report import render_report
 from flexmarket.results.resuming import identity_of
 from flexmarket.results.spool import Spool
@@ -47,7 +48,7 @@ _NO_DEVICES = pa.schema(
     {"fleet": pa.string(), "device": pa.int64(), "bill": pa.float64(), "regret": pa.float64()}
 )
 # Several simulators give columns for the same rows of these.
-_JOINED = ("buses", "branches")
+_JOINED = ("buses", "branches", "system")
 MOST_BUFFERED_CELLS = 1_000_000
 
 
@@ -101,7 +102,7 @@ class Collector:
         with disk_errors(out), staged(out, self._workspace.folder) as folder:
             self._write_tables(folder)
             (folder / SCENARIO).write_text(self._study.document.to_toml(), "utf-8")
-            summary = self._summary()
+            summary = self._summary() | check_grid(folder, self._study.timeline.slot_hours)
             if report:
                 (folder / REPORT).write_text(render_report(summary), "utf-8")
             summary["files"] = sorted([SUMMARY, *(path.name for path in folder.iterdir())])
@@ -166,4 +167,5 @@ class Collector:
             "versions": {"python": platform.python_version()} | {n: version(n) for n in _LIBRARIES},
             "input_hashes": study.input_hashes,
             "schedules": self._schedules,
+            "filled_rows": study.series.filled,
         }

@@ -10,6 +10,8 @@ from flexmarket.coordination.scheme import Stop
 from flexmarket.results.verdicts import MOST_LISTED, Summary, first_few, verdicts
 from flexmarket.timeline import Timeline
 
+FEW = 4
+
 
 def comparison(summary: Summary) -> list[list[str]]:
     """A header, then one row per figure, with one column per coordination."""
@@ -56,6 +58,9 @@ def remarks(summary: Summary, timeline: Timeline | None = None) -> Iterator[str]
     """Whatever a reader must know beside the figures."""
     for line in _shortages(summary["shortages"], timeline):
         yield f"Shortage: {line}."
+    yield from _grid(summary.get("grid"))
+    for key, rows in summary.get("filled_rows", {}).items():
+        yield f"{key}: {rows:,} missing rows were filled."
     for name, fleet in summary["fleets"].items():
         missed_kwh = fleet.get("missed_kwh", 0.0)
         if (unfit_kwh := fleet["unmet_kwh"] - missed_kwh) > 1e-9 * missed_kwh:
@@ -68,13 +73,29 @@ def remarks(summary: Summary, timeline: Timeline | None = None) -> Iterator[str]
         yield f'The swaps stalled at a gap of {summary["gap"]:.1e}; "equilibrium" gets nearer.'
     yield from verdicts(summary)
     for name, other in summary["compared"].items():
-        shortages = "; ".join(_shortages(other["shortages"], timeline))
+        shortages = "; ".join(_shortages(other["shortages"], timeline, most=2))
         if not other["feasible"]:
             yield f"The grid cannot carry {name}: {shortages}."
         elif shortages:
             yield f"Shortage under {name}: {shortages}."
         if other["stop_reason"] == Stop.OUT_OF_ROUNDS:
             yield f"Under {name} the rounds ran out."
+
+
+def _grid(found: Summary | None) -> Iterator[str]:
+    if found is None:
+        return
+    if found["power_flow"] == "ac":
+        yield (
+            "The AC power flow finds voltages of {min_vm_pu:.4f} to {max_vm_pu:.4f} pu, branches "
+            "at up to {max_percent_of_limit:.1f}% of their limits, and losses of "
+            "{losses_mwh:,.4g} MWh."
+        ).format(**found)
+    for each in found["violations"][:FEW]:
+        worst = f"{each['worst']:.4g}{each['unit']}"
+        yield f"Limit broken: {each['what']} reaches {worst}, in slots {_runs(each['slots'])}."
+    if found["broken_limits"] > FEW:
+        yield f"{found['broken_limits'] - FEW:,} more limits are broken."
 
 
 def why_unconverged(summary: Summary) -> str:
@@ -112,8 +133,10 @@ def why_infeasible(summary: Summary, coordination: str, timeline: Timeline) -> s
     return "\n".join([head, *lines, f"{fix}, or set market.shortage_price to run on with it."])
 
 
-def _shortages(shortages: Sequence[Summary], timeline: Timeline | None) -> Iterator[str]:
-    for each in sorted(shortages, key=lambda each: -max(each["mw"]))[:MOST_LISTED]:
+def _shortages(
+    shortages: Sequence[Summary], timeline: Timeline | None, most: int = MOST_LISTED
+) -> Iterator[str]:
+    for each in sorted(shortages, key=lambda each: -max(each["mw"]))[:most]:
         most_mw, worst = max(zip(each["mw"], each["slots"], strict=True))
         when = f", {timeline.label(worst)}" if timeline else ""
         if len(each["slots"]) == 1:
@@ -121,8 +144,8 @@ def _shortages(shortages: Sequence[Summary], timeline: Timeline | None) -> Itera
         else:
             where = f"in slots {_runs(each['slots'])} (most in slot {worst}{when})"
             yield f"{each['what']} by up to {most_mw:,.4g} MW {where}"
-    if len(shortages) > MOST_LISTED:
-        yield f"{len(shortages) - MOST_LISTED} smaller shortages besides"
+    if len(shortages) > most:
+        yield f"{len(shortages) - most} smaller shortages besides"
 
 
 def _runs(slots: Sequence[int]) -> str:

@@ -21,7 +21,18 @@ def describe(study: Study) -> Iterator[tuple[str, list[str]]]:
             f"{len(grid.bus_numbers)} buses, {len(limited)} branches ({limited.sum()} with a "
             f"limit), {len(units.bus)} generators of {units.max_mw.sum():,.6g} MW in all"
         )
-        yield "grid", [study.top.grid["case"], size]
+        lines = [
+            study.document.storable["grid"]["case"],
+            size,
+            f"{'AC' if grid.ac else 'DC'} power flow",
+        ]
+        for part in grid.parts[1:]:
+            numbers = part.grid.bus_numbers + part.first_number
+            where = (
+                f"at bus {grid.bus_numbers[part.at]}, as buses {numbers.min()} to {numbers.max()}"
+            )
+            lines.append(f"feeder {part.name} {where}")
+        yield "grid", lines
     total_mw = study.demand.inflexible_mw.sum(axis=0)
     energy_mwh = total_mw.sum() * timeline.slot_hours
     yield "demand", [f"{total_mw.min():,.6g} to {total_mw.max():,.6g} MW, {energy_mwh:,.2f} MWh"]

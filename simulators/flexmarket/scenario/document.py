@@ -15,7 +15,7 @@ import numpy as np
 import tomli_w
 
 from flexmarket.errors import Faults, InputError, suggest
-from flexmarket.scenario.builtin import builtin_grids, builtin_scenarios
+from flexmarket.scenario.builtin import builtin_scenarios
 from flexmarket.scenario.files.text import read_text
 
 FORMAT = 1
@@ -42,6 +42,14 @@ class Document:
     @property
     def is_plain_data(self) -> bool:
         return self.storable == self.content
+
+
+@dataclass(frozen=True, eq=False)
+class GivenNet:
+    """A pandapower net is a dictionary too, and must not be taken for a table of the scenario."""
+
+    net: Any
+    __name__ = "pandapower net"
 
 
 def read_document(source: Source, overrides: Mapping[str, Any] | None = None) -> Document:
@@ -108,6 +116,8 @@ def _name_object(value: Any) -> str:
 
 
 def _plain(value: Any) -> Any:
+    if type(value).__name__ == "pandapowerNet":
+        return GivenNet(value)
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items() if item is not None}
     if isinstance(value, np.generic) or hasattr(value, "__array__"):
@@ -164,7 +174,8 @@ def _anchor_paths(value: Any, folder: Path) -> None:
     elif isinstance(value, dict):
         for key, item in value.items():
             if key in ("file", "case") and isinstance(item, str):
-                if key == "file" or not (item in builtin_grids() or item.isidentifier()):
+                # A grid's name has neither a folder nor a file's ending.
+                if key == "file" or re.search(r"[/\\]|\.[A-Za-z]\w{0,5}$", item):
                     value[key] = str(_anchored(item, folder))
             elif key not in ("columns", "where"):
                 _anchor_paths(item, folder)

@@ -16,7 +16,7 @@ from flexmarket.coordination.receding.calendar import Calendar, Occurrence
 from flexmarket.errors import InputError, suggest
 from flexmarket.scenario.clock import parse_moment
 from flexmarket.scenario.drawing import stream
-from flexmarket.scenario.recipe import name_buses
+from flexmarket.scenario.network import position_in
 from flexmarket.scenario.schema import Section, Whole
 from flexmarket.scenario.validation import parse
 
@@ -142,13 +142,15 @@ class _Source:
         if isinstance(spec, Trip):
             if grid is None or study.market.kind != "nodal":
                 raise self._fault("generator", "only a nodal market has any; take the event out")
-            position = self._find("generator", spec.generator, grid.generators)
+            position = position_in(
+                grid.generators, spec.generator, spec.element, f"{self._place}generator"
+            )
             bus = grid.bus_numbers[grid.generators.bus[position]]
             return f"generator {spec.generator} at bus {bus}", position
         if isinstance(spec, Outage):
             if grid is None:
                 raise self._fault("branch", "there is no [grid]; add one, or take the event out")
-            position = self._find("branch", spec.branch, grid.branches)
+            position = position_in(grid.branches, spec.branch, spec.element, f"{self._place}branch")
             return grid.branches.label(position), position
         if isinstance(spec, Shortfall):
             if not study.demand.renewable_mw.any():
@@ -164,19 +166,6 @@ class _Source:
             fix = suggest(spec.fleet or "", map(str, names)) if names else "add one"
             raise self._fault("fleet", f"there is no such {' or '.join(wanted)} fleet; {fix}")
         return "", -1
-
-    def _find(self, key: str, number: int, table: Any) -> int:
-        elements = np.array(table.element)
-        found = np.flatnonzero(
-            (table.number == number)
-            & ((elements == self._spec.element) | (self._spec.element is None))
-        )
-        if len(found) > 1:
-            raise self._fault("element", f"is needed here; {suggest('', elements[found])}")
-        if not len(found):
-            what = self._spec.element or key
-            raise self._fault(key, f"no {what} {number} is in service; {name_buses(table.number)}")
-        return int(found[0])
 
     def _fault(self, key: str, problem: str) -> InputError:
         return InputError(f"{self._place}{key}: {problem}")

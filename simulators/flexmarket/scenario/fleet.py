@@ -14,6 +14,7 @@ from flexmarket.devices import KINDS, SCHEDULED
 from flexmarket.devices.ev import departure_h
 from flexmarket.devices.group import DeviceGroup
 from flexmarket.errors import InputError
+from flexmarket.network.feeders import Part as GridPart
 from flexmarket.network.grid import Grid
 from flexmarket.scenario.drawing import Days, Draw, stream, touches_run
 from flexmarket.scenario.functions import FleetFunction
@@ -33,7 +34,9 @@ class Part(NamedTuple):
 
 
 class Fleet:
-    def __init__(self, recipe: Recipe, timeline: Timeline, seed: int, grid: Grid | None) -> None:
+    def __init__(
+        self, recipe: Recipe, timeline: Timeline, seed: int, part: GridPart | None
+    ) -> None:
         self.name, self.kind, self.place = recipe.spec.name, recipe.spec.kind, recipe.place
         self.recipe, self._timeline = recipe, timeline
         self.mvar_per_mw = float(np.tan(np.arccos(recipe.spec.power_factor)))
@@ -41,8 +44,9 @@ class Fleet:
         rows = self.days.file_rows
         if recipe.bus is not None:
             self.bus = recipe.bus.typical(rows).astype(np.int64)
-        elif grid is not None:
-            self.bus = stream(seed, self.name, "bus").permutation(_apportion(len(rows), grid))
+        elif part is not None:
+            self.bus = stream(seed, self.name, "bus").permutation(_apportion(len(rows), part.grid))
+        self.bus += part.first_number if part else 0
         stays = self._count_stays()
         self.counts = {"redrawn": self.days.redrawn} | stays
 

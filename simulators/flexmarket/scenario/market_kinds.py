@@ -20,6 +20,7 @@ from flexmarket.network.grid import Grid
 from flexmarket.scenario import schema
 from flexmarket.scenario.recipe import name_buses
 from flexmarket.scenario.roles import AheadRoles, BiddingRoles, RealTimeRoles, Roles
+from flexmarket.scenario.supply import read_supply
 
 if TYPE_CHECKING:
     from flexmarket.scenario.study import Study
@@ -39,13 +40,14 @@ def _prepare_nodal(spec: schema.NodalMarket, study: Study) -> Callable[[], Marke
         raise InputError(
             f'{study.label}: a nodal market needs a [grid]; add one with case = "pjm5"'
         )
-    reserve = _reserve(spec.reserve_offer, required_mw, grid, study)
-    parts = study.timeline, grid, Supply.steady(grid.generators, study.timeline.slots), study.demand
+    supply = read_supply(study, grid)
+    reserve = _reserve(spec.reserve_offer, required_mw, grid, supply, study)
+    parts = study.timeline, grid, supply, study.demand
     return partial(NodalMarket, *parts, reserve, spec.shortage_price)
 
 
 def _reserve(
-    offers: list[schema.ReserveOffer], required_mw: Floats, grid: Grid, study: Study
+    offers: list[schema.ReserveOffer], required_mw: Floats, grid: Grid, supply: Supply, study: Study
 ) -> Reserve:
     units = grid.generators
     bus_of_unit = grid.bus_numbers[units.bus].tolist()
@@ -62,7 +64,8 @@ def _reserve(
     holders = {
         unit: chosen
         for unit, bus in enumerate(bus_of_unit)
-        if (chosen := by_bus.get(bus, by_bus.get(None))) and units.min_mw[unit] < units.max_mw[unit]
+        if (chosen := by_bus.get(bus, by_bus.get(None)))
+        and (supply.min_mw[unit] < supply.max_mw[unit]).any()
     }
     return Reserve(
         required_mw,
@@ -111,7 +114,11 @@ def _place(spec: schema.Market, study: Study) -> Place:
         _require_scheme("signals", "one-shot", [spec.coordination], study)
     if (grid := study.grid) is None:
         return Place(study.timeline, np.zeros(1, np.int64), study.demand, 0)
-    slack_bus = grid.generators.bus[grid.generators.element.index("ext_grid")]
+    assert study.network is not None
+    if study.network.spec.generator or study.network.spec.import_price is not None:
+        fix = "generators and import_price count in a nodal market only; take them out, or use one"
+        study.faults.add(f"{study.label}, grid", fix)
+    slack_bus = grid.generators.bus[grid.generators.is_slack.argmax()]
     return Place(study.timeline, grid.bus_numbers, study.demand, int(slack_bus))
 
 

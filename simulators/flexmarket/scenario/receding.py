@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -23,12 +22,11 @@ from flexmarket.devices.group import DeviceGroup
 from flexmarket.devices.stock import BatteryStock, Stock
 from flexmarket.errors import InputError
 from flexmarket.markets.market import Demand
-from flexmarket.network.grid import Grid
+from flexmarket.network.feeders import System
 from flexmarket.scenario import schema
 from flexmarket.scenario.drawing import stream
 from flexmarket.scenario.events import read_calendar
 from flexmarket.scenario.fleet import Fleet, Part
-from flexmarket.scenario.grids import without_branches
 from flexmarket.scenario.roles import AheadRoles, BiddingRoles, Seat
 from flexmarket.scenario.stays import FleetStays, PartStays
 
@@ -76,7 +74,7 @@ class RecedingRoles(AheadRoles):
             self.horizon, study.demand, forecast, drift, standing_mw, self._grid_without
         )
 
-    def grid_at(self, slot: int) -> Grid | None:
+    def grid_at(self, slot: int) -> System | None:
         return self._grid_without(tuple(self.horizon.calendar.out(slot, OUTAGE)))
 
     def operator(self, coordination: str, setting: Setting) -> Operator:
@@ -159,15 +157,7 @@ class RecedingRoles(AheadRoles):
         total_mw, renewable_mw = read("demand_forecast_mw"), read("renewable_forecast_mw")
         if total_mw is None and renewable_mw is None:
             return real
-        return study.demand_like(total_mw, renewable_mw)
+        return study.loads.demand(total_mw, renewable_mw)
 
-    @cached_property
-    def _grids(self) -> dict[tuple[int, ...], Any]:
-        return {(): self.study.grid}
-
-    def _grid_without(self, branches: tuple[int, ...]) -> Grid | None:
-        if branches not in self._grids:
-            place = f"{self.study.label}, event"
-            self._grids[branches] = without_branches(self._grids[()], branches, place)
-        grid: Grid | None = self._grids[branches]
-        return grid
+    def _grid_without(self, branches: tuple[int, ...]) -> System | None:
+        return self.study.network.system(branches) if self.study.network else None

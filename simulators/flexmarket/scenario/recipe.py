@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from flexmarket.devices import KINDS
 from flexmarket.devices.kind import Value
 from flexmarket.errors import Faults, InputError, suggest
+from flexmarket.network.feeders import Part
 from flexmarket.network.grid import Grid
 from flexmarket.scenario import schema, sources
 from flexmarket.scenario.files.tables import Table, read_table
@@ -35,9 +36,9 @@ class Recipe:
 
 
 def read_recipe(
-    content: Any, place: str, timeline: Timeline, grid: Callable[[], Grid | None]
+    content: Any, place: str, timeline: Timeline, part: Callable[[], Part | None]
 ) -> Recipe:
-    """`grid` raises InputError if the grid is faulty; the rest is checked all the same."""
+    """`part` raises InputError if the grid is faulty; the rest is checked all the same."""
     if not isinstance(content, dict):
         raise InputError(f"{place.rstrip('.')}: should be a [[fleet]] table")
     kind = content.get("kind")
@@ -53,7 +54,7 @@ def read_recipe(
             faults.add(f"{place}columns.{name}", f"not a device value; {suggest(name, names)}")
         reader = _Reader(spec, content, place, timeline, faults)
         found = reader.device_values()
-        bus = reader.bus(grid())
+        bus = reader.bus(own.grid if (own := part()) else None)
     faults.raise_if_any()
     return Recipe(spec, place, reader.table, found, bus)
 

@@ -24,7 +24,7 @@ from flexmarket.devices.census import Census
 from flexmarket.devices.costs import flaw
 from flexmarket.devices.curtailable import Customers
 from flexmarket.devices.hvac import Houses
-from flexmarket.network.grid import Grid
+from flexmarket.network.feeders import System
 from flexmarket.scenario.fleet import Fleet
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ class Roles(ABC):
     def describe(self) -> list[str]:
         return []
 
-    def grid_at(self, slot: int) -> Grid | None:
+    def grid_at(self, slot: int) -> System | None:
         return self.study.grid
 
 

@@ -88,6 +88,7 @@ class Top(Section):
     demand: Any = None
     weather: Any = None
     fleet: list[Any] = []
+    feeder: list[Any] = []
     receding: Any = None
     event: list[Any] = []
     mosaik: Any = None
@@ -100,15 +101,45 @@ class Time(Section):
     slots: Whole = Field(ge=1, le=MOST_SLOTS)
 
 
-class Grid(Section):
-    case: str
-    power_flow: Literal["dc"] = "dc"
+class Limits(Section):
+    """For the main grid or a feeder."""
+
+    case: Any
+    min_vm_pu: float | None = Field(None, gt=0, lt=2)
+    max_vm_pu: float | None = Field(None, gt=0, lt=2)
+    max_loading_percent: float | None = Field(None, gt=0)
+
+
+class Generator(Section):
+    generator: Whole | None = None
+    element: str | None = None
+    bus: Whole | None = None
+    available_mw: Series | None = None
+    price: Series | None = None
+
+
+class Grid(Limits):
+    power_flow: Literal["dc", "ac"] | None = None
+    import_price: Series | None = None
+    generator: list[Generator] = []
+
+
+class ByBus(SeriesFile):
+    column: str = ""
+    bus_column: str | None = None
 
 
 class Demand(Section):
     total_mw: Series | None = None
     peak_mw: float | None = Field(None, gt=0)
     renewable_mw: Series = 0.0
+    by_bus: ByBus | None = None
+    profiles: bool = False
+
+
+class Feeder(Limits, Demand):
+    name: str = Field(min_length=1)
+    bus: Whole
 
 
 class Weather(Section):

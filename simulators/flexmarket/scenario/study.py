@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from time import perf_counter
 from typing import Any, TypeVar
@@ -12,14 +12,16 @@ from typing import Any, TypeVar
 from flexmarket.arrays import Floats
 from flexmarket.errors import Faults, InputError, suggest
 from flexmarket.markets.market import Demand, Venue
-from flexmarket.network.grid import Grid
+from flexmarket.network.feeders import Part, System
 from flexmarket.scenario import schema
 from flexmarket.scenario.clock import make_timeline
 from flexmarket.scenario.document import FORMAT, Source, read_document
 from flexmarket.scenario.fleet import Fleet
-from flexmarket.scenario.grids import grid_file, load_grid
-from flexmarket.scenario.inputs import SeriesReader, read_demand, spread_demand
+from flexmarket.scenario.grids import grid_file
+from flexmarket.scenario.inputs import SeriesReader
+from flexmarket.scenario.loads import Loads, read_totals
 from flexmarket.scenario.market_kinds import MARKET_KINDS
+from flexmarket.scenario.network import Network
 from flexmarket.scenario.receding import RecedingRoles
 from flexmarket.scenario.recipe import read_recipe
 from flexmarket.scenario.roles import AheadRoles, Roles
@@ -57,30 +59,22 @@ class Study:
         return SeriesReader(self.timeline, self.label)
 
     @cached_property
-    def grid(self) -> Grid | None:
-        if self.top.grid is None:
-            return None
-        return load_grid(self.section(schema.Grid, "grid").case, f"{self.label}, grid.case")
+    def network(self) -> Network | None:
+        if self.top.grid is None and self.top.feeder:
+            raise InputError(f"{self.label}, feeder: hangs from a [grid]; add one, or make it that")
+        return None if self.top.grid is None else Network(self)
 
     @cached_property
-    def _demand_series(self) -> tuple[Floats | None, Floats]:
-        return read_demand(self.section(schema.Demand, "demand"), self.series)
+    def grid(self) -> System | None:
+        return None if self.network is None else self.network.system()
+
+    @cached_property
+    def loads(self) -> Loads:
+        return Loads(self)
 
     @cached_property
     def demand(self) -> Demand:
-        return self.demand_like(None, None)
-
-    def demand_like(self, total_mw: Floats | None, renewable_mw: Floats | None) -> Demand:
-        """The scenario's demand, with other series in place of its own, scaled like those."""
-        own_mw, own_renewable_mw = self._demand_series
-        return spread_demand(
-            own_mw,
-            own_renewable_mw if renewable_mw is None else renewable_mw,
-            self.section(schema.Demand, "demand").peak_mw,
-            self.grid,
-            f"{self.label}, demand",
-            instead_mw=total_mw,
-        )
+        return self.loads.demand()
 
     @cached_property
     def market(self) -> schema.Market:
@@ -141,8 +135,10 @@ class Study:
     def fleet(self, index: int) -> Fleet:
         if index not in self._fleets:
             place = f"{self.label}, fleet[{self.fleet_names[index] or index}]."
-            recipe = read_recipe(self.top.fleet[index], place, self.timeline, lambda: self.grid)
-            self._fleets[index] = Fleet(recipe, self.timeline, self.top.seed, self.grid)
+            content = self.top.fleet[index]
+            part = partial(self._part_for, content, place)
+            recipe = read_recipe(content, place, self.timeline, part)
+            self._fleets[index] = Fleet(recipe, self.timeline, self.top.seed, part())
             self._check_fit(self._fleets[index])
         return self._fleets[index]
 
@@ -155,9 +151,12 @@ class Study:
 
     def check(self) -> Study:
         """Read everything. A part that rests on a faulty one repeats its faults, listed once."""
-        for part in ("fleet_names", "mosaik", "market", "grid", "_demand_series", "new_market"):
+        for part in ("fleet_names", "mosaik", "market", "demand", "new_market"):
             with self.faults.collect():
                 getattr(self, part)
+        if "loads" not in vars(self):
+            with self.faults.collect():
+                read_totals(self, self.section(schema.Demand, "demand"), "demand")
         with self.faults.collect():
             for index in range(len(self.top.fleet)):
                 with self.faults.collect():
@@ -174,13 +173,23 @@ class Study:
     @cached_property
     def input_hashes(self) -> dict[str, str]:
         files = [*filter(None, [self.document.path]), *_files_in(self.document.content)]
-        if self.top.grid is not None:
-            files.append(grid_file(self.top.grid["case"]))
+        for part in filter(None, [self.top.grid, *self.top.feeder]):
+            if isinstance(part["case"], str):
+                files += filter(None, [grid_file(part["case"])])
         hashes = {}
         for path in files:
             with path.open("rb") as file:
                 hashes[str(path)] = "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
         return hashes
+
+    def _part_for(self, fleet: dict[str, Any], place: str) -> Part | None:
+        if self.network is None and "feeder" in fleet:
+            raise InputError(f"{place}feeder: there is no [grid]; add one, or drop this key")
+        return (
+            self.network.part(str(fleet.get("feeder", "")), f"{place}feeder")
+            if self.network
+            else None
+        )
 
     def _check_fit(self, fleet: Fleet) -> None:
         if fleet.kind not in self.roles.fleet_kinds:

@@ -11,7 +11,7 @@ from flexmarket.arrays import Floats
 from flexmarket.coordination.receding.calendar import OUTAGE, SHORTFALL, TRIP, Calendar
 from flexmarket.devices.census import Rule
 from flexmarket.markets.market import Demand, Outlook
-from flexmarket.network.grid import Grid
+from flexmarket.network.feeders import System
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Prospects:
     share that the walk moves between now and its slot's end."""
     standing_mw: Floats
     """The part of demand that is never in doubt."""
-    grid_without: Callable[[tuple[int, ...]], Grid | None]
+    grid_without: Callable[[tuple[int, ...]], System | None]
     measured: Demand | None = None
     """From other simulators, in this slot. It is expected to last."""
 

@@ -61,7 +61,7 @@ class RecedingOperator(Operator):
         return rows | {"events": self._happenings.columns}
 
     def measure(self, load_mw: Floats, generation_mw: Floats) -> None:
-        measured = Demand(load_mw[:, None], generation_mw[:, None])
+        measured = Demand(load_mw[:, None], generation_mw[:, None], 0 * load_mw[:, None])
         self._prospects = self._planner.prospects = replace(self._prospects, measured=measured)
 
     def summary(self) -> dict[str, Any]:
@@ -117,7 +117,8 @@ class RecedingOperator(Operator):
         settled = real.at_prices(price, reserve_price)
         rows = settled.rows
         real_time_price = real.clearing.price[:, 0] + (np.nan if call else 0.0)
-        rows["buses"] |= {"real_time_price": real_time_price, **planner.first_plan(slot)}
+        rows["buses"]["real_time_price"] = real_time_price
+        planner.enter_into(rows, slot)
         if "generators" in rows:
             self._enter_reserve(rows, call, drawn)
         if shed:

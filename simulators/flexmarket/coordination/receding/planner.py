@@ -13,7 +13,9 @@ from flexmarket.coordination.receding.horizon import Prospects, shifted
 from flexmarket.coordination.roles import State, Talk
 from flexmarket.coordination.scheme import Channel, Scheme, Setting
 from flexmarket.devices.census import Rule
+from flexmarket.exchange import Rows
 from flexmarket.markets.market import Market
+from flexmarket.markets.price_parts import PriceParts
 
 MOST_EARLIER_RULES = 8
 
@@ -34,10 +36,13 @@ class Planner:
     def latest(self, key: str, slot: int) -> Floats:
         return np.asarray(self.state["latest"][key][..., slot - self.state["start"]])
 
-    def first_plan(self, slot: int) -> dict[str, Floats]:
-        """What the first window that held this slot made of it."""
+    def enter_into(self, rows: Rows, slot: int) -> None:
+        """What the first window that held this slot made of it, and the last one's price parts."""
         column = slot - self.state["start"]
-        return {f"planned_{key}": cells[:, column] for key, cells in self.state["first"].items()}
+        for key, cells in self.state["first"].items():
+            rows["buses"][f"planned_{key}"] = cells[:, column]
+        if self.state["parts"] is not None:
+            PriceParts(*self.state["parts"]).enter_into(rows, column)
 
     def clear(self, slot: int) -> Talk[Outcome]:
         outlook = self.prospects.expected(slot)
@@ -67,6 +72,7 @@ class Planner:
             "start": slot,
             "rules": _rules_in_use(outcome),
             "latest": latest,
+            "parts": clearing.parts,
             "first": first,
         }
         return outcome

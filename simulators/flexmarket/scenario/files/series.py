@@ -32,9 +32,12 @@ class Series:
     """The rows of the run that were missing or had no value."""
 
 
-def read_series(source: SeriesSource, timeline: Timeline, quantity: Quantity) -> Series:
+def read_series(
+    source: SeriesSource, timeline: Timeline, quantity: Quantity, whole: Table | None = None
+) -> Series:
     """Hold coarser data and average finer data, to keep energy; interpolate temperatures."""
-    whole = read_table(source.path, [source.column, *source.time, *source.where])
+    if whole is None:
+        whole = read_table(source.path, [source.column, *source.time, *source.where])
     column = whole.require(source.column)
     chosen = _selected(whole, source.where)
     require_numbers(chosen, column)

@@ -1,0 +1,132 @@
+"""The grid's limits as rows that are linear in the injections, and corrected by AC flows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from flexmarket.arrays import Floats, Ints, Mask
+from flexmarket.network.feeders import System
+
+# How near the linear model has to be to the AC flow where a limit binds. Plans keep that far off.
+NEAR_PU = 1e-4
+NEAR_SHARE_OF_RATING = 1e-3
+# After so many corrections limits only tighten, so that they cannot go round in circles.
+FREE_CORRECTIONS, MOST_CORRECTIONS = 6, 20
+# Once a branch is overloaded, its nearly full slots are watched too: that saves solves.
+NEARLY_FULL = 0.95
+
+
+class Limits:
+    """The rows are each branch forwards, each backwards, each low voltage, and each high one.
+
+    A voltage counts in MW: as the load at its most sensitive bus that would move it so far.
+    Only `watched` rows × slots enter the market's program.
+    """
+
+    def __init__(self, grid: System, slots: int) -> None:
+        self._grid, self._voltages = grid, (voltages := grid.voltages)
+        limit_mw, buses = grid.branches.limit_mw, voltages.buses
+        self._pu_per_mw = np.abs(voltages.per_mw).max(axis=1, initial=0.0)
+        room_pu = (
+            voltages.no_load_pu - grid.min_vm_pu[buses],
+            grid.max_vm_pu[buses] - voltages.no_load_pu,
+        )
+        self._nominal_mw = np.concatenate([limit_mw, limit_mw, *(room_pu / self._pu_per_mw)])[
+            :, None
+        ]
+        self.bound_mw = np.repeat(self._nominal_mw, slots, axis=1)
+        near_mw = NEAR_SHARE_OF_RATING * grid.ac * np.nan_to_num(limit_mw, posinf=0.0)
+        self.margin_mw = np.r_[near_mw, near_mw, np.tile(NEAR_PU / self._pu_per_mw, 2)][:, None]
+        self.watched = np.zeros(self.bound_mw.shape, bool)
+        self._branch_rows, self._corrections = 2 * len(limit_mw), 0
+        self._optional = np.r_[np.tile(~grid.feeder_branches, 2), np.zeros(2 * len(buses), bool)]
+        self._frozen = np.zeros_like(self._optional)
+
+    def values_mw(self, injection_mw: Floats, injection_mvar: Floats) -> Floats:
+        flow_mw, voltages = self._grid.flows_mw(injection_mw), self._voltages
+        rise_pu = voltages.per_mw @ injection_mw + voltages.per_mvar @ injection_mvar
+        rise_mw = rise_pu / self._pu_per_mw[:, None]
+        return np.vstack([flow_mw, -flow_mw, -rise_mw, rise_mw])
+
+    def sensitivities(self, rows: Ints) -> Floats:
+        """Rows × (each bus's MW, then each bus's MVar)."""
+        grid, voltages, of_branch = self._grid, self._voltages, rows < self._branch_rows
+        found = np.zeros((len(rows), 2 * len(grid.bus_numbers)))
+        if of_branch.any():
+            backwards, branch = np.divmod(rows[of_branch], self._branch_rows // 2)
+            found[of_branch, : len(grid.bus_numbers)] = grid.ptdf_rows(branch) * (
+                1 - 2 * backwards[:, None]
+            )
+        if not of_branch.all():
+            high, bus = np.divmod(rows[~of_branch] - self._branch_rows, len(voltages.buses))
+            both = np.hstack([voltages.per_mw[bus], voltages.per_mvar[bus]])
+            found[~of_branch] = both * ((2 * high - 1) / self._pu_per_mw[bus])[:, None]
+        return np.where(np.abs(found) < 1e-12, 0.0, found)
+
+    def label(self, row: int) -> str:
+        if row < self._branch_rows:
+            return self._grid.branches.label(row % (self._branch_rows // 2))
+        high, index = divmod(row - self._branch_rows, len(self._voltages.buses))
+        bus = self._voltages.buses[index]
+        limit_pu = (self._grid.max_vm_pu if high else self._grid.min_vm_pu)[bus]
+        side = "upper" if high else "lower"
+        return f"{side} voltage limit of {limit_pu:g} pu at bus {self._grid.bus_numbers[bus]}"
+
+    def complaint(self, row: int) -> str:
+        if row < self._branch_rows:
+            return f"{self.label(row)} is over its limit"
+        return f"the {self.label(row)} is broken, in terms of load,"
+
+    def watch(self, values_mw: Floats, bound_mw: Floats, most_voltages: int) -> bool:
+        """Says if any broken limit was not watched. Along a feeder the worst voltages will do."""
+        excess_mw = np.where(self.watched, 0.0, values_mw - bound_mw)
+        branches, voltages = slice(self._branch_rows), slice(self._branch_rows, None)
+        overloaded = (excess_mw[branches] > 0).any(axis=1, keepdims=True)
+        nearly_full = values_mw[branches] > NEARLY_FULL * bound_mw[branches]
+        self.watched[branches] |= overloaded & nearly_full
+        excess_pu = excess_mw[voltages] * np.tile(self._pu_per_mw, 2)[:, None]
+        rank = np.argsort(np.argsort(-excess_pu, axis=0, kind="stable"), axis=0)
+        self.watched[voltages] |= (excess_pu > 0) & (rank < most_voltages)
+        return bool((excess_mw > 0).any())
+
+    def correct(self, values_mw: Floats, ac: Any) -> bool:
+        """Move the bounds to where the `AcState` puts them. Says if that changes the outcome."""
+        true_mw = values_mw + self._true_room_mw(ac)
+        true_mw = np.where(np.isnan(true_mw) | self._frozen[:, None], self.bound_mw, true_mw)
+        if self._corrections >= FREE_CORRECTIONS:
+            true_mw = np.minimum(true_mw, self.bound_mw)
+        matters = values_mw > np.minimum(true_mw, self.bound_mw) - 2 * self.margin_mw
+        with np.errstate(invalid="ignore"):
+            off = matters & (np.abs(true_mw - self.bound_mw) > self.margin_mw)
+        if not off.any() or self._corrections >= MOST_CORRECTIONS:
+            return False
+        self.bound_mw, self._corrections = true_mw, self._corrections + 1
+        return True
+
+    def give_up(self, broken: Mask) -> bool:
+        """Outside feeders, reactive flows are beyond the market. If it cannot make room for them,
+        the branch gets its DC limit back. Says if there was such a one.
+        """
+        rows = self._optional & (broken & (self.bound_mw < self._nominal_mw)).any(axis=1)
+        self._frozen |= rows
+        self.bound_mw[rows] = self._nominal_mw[rows]
+        return bool(rows.any())
+
+    def _true_room_mw(self, ac: Any) -> Floats:
+        """NaN where the AC flow says nothing: far from a rating, or against the flow."""
+        grid, buses = self._grid, self._voltages.buses
+        with np.errstate(divide="ignore", invalid="ignore"):
+            used = ac.loading * (grid.branches.rating_mw / grid.branches.limit_mw)[:, None]
+            most_mva = np.hypot(ac.flow_mw, ac.flow_mvar) / np.where(used > 0.5, used, np.nan)
+        room_mw = np.sqrt(np.maximum(most_mva**2 - ac.flow_mvar**2, 0.0)) - np.abs(ac.flow_mw)
+        forwards, vm_pu, scale = ac.flow_mw >= 0, ac.vm_pu[buses], self._pu_per_mw[:, None]
+        return np.vstack(
+            [
+                np.where(forwards, room_mw, np.nan),
+                np.where(forwards, np.nan, room_mw),
+                (vm_pu - grid.min_vm_pu[buses, None]) / scale,
+                (grid.max_vm_pu[buses, None] - vm_pu) / scale,
+            ]
+        )

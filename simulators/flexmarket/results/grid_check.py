@@ -1,0 +1,53 @@
+"""What the power flow found, for the summary: extremes, losses, and the limits that are broken."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow.parquet as pq
+
+# Less than this is within the market's own tolerance.
+BEYOND_PU, BEYOND_SHARE = 2e-4, 2e-3
+MOST_KEPT = 50
+
+
+def check_grid(folder: Path, slot_hours: float) -> dict[str, Any]:
+    is_ac = "vm_pu" in pq.read_schema(folder / "buses.parquet").names
+    used, allowed = ("loading_percent", "max_loading_percent") if is_ac else ("flow_mw", "limit_mw")
+    branches = _read(folder, "branches", "branch", "from_bus", "to_bus", used, allowed)
+    if branches.empty and not is_ac:
+        return {}
+    share = branches[used].abs() / branches[allowed]
+    over = branches[share > 1 + BEYOND_SHARE].assign(percent=100 * share)
+    found = [
+        _violation(f"branch {number} ({one}-{other})", rows, rows.percent.max(), "% of its limit")
+        for (number, one, other), rows in over.groupby(["branch", "from_bus", "to_bus"])
+    ]
+    figures = {
+        "power_flow": "ac" if is_ac else "dc",
+        "max_percent_of_limit": 100 * float(share.max() if len(share) else 0),
+    }
+    if is_ac:
+        buses = _read(folder, "buses", "bus", "vm_pu", "min_vm_pu", "max_vm_pu")
+        for side, wrong in (
+            ("min", buses.vm_pu < buses.min_vm_pu - BEYOND_PU),
+            ("max", buses.vm_pu > buses.max_vm_pu + BEYOND_PU),
+        ):
+            figures[f"{side}_vm_pu"] = float(buses.vm_pu.agg(side))
+            for bus, rows in buses[wrong].groupby("bus"):
+                found.append(_violation(f"voltage at bus {bus}", rows, rows.vm_pu.agg(side), " pu"))
+        figures["losses_mwh"] = slot_hours * float(
+            _read(folder, "system", "losses_mw").losses_mw.sum()
+        )
+    found.sort(key=lambda each: -len(each["slots"]))
+    return {"grid": figures | {"broken_limits": len(found), "violations": found[:MOST_KEPT]}}
+
+
+def _read(folder: Path, table: str, *columns: str) -> pd.DataFrame:
+    return pd.read_parquet(folder / f"{table}.parquet", columns=["slot", *columns])
+
+
+def _violation(what: str, rows: pd.DataFrame, worst: float, unit: str) -> dict[str, Any]:
+    return {"what": what, "slots": rows.slot.tolist(), "worst": float(worst), "unit": unit}

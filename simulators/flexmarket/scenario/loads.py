@@ -1,0 +1,172 @@
+"""Inflexible demand at each bus: from totals, from a table, or from a grid's own profiles."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from flexmarket.arrays import Floats
+from flexmarket.errors import Faults, InputError
+from flexmarket.markets.market import Demand
+from flexmarket.network.grid import Grid
+from flexmarket.scenario import schema
+from flexmarket.scenario.files.tables import read_table
+from flexmarket.scenario.recipe import name_buses
+
+if TYPE_CHECKING:
+    from flexmarket.scenario.study import Study
+
+_BUS_IN_HEADER = re.compile(r"(?i)(?:bus[ _-]*)?(\d+)(?:\.0)?(?:[ _]*[(\[]?[kMG]?Wh?[)\]]?)?")
+
+
+class Loads:
+    def __init__(self, study: Study) -> None:
+        network, slots = study.network, study.timeline.slots
+        spec = study.section(schema.Demand, "demand")
+        main = network.parts[0].grid if network else None
+        self._main = _PartLoads(study, spec, main, "demand", 1.0)
+        total_mw = self._main.load_mw.sum(axis=0)
+        shape = total_mw / total_mw.max() if total_mw.max() > 0 else np.ones(slots)
+        self._feeders = [
+            _PartLoads(study, feeder, part.grid, place, shape)
+            for feeder, part, place in (
+                zip(network.feeders, network.parts[1:], network.places[1:], strict=True)
+                if network
+                else ()
+            )
+        ]
+        self.generator_mw = np.full(
+            (len(study.grid.generators.bus) if study.grid else 0, slots), np.nan
+        )
+        own_mw = np.vstack(
+            [self._main.generator_mw, *(each.hung_generator_mw for each in self._feeders)]
+        )
+        self.generator_mw[: len(own_mw)] = own_mw
+
+    def demand(self, total_mw: Floats | None = None, renewable_mw: Floats | None = None) -> Demand:
+        """With other series for the main grid in place of its own, if any are given."""
+        parts = [
+            self._main.demand(total_mw, renewable_mw),
+            *(each.demand() for each in self._feeders),
+        ]
+        return Demand(*map(np.vstack, zip(*(vars(part).values() for part in parts), strict=True)))
+
+
+class _PartLoads:
+    """With nothing else to go by, a grid's own loads follow `shape`."""
+
+    def __init__(
+        self, study: Study, spec: schema.Demand, grid: Grid | None, key: str, shape: Floats | float
+    ) -> None:
+        self._study, self._grid, self._key, self._place = study, grid, key, f"{study.label}, {key}"
+        own_mw, own_mvar = (np.zeros(1),) * 2 if grid is None else (grid.load_mw, grid.load_mvar)
+        total_mw, self._renewable_mw = read_totals(study, spec, key)
+        self.load_mw, self._load_mvar = (
+            np.outer(x, shape * np.ones(study.timeline.slots)) for x in (own_mw, own_mvar)
+        )
+        self.generator_mw = np.full(
+            (len(grid.generators.bus) if grid else 0, study.timeline.slots), np.nan
+        )
+        if sum([total_mw is not None, spec.profiles, spec.by_bus is not None]) > 1:
+            raise InputError(
+                f"{self._place}: give one of total_mw, by_bus and profiles, not several"
+            )
+        if total_mw is not None:
+            self.load_mw, self._load_mvar = self._split(total_mw)
+        elif spec.profiles:
+            self._take_profiles()
+        elif spec.by_bus is not None:
+            self._take_table(spec.by_bus)
+        peak_mw = self.load_mw.sum(axis=0).max()
+        if spec.peak_mw is not None and peak_mw <= 0:
+            raise InputError(
+                f"{self._place}.peak_mw: demand is never above 0, so it cannot be rescaled"
+            )
+        self._scale = 1.0 if spec.peak_mw is None else spec.peak_mw / peak_mw
+
+    @property
+    def hung_generator_mw(self) -> Floats:
+        assert self._grid is not None
+        return np.asarray(self.generator_mw[~self._grid.generators.is_slack])
+
+    def demand(self, total_mw: Floats | None = None, renewable_mw: Floats | None = None) -> Demand:
+        load_mw, load_mvar = (
+            (self.load_mw, self._load_mvar) if total_mw is None else self._split(total_mw)
+        )
+        renewable_mw = self._renewable_mw if renewable_mw is None else renewable_mw
+        by_bus_mw = self._split(renewable_mw)[0] if renewable_mw.any() else 0 * load_mw
+        standing_mw = 0.0 if self._grid is None else self._grid.standing_mw[:, None]
+        return Demand(self._scale * load_mw + standing_mw, by_bus_mw, self._scale * load_mvar)
+
+    def _split(self, total_mw: Floats) -> tuple[Floats, Floats]:
+        if (grid := self._grid) is None:
+            return total_mw[None], 0 * total_mw[None]
+        if (own_mw := grid.load_mw.sum()) <= 0:
+            raise InputError(
+                f"{self._place}: the grid's own loads add up to {own_mw:g} MW, so demand cannot "
+                "be split like them; give the grid loads, or use by_bus"
+            )
+        return np.outer(grid.load_mw / own_mw, total_mw), np.outer(
+            grid.load_mvar / own_mw, total_mw
+        )
+
+    def _take_profiles(self) -> None:
+        from flexmarket.network.profiles import own_profiles
+
+        grid = self._grid
+        found = grid and own_profiles(grid.net, grid, self._study.timeline)
+        if not found:
+            raise InputError(f"{self._place}.profiles: the grid has none; give total_mw or by_bus")
+        self.load_mw, self._load_mvar = found.load_mw, found.load_mvar
+        self.generator_mw = found.generator_mw
+
+    def _take_table(self, spec: schema.ByBus) -> None:
+        """Buses that the table does not name have no load. Each keeps its own power factor."""
+        grid, key = self._grid, f"{self._key}.by_bus"
+        if grid is None or bool(spec.column) != bool(spec.bus_column):
+            fix = "needs a [grid]" if grid is None else "takes `column` and `bus_column` together"
+            raise InputError(f"{self._place}.by_bus: {fix}; add it")
+        table = read_table(Path(spec.file), list(filter(None, [spec.column, spec.bus_column])))
+        named: list[tuple[str, dict[str, Any]]]
+        if spec.bus_column is None:
+            named = [
+                (name, {"column": name}) for name in table.columns if _BUS_IN_HEADER.fullmatch(name)
+            ]
+        else:
+            cells = table.texts(spec.bus_column).unique()
+            named = [(cell, {"where": spec.where | {spec.bus_column: cell}}) for cell in cells]
+        if not named:
+            fix = "name each after its bus, or give `column` and `bus_column`"
+            raise InputError(f"{self._place}.by_bus: no column of {spec.file} is a bus; {fix}")
+        faults, buses = Faults(), grid.bus_numbers.tolist()
+        self.load_mw[:] = 0.0
+        for name, choice in named:
+            with faults.collect():
+                found = _BUS_IN_HEADER.fullmatch(name)
+                if not found or int(found[1]) not in buses:
+                    raise InputError(
+                        f"{spec.file}: '{name}' is no bus of the grid; {name_buses(buses)}"
+                    )
+                own = spec.model_copy(update=choice)
+                power_mw = self._study.series.read(own, f"{key}, bus {found[1]}", table=table)
+                self.load_mw[buses.index(int(found[1]))] += power_mw
+        faults.raise_if_any()
+        ratio = np.divide(
+            grid.load_mvar, grid.load_mw, out=0 * grid.load_mw, where=grid.load_mw != 0
+        )
+        self._load_mvar = ratio[:, None] * self.load_mw
+
+
+def read_totals(study: Study, spec: schema.Demand, key: str) -> tuple[Floats | None, Floats]:
+    """The total, if the scenario gives one, and renewable output."""
+    faults, total_mw = Faults(), None
+    with faults.collect():
+        if spec.total_mw is not None:
+            total_mw = study.series.read(spec.total_mw, f"{key}.total_mw")
+    with faults.collect():
+        renewable_mw = study.series.read(spec.renewable_mw, f"{key}.renewable_mw")
+    faults.raise_if_any()
+    return total_mw, renewable_mw

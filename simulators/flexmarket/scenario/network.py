@@ -1,0 +1,155 @@
+"""`[grid]` and `[[feeder]]` as one system, with any of its branches out."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from flexmarket.errors import InputError, suggest
+from flexmarket.network.feeders import Part, System, join, joined_units
+from flexmarket.network.grid import Branches, Generators, Grid
+from flexmarket.scenario import schema
+from flexmarket.scenario.document import GivenNet
+from flexmarket.scenario.grids import load_grid, without_branches
+from flexmarket.scenario.recipe import name_buses
+from flexmarket.scenario.validation import parse
+
+if TYPE_CHECKING:
+    from flexmarket.scenario.study import Study
+
+USUAL_VM_PU = 0.9, 1.1
+
+
+class Network:
+    def __init__(self, study: Study) -> None:
+        self._label, self.spec = study.label, study.section(schema.Grid, "grid")
+        self.feeders = [
+            parse(schema.Feeder, content, f"{study.label}, feeder[{index}].", study.faults)
+            for index, content in enumerate(study.top.feeder)
+        ]
+        is_distribution = bool(self.feeders) or self.spec.import_price is not None
+        self._ac = (self.spec.power_flow or ("ac" if is_distribution else "dc")) == "ac"
+        self._specs: list[schema.Limits] = [self.spec, *self.feeders]
+        self.places = ["grid", *(f"feeder[{each.name}]" for each in self.feeders)]
+        grids = [
+            load_grid(
+                spec.case.net if isinstance(spec.case, GivenNet) else spec.case,
+                f"{study.label}, {place}.case",
+            )
+            for spec, place in zip(self._specs, self.places, strict=True)
+        ]
+        largest = max(
+            x.max(initial=0)
+            for g in grids
+            for x in (g.bus_numbers, g.branches.number, g.generators.number)
+        )
+        stride = max(1000, 10 ** len(str(largest)))
+        self.parts = [Part("", grids[0])]
+        for number, (feeder, grid) in enumerate(zip(self.feeders, grids[1:], strict=True), 1):
+            self.parts.append(Part(feeder.name, grid, number * stride, self._hang(number, grid)))
+        self._systems: dict[tuple[int, ...], System] = {}
+
+    def part(self, name: str, place: str) -> Part:
+        names = [part.name for part in self.parts]
+        if name not in names:
+            fix = suggest(name, names[1:]) if self.feeders else "add a [[feeder]], or drop this key"
+            raise InputError(f"{place}: there is no feeder '{name}'; {fix}")
+        return self.parts[names.index(name)]
+
+    def system(self, out: tuple[int, ...] = ()) -> System:
+        """`out` has positions among the branches of the whole system."""
+        if out not in self._systems:
+            parts, first = [], 0
+            for part, spec in zip(self.parts, self._specs, strict=True):
+                grid, count = part.grid, len(part.grid.branches.number)
+                if own := [at - first for at in out if first <= at < first + count]:
+                    grid = without_branches(grid, own, f"{self._label}, event")
+                parts.append(part._replace(grid=self._with_limits(grid, spec)))
+                first += count
+            self._systems[out] = self._with_added_units(join(parts, self._ac))
+        return self._systems[out]
+
+    def _hang(self, number: int, grid: Grid) -> int:
+        feeder, buses = self.feeders[number - 1], self.parts[0].grid.bus_numbers
+        place = f"{self._label}, {self.places[number]}"
+        if feeder.name in [part.name for part in self.parts]:
+            raise InputError(f"{place}.name: an earlier feeder has this name too; rename one")
+        if feeder.bus not in buses:
+            raise InputError(f"{place}.bus: {feeder.bus} is not in the grid; {name_buses(buses)}")
+        if not grid.generators.is_slack.any():
+            raise InputError(f"{place}.case: it has no substation; give it an ext_grid")
+        return buses.tolist().index(feeder.bus)
+
+    def _with_limits(self, grid: Grid, spec: schema.Limits) -> Grid:
+        limit_mw, rating_mw = grid.branches.limit_mw, grid.branches.rating_mw
+        if spec.max_loading_percent is not None:
+            limit_mw = rating_mw * spec.max_loading_percent / 100
+        elif self._ac and grid.is_feeder:
+            limit_mw = np.where(np.isfinite(limit_mw), limit_mw, rating_mw)
+        low, high = (
+            np.nan_to_num(own, nan=usual) if given is None else np.full(len(own), given)
+            for own, given, usual in zip(
+                (grid.min_vm_pu, grid.max_vm_pu),
+                (spec.min_vm_pu, spec.max_vm_pu),
+                USUAL_VM_PU,
+                strict=True,
+            )
+        )
+        place = f"{self._label}, {self.places[self._specs.index(spec)]}"
+        if not self._ac and (spec.min_vm_pu or spec.max_vm_pu):
+            raise InputError(f'{place}: a DC flow has no voltages; set grid.power_flow = "ac"')
+        if (spec.min_vm_pu or 0) >= high.max() or (spec.max_vm_pu or 9) <= low.min():
+            raise InputError(f"{place}: min_vm_pu is not below max_vm_pu; correct one of the two")
+        branches = replace(grid.branches, limit_mw=limit_mw)
+        return replace(grid, branches=branches, min_vm_pu=low, max_vm_pu=high)
+
+    def _with_added_units(self, system: System) -> System:
+        tables, buses = [system.generators], system.bus_numbers.tolist()
+        for index, unit in enumerate(self.spec.generator):
+            place = f"{self._label}, grid.generator[{index}]"
+            if (unit.bus is None) == (unit.generator is None):
+                raise InputError(
+                    f"{place}: give either the `generator` to change, or a new one's `bus`"
+                )
+            if unit.bus is None:
+                continue
+            if unit.bus not in buses:
+                raise InputError(f"{place}.bus: {unit.bus} is not in the grid; {name_buses(buses)}")
+            if unit.available_mw is None:
+                raise InputError(f"{place}.available_mw: a new generator needs it; add it")
+            tables.append(_free_unit(int(tables[-1].number.max()) + 1, buses.index(unit.bus)))
+        return replace(system, generators=joined_units(tables))
+
+
+def _free_unit(number: int, bus: int) -> Generators:
+    zero, unlimited = np.zeros(1), np.full(1, np.inf)
+    return Generators(
+        number=np.array([number]),
+        element=["added"],
+        bus=np.array([bus]),
+        min_mw=zero,
+        max_mw=unlimited,
+        cost_per_h=zero,
+        is_slack=np.zeros(1, bool),
+        priced=np.ones(1, bool),
+        segment_owner=np.zeros(1, np.int64),
+        segment_min_mw=zero,
+        segment_max_mw=unlimited,
+        segment_linear=zero,
+        segment_quadratic=zero,
+    )
+
+
+def position_in(table: Generators | Branches, number: int, element: str | None, place: str) -> int:
+    """Of a generator or a branch. `place` ends in the key that gives its number."""
+    elements, key = np.array(table.element), place.rpartition(".")[2]
+    found = np.flatnonzero((table.number == number) & ((elements == element) | (element is None)))
+    if len(found) > 1:
+        fix = "add element = " + " or ".join(f'"{each}"' for each in elements[found])
+        raise InputError(f"{place}: several have the number {number}; {fix}")
+    if not len(found):
+        fix = name_buses(table.number)
+        raise InputError(f"{place}: no {element or key} {number} is in service; {fix}")
+    return int(found[0])
