@@ -86,8 +86,8 @@ def test_a_rating_binds_on_each_kind_of_branch(number, row, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "expected"),
     [
-        ("mpc.bus_name", "mpc.bus(:, 3) = mpc.bus(:, 3) / 1e3;\nmpc.x", "line 29: .*savecase"),
-        ("mpc.baseMVA = 100;", "mpc.baseMVA = 100 * 2;", "line 4: .*savecase"),
+        ("mpc.bus_name", "mpc = scale_load(2, mpc);\nmpc.x", "line 29: .*savecase"),
+        ("mpc.baseMVA = 100;", "mpc.baseMVA = base();", "line 4: .*savecase"),
         ("0.9;\n];", "0.9;\n] / 1000;", "line 5: .*savecase"),
         ("30 1  90", "30 1  NaN", "line 7, mpc.bus: 'NaN' is not a number"),
         ("30 1  90 0", "30 1  90", "line 7, mpc.bus: the row has 12 values"),
@@ -95,11 +95,11 @@ def test_a_rating_binds_on_each_kind_of_branch(number, row, tmp_path):
         ("40 30 0.01", "40 31 0.01", "mpc.branch, row 5: names a bus"),
         ("0.01 0.05 0", "0.01 0 0", "mpc.branch, row 5: x is 0"),
         ("0.10 0.2 0", "0.10 0.2 -5", "row 1: rateA is negative"),
-        ("0.05 0   0 0 0 0     0 1", "0.05 0 0 0 0 0 0 0", "load or generator at bus 40"),
+        ("0.05 0   0 0 0 0     0 1", "0.05 0 0 0 0 0 0 0", "slack to load 2 at bus 40"),
         ("1, 60, 15", "1, 60, 70", "mpc.gen, row 3: Pmin is above Pmax"),
         ("60 1350", "60 800", "generator 3: its marginal cost falls"),
         ("2 0 0 2 25", "2 0 0 4 25", "mpc.gencost, row 2: give a polynomial of degree 2"),
-        ("mpc.gencost", "mpc.other", "mpc.gencost is missing"),
+        ("mpc.gen =", "mpc.other =", "mpc.gen is missing"),
         ("mpc.bus_name", "mpc.dcline = [10 20 1];\nmpc.x", "mpc.dcline is not supported"),
     ],
 )

@@ -17,9 +17,12 @@ from scipy.sparse.linalg import splu
 
 from flexmarket.arrays import Floats, Ints, Mask
 from flexmarket.network.bare import bare_net, node_loads, nodes_of, onto_nodes, run_ac, run_dc
+from flexmarket.network.batch import Batch, Complexes
 from flexmarket.network.branches import branch_table
 from flexmarket.network.grid import Grid
 from flexmarket.network.quiet import quietly
+
+_AGREEMENT_PU = 1e-6
 
 
 @dataclass(frozen=True)
@@ -71,11 +74,12 @@ class AcFlow:
     def solve(self, load_mw: Floats, load_mvar: Floats) -> AcState:
         """Net load, buses × slots; generation is negative."""
         load_mva = load_mw + 1j * load_mvar
-        node_mva = self._to_node @ load_mva + self._standing_mva[:, None]
-        voltage = np.full(node_mva.shape, np.nan, complex)
-        for slot in np.flatnonzero(np.isfinite(load_mva).all(axis=0)):
-            voltage[:, slot] = self._reference(load_mva[:, slot])
-        return self._state(voltage, node_mva)
+        return self._state(self._voltages(load_mva), self._at_nodes(load_mva))
+
+    @property
+    def is_batched(self) -> bool:
+        """Whether power-grid-model stands in for pandapower."""
+        return self._batch is not None
 
     def voltage_rows(self, buses: Ints) -> tuple[Floats, Floats]:
         """d vm_pu at `buses` (positions) per MW and per MVar injected at each bus, with no load."""
@@ -93,7 +97,7 @@ class AcFlow:
 
     @cached_property
     def _jacobian(self) -> Any:
-        voltage = self._reference(np.zeros(len(self._node), complex))
+        voltage = self._voltages(np.zeros((len(self._node), 1), complex))[:, 0]
         if np.isnan(voltage).any():
             # Line charging can leave a large grid with no solution when it has no load.
             voltage = np.exp(1j * np.radians(self._matrices["bus"][:, VA]))
@@ -103,7 +107,35 @@ class AcFlow:
         by_state = sparse.hstack([by_angle[:, free], by_size[:, unheld]], "csr")
         return splu(sparse.vstack([by_state[free].real, by_state[unheld].imag], "csc"))
 
-    def _reference(self, load_mva: Any) -> Any:
+    @cached_property
+    def _batch(self) -> Batch | None:
+        grid, matrices = self._grid, self._matrices
+        if len(matrices["pv"]):
+            return None
+        # Some load at every bus, and little enough to have a solution.
+        extra_mva = 0.1 * grid.branches.rating_mw.min(initial=1.0) / len(self._node)
+        load_mva = 0.5 * (grid.load_mw + 1j * grid.load_mvar) + (1 + 0.5j) * extra_mva
+        expected = self._reference(load_mva)
+        if np.isnan(expected).any():
+            return None
+        batch = Batch(matrices, self._admittance.diagonal(), expected[matrices["ref"]])
+        found = batch.voltages(self._at_nodes(load_mva[:, None]))[:, 0]
+        return batch if np.abs(found - expected).max() < _AGREEMENT_PU else None
+
+    def _at_nodes(self, load_mva: Complexes) -> Complexes:
+        return np.asarray(self._to_node @ load_mva + self._standing_mva[:, None])
+
+    def _voltages(self, load_mva: Complexes) -> Complexes:
+        voltage = np.full((len(self._standing_mva), load_mva.shape[1]), np.nan, complex)
+        known = np.isfinite(load_mva).all(axis=0)
+        if self._batch is not None and known.any():
+            voltage[:, known] = self._batch.voltages(self._at_nodes(load_mva[:, known]))
+        # Only pandapower may say that a slot has no solution.
+        for slot in np.flatnonzero(known & np.isnan(voltage).any(axis=0)):
+            voltage[:, slot] = self._reference(load_mva[:, slot])
+        return voltage
+
+    def _reference(self, load_mva: Complexes) -> Complexes:
         """Node voltages by pandapower."""
         net = self._net
         net.load.loc[self._loads, "p_mw"] = load_mva.real
@@ -114,8 +146,8 @@ class AcFlow:
         voltage = nodes[:, VM] * np.exp(1j * np.radians(nodes[:, VA]))
         return voltage if converged else voltage * np.nan
 
-    def _state(self, voltage: Any, node_mva: Any) -> AcState:
-        converged = np.isfinite(voltage).all(axis=0)
+    def _state(self, voltage: Complexes, node_mva: Complexes) -> AcState:
+        converged = np.asarray(np.isfinite(voltage).all(axis=0))
         unknown = np.where(converged, 0.0, np.nan)
         currents = np.array([admittance @ voltage for admittance in self._end_admittances])
         entering_mva = self._base_mva * voltage[self._end_nodes] * currents.conj()

@@ -18,12 +18,13 @@ from pandapower.pypower.idx_brch import (
     T_BUS,
     TAP,
 )
-from pandapower.pypower.idx_bus import BASE_KV, BUS_I, BUS_TYPE, PD, PV, QD, REF
+from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_I, BUS_TYPE, NONE, PD, PV, QD, REF
 from pandapower.pypower.idx_cost import COST, MODEL, NCOST, POLYNOMIAL, PW_LINEAR
 from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS, PMAX, PMIN
 
 from flexmarket.arrays import Floats, Mask
 from flexmarket.errors import Faults
+from flexmarket.network.checks import MAX_INDEX
 
 
 def to_pandapower(case: dict[str, Floats], name: str) -> Any:
@@ -39,7 +40,8 @@ def to_pandapower(case: dict[str, Floats], name: str) -> Any:
     unlimited = (rating == 0) | np.isinf(rating)
     branch[unlimited, RATE_A] = 0.0
     turned = _put_high_voltage_first(branch, bus)
-    running = np.flatnonzero(gen[:, GEN_STATUS] > 0)
+    _move_charging_to_buses(branch, bus, case["baseMVA"].item())
+    running = np.flatnonzero(_is_running(case))
     # pandapower's slack has to be a generator; in a DC flow it does not matter which.
     idle_slack = (bus[:, BUS_TYPE] == REF) & ~np.isin(bus[:, BUS_I], gen[running, GEN_BUS])
     bus[idle_slack, BUS_TYPE] = PV
@@ -61,16 +63,34 @@ def to_pandapower(case: dict[str, Floats], name: str) -> Any:
         in_service=branch[:, BR_STATUS] > 0,
     )
     generators = net._from_ppc_lookups["gen"].itertuples(index=False)
-    for cost, (index, element) in zip(case["gencost"][running], generators, strict=True):
-        _add_cost(net, element, index, cost)
+    if len(case["gencost"]):
+        for cost, (index, element) in zip(case["gencost"][running], generators, strict=True):
+            _add_cost(net, element, index, cost)
     return net
+
+
+def _is_running(case: dict[str, Floats]) -> Mask:
+    bus, gen = case["bus"], case["gen"]
+    return (gen[:, GEN_STATUS] > 0) & ~np.isin(
+        gen[:, GEN_BUS], bus[bus[:, BUS_TYPE] == NONE, BUS_I]
+    )
+
+
+def _move_charging_to_buses(branch: Floats, bus: Floats, base_mva: float) -> None:
+    """The converter would make a transformer's charging inductive, whatever its sign."""
+    is_transformer = (branch[:, TAP] != 1) | (branch[:, SHIFT] != 0)
+    for row in branch[is_transformer & (branch[:, BR_B] != 0) & (branch[:, BR_STATUS] > 0)]:
+        half_mvar = base_mva * row[BR_B] / 2
+        bus[bus[:, BUS_I] == row[F_BUS], BS] += half_mvar / row[TAP] ** 2
+        bus[bus[:, BUS_I] == row[T_BUS], BS] += half_mvar
+    branch[is_transformer, BR_B] = 0.0
 
 
 def _put_high_voltage_first(branch: Floats, bus: Floats) -> Mask:
     """The converter turns a step-up transformer round, but leaves its tap and shift as they are."""
     level_kv = dict(zip(bus[:, BUS_I], bus[:, BASE_KV], strict=True))
     branch[branch[:, TAP] == 0, TAP] = 1.0
-    turned = np.array([level_kv[row[F_BUS]] < level_kv[row[T_BUS]] for row in branch])
+    turned = np.array([level_kv[row[F_BUS]] < level_kv[row[T_BUS]] for row in branch], bool)
     rows, tap = branch[turned], branch[turned, TAP]
     rows[:, [F_BUS, T_BUS]] = rows[:, [T_BUS, F_BUS]]
     rows[:, [BR_R, BR_X]] *= tap[:, None] ** 2
@@ -116,19 +136,22 @@ def _check(case: dict[str, Floats], name: str) -> None:
     repeated[np.unique(numbers, return_index=True)[1]] = False
     unknown = "names a bus that is not in mpc.bus; correct the number"
     refuse("bus", repeated | (numbers % 1 != 0) | (numbers < 0), "give it its own whole number")
+    refuse("bus", numbers > MAX_INDEX, f"its number is too large; keep it below {MAX_INDEX:,}")
     refuse("bus", ~np.isin(bus[:, BUS_TYPE], (1, 2, 3, 4)), "its type must be 1, 2, 3 or 4")
     refuse("bus", np.isinf(bus[:, :6]).any(axis=1), "its load and shunt must be finite")
     refuse("gen", ~np.isin(gen[:, GEN_BUS], numbers), unknown)
     refuse("gen", gen[:, PMIN] > gen[:, PMAX], "Pmin is above Pmax; correct one of the two")
     refuse("branch", ~np.isin(branch[:, [F_BUS, T_BUS]], numbers).all(axis=1), unknown)
     refuse("branch", branch[:, BR_X] == 0, "x is 0, which a DC flow cannot take; give a small x")
+    electrical = branch[:, [BR_R, BR_X, BR_B, TAP, SHIFT]]
+    refuse("branch", np.isinf(electrical).any(axis=1), "r, x, b, ratio and angle must be finite")
     refuse("branch", branch[:, RATE_A] < 0, "rateA is negative; give MW, or 0 for no limit")
     refuse("gencost", [not _is_known_cost(row) for row in cost[: len(gen)]], _COST_FORMS)
-    if len(cost) not in (len(gen), 2 * len(gen)):
+    if len(cost) not in (0, len(gen), 2 * len(gen)):
         faults.add(name, f"mpc.gencost has {len(cost)} rows; give one for each of {len(gen)}")
     if case["baseMVA"].size != 1 or not 0 < case["baseMVA"].item() < np.inf:
         faults.add(name, "mpc.baseMVA must be one number above 0")
-    if not (gen[:, GEN_STATUS] > 0).any():
+    if not _is_running(case).any():
         faults.add(name, "no generator is in service; set the status of one to 1")
     faults.raise_if_any()
 
@@ -137,8 +160,10 @@ _COST_FORMS = "give a polynomial of degree 2 at most, or two or more points with
 
 
 def _is_known_cost(cost: Floats) -> bool:
+    if not np.isfinite(cost).all():
+        return False
     count = int(cost[NCOST])
-    if count < 0 or not np.isfinite(cost).all():
+    if not 0 <= count * (2 if cost[MODEL] == PW_LINEAR else 1) <= len(cost) - COST:
         return False
     if cost[MODEL] == POLYNOMIAL:
         return not cost[COST : COST + max(count - 3, 0)].any()

@@ -139,5 +139,5 @@ def _units(net: Any, position_of_bus: dict[int, int]) -> Iterator[_Unit]:
 
 
 def _value(row: Any, column: str, default: float) -> float:
-    value = getattr(row, column, None)
+    value: Any = getattr(row, column, None)
     return float(default if pd.isna(value) else value)

@@ -8,23 +8,29 @@ import numpy as np
 from pandapower.pypower.idx_bus import GS
 
 from flexmarket.arrays import Floats, Ints
-from flexmarket.errors import Faults, InputError
+from flexmarket.errors import InputError
 from flexmarket.network.bare import bare_net, is_controllable, node_loads, nodes_of, run_dc
 from flexmarket.network.branches import branch_table, to_branches
+from flexmarket.network.checks import check_net, refuse_cut_off
 from flexmarket.network.dc import DcModel
-from flexmarket.network.generators import GENERATOR_TABLES, read_generators
+from flexmarket.network.generators import read_generators
 from flexmarket.network.grid import Grid
 
 _STANDING = ("shunt", "ward", "xward", "motor", "storage", "asymmetric_load", "asymmetric_sgen")
-_UNSUPPORTED = ("tcsc", "svc", "ssc", "vsc", "line_dc")
 
 
 def linearise(net: Any, name: str) -> Grid:
-    _refuse_unsupported(net, name)
+    check_net(net, name)
     bare = bare_net(net)
-    run_dc(bare)
+    try:
+        run_dc(bare)
+    except Exception as error:  # pandapower raises many kinds, even UserWarning
+        raise InputError(
+            f"{name}: pandapower cannot compute this grid ({type(error).__name__}: {error}); "
+            "correct it until pandapower.rundcpp runs"
+        ) from None
     bus_numbers = bare.res_bus.index[bare.res_bus.va_degree.notna()].to_numpy(np.int64)
-    _refuse_cut_off(net, bus_numbers, name)
+    refuse_cut_off(net, bus_numbers, name)
     table = branch_table(bare, bus_numbers)
     model = DcModel(bare, bus_numbers, table.row.to_numpy(), table.direction.to_numpy())
     position_of_bus = {int(number): position for position, number in enumerate(bus_numbers)}
@@ -65,25 +71,3 @@ def _standing_mw(bare: Any, bus_numbers: Ints) -> Floats:
     standing_mw = np.zeros(len(bus_numbers))
     standing_mw[order[first]] = by_node[nodes]
     return standing_mw
-
-
-def _refuse_unsupported(net: Any, name: str) -> None:
-    faults = Faults()
-    for element in _UNSUPPORTED:
-        if element in net and net[element].in_service.any():
-            faults.add(name, f"'{element}' elements are not supported; take them out of service")
-    faults.raise_if_any()
-
-
-def _refuse_cut_off(net: Any, supplied: Ints, name: str) -> None:
-    live = net.bus.index[net.bus.in_service]
-    used = {
-        int(bus)
-        for element in GENERATOR_TABLES
-        for bus in net[element].bus[net[element].in_service]
-    }
-    if cut_off := sorted(used.intersection(live).difference(supplied)):
-        raise InputError(
-            f"{name}: no branch in service leads from a slack to the load or generator at bus "
-            f"{', '.join(map(str, cut_off))}; connect it, or take the bus out of service"
-        )

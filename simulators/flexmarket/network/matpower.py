@@ -1,13 +1,15 @@
-"""MATPOWER case text to tables. The text is data: a statement that would change it is refused."""
+"""MATPOWER case text to tables. The text is data: beyond arithmetic, statements are refused."""
 
 from __future__ import annotations
 
+import io
 import re
 
 import numpy as np
 
 from flexmarket.arrays import Floats
-from flexmarket.errors import Faults
+from flexmarket.errors import Faults, InputError
+from flexmarket.network.statements import NotArithmeticError, Scope, constant
 
 LEAST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "gencost": 5}
 _FIELDS_THAT_ADD_PHYSICS = {"dcline", "A", "N", "if"}
@@ -16,12 +18,14 @@ _STRING_OR_COMMENT = re.compile(
     r"""(?P<string>'[^'\n]*'|"[^"\n]*")|^[ \t]*%\{[ \t]*$(?s:.*?)^[ \t]*%\}[ \t]*$|[%#].*""",
     re.MULTILINE,
 )
-_STATEMENT = re.compile(
-    r"""function\b[^\n]* | (?:end|return)\b
-    | \w+\.(?P<field>\w+)[\w.]* \s*=\s*
-      (?P<value> \[[^\]]*\] | \{[^}]*\} | '' | [-+\w.]+ ) [ \t]* (?=[;,\n]|\Z)""",
+_HEADER = re.compile(r"function\b[ \t\[]*(?P<output>\w+)[ \t\]]*=[^\n;]*")
+_ENDING = re.compile(r"(?:end|endfunction|return|function)\b")
+_PLAIN_FIELD = re.compile(
+    r"""(?P<owner>\w+)\.(?P<field>\w+)[\w.]* \s*=\s*
+      (?P<value> \[[^\]]*\] | \{[^}]*\} | '' | [-+]?[\d.]+ ) [ \t]* (?=[;,\n]|\Z)""",
     re.VERBOSE,
 )
+_OTHER_STATEMENT = re.compile(r"(?:\.\.\.[^\n]*\n|[^;\n])+")
 _BETWEEN_STATEMENTS = re.compile(r"[\s;,]*")
 
 
@@ -29,28 +33,71 @@ def parse_case(text: str, name: str) -> dict[str, Floats]:
     """`baseMVA` and the tables of LEAST_COLUMNS. `name` is the file, for messages."""
     faults = Faults()
     code = _STRING_OR_COMMENT.sub(_blank, text)
-    case: dict[str, Floats] = {}
-    position = 0
-    while (position := _skip(code, position)) < len(code):
+    header = _HEADER.match(code, _skip(code, 0))
+    scope = Scope(header["output"] if header else "mpc", ("baseMVA", *LEAST_COLUMNS))
+    position = header.end() if header else 0
+    while (position := _skip(code, position)) < len(code) and not _ENDING.match(code, position):
         line = code.count("\n", 0, position) + 1
-        statement = _STATEMENT.match(code, position)
-        if statement is None:
+        plain = _PLAIN_FIELD.match(code, position)
+        if plain and plain["owner"] == scope.case_name:
+            field, position = plain["field"], plain.end()
+            if field in scope.fields:
+                scope.case[field] = _table(plain["value"], field, name, line, faults)
+            elif field in _FIELDS_THAT_ADD_PHYSICS and plain["value"].strip("[] \t\n"):
+                faults.add(f"{name}, line {line}", f"mpc.{field} is not supported; take it out")
+            continue
+        faults.raise_if_any()
+        statement = _OTHER_STATEMENT.match(code, position)
+        position = statement.end() if statement else len(code)
+        try:
+            scope.run(statement[0] if statement else "")
+        except NotArithmeticError as error:
             shown = text.split("\n")[line - 1].strip()[:60]
-            faults.add(
-                f"{name}, line {line}",
-                f"'{shown}' is not a plain table or number, and statements are not run; "
-                "save the finished case with MATPOWER's savecase, and use that file",
-            )
-            break
-        field, position = statement["field"], statement.end()
-        if field in LEAST_COLUMNS or field == "baseMVA":
-            case[field] = _table(statement["value"], field, name, line, faults)
-        elif field in _FIELDS_THAT_ADD_PHYSICS and statement["value"].strip("[] \t\n"):
-            faults.add(f"{name}, line {line}", f"mpc.{field} is not supported; take it out")
+            raise InputError(
+                f"{name}, line {line}: '{shown}' is not a table or plain arithmetic on one "
+                f"({error}), and code is not run; correct it, or save the finished case with "
+                "MATPOWER's savecase and use that file"
+            ) from None
     faults.raise_if_any()
-    for field in ("baseMVA", *LEAST_COLUMNS):
-        if field not in case or not case[field].size:
-            faults.add(name, f"mpc.{field} is missing or empty; a market needs it, so add it")
+    return _completed(scope.case, name)
+
+
+def parse_binary_case(data: bytes, name: str) -> dict[str, Floats]:
+    """The same from a .mat file."""
+    from scipy.io import loadmat
+
+    try:
+        content = loadmat(io.BytesIO(data), simplify_cells=True)
+        structs = (each for each in content.values() if isinstance(each, dict) and "bus" in each)
+        fields = next(structs, content)
+        case = {
+            field: np.atleast_2d(np.asarray(fields[field], float))
+            for field in ("baseMVA", *LEAST_COLUMNS)
+            if field in fields
+        }
+    except Exception as error:  # a damaged file raises many kinds
+        raise InputError(
+            f"{name}: this is no MATPOWER case that can be read ({error}); "
+            "save it with savecase as .m, or with save -v7"
+        ) from None
+    for field in sorted(_FIELDS_THAT_ADD_PHYSICS.intersection(fields)):
+        if np.size(fields[field]):
+            raise InputError(f"{name}: mpc.{field} is not supported; take it out")
+    return _completed(case, name)
+
+
+def _completed(case: dict[str, Floats], name: str) -> dict[str, Floats]:
+    faults = Faults()
+    for field, least in {"baseMVA": 1, **LEAST_COLUMNS}.items():
+        table = case.get(field, np.zeros(0))
+        if not table.size and (field == "gencost" or (field == "branch" and field in case)):
+            case[field] = np.zeros((0, least))
+        elif not table.size:
+            faults.add(name, f"mpc.{field} is missing or empty; a grid needs it, so add it")
+        elif table.ndim != 2 or table.shape[1] < least:
+            faults.add(name, f"mpc.{field} has too few columns; it needs at least {least}")
+        elif np.isnan(table[:, : None if field == "gencost" else least]).any():
+            faults.add(name, f"mpc.{field} holds NaN; give a number in its place")
     faults.raise_if_any()
     return case
 
@@ -85,7 +132,7 @@ def _add_row(rows: list[list[float]], cells: list[str], field: str) -> str | Non
         try:
             numbers.append(float(cell))
         except ValueError:
-            numbers.append(np.nan)
+            numbers.append(constant(cell))
         if np.isnan(numbers[-1]):
             return f"'{cell}' is not a number; write the number itself"
     if len(numbers) < LEAST_COLUMNS.get(field, 1):

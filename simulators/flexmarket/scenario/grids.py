@@ -3,47 +3,115 @@
 from __future__ import annotations
 
 import copy
+import io
+import zipfile
 from collections.abc import Sequence
 from contextlib import suppress
+from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from flexmarket.errors import InputError, suggest
+from flexmarket.errors import InputError
 from flexmarket.network.grid import Grid
-from flexmarket.network.matpower import parse_case
+from flexmarket.network.library import named_net
+from flexmarket.network.matpower import parse_binary_case, parse_case
 from flexmarket.network.quiet import quietly
+from flexmarket.network.saved import read_excel, read_json
 from flexmarket.scenario.builtin import builtin_grids
-from flexmarket.scenario.files.text import read_text
+from flexmarket.scenario.files.limits import check_memory
+from flexmarket.scenario.files.text import read_bytes, read_text
+
+_SUFFIXES = (".m", ".mat", ".json", ".xlsx")
+_PICKLES = (".p", ".pkl", ".pickle")
 
 
-def grid_file(case: str) -> Path:
-    return builtin_grids().get(case, Path(case))
+def grid_file(case: Any) -> Path | None:
+    """None for a grid that is given by name or as an object."""
+    if not isinstance(case, str | PathLike):
+        return None
+    path = builtin_grids().get(str(case), Path(case))
+    # A SimBench code may have a dot in it, but no suffix of letters.
+    return (
+        path
+        if path.suffix[1:].isalpha() and not str(case).startswith("pandapower.networks.")
+        else None
+    )
 
 
-def load_grid(case: str, place: str) -> Grid:
-    path = grid_file(case)
-    if path.suffix.lower() != ".m":
-        fix = suggest(case, builtin_grids())
-        raise InputError(f"{place}: '{case}' is no MATPOWER file; give one ending in .m, or {fix}")
-    tables = parse_case(read_text(path), str(path))
+def load_grid(case: Any, place: str) -> Grid:
+    return to_grid(load_net(case, place), str(grid_file(case) or place))
 
-    from flexmarket.network.conversion import to_pandapower
+
+def load_net(case: Any, place: str) -> Any:
+    """A pandapower network that is the caller's to change."""
+    with quietly():
+        if path := grid_file(case):
+            return _read_net(path, place)
+        if isinstance(case, str | PathLike):
+            return named_net(str(case), place, list(builtin_grids()))
+
+        from pandapower import pandapowerNet
+
+        if not isinstance(case, pandapowerNet):
+            raise InputError(
+                f"{place}: a {type(case).__name__} is no grid; give a file, a name or a "
+                "pandapower network"
+            )
+        return copy.deepcopy(case)
+
+
+def to_grid(net: Any, name: str) -> Grid:
     from flexmarket.network.linear import linearise
 
     with quietly():
-        return linearise(to_pandapower(tables, str(path)), str(path))
+        return linearise(net, name)
 
 
 def without_branches(grid: Grid, positions: Sequence[int], place: str) -> Grid:
-    from flexmarket.network.linear import linearise
+    from flexmarket.network.bare import copy_tables
 
-    net, branches = copy.deepcopy(grid.net), grid.branches
+    net, branches = copy_tables(grid.net), grid.branches
     for position in positions:
         net[branches.element[position]].loc[branches.index[position], "in_service"] = False
-    with quietly(), suppress(InputError):
-        changed = linearise(net, place)
+    with suppress(InputError):
+        changed = to_grid(net, place)
         if np.array_equal(changed.island, grid.island):
             return changed
     names = " and ".join(map(branches.label, positions))
     raise InputError(f"{place}: without {names} the grid falls apart; choose a branch of a mesh")
+
+
+def _read_net(path: Path, place: str) -> Any:
+    suffix, name = path.suffix.lower(), str(path)
+    if suffix in _PICKLES:
+        raise InputError(
+            f"{place}: '{name}' is a pickle, and opening one can run code; if you trust it, "
+            "save it again with pandapower.to_json"
+        )
+    if suffix not in _SUFFIXES:
+        raise InputError(
+            f"{place}: '{name}' is no MATPOWER or pandapower file; give one ending in "
+            + ", ".join(_SUFFIXES)
+        )
+    if suffix in (".m", ".mat"):
+        is_text = suffix == ".m"
+        tables = (
+            parse_case(read_text(path), name)
+            if is_text
+            else parse_binary_case(read_bytes(path), name)
+        )
+
+        from flexmarket.network.conversion import to_pandapower
+
+        return to_pandapower(tables, name)
+
+    from flexmarket.network.restoring import TABLES, restore
+
+    if suffix == ".json":
+        return restore(read_json(read_text(path), name, TABLES), name)
+    data = read_bytes(path)
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        check_memory(path, 10 * sum(member.file_size for member in archive.infolist()))
+    return restore(read_excel(data, name, TABLES), name)

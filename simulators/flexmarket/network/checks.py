@@ -1,0 +1,121 @@
+"""What a pandapower network must hold before it is computed. Every fault is listed."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flexmarket.arrays import Ints
+from flexmarket.errors import Faults, InputError
+
+# pandapower makes arrays as long as the highest index.
+MAX_INDEX = 10_000_000
+MOST_NAMED = 10
+
+BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
+_POWER = "p_mw q_mvar scaling"
+_WARD = "ps_mw qs_mvar pz_mw qz_mvar"
+# Columns that need a number in each row in service; those marked + need one above 0.
+NEEDED = {
+    "bus": "+vn_kv",
+    "ext_grid": "+vm_pu va_degree",
+    "gen": "p_mw +vm_pu scaling",
+    "sgen": _POWER,
+    "load": _POWER,
+    "storage": _POWER,
+    "shunt": "p_mw q_mvar step",
+    "ward": _WARD,
+    "xward": f"{_WARD} r_ohm x_ohm +vm_pu",
+    "motor": "pn_mech_mw +cos_phi +efficiency_percent loading_percent scaling",
+    "line": "+length_km r_ohm_per_km x_ohm_per_km c_nf_per_km g_us_per_km +df +parallel",
+    "trafo": "+sn_mva +vn_hv_kv +vn_lv_kv vk_percent vkr_percent pfe_kw i0_percent +df +parallel",
+    "trafo3w": " ".join(
+        f"+sn_{side}_mva +vn_{side}_kv vk_{side}_percent vkr_{side}_percent"
+        for side in ("hv", "mv", "lv")
+    ),
+    "impedance": "rft_pu xft_pu rtf_pu xtf_pu +sn_mva",
+    "dcline": "p_mw loss_percent loss_mw +vm_from_pu +vm_to_pu",
+}
+_REACTANCE = {"line": "x_ohm_per_km", "trafo": "vk_percent", "impedance": "xft_pu"}
+_UNSUPPORTED = ("tcsc", "svc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc")
+_SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
+_SUPPLIED = ("load", "motor", "storage", "asymmetric_load", "ward", "xward", "gen", "sgen")
+
+
+def refuse_rows(faults: Faults, name: str, element: str, wrong: pd.Series, problem: str) -> None:
+    """One fault for all rows of a table where `wrong` holds."""
+    if rows := [str(index) for index in wrong.index[wrong.to_numpy(bool)]]:
+        faults.add(f"{name}, {element} {_some(rows)}", problem)
+
+
+def check_net(net: Any, name: str) -> None:
+    faults = Faults()
+
+    def refuse(element: str, wrong: pd.Series, problem: str) -> None:
+        refuse_rows(faults, name, element, wrong, problem)
+
+    for element, columns in NEEDED.items():
+        table = net[element]
+        if table.empty:
+            continue
+        wrong = table.index.duplicated() | (table.index < 0)
+        if element in ("bus", "ext_grid", "gen"):
+            wrong |= table.index > MAX_INDEX
+        refuse(element, pd.Series(wrong, table.index), f"give it its own index, 0 to {MAX_INDEX:,}")
+        for column in table.columns.intersection(BUS_COLUMNS):
+            unknown = ~table[column].isin(net.bus.index)
+            refuse(element, unknown, f"its {column} is not in the bus table; correct the number")
+        for marked in columns.split():
+            column, positive = marked.lstrip("+"), marked.startswith("+")
+            values = table.get(column, pd.Series(np.nan, table.index)).astype(float)
+            wrong = table.in_service & ~(np.isfinite(values) & ((values > 0) | (not positive)))
+            refuse(element, wrong, f"{column} needs a number{' above 0' * positive}; give one")
+        if reactance := _REACTANCE.get(element):
+            wrong = table.in_service & (table[reactance] == 0)
+            refuse(element, wrong, f"{reactance} is 0, which a DC flow cannot take; make it small")
+    switch = net.switch
+    sound = pd.Series(False, switch.index)
+    for kind, element in _SWITCHED.items():
+        sound |= (switch.et == kind) & switch.element.isin(net[element].index)
+    sound &= switch.bus.isin(net.bus.index)
+    refuse("switch", ~sound, "its bus, et or element names nothing in the grid; correct it")
+    for element in _UNSUPPORTED:
+        if element in net:
+            refuse(element, net[element].in_service, "is not supported; take it out of service")
+    refuse(
+        "dcline",
+        net.dcline.in_service & net.dcline.max_p_mw.notna(),
+        "the market cannot dispatch a DC line; empty its max_p_mw to hold it at its p_mw",
+    )
+    slacks = pd.concat([net.ext_grid, net.gen[net.gen.slack.astype(bool)]])
+    if not (slacks.in_service & slacks.bus.isin(net.bus.index[net.bus.in_service])).any():
+        faults.add(name, "no slack is in service; add an ext_grid, or set a gen's slack to true")
+    faults.raise_if_any()
+
+
+def refuse_cut_off(net: Any, supplied: Ints, name: str) -> None:
+    dark = net.bus.index[net.bus.in_service].difference(supplied)
+    named = [
+        f"{_label(element, row)} at bus {row.bus}"
+        for element, table in ((element, net[element]) for element in _SUPPLIED)
+        for row in table[table.in_service & table.bus.isin(dark)].itertuples()
+    ]
+    if named:
+        raise InputError(
+            f"{name}: no branch in service leads from a slack to {_some(named)}; "
+            "close a switch or add a branch, or take the bus out of service"
+        )
+
+
+def _label(element: str, row: Any) -> str:
+    if pd.notna(getattr(row, "case_row", None)):
+        return f"generator {row.case_row:.0f}"
+    given = getattr(row, "name", None)
+    return f"{element} {row.Index}" + (f" '{given}'" if isinstance(given, str) and given else "")
+
+
+def _some(names: list[str]) -> str:
+    more = len(names) - MOST_NAMED
+    return ", ".join(names[:MOST_NAMED]) + (f" and {more} more" if more > 0 else "")

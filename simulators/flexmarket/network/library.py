@@ -1,0 +1,73 @@
+"""Grids that come with pandapower and SimBench, by name."""
+
+from __future__ import annotations
+
+import inspect
+import random
+import re
+from collections.abc import Callable, Iterable
+from difflib import get_close_matches
+from typing import Any
+
+from flexmarket.errors import InputError, suggest
+
+_SIMBENCH_CODE = re.compile(r"\d-(?:[EHML]+V|complete)", re.IGNORECASE)
+
+
+def named_net(name: str, place: str, also_known: Iterable[str]) -> Any:
+    if _SIMBENCH_CODE.match(name):
+        return _simbench_net(name, place)
+    builders = _builders()
+    wanted = name.removeprefix("pandapower.").removeprefix("networks.").removesuffix("()")
+    if wanted not in builders:
+        raise InputError(f"{place}: '{name}' is no known grid; {_fix(wanted, also_known)}")
+    # The Kerber grids draw their cable types, and a run has to be repeatable.
+    state = random.getstate()
+    random.seed(0)
+    try:
+        return builders[wanted]()
+    finally:
+        random.setstate(state)
+
+
+def _builders() -> dict[str, Callable[[], Any]]:
+    """The module also re-exports functions that open files or change a net."""
+    from pandapower import networks
+
+    return {
+        name: function
+        for name, function in inspect.getmembers(networks, inspect.isfunction)
+        if function.__module__.startswith(networks.__name__)
+        and not name.startswith("_")
+        and all(
+            each.default is not each.empty or each.kind is each.VAR_KEYWORD
+            for each in inspect.signature(function).parameters.values()
+        )
+    }
+
+
+def _fix(wanted: str, also_known: Iterable[str]) -> str:
+    known = [*also_known, *_builders()]
+    words = re.findall(r"[a-z]+|\d+", wanted.lower())
+    near = [name for name in known if words and all(word in name.lower() for word in words)]
+    if near := near[:4] or get_close_matches(wanted, known, n=1):
+        return "did you mean " + " or ".join(f"'{name}'" for name in near) + "?"
+    return (
+        "give a file ending in .m, .mat, .json or .xlsx, a name from pandapower.networks such as "
+        "'case33bw', a SimBench code, or " + " or ".join(f"'{name}'" for name in also_known)
+    )
+
+
+def _simbench_net(code: str, place: str) -> Any:
+    try:
+        import simbench
+    except ImportError:
+        raise InputError(
+            f"{place}: '{code}' is a SimBench code, and SimBench is not installed; "
+            "run pip install 'mosaik-flexmarket[simbench]'"
+        ) from None
+    codes = simbench.collect_all_simbench_codes()
+    if code not in codes:
+        near = get_close_matches(code, codes, n=3, cutoff=0)
+        raise InputError(f"{place}: '{code}' is no SimBench code; {suggest(code, near)}")
+    return simbench.get_simbench_net(code)

@@ -1,0 +1,101 @@
+"""pandapower's JSON and Excel files as plain tables.
+
+pandapower's own readers import the modules and build the objects that a file names. These do not.
+"""
+
+from __future__ import annotations
+
+import io
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from flexmarket.errors import InputError
+
+_SETTINGS = ("name", "version", "format_version", "f_hz", "sn_mva")
+
+
+@dataclass
+class Saved:
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    profiles: dict[str, pd.DataFrame] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict)
+    """Those of _SETTINGS that the file has, and its `trafo_model`."""
+
+
+def read_json(text: str, name: str, wanted: set[str]) -> Saved:
+    try:
+        content = _unwrapped(json.loads(text))
+        content = json.loads(content) if isinstance(content, str) else content
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{name}, line {error.lineno}, column {error.colno}: this is not JSON ({error.msg}); "
+            "save the grid again with pandapower.to_json"
+        ) from None
+    except (ValueError, RecursionError):
+        content = None
+    if not isinstance(content, dict) or "bus" not in content:
+        raise InputError(f"{name}: this is no pandapower grid; save one with pandapower.to_json")
+    saved = Saved(settings={key: _unwrapped(content[key]) for key in _SETTINGS if key in content})
+    for key in sorted(wanted.intersection(content)):
+        saved.tables[key] = _frame(content[key], f"{name}, {key}")
+    if isinstance(profiles := content.get("profiles"), dict):
+        saved.profiles = {key: _frame(profiles[key], f"{name}, {key} profiles") for key in profiles}
+    if isinstance(options := content.get("user_pf_options"), dict):
+        saved.settings["trafo_model"] = options.get("trafo_model")
+    return saved
+
+
+def _unwrapped(value: Any) -> Any:
+    return value.get("_object", value) if isinstance(value, dict) else value
+
+
+def _frame(value: Any, place: str) -> pd.DataFrame:
+    try:
+        table = _unwrapped(value)
+        table = json.loads(table) if isinstance(table, str) else table
+        if "columns" in table and "data" in table:
+            return pd.DataFrame(table["data"], table["index"], table["columns"], dtype=object)
+        return pd.DataFrame(dict(table), dtype=object)
+    except (ValueError, TypeError, KeyError, RecursionError):
+        raise InputError(
+            f"{place}: this is not a table; save the grid again with pandapower.to_json"
+        ) from None
+
+
+def read_excel(data: bytes, name: str, wanted: set[str]) -> Saved:
+    try:
+        book = pd.read_excel(io.BytesIO(data), None, header=None, dtype=object, engine="openpyxl")
+    except Exception as error:  # a damaged workbook raises many kinds
+        raise InputError(
+            f"{name}: this is no workbook that can be read ({error}); save it as .xlsx"
+        ) from None
+    sheets = {title.strip().lower(): _under_header(cells) for title, cells in book.items()}
+    if "bus" not in sheets or "parameters" not in sheets:
+        raise InputError(
+            f"{name}: the sheet 'bus' or 'parameters' is missing; save the grid with "
+            "pandapower.to_excel"
+        )
+    saved = Saved({key: sheets[key] for key in sorted(wanted.intersection(sheets))})
+    for title, sheet in sheets.items():
+        if title.endswith("_profiles"):
+            saved.profiles[title.removesuffix("_profiles")] = sheet
+        elif title in ("parameters", "user_pf_options") and len(sheet):
+            first = sheet.iloc[0].dropna()
+            saved.settings |= {
+                key: first[key] for key in (*_SETTINGS, "trafo_model") if key in first
+            }
+    return saved
+
+
+def _under_header(cells: pd.DataFrame) -> pd.DataFrame:
+    """The first column is the index. Empty rows and columns, and a title, do not count."""
+    cells = cells.map(lambda cell: (cell.strip() or None) if isinstance(cell, str) else cell)
+    cells = cells.dropna(how="all").dropna(how="all", axis="columns")
+    cells = cells[(cells.count(axis="columns") > 1).cummax()]
+    if len(cells) < 2:
+        return pd.DataFrame()
+    rows = cells.to_numpy()
+    return pd.DataFrame(rows[1:, 1:], rows[1:, 0], [str(title) for title in rows[0, 1:]])

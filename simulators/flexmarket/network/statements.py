@@ -1,0 +1,185 @@
+"""The little of MATLAB with which case files convert their units: arithmetic on table columns."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+
+from flexmarket.arrays import Floats
+
+_TOKEN = re.compile(r"(?:\d+(?:\.(?![*/^])\d*)?|\.\d+)(?:[eE][-+]?\d+)?|[A-Za-z]\w*|\.[*/^]|\S")
+_FUNCTIONS: dict[str, Any] = {
+    **{name: getattr(np, name) for name in ("sqrt", "abs", "sin", "cos", "tan")},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan")},
+}
+_OPERATORS: dict[str, Any] = dict(
+    zip("+-*/^", (np.add, np.subtract, np.multiply, np.divide, np.power), strict=True)
+)
+# What MATPOWER's functions of these names return, in order.
+_COLUMN_NUMBERS = {
+    "idx_bus": [1, 2, 3, 4, *range(1, 18)],
+    "idx_brch": [*range(1, 12), *range(14, 20), 12, 13, 20, 21],
+    "idx_gen": [*range(1, 11), *range(22, 26), *range(11, 22)],
+    "idx_cost": [1, 2, 1, 2, 3, 4, 5],
+}
+_COLUMN_NAMES = (
+    "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN",
+    "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS ANGMIN ANGMAX",
+    "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN",
+    "MODEL STARTUP SHUTDOWN NCOST COST",
+)
+
+
+class NotArithmeticError(Exception):
+    """The statement does more than Scope can follow."""
+
+
+def constant(text: str) -> float:
+    """The value of a cell such as `50/3`; NaN if it has none."""
+    scope = Scope("", ())
+    try:
+        scope.run(f"cell = {text}")
+    except NotArithmeticError:
+        return np.nan
+    return scope.variables["cell"].item()
+
+
+class Scope:
+    """The tables and variables of a case file so far. Every value is a matrix, as in MATLAB."""
+
+    def __init__(self, case_name: str, fields: Collection[str]) -> None:
+        self.case_name, self.fields = case_name, fields
+        self.case: dict[str, Floats] = {}
+        self.variables: dict[str, Floats] = {"pi": np.array([[np.pi]])}
+        self._tokens: list[str] = []
+
+    def run(self, statement: str) -> None:
+        self._tokens = _TOKEN.findall(re.sub(r"\.\.\..*", " ", statement))[::-1]
+        try:
+            with np.errstate(divide="raise", invalid="raise", over="raise"):
+                self._statement()
+        except (FloatingPointError, RecursionError):
+            raise NotArithmeticError("it has no finite, real value") from None
+        if self._tokens:
+            raise NotArithmeticError(f"'{self._tokens[-1]}' is unexpected")
+
+    def _statement(self) -> None:
+        if self._accept("define_constants"):
+            for names in _COLUMN_NAMES:
+                self._define(names.split(), list(range(1, 14)))
+        elif self._accept("["):
+            outputs = self._until_bracket()
+            self._expect("=")
+            self._define(outputs, _known(self._next(), _COLUMN_NUMBERS))
+        elif self._accept(self.case_name):
+            field = self._field()
+            cells = self._cells(_known(field, self.case)) if self._accept("(") else None
+            self._expect("=")
+            value = self._sum()
+            if cells is None:
+                self.case[field] = value.copy()
+            elif value.size == 1 or value.shape == self.case[field][cells].shape:
+                self.case[field][cells] = value
+            else:
+                raise NotArithmeticError("its two sides differ in size")
+        else:
+            name = self._next()
+            self._expect("=")
+            self.variables[name] = self._sum().copy()
+
+    def _define(self, names: list[str], numbers: list[int]) -> None:
+        for name, number in zip(names, numbers, strict=False):
+            self.variables[name] = np.array([[float(number)]])
+
+    def _sum(self) -> Floats:
+        return self._chain(self._product, ("+", "-"), self._product)
+
+    def _product(self) -> Floats:
+        def factor() -> Floats:
+            return self._signed(self._power)
+
+        return self._chain(factor, ("*", "/", ".*", "./"), factor)
+
+    def _power(self) -> Floats:
+        return self._chain(self._atom, ("^", ".^"), lambda: self._signed(self._atom))
+
+    def _signed(self, operand: Callable[[], Floats]) -> Floats:
+        if sign := self._accept("-", "+"):
+            return self._signed(operand) * (-1.0 if sign == "-" else 1.0)
+        return operand()
+
+    def _chain(
+        self, first: Callable[[], Floats], signs: tuple[str, ...], later: Callable[[], Floats]
+    ) -> Floats:
+        left = first()
+        while sign := self._accept(*signs):
+            right = later()
+            one, other = left.size == 1, right.size == 1
+            by_element = {"*": one or other, "/": other, "^": one and other}
+            if not by_element.get(sign, one or other or left.shape == right.shape):
+                raise NotArithmeticError(f"'{sign}' is matrix algebra here")
+            left = _OPERATORS[sign[-1]](left, right)
+        return left
+
+    def _atom(self) -> Floats:
+        token = self._next()
+        if token == self.case_name:
+            table = _known(self._field(), self.case)
+            return np.asarray(table[self._cells(table)] if self._accept("(") else table)
+        if token == "(" or (token in _FUNCTIONS.keys() - self.variables and self._accept("(")):
+            value = self._sum()
+            self._expect(")")
+            return np.asarray(_FUNCTIONS.get(token, np.positive)(value))
+        return self._single(token)
+
+    def _single(self, token: str) -> Floats:
+        is_number = re.match(r"\.?\d", token)
+        return np.array([[float(token)]]) if is_number else _known(token, self.variables)
+
+    def _cells(self, table: Floats) -> Any:
+        if table.ndim != 2:
+            raise NotArithmeticError("the table is empty")
+        rows = self._positions(table.shape[0], ",")
+        return np.ix_(rows, self._positions(table.shape[1], ")"))
+
+    def _positions(self, count: int, closing: str) -> Any:
+        if self._accept(":"):
+            numbers = np.arange(1.0, count + 1)
+        elif self._accept("["):
+            numbers = np.array(
+                [n for item in self._until_bracket() for n in self._single(item).flat]
+            )
+        else:
+            numbers = self._sum().ravel("F")
+        self._expect(closing)
+        if len(numbers) > count or not np.isin(numbers, np.arange(1, count + 1)).all():
+            raise NotArithmeticError("it names cells outside the table")
+        return numbers.astype(np.int64) - 1
+
+    def _field(self) -> str:
+        self._expect(".")
+        return str(_known(self._next(), {field: field for field in self.fields}))
+
+    def _until_bracket(self) -> list[str]:
+        return [token for token in iter(self._next, "]") if token != ","]
+
+    def _next(self) -> str:
+        if not self._tokens:
+            raise NotArithmeticError("it ends too soon")
+        return self._tokens.pop()
+
+    def _accept(self, *tokens: str) -> str | None:
+        return self._tokens.pop() if self._tokens and self._tokens[-1] in tokens else None
+
+    def _expect(self, token: str) -> None:
+        if (found := self._next()) != token:
+            raise NotArithmeticError(f"'{found}' is unexpected")
+
+
+def _known(name: str, values: dict[str, Any]) -> Any:
+    if name not in values:
+        raise NotArithmeticError(f"'{name}' is unknown")
+    return values[name]
