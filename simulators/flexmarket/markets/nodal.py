@@ -79,16 +79,12 @@ class NodalMarket(Market):
             values_mw = limits.values_mw(*solution.injection)
             if not limits.watch(values_mw, bound_mw + self._noise_mw, most_voltages=3**attempt):
                 break
-        mixes = [
-            Totals.mix(offer.answers, weights)
-            for offer, weights in zip(offers, solution.weights, strict=True)
-        ]
         return Clearing(
             solution.price,
             solution.reserve_price,
             [offer.site for offer in offers],
             solution.weights,
-            mixes,
+            solution.mixes,
             self._dispatch(solution, values_mw, bound_mw),
             solution.reactive_price,
             solution.parts,

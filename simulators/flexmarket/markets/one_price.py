@@ -11,7 +11,7 @@ import numpy as np
 from flexmarket.arrays import Floats, Ints
 from flexmarket.exchange import Prices, Totals
 from flexmarket.markets.market import Clearing, Dispatch, Market, Offer, Outlook, Place
-from flexmarket.markets.program import Program, Term
+from flexmarket.markets.program import Program, solve
 
 
 @dataclass(frozen=True)
@@ -110,23 +110,19 @@ class CurveMarket(OnePriceMarket):
         # In these units the program is the same for a street and for a country.
         unit_mw = float((most_mw - least_mw).max()) or 1.0
         edges_mw = np.clip(np.r_[-np.inf, self.curve.mw[1:-1], np.inf][:, None], least_mw, most_mw)
-        piece, slot = np.nonzero(np.diff(edges_mw, axis=0) > 0)
-        program = Program()
-        pieces = program.variables(
-            len(piece),
-            self.price(edges_mw[piece, slot]),
-            unit_mw * self.curve.slopes[piece] / 2,
-            upper=(edges_mw[piece + 1, slot] - edges_mw[piece, slot]) / unit_mw,
-        )
-        slots, mixes = np.arange(self.timeline.slots), []
-        balance: list[Term] = [(slot, pieces, -1.0)]
+        widths = np.diff(edges_mw, axis=0) / unit_mw
+        used, slots = widths.any(axis=1), self.timeline.slots
+        program = Program(np.zeros((1, slots)), np.ones((1, slots), bool), np.ones(1, bool))
+        price, bend = self.price(edges_mw[:-1][used]), unit_mw * self.curve.slopes[used, None] / 2
+        program.variables(-np.ones((1, used.sum())), price, bend, upper=widths[used])
+        # A dear mismatch gives a variable even to slots in which all answers agree.
+        dearest = np.abs(self.price(np.array([least_mw, most_mw]))).max()
+        program.variables(np.array([[-1.0, 1.0]]), 10 * dearest + 1)
         for offer, power_mw in zip(offers, powers_mw, strict=True):
             discomfort = np.array([each.discomfort for each in offer.answers])
-            mixes.append(program.mix(discomfort / (unit_mw * self.timeline.slot_hours)))
-            balance.append((slots, mixes[-1][:, None], (power_mw - power_mw.min(axis=0)) / unit_mw))
-        program.constrain(balance, np.zeros(len(slots)), equal=True)
-        solution = program.solve()
-        return [solution.weights(mix) for mix in mixes]
+            above = (power_mw - power_mw.min(axis=0)) / unit_mw
+            program.mix(discomfort / (unit_mw * self.timeline.slot_hours), [above], [np.ones(1)])
+        return solve(program).weights
 
 
 class TariffMarket(OnePriceMarket):

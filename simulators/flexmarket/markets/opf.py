@@ -6,14 +6,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from flexmarket.arrays import Floats, Ints, Mask
+from flexmarket.exchange import Site, Totals
 from flexmarket.markets.limits import Limits
 from flexmarket.markets.market import Demand, Offer
 from flexmarket.markets.penalties import Penalties
 from flexmarket.markets.price_parts import PriceParts
-from flexmarket.markets.program import Program, Term, entries
+from flexmarket.markets.program import Program, solve
 from flexmarket.markets.supply import Supply
 from flexmarket.network.grid import Grid
 
@@ -37,6 +37,7 @@ class OpfSolution:
     reserve_price: Floats
     parts: PriceParts
     weights: list[Floats]
+    mixes: list[Totals]
     segment_mw: Floats
     reserve_mw: Floats
     reserve_short_mw: Floats
@@ -51,174 +52,156 @@ class OpfSolution:
 class Opf:
     """Costs are per hour, so duals are per MWh whatever the slot length.
 
-    There is one balance row per slack and slot, and a row for each watched limit. Both are given
-    per cell: a MW or a MVar injected at one bus in one slot.
+    The rows are each slack's balance, each watched limit, and the reserve requirement.
     """
 
     def __init__(
         self, grid: Grid, supply: Supply, demand: Demand, reserve: Reserve, penalties: Penalties
     ) -> None:
-        self._grid, self._supply, self._reserve, self._penalties = grid, supply, reserve, penalties
-        self._demand, self._fixed = demand, -np.array([demand.net_mw, demand.inflexible_mvar])
-        self._cells = np.arange(self._fixed.size).reshape(self._fixed.shape)
-        self._cell, self._mvar_cell = self._cells
-        self._slots = np.arange(self._cell.shape[1])
-        self._program = Program()
-        self._missing_reserve_mw = reserve.required_mw
-        self._injections: list[Term] = []
-        self._reserves: list[Term] = []
+        self._grid, self._supply, self._demand = grid, supply, demand
+        self._reserve, self._penalties = reserve, penalties
 
     def solve(
         self, offers: Sequence[Offer], limits: Limits, bound_mw: Floats, slot_hours: float
     ) -> OpfSolution:
-        segments, reserves = self._add_generators()
-        weights = [self._add_offer(offer, slot_hours) for offer in offers]
-        shed, mismatch = self._add_shedding(), self._add_mismatch()
-        injections = self._matrix(self._injections)
-        balances = self._add_balances(injections)
         watched = np.flatnonzero(limits.watched.any(axis=1))
-        per_cell = limits.sensitivities(watched)
-        room_mw = (bound_mw - limits.values_mw(*self._fixed))[watched]
-        limit_rows = self._add_limits(injections, per_cell, limits.watched[watched], room_mw)
-        required = np.flatnonzero(self._reserve.required_mw > 0)
-        requirements, reserve_short = self._add_requirement(required)
+        self._begin(offers, limits, bound_mw, watched)
+        segments, reserves = self._add_generators()
+        for offer in offers:
+            self._add_offer(offer, slot_hours)
+        shedding, mismatch = self._add_shedding(), self._add_mismatch()
+        short = self._add_violations(limits.watched[watched])
+        solution = solve(self._program)
+        values, slacks = solution.values, len(self._grid.supply_shares)
 
-        solution = self._program.solve()
-        values, duals = solution.values, solution.duals
+        def injected_mw(parts: list[tuple[Floats, Ints]]) -> Floats:
+            return sum((by_bus @ values[each] for by_bus, each in parts), 0 * self._demand.net_mw)
 
-        def injected(matrix: sparse.csr_array) -> Floats:
-            return np.asarray(matrix @ values[: matrix.shape[1]]).reshape(self._cells.shape)
-
-        def by_slot(where_required: Floats) -> Floats:
-            spread = np.zeros((*where_required.shape[:-1], len(self._slots)))
-            spread[..., required] = np.maximum(where_required, 0.0)
-            return spread
-
-        energy = -self._grid.supply_shares.T @ duals[balances].reshape(-1, len(self._slots))
-        worth = np.zeros(room_mw.shape)
-        worth[limits.watched[watched]] = duals[limit_rows]
-        congestion, reactive = -(per_cell.T @ worth).reshape(self._cells.shape)
+        mixed = iter(solution.weights)
+        weights = [next(mixed) if len(offer.answers) > 1 else np.ones(1) for offer in offers]
+        mixes = [Totals.mix(o.answers, shares) for o, shares in zip(offers, weights, strict=True)]
+        shed_mw, mismatch_mw = injected_mw(shedding), injected_mw(mismatch)
+        injection = self._injection([offer.site for offer in offers], mixes)
+        injection[0] += shed_mw + mismatch_mw
+        np.add.at(injection[0], self._segment_bus, values[segments])
+        duals = solution.duals
+        energy = -self._per_mw[:slacks].T @ duals[:slacks]
         labels = [limits.label(row) for row in watched.tolist()]
         return OpfSolution(
-            price=energy + congestion,
-            reactive_price=reactive,
-            reserve_price=by_slot(duals[requirements]),
-            parts=PriceParts(energy, labels, worth, -per_cell[:, : len(energy)]),
-            weights=[solution.weights(mix) for mix in weights],
+            price=-self._per_mw.T @ duals,
+            reactive_price=-self._per_mvar.T @ duals,
+            reserve_price=np.maximum(duals[-1], 0.0),
+            parts=PriceParts(energy, labels, duals[slacks:-1], -self._per_mw[slacks:-1]),
+            weights=weights,
+            mixes=mixes,
             segment_mw=values[segments],
-            reserve_mw=by_slot(values[reserves]),
-            reserve_short_mw=by_slot(values[reserve_short]),
-            shed_mw=injected(self._matrix(shed))[0],
-            mismatch_mw=injected(self._matrix(mismatch))[0],
-            injection=self._fixed + injected(injections),
+            reserve_mw=np.maximum(values[reserves], 0.0),
+            reserve_short_mw=np.maximum(values[short[0]], 0.0),
+            shed_mw=shed_mw,
+            mismatch_mw=mismatch_mw,
+            injection=injection,
         )
+
+    def _injection(self, sites: Sequence[Site], drawn: Sequence[Totals]) -> Floats:
+        injection = -np.array([self._demand.net_mw, self._demand.inflexible_mvar])
+        for (bus, mvar_per_mw), totals in zip(sites, drawn, strict=True):
+            injection[0, bus] -= totals.power_mw
+            injection[1, bus] -= mvar_per_mw * totals.power_mw
+        return injection
+
+    def _begin(
+        self, offers: Sequence[Offer], limits: Limits, bound_mw: Floats, watched: Ints
+    ) -> None:
+        """Each offer's last answer is taken as fixed; the others enter as differences from it."""
+        shares, last = self._grid.supply_shares, [offer.answers[-1] for offer in offers]
+        fixed = self._injection([offer.site for offer in offers], last)
+        self._required = self._reserve.required_mw > 0
+        side = [
+            self._grid.slack_offset_mw[:, None] - shares @ fixed[0],
+            (bound_mw - limits.values_mw(*fixed))[watched],
+            sum(totals.reserve_mw for totals in last) - self._reserve.required_mw,
+        ]
+        active = np.vstack([np.ones_like(side[0], bool), limits.watched[watched], self._required])
+        self._program = Program(np.vstack(side), active, np.arange(len(active)) < len(shares))
+        per_mw, per_mvar = np.hsplit(limits.sensitivities(watched), 2)
+        self._per_mw = np.vstack([shares, per_mw, 0 * shares[0]])
+        self._per_mvar = np.vstack([0 * shares, per_mvar, 0 * shares[0]])
+        self._per_reserve = -np.eye(len(active))[:, -1:]
 
     def _add_generators(self) -> tuple[Ints, Ints]:
-        units, reserve = self._supply.units, self._reserve
+        supply, reserve, units = self._supply, self._reserve, self._supply.units
+        self._segment_bus = units.bus[units.segment_owner]
         segments = self._program.variables(
-            (len(units.segment_owner), len(self._slots)),
-            self._supply.segment_linear,
+            self._per_mw[:, self._segment_bus],
+            supply.segment_linear,
             units.segment_quadratic[:, None],
-            *self._supply.segment_limits_mw(),
+            *supply.segment_limits_mw,
         )
-        self._injections.append((self._cell[units.bus[units.segment_owner]], segments, 1.0))
-        required = np.flatnonzero(reserve.required_mw > 0)
+        can_hold = self._required & (supply.min_mw < supply.max_mw)[reserve.generator]
         reserves = self._program.variables(
-            (len(reserve.generator), len(required)),
+            np.repeat(self._per_reserve, len(reserve.generator), axis=1),
             reserve.linear[:, None],
             reserve.quadratic[:, None],
+            upper=np.where(can_hold, np.inf, 0.0),
         )
-        self._reserves.append((required, reserves, 1.0))
-
-        capped = np.isfinite(self._supply.max_mw[reserve.generator]).all(axis=1)
+        capped = np.isfinite(supply.max_mw[reserve.generator]).all(axis=1) & can_hold.any(axis=1)
         holders = reserve.generator[capped]
-        rows = np.arange(reserves[capped].size).reshape(reserves[capped].shape)
         holder, segment = np.nonzero(holders[:, None] == units.segment_owner)
-        headroom = [
-            (rows, reserves[capped], 1.0),
-            (rows[holder], segments[segment][:, required], 1),
-        ]
-        self._program.constrain(headroom, self._supply.max_mw[holders][:, required].ravel())
+        # Where no reserve is held the cap is idle, and loose, so that it has an inside.
+        most_mw = supply.max_mw[holders] + ~can_hold[capped]
+        variables = np.r_[reserves[capped], segments[segment]]
+        self._program.cap(variables, np.r_[np.arange(len(holders)), holder], most_mw)
         return segments, reserves
 
-    def _add_offer(self, offer: Offer, slot_hours: float) -> Ints:
-        power_mw = np.array([answer.power_mw for answer in offer.answers])
-        reserve_mw = np.array([answer.reserve_mw for answer in offer.answers])
-        discomfort = np.array([answer.discomfort for answer in offer.answers])
-        # Answers enter as differences from the last one, which makes the columns sparse and small.
-        bus, mvar_per_mw = offer.site
-        self._fixed[:, bus] -= np.outer([1, mvar_per_mw], power_mw[-1])
-        self._missing_reserve_mw = self._missing_reserve_mw - reserve_mw[-1]
-        if len(offer.answers) == 1:
-            return np.zeros(0, np.int64)
-        weights = self._program.mix((discomfort - discomfort[-1]) / slot_hours)
-        less_mw = power_mw[-1] - power_mw
-        self._injections.append((self._cell[bus], weights[:, None], less_mw))
-        if mvar_per_mw:
-            self._injections.append((self._mvar_cell[bus], weights[:, None], mvar_per_mw * less_mw))
-        self._reserves.append((self._slots, weights[:, None], reserve_mw - reserve_mw[-1]))
-        return weights
+    def _add_offer(self, offer: Offer, slot_hours: float) -> None:
+        if len(offer.answers) > 1:
+            power_mw = np.array([answer.power_mw for answer in offer.answers])
+            reserve_mw = np.array([answer.reserve_mw for answer in offer.answers])
+            discomfort = np.array([answer.discomfort for answer in offer.answers])
+            bus, mvar_per_mw = offer.site
+            self._program.mix(
+                (discomfort - discomfort[-1]) / slot_hours,
+                [power_mw[-1] - power_mw, reserve_mw - reserve_mw[-1]],
+                [
+                    self._per_mw[:, bus] + mvar_per_mw * self._per_mvar[:, bus],
+                    self._per_reserve[:, 0],
+                ],
+            )
 
-    def _add_shedding(self) -> list[Term]:
+    def _add_shedding(self) -> list[tuple[Floats, Ints]]:
         """Each bus may drop its inflexible load, or spill what it must inject."""
-        grid, price = self._grid, self._penalties.shortage_price or 0.0
-        spill_mw = np.maximum(-self._demand.net_mw, 0.0)
-        np.add.at(spill_mw, grid.generators.bus, np.maximum(self._supply.min_mw, 0.0))
-        terms: list[Term] = []
-        for sign, most_mw in ((1.0, self._demand.net_mw), (-1.0, spill_mw)):
-            chosen = (most_mw > 0) & self._penalties.open_slots
-            amounts = self._program.variables(int(chosen.sum()), price, upper=most_mw[chosen])
-            terms.append((self._cell[chosen], amounts, sign))
-        self._injections += terms
-        return terms
+        penalties, net_mw = self._penalties, self._demand.net_mw
+        if not penalties.open_slots.any():
+            return []
+        spill_mw = np.maximum(-net_mw, 0.0)
+        np.add.at(spill_mw, self._supply.units.bus, np.maximum(self._supply.min_mw, 0.0))
+        parts = []
+        for sign, most_mw in ((1.0, np.maximum(net_mw, 0.0)), (-1.0, spill_mw)):
+            buses = (most_mw * penalties.open_slots).any(axis=1)
+            by_bus, upper = (
+                sign * np.eye(len(net_mw))[:, buses],
+                most_mw[buses] * penalties.open_slots,
+            )
+            price = penalties.shortage_price or 0.0
+            parts.append(
+                (by_bus, self._program.variables(self._per_mw @ by_bus, price, upper=upper))
+            )
+        return parts
 
-    def _add_mismatch(self) -> list[Term]:
-        island = self._grid.island
-        weight = np.maximum(self._grid.load_mw, 0.0)
-        weight += np.bincount(island, weight)[island] == 0
-        share = weight / np.bincount(island, weight)[island]
-        shape = island.max() + 1, len(self._slots)
-        terms: list[Term] = []
-        for sign in (1.0, -1.0):
-            amounts = self._program.variables(shape, self._penalties.mismatch)
-            terms.append((self._cell, amounts[island], sign * share[:, None]))
-        self._injections += terms
-        return terms
+    def _add_mismatch(self) -> list[tuple[Floats, Ints]]:
+        shares = np.abs(self._grid.supply_shares)
+        weight = shares * np.maximum(self._grid.load_mw, 0.0)
+        weight += shares * ~weight.any(axis=1, keepdims=True)
+        spread = (weight / weight.sum(axis=1, keepdims=True)).T
+        return [
+            (by_bus, self._program.variables(self._per_mw @ by_bus, self._penalties.mismatch))
+            for by_bus in (spread, -spread)
+        ]
 
-    def _add_balances(self, injections: sparse.csr_array) -> Ints:
-        shares, slots = self._grid.supply_shares, len(self._slots)
-        per_cell, everywhere = np.hstack([shares, 0 * shares]), np.ones((len(shares), slots), bool)
-        side = self._grid.slack_offset_mw[:, None] - shares @ self._fixed[0]
-        terms = [self._through(injections, per_cell, everywhere)]
-        return self._program.constrain(terms, side.ravel(), equal=True)
-
-    def _add_limits(
-        self, injections: sparse.csr_array, per_cell: Floats, watched: Mask, room_mw: Floats
-    ) -> Ints:
-        _, slot = np.nonzero(watched)
-        overload = self._program.variables(len(slot), self._penalties.overload[slot])
-        terms = [self._through(injections, per_cell, watched), (np.arange(len(slot)), overload, -1)]
-        return self._program.constrain(terms, room_mw[watched])
-
-    def _add_requirement(self, required: Ints) -> tuple[Ints, Ints]:
-        short = self._program.variables(len(required), self._penalties.reserve[required])
-        terms = [*self._reserves, (required, short, 1.0)]
-        held = self._matrix(terms, (len(self._slots), self._program.size))[required].tocoo()
-        side = -self._missing_reserve_mw[required]
-        return self._program.constrain([(held.row, held.col, -held.data)], side), short
-
-    def _through(self, injections: sparse.csr_array, per_cell: Floats, chosen: Mask) -> Term:
-        """Rows that are given per cell, in their `chosen` slots, in terms of the variables."""
-        row, slot = np.nonzero(chosen)
-        by_bus = sparse.csr_array(per_cell)[row]
-        columns = by_bus.indices * len(self._slots) + np.repeat(slot, np.diff(by_bus.indptr))
-        by_cell = sparse.csr_array(
-            (by_bus.data, columns, by_bus.indptr), (len(row), self._cells.size)
-        )
-        by_variable = (by_cell @ injections).tocoo()
-        return by_variable.row, by_variable.col, by_variable.data
-
-    def _matrix(self, terms: list[Term], shape: tuple[int, int] | None = None) -> sparse.csr_array:
-        rows, columns, coefficients = entries(terms)
-        shape = shape or (self._cells.size, self._program.size)
-        return sparse.csr_array((coefficients, (rows, columns)), shape)
+    def _add_violations(self, watched: Mask) -> Ints:
+        """Overloads, and missing reserve; returns the latter."""
+        overloads = -np.eye(len(self._per_mw))[:, -1 - len(watched) : -1]
+        penalties, variables = self._penalties, self._program.variables
+        variables(overloads, penalties.overload, upper=np.where(watched, np.inf, 0.0))
+        upper = np.where(self._required, np.inf, 0.0)
+        return variables(self._per_reserve, penalties.reserve, upper=upper)

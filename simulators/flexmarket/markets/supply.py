@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -30,6 +31,7 @@ class Supply:
     def at_least(self, power_mw: Floats) -> Supply:
         return replace(self, min_mw=np.clip(power_mw[:, None], self.min_mw, self.max_mw))
 
+    @cached_property
     def segment_limits_mw(self) -> tuple[Floats, Floats]:
         """A generator fills its segments in turn; its last one goes on to any limit."""
         owner, width_mw = self.units.segment_owner, self.units.segment_max_mw
@@ -44,7 +46,7 @@ class Supply:
             np.clip(self.max_mw[owner] - below_mw[:, None], floor_mw, ceiling_mw),
         )
 
-    @property
+    @cached_property
     def segment_linear(self) -> Floats:
         return self.units.segment_linear[:, None] + self.surcharge[self.units.segment_owner]
 

@@ -145,7 +145,7 @@ def joined_units(tables: Sequence[Generators]) -> Generators:
 
 def _renumbered(units: Generators, first_number: int, first_bus: int, hangs: bool) -> Generators:
     kept = ~(units.is_slack & hangs)
-    segments, columns = kept[units.segment_owner], {}
+    segments, columns = kept[units.segment_owner], dict[str, Any]()
     for name in (field.name for field in fields(units)):
         columns[name] = np.asarray(getattr(units, name))[segments if "segment" in name else kept]
     columns["segment_owner"] = (np.cumsum(kept) - 1)[columns["segment_owner"]]

@@ -1,0 +1,145 @@
+"""The program's equalities, and the normal equations of an interior-point step.
+
+The groups' sums are eliminated by hand, which leaves one small dense system in the slots' rows.
+A sparse solver spends nearly all its time on the answers' dense columns; here they are one
+matrix product.
+"""
+
+from __future__ import annotations
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import reduce
+from operator import iadd
+
+import numpy as np
+from numba import config, njit
+from scipy.linalg.lapack import dpotrf, dpotrs
+
+from flexmarket.arrays import Floats, Ints
+from flexmarket.markets.program.form import Form
+
+# The product is cut into pieces of a fixed size, so that its sum does not depend on the threads.
+FLOPS_PER_PIECE = 3e8
+MOST_PIECES = 8
+
+
+class Equations:
+    def __init__(self, form: Form) -> None:
+        self._form, self._groups = form, len(form.group_sum)
+        self._kind, self._slot = np.nonzero(form.free)
+        self._count = len(self._kind)
+        self._cells, self._rows = np.flatnonzero(form.free), np.flatnonzero(form.active)
+        self._values, self._duals = np.zeros(form.free.shape), np.zeros(form.active.shape)
+        self._row_of = np.where(
+            form.active, np.cumsum(form.active).reshape(form.active.shape) - 1, -1
+        ).T.copy()
+        self._by_group = np.argsort(form.group[: self._count], kind="stable")
+        self._effects = np.ascontiguousarray(form.effects.T)
+        self._centred = np.empty_like(form.answers)
+        pieces = min(int(form.answers.size * len(form.side) / FLOPS_PER_PIECE) + 1, MOST_PIECES)
+        self._pieces = np.array_split(self._centred, pieces)
+
+    def rows(self, x: Floats) -> Floats:
+        self._values.ravel()[self._cells] = x[: self._count]
+        by_slot = (self._form.effects @ self._values).ravel()[self._rows]
+        return np.asarray(by_slot + x[self._count :] @ self._form.answers)
+
+    def sums(self, x: Floats) -> Floats:
+        return np.bincount(self._form.group, x, self._groups + 1)[:-1].astype(float, copy=False)
+
+    def columns(self, row_duals: Floats) -> Floats:
+        self._duals.ravel()[self._rows] = row_duals
+        by_slot = (self._effects @ self._duals).ravel()[self._cells]
+        return np.concatenate([by_slot, self._form.answers @ row_duals])
+
+    def spread(self, group_duals: Floats) -> Floats:
+        return np.concatenate([group_duals, [0.0]])[self._form.group]
+
+    def factorise(self, ease: Floats) -> bool:
+        """`ease` is the inverse of each variable's curvature, its barriers' included."""
+        form, count = self._form, self._count
+        self._ease, self._group_ease = ease, self.sums(ease)
+        _centre(form.answers, form.group[count:], ease[count:], self._centred)
+        if len(self._pieces) == 1:
+            system = self._centred.T @ self._centred
+        else:
+            with ThreadPoolExecutor(config.NUMBA_NUM_THREADS) as pool:
+                system = reduce(iadd, pool.map(lambda piece: piece.T @ piece, self._pieces))
+        places = self._by_group, self._kind, self._slot, form.group, self._groups
+        _add_slot_variables(system, self._effects, self._row_of, ease, *places)
+        diagonal = system.diagonal().copy()
+        for lift in (1e-15, 1e-13, 1e-10):
+            np.fill_diagonal(system, diagonal * (1 + lift) + 1e-300)
+            self._factor, failed = dpotrf(system.T, lower=1, clean=0)
+            if not failed:
+                return True
+        return False
+
+    def step(
+        self, pull: Floats, row_gap: Floats, group_gap: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """The move dx = ease·(pull + Aᵀ·dy) that closes both gaps, and the duals' changes."""
+        ease = self._ease
+        group_duals = (group_gap - self.sums(ease * pull)) / self._group_ease
+        move = ease * (pull + self.spread(group_duals))
+        row_duals, _ = dpotrs(self._factor, row_gap - self.rows(move), lower=1)
+        more = self.columns(row_duals)
+        back = self.sums(ease * more) / self._group_ease
+        return move + ease * (more - self.spread(back)), row_duals, group_duals - back
+
+
+@njit(cache=True, nogil=True)
+def _centre(answers: Floats, group: Ints, ease: Floats, centred: Floats) -> None:
+    """Each answer less its group's weighted mean. That is stable where one weight outgrows all."""
+    first, mean = 0, np.empty(answers.shape[1])
+    while first < len(group):
+        end, total = first, 0.0
+        mean[:] = 0.0
+        while end < len(group) and group[end] == group[first]:
+            total += ease[end]
+            for row in range(len(mean)):
+                mean[row] += ease[end] * answers[end, row]
+            end += 1
+        for answer in range(first, end):
+            root, share = np.sqrt(ease[answer]), 1 / total
+            for row in range(len(mean)):
+                centred[answer, row] = root * (answers[answer, row] - share * mean[row])
+        first = end
+
+
+@njit(cache=True, nogil=True)
+def _add_slot_variables(
+    system: Floats,
+    effects: Floats,
+    row_of: Ints,
+    ease: Floats,
+    order: Ints,
+    kind: Ints,
+    slot: Ints,
+    group: Ints,
+    no_group: int,
+) -> None:
+    """The same for the variables of single slots, which touch only their own slot's rows."""
+    kinds = effects.shape[1]
+    mean, column, rows = np.empty(kinds), np.empty(kinds), np.empty(kinds, np.int64)
+    first = 0
+    while first < len(order):
+        own, end, total = group[order[first]], first, 0.0
+        mean[:] = 0.0
+        while own != no_group and end < len(order) and group[order[end]] == own:
+            total += ease[order[end]]
+            for k in range(kinds):
+                mean[k] += ease[order[end]] * effects[kind[order[end]], k]
+            end += 1
+        share, end = 1 / total if total else 0.0, max(end, first + 1)
+        for position in range(first, end):
+            variable, used = order[position], 0
+            for k in range(kinds):
+                column[used] = effects[kind[variable], k] - share * mean[k]
+                rows[used] = row_of[slot[variable], k]
+                used += (column[used] != 0) & (rows[used] >= 0)
+            for one in range(used):
+                weight = ease[variable] * column[one]
+                for other in range(one, used):
+                    system[rows[one], rows[other]] += weight * column[other]
+        first = end
