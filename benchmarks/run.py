@@ -13,6 +13,11 @@ from time import perf_counter
 from typing import NamedTuple
 
 BARE = ("--no-report", "--quiet", "--set", "market.compare=[]")
+LOSSES = [
+    ("charge_efficiency", 0.88, 0.98),
+    ("discharge_efficiency", 0.88, 0.98),
+    ("discharge_kw", 2, 3),
+]
 
 
 class Command(NamedTuple):
@@ -25,6 +30,12 @@ COMMANDS = [
     Command("pjm5, equilibrium", "pjm5"),
     Command("pjm5, one-shot", "pjm5", ("market.coordination=one-shot",)),
     Command("pjm5, swaps", "pjm5", ("market.coordination=swaps",)),
+    Command(
+        "pjm5, lossy batteries",
+        "pjm5",
+        tuple(f"fleet.batteries.{key}={{low={low}, high={high}}}" for key, low, high in LOSSES),
+    ),
+    Command("33-bus feeder, with AC", "feeder-33"),
     Command("200,000 EVs, one-shot", "two-million-evs", ("fleet.evs.count=200_000",)),
     Command("2,000,000 EVs, one-shot", "two-million-evs"),
     Command("2,000,000 EVs, equilibrium", "two-million-evs", ("market.coordination=equilibrium",)),

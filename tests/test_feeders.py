@@ -51,7 +51,7 @@ def test_a_rating_holds_in_the_ac_flow_with_a_receding_horizon_too():
     looser = {"grid.min_vm_pu": 0.7, "market.compare": [], "fleet.0.power_factor": 0.8}
     results = hourly("feeder-cigre-lv", **looser, receding={"window_slots": 16, "every_slots": 8})
     _, loading, _ = run_published_loads(networks.create_cigre_network_lv(), results.buses)
-    assert loading.max() == pytest.approx(100, abs=0.5)
+    assert 99 < loading.max() <= 100.1
     assert "transformer" in " ".join(results.price_parts.limit.unique())
 
 

@@ -60,7 +60,8 @@ def test_the_gap_is_the_regrets_and_bounds_the_excess_cost(solved):
     summary = results.summary
     excess = summary["total_cost"] - device_program.solve(case).total_cost
     assert -1e-4 <= excess <= summary["gap"] * summary["cost_scale"] + 1e-4
-    regret = results.devices.regret.sum()
+    regret = results.devices.regret.sum() + summary["regret"]["generators"]
+    assert summary["regret"]["generators"] <= 1e-8 * summary["cost_scale"]
     assert summary["gap"] == pytest.approx(regret / summary["cost_scale"], rel=1e-2)
     assert summary["converged"]
     if summary["coordination"] in ("equilibrium", "swaps", "one-shot"):

@@ -1,4 +1,4 @@
-"""What the one-price schemes assume of a fleet. Each check gives its objection, or None."""
+"""What schemes assume of a fleet. Each check gives its objection, or None."""
 
 from __future__ import annotations
 
@@ -11,6 +11,12 @@ def only_charges(census: Census) -> str | None:
         return 'it is for devices that only charge, and these are batteries; use "equilibrium"'
     if census.classes.discomfort_per_mwh.any():
         return 'it knows no discomfort; set discomfort = 0, or use "equilibrium"'
+    return None
+
+
+def lossless(census: Census) -> str | None:
+    if len(census.classes.losses):
+        return 'a swap keeps a level only without losses and with equal limits; use "equilibrium"'
     return None
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from flexmarket.arrays import Floats
 from flexmarket.coordination.agent import Agent
+from flexmarket.coordination.assumptions import lossless
 from flexmarket.coordination.scheme import Agreement, Negotiation, Round, Scheme, Stop, Talk
 from flexmarket.devices.swapping import Margins, take_turns
 from flexmarket.exchange import Message, Prices, Site, Totals
@@ -161,4 +162,6 @@ def _keep(agent: Agent, signal: Message) -> Message:
     return agent.group.totals(schedules.plan).to_message()
 
 
-NODAL_SWAPS = Scheme(negotiate, {"start_swaps": _start, "swap": _swap, "keep_swaps": _keep})
+NODAL_SWAPS = Scheme(
+    negotiate, {"start_swaps": _start, "swap": _swap, "keep_swaps": _keep}, lossless
+)

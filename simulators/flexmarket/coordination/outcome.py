@@ -66,14 +66,17 @@ def coordinate(scheme: Scheme, setting: Setting) -> Talk[Outcome]:
 
 
 def _around(talk: Negotiation, agreed: Clearing, real: list[Totals]) -> tuple[Clearing, float]:
-    """A mixed schedule can hold more reserve than the mix of its parts, so generators hold less.
+    """A mixed schedule can hold more reserve than the mix of its parts, and with losses draw less.
 
     The agreed prices stand: at a kink, the duals of a new clearing could be others, that no
     device has answered. What generators regret at the agreed prices is returned, to keep the
     gap a true bound.
     """
-    anew = talk.market.clear_fixed(agreed.sites, real) if _differs(agreed, real) else agreed
-    dispatch = anew.dispatch if anew.feasible == agreed.feasible else agreed.dispatch
+    draws_less = _differs(agreed, real, "power_mw")
+    anew = agreed
+    if draws_less or _differs(agreed, real, "reserve_mw"):
+        anew = talk.market.clear_fixed(agreed.sites, real)
+    dispatch = anew.dispatch if anew.feasible or draws_less else agreed.dispatch
     clearing = replace(agreed, mixes=real, dispatch=dispatch)
     if anew is agreed:
         return clearing, 0.0
@@ -81,10 +84,11 @@ def _around(talk: Negotiation, agreed: Clearing, real: list[Totals]) -> tuple[Cl
     return clearing, max(talk.regret(agreed, real) - saved, 0.0)
 
 
-def _differs(agreed: Clearing, real: list[Totals]) -> bool:
-    return agreed.feasible and not all(
-        np.allclose(mix.reserve_mw, totals.reserve_mw, rtol=1e-9, atol=1e-12)
-        for mix, totals in zip(agreed.mixes, real, strict=True)
+def _differs(agreed: Clearing, real: list[Totals], what: str) -> bool:
+    return agreed.feasible and any(
+        np.abs(getattr(mix, what) - getattr(own, what)).max()
+        > 1e-8 * np.abs(getattr(own, what)).max() + 1e-12
+        for mix, own in zip(agreed.mixes, real, strict=True)
     )
 
 
@@ -114,6 +118,9 @@ def _summarise(
         "fleets": _by_fleet(talk, clearing, answers),
         **agreement.findings,
     }
+    is_short = summary["gap"] > 1.01 * talk.setting.options.gap or not clearing.feasible
+    if agreement.stop == Stop.GAP_REACHED and is_short:
+        summary["stop_reason"] = str(Stop.LOSSES)
     if not clearing.feasible:
         summary |= dict.fromkeys(NULL_IF_INFEASIBLE)
     return summary

@@ -36,6 +36,7 @@ class Stop(StrEnum):
     ANSWERED_ONCE = "devices answer once"
     SWAPS_STALLED = "swaps stalled"
     NO_MOVE_LEFT = "no move left"
+    LOSSES = "losses leave a gap"
     SLOTS_CLEARED = "every slot cleared"
     OUT_OF_ROUNDS = "rounds ran out"
     INFEASIBLE = "no feasible solution"

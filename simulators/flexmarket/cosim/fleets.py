@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import pyarrow as pa
@@ -18,6 +19,8 @@ from flexmarket.results.device_tables import device_table, pack
 from flexmarket.results.states import decode, encode
 from flexmarket.scenario.fleet import Fleet
 from flexmarket.scenario.roles import Seat
+
+SAMPLED_DEVICES = 5
 
 META: Any = {
     "type": "hybrid",
@@ -143,6 +146,8 @@ class FleetSimulator(SlotSimulator):
         keys = dict.fromkeys(key for row in rows for key in row)
         columns = {key: [row.get(key, 0.0) for row in rows] for key in keys}
         record: Message = {"rows": {"fleets": columns} if columns else {}, "by_device": {}}
+        if collection.fleets:
+            record["rows"]["sample_schedules"] = self._sample(collection)
         for fleet, members in collection.fleets:
             tables: Any = self._device_tables(fleet, members, collection.schedules)
             if self._is_remote:
@@ -155,16 +160,32 @@ class FleetSimulator(SlotSimulator):
                 for fleet, members in collection.fleets
             }
         if self.is_last_slot:
-            record["facts"] = {f.name: {"kind": f.kind, **f.counts} for f, _ in collection.fleets}
+            record["facts"] = {f.name: f.facts for f, _ in collection.fleets}
         collection.records = {self.slot: record}
         return record
+
+    def _sample(self, collection: _Collection) -> dict[str, list[Any]]:
+        """The schedules of each fleet's first few devices, for the report."""
+        sample: dict[str, list[Any]] = {"fleet": [], "device": [], "slot": [], "power_kw": []}
+        for fleet, (member, *_) in collection.fleets:
+            for _, rows in islice(member.main.device_rows(self.slot, True), 1):
+                few = rows["device"] < SAMPLED_DEVICES
+                sample["fleet"] += [fleet.name] * int(few.sum())
+                sample["device"] += fleet.numbers[member.seat.devices[rows["device"][few]]].tolist()
+                sample["slot"] += rows["slot"][few].tolist()
+                sample["power_kw"] += rows["power_kw"][few].tolist()
+        return sample
 
     def _device_tables(
         self, fleet: Fleet, members: list[_Member], schedules: bool
     ) -> Iterator[tuple[str, pa.Table]]:
         for member in members:
             for name, columns in member.main.device_rows(self.slot, schedules):
-                yield name, pa.table(columns | {"device": member.seat.devices[columns["device"]]})
+                numbers = fleet.numbers[member.seat.devices[columns["device"]]]
+                yield name, pa.table(columns | {"device": numbers})
         if self.is_last_slot:
             parts = [(member.seat.devices, member.main.device_columns()) for member in members]
             yield "devices", device_table(fleet.device_values(), parts)
+            if fleet.recipe.broken:
+                places, causes = zip(*fleet.recipe.broken, strict=True)
+                yield "broken_rows", pa.table({"place": places, "cause": causes})

@@ -1,4 +1,4 @@
-"""Lossless batteries: equations (7) and (11) of the energy and reserve model."""
+"""Batteries: equations (7) and (11) of the energy and reserve model."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 from numba import njit
 
 from flexmarket.arrays import Floats
-from flexmarket.devices.chain import Chain
+from flexmarket.devices.chain import DISCHARGE_LIMIT, DISCHARGING, Chain
 from flexmarket.devices.kind import (
     Baseline,
     Conflict,
@@ -19,7 +19,8 @@ from flexmarket.devices.kind import (
     Values,
     snap,
 )
-from flexmarket.devices.lattice import simplices
+from flexmarket.devices.lattice import distinct_rows, simplices
+from flexmarket.devices.lossy import cheapest_changes
 from flexmarket.exchange import Prices
 
 
@@ -28,9 +29,11 @@ class Battery(ScheduledKind):
         Value("capacity_kwh", "kWh", at_least=0),
         Value("initial_kwh", "kWh", at_least=0),
         Value("power_kw", "kW", above=0),
-        # Known names, so that a file with losses is refused and not run as if it had none.
-        Value("charge_efficiency", default=1, at_least=1, at_most=1),
-        Value("discharge_efficiency", default=1, at_least=1, at_most=1),
+        Value("discharge_kw", "kW", above=0, optional=True),
+        Value("charge_efficiency", default=1, above=0, at_most=1, why="a share, not a percentage"),
+        Value(
+            "discharge_efficiency", default=1, above=0, at_most=1, why="a share, not a percentage"
+        ),
     )
     possible_if = "keep initial_kwh between 0 and capacity_kwh"
 
@@ -41,27 +44,47 @@ class Battery(ScheduledKind):
     def tasks(self, values: Values, slot_hours: float, slots: int) -> Tasks:
         unit_kwh = values["power_kw"] * slot_hours
         start = values["initial_kwh"] / unit_kwh
-        chain = trip(start, start, values["capacity_kwh"] / unit_kwh, slots)
+        chain = trip(start, start, values["capacity_kwh"] / unit_kwh, slots, losses_of(values))
         return Tasks(chain, values["power_kw"], unmet_kwh=np.zeros(len(start)))
 
     def lattice(self, chain: Chain) -> Lattice:
-        """On a tie the capacity leads, so that no corner has a level above it."""
+        """On a tie the capacity leads, so no corner is above it. With losses only twins merge."""
         levels = [chain.top_level, chain.start_level]
+        if len(chain.losses):
+            own_class, examples = distinct_rows(*levels, chain.end_level, *chain.losses.T)
+            return Lattice(chain.take(examples), own_class[:, None], np.ones((len(own_class), 1)))
         if not np.array_equal(chain.start_level, chain.end_level):
             levels.append(chain.end_level)
         corners, shares, (top, start, *end) = simplices(levels)
         classes = battery_chain(start, end[0] if end else start, top, int(chain.end_slot[0]))
         return Lattice(classes, corners, shares)
 
-    def best_duty(self, classes: Chain, prices: Prices) -> Floats:
-        return _cheapest_trip(classes, prices.energy - prices.reserve, prices.reserve)
+    def best_changes(self, classes: Chain, prices: Prices) -> Floats:
+        kernel = cheapest_changes if len(classes.losses) else _cheapest_trip
+        return kernel(classes, prices.energy - prices.reserve, prices.reserve)
 
-    def baseline_duty(self, classes: Chain, baseline: Baseline, slots: int) -> Floats:
+    def baseline_changes(self, classes: Chain, baseline: Baseline, slots: int) -> Floats:
         return np.repeat((classes.end_level - classes.start_level)[:, None] / slots, slots, axis=1)
 
 
-def trip(start: Floats, end: Floats, top: Floats, slots: int) -> Chain:
-    """Levels that the trip cannot reach change nothing, but would make the classes large."""
+def losses_of(values: Values) -> Floats | None:
+    """As in `Chain.losses`; None if every battery is lossless, with equal limits."""
+    limit = values.get("discharge_kw", values["power_kw"]) / values["power_kw"]
+    lossless = np.broadcast_to(1.0, len(limit))
+    columns = [
+        *(values.get(f"{way}_efficiency", lossless) for way in ("charge", "discharge")),
+        limit,
+    ]
+    return np.column_stack(columns) if any((each != 1).any() for each in columns) else None
+
+
+def trip(
+    start: Floats, end: Floats, top: Floats, slots: int, losses: Floats | None = None
+) -> Chain:
+    if losses is not None:
+        knee = losses[:, DISCHARGE_LIMIT] / losses[:, DISCHARGING]
+        return battery_chain(start, end, top, slots)._replace(last_knee=knee, losses=losses)
+    # Levels that the trip cannot reach change nothing, but would make the classes large.
     reach = slots // 2 + 2
     below = np.maximum(np.floor(np.minimum(start, end)) - reach, 0.0)
     top = np.minimum(top, np.ceil(np.maximum(start, end)) + reach)

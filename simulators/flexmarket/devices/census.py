@@ -10,7 +10,7 @@ import numpy as np
 
 from flexmarket.arrays import Floats, Ints, Mask
 from flexmarket.devices import SCHEDULED
-from flexmarket.devices.chain import Chain, Tally, rows_per_chunk, tally_chunks
+from flexmarket.devices.chain import Chain, Tally, tally_chunks
 from flexmarket.exchange import Message, Prices, Totals
 
 Rule = Mapping[str, Any]
@@ -34,11 +34,12 @@ class Census:
     def mixed_duty(
         self, rules: Sequence[Rule], weights: Sequence[float], rows: slice | Ints
     ) -> Floats:
+        """Levels are mixed, not powers, so no slot has both charging and discharging."""
         classes = self.classes.take(rows)
-        duty = weights[0] * self._duty(rules[0], classes)
+        change = weights[0] * self._changes(rules[0], classes)
         for rule, weight in zip(rules[1:], weights[1:], strict=True):
-            duty += weight * self._duty(rule, classes)
-        return duty
+            change += weight * self._changes(rule, classes)
+        return classes.duty(change)
 
     def totals(self, rule: Rule) -> Totals:
         sums = self._tally(rule, Prices(0 * self.fixed_mw, 0 * self.fixed_mw))
@@ -49,20 +50,23 @@ class Census:
         sums = self._tally(prices.to_message(), prices)
         return self.slot_hours * (sums.energy_cost - sums.reserve_income + sums.discomfort)
 
-    def _duty(self, rule: Rule, classes: Chain) -> Floats:
+    def _changes(self, rule: Rule, classes: Chain) -> Floats:
         kind = SCHEDULED[self.kind]
         if "baseline" in rule:
-            return kind.baseline_duty(classes, rule["baseline"], len(self.fixed_mw))
-        return kind.best_duty(classes, Prices.from_message(rule))
+            return kind.baseline_changes(classes, rule["baseline"], len(self.fixed_mw))
+        return kind.best_changes(classes, Prices.from_message(rule))
 
     def _tally(self, rule: Rule, prices: Prices) -> Tally:
-        step = rows_per_chunk(len(self.fixed_mw))
+        step = self.classes.rows_per_chunk(len(self.fixed_mw))
         chunks = [slice(first, first + step) for first in range(0, len(self.rating_mw), step)]
+        # Where wasting energy pays, it is allowed here: that keeps the answers convex, and a bound.
+        wasteful = np.less(rule["price"], rule["reserve_price"]) if "price" in rule else None
 
-        def plan(rows: slice) -> Floats:
-            return self._duty(rule, self.classes.take(rows))
+        def course(classes: Chain, _: slice) -> tuple[Floats, Floats]:
+            change = self._changes(rule, classes)
+            return classes.duty(change, wasteful), change
 
-        return tally_chunks(self.classes, plan, chunks, self.rating_mw, prices)
+        return tally_chunks(self.classes, course, chunks, self.rating_mw, prices)
 
     def to_message(self) -> Message:
         return {
@@ -77,9 +81,10 @@ class Census:
     @classmethod
     def from_message(cls, message: Mapping[str, Any]) -> Census:
         parts = (np.array(part) if isinstance(part, list) else part for part in message["classes"])
+        classes = Chain._make(parts)
         return cls(
             message["kind"],
-            Chain._make(parts),
+            classes._replace(losses=classes.losses.reshape(-1, 3)),
             np.array(message["rating_mw"]),
             np.array(message["fixed_mw"]),
             message["slot_hours"],

@@ -13,12 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from numba import config, njit
 
-from flexmarket.arrays import Floats, Ints
+from flexmarket.arrays import Floats, Ints, Mask
 from flexmarket.exchange import Prices
 
 Plan = Callable[[slice], Floats]
 """The duty of a run of rows. Millions of schedules need never be in memory at once."""
 
+CHARGING, DISCHARGING, DISCHARGE_LIMIT = range(3)
 IDLE_DUTY = 1e-6
 # Work on schedules is cut into chunks of a fixed size, so sums do not depend on the threads.
 CELLS_PER_CHUNK = 2**19
@@ -42,9 +43,35 @@ class Chain(NamedTuple):
     """How much lower the knee lies for each slot that is left."""
     min_duty: float
     reserve_per_shortfall: float
+    losses: Floats = np.zeros((0, 3))
+    """For batteries that have any: rows × (CHARGING, DISCHARGING, DISCHARGE_LIMIT). These are the
+    two efficiencies, and the limit as a duty. They replace the two numbers above."""
 
     def take(self, rows: slice | Ints) -> Chain:
-        return Chain._make(part[rows] if isinstance(part, np.ndarray) else part for part in self)
+        return Chain._make(
+            part[rows] if isinstance(part, np.ndarray) and len(part) else part for part in self
+        )
+
+    def rows_per_chunk(self, slots: int) -> int:
+        """Rows with losses are far more work, and are shared among threads sooner."""
+        return max(1, CELLS_PER_CHUNK // (slots * (8 if len(self.losses) else 1)))
+
+    def level_change(self, duty: Floats) -> Floats:
+        if not len(self.losses):
+            return duty
+        return duty * np.where(
+            duty > 0, self.losses[:, [CHARGING]], 1 / self.losses[:, [DISCHARGING]]
+        )
+
+    def duty(self, change: Floats, wasteful: Mask | None = None) -> Floats:
+        """In `wasteful` slots a battery is let charge and discharge in turn, at full power."""
+        if not len(self.losses):
+            return change
+        up, back, limit = self.losses.T[:, :, None]
+        duty = change * np.where(change > 0, 1 / up, back)
+        if wasteful is not None:
+            duty[:, wasteful] = 1 - (up - change[:, wasteful]) * (1 + limit) / (up + limit / back)
+        return duty
 
 
 class Tally(NamedTuple):
@@ -66,7 +93,12 @@ def knee(chain: Chain, row: int, slot: int) -> float:
 
 @njit(cache=True, nogil=True)
 def tally(
-    chain: Chain, duty: Floats, rating_mw: Floats, price: Floats, reserve_price: Floats
+    chain: Chain,
+    duty: Floats,
+    change: Floats,
+    rating_mw: Floats,
+    price: Floats,
+    reserve_price: Floats,
 ) -> Tally:
     """Follow each row's schedule, and add up its power, reserve and costs."""
     rows, slots = duty.shape
@@ -81,16 +113,20 @@ def tally(
     for row in range(rows):
         level = chain.start_level[row]
         energy_cost = reserve_income = shortfalls = 0.0
+        min_duty, per_shortfall = chain.min_duty, chain.reserve_per_shortfall
+        if len(chain.losses):
+            min_duty = -chain.losses[row, DISCHARGE_LIMIT]
+            per_shortfall = chain.losses[row, DISCHARGING]
         for slot in range(chain.first_slot[row], chain.end_slot[row]):
             drawn = duty[row, slot]
             shortfall = max(0.0, knee(chain, row, slot) - level)
-            reserve = drawn - chain.min_duty - chain.reserve_per_shortfall * shortfall
+            reserve = drawn - min_duty - per_shortfall * shortfall
             sums.power_mw[slot] += rating_mw[row] * drawn
             sums.reserve_mw[slot] += rating_mw[row] * reserve
             energy_cost += price[slot] * drawn
             reserve_income += reserve_price[slot] * reserve
             shortfalls += shortfall
-            level += drawn
+            level += change[row, slot]
             if drawn > IDLE_DUTY:
                 sums.finish_slot[row] = slot + 1
         sums.energy_cost[row] = energy_cost
@@ -100,17 +136,20 @@ def tally(
 
 
 def tally_chunks(
-    chain: Chain, plan: Plan, chunks: Sequence[slice], rating_mw: Floats, prices: Prices
+    chain: Chain,
+    course: Callable[[Chain, slice], tuple[Floats, Floats]],
+    chunks: Sequence[slice],
+    rating_mw: Floats,
+    prices: Prices,
 ) -> Tally:
+    """`course` gives the duties and the changes of level of some rows."""
+
     def tally_chunk(rows: slice) -> Tally:
-        return tally(chain.take(rows), plan(rows), rating_mw[rows], prices.energy, prices.reserve)
+        own = chain.take(rows)
+        return tally(own, *course(own, rows), rating_mw[rows], prices.energy, prices.reserve)
 
     if len(chunks) == 1:
         return tally_chunk(chunks[0])
     with ThreadPoolExecutor(config.NUMBA_NUM_THREADS) as pool:
         power, reserve, *by_row = zip(*pool.map(tally_chunk, chunks), strict=True)
     return Tally(np.sum(power, axis=0), np.sum(reserve, axis=0), *map(np.concatenate, by_row))
-
-
-def rows_per_chunk(slots: int) -> int:
-    return max(1, CELLS_PER_CHUNK // slots)

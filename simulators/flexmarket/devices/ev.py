@@ -88,11 +88,11 @@ class ElectricVehicle(ScheduledKind):
         classes = ev_chain(first.astype(np.int64), end.astype(np.int64), need, discomfort)
         return Lattice(classes, corners, np.column_stack([1 - remainder, remainder]))
 
-    def best_duty(self, classes: Chain, prices: Prices) -> Floats:
+    def best_changes(self, classes: Chain, prices: Prices) -> Floats:
         net_price = prices.energy - prices.reserve
         return _cheapest_slots(classes, net_price, np.argsort(net_price, kind="stable"))
 
-    def baseline_duty(self, classes: Chain, baseline: Baseline, slots: int) -> Floats:
+    def baseline_changes(self, classes: Chain, baseline: Baseline, slots: int) -> Floats:
         since_arrival = np.arange(slots) - classes.first_slot[:, None]
         window = (classes.end_slot - classes.first_slot)[:, None]
         need = classes.top_level[:, None]

@@ -11,7 +11,7 @@ from numba import njit
 from flexmarket.arrays import Floats, Ints
 from flexmarket.devices import SCHEDULED
 from flexmarket.devices.census import Census, Rule
-from flexmarket.devices.chain import Plan, Tally, rows_per_chunk, tally_chunks
+from flexmarket.devices.chain import Chain, Plan, Tally, tally_chunks
 from flexmarket.devices.kind import Tasks
 from flexmarket.exchange import Prices, Totals
 
@@ -51,7 +51,9 @@ class DeviceGroup:
     def plan(self, rules: Sequence[Rule], weights: Sequence[float] = (1.0,)) -> Plan:
         """Each device runs this mix of the schedules that the rules give it."""
         census, corners, shares = self.census, self._corners, self._shares
-        if len(census.rating_mw) * self.slots <= MOST_CLASS_CELLS:
+        if len(census.rating_mw) * self.slots <= MOST_CLASS_CELLS and not len(
+            census.classes.losses
+        ):
             duty = census.mixed_duty(rules, weights, slice(None))
             return lambda rows: _mix_classes(duty, corners[rows], shares[rows])
 
@@ -125,12 +127,16 @@ class DeviceGroup:
 
     def chunks(self) -> list[slice]:
         """Runs of rows that never part a device's stays."""
-        first_owners = self.owner[:: rows_per_chunk(self.slots)]
+        first_owners = self.owner[:: self.tasks.chain.rows_per_chunk(self.slots)]
         edges = [*np.unique(np.searchsorted(self.owner, first_owners)), len(self.owner)]
         return [slice(*edges[index : index + 2]) for index in range(len(edges) - 1)]
 
     def _tally(self, plan: Plan, prices: Prices) -> Tally:
-        return tally_chunks(self.tasks.chain, plan, self.chunks(), self.rating_mw, prices)
+        def course(chain: Chain, rows: slice) -> tuple[Floats, Floats]:
+            duty = plan(rows)
+            return duty, chain.level_change(duty)
+
+        return tally_chunks(self.tasks.chain, course, self.chunks(), self.rating_mw, prices)
 
     def _totals(self, sums: Tally) -> Totals:
         discomfort = float(self.slot_hours * (self.rating_mw * sums.discomfort).sum())

@@ -36,6 +36,7 @@ class Value:
     daily: bool = False
     """Drawn anew for each day's stay."""
     instead_of: str | None = None
+    optional: bool = False
     why: str = ""
     """The reason for its range, where that is not plain."""
 
@@ -114,11 +115,11 @@ class ScheduledKind(DeviceKind):
     def lattice(self, chain: Chain) -> Lattice: ...
 
     @abstractmethod
-    def best_duty(self, classes: Chain, prices: Prices) -> Floats:
-        """A schedule of least bill for each class: classes × slots."""
+    def best_changes(self, classes: Chain, prices: Prices) -> Floats:
+        """Of level, in a schedule of least bill: classes × slots. Without losses, its duties."""
 
     @abstractmethod
-    def baseline_duty(self, classes: Chain, baseline: Baseline, slots: int) -> Floats: ...
+    def baseline_changes(self, classes: Chain, baseline: Baseline, slots: int) -> Floats: ...
 
 
 @njit(cache=True, nogil=True)

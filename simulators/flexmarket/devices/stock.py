@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flexmarket.arrays import Floats, Ints, Mask
-from flexmarket.devices.battery import trip
+from flexmarket.devices.battery import losses_of, trip
 from flexmarket.devices.group import DeviceGroup
 from flexmarket.devices.kind import Tasks, Values
 from flexmarket.timeline import Timeline
@@ -88,6 +88,7 @@ class BatteryStock(Stock):
         super().__init__(timeline, len(values["power_kw"]))
         unit_kwh = values["power_kw"] * timeline.slot_hours
         self._home, self._top = values["initial_kwh"] / unit_kwh, values["capacity_kwh"] / unit_kwh
+        self._losses = losses_of(values)
         self.rows = {
             "device": np.arange(self.devices),
             "rating_kw": values["power_kw"],
@@ -95,21 +96,34 @@ class BatteryStock(Stock):
         }
 
     def tasks(self, rows: Ints, window: Window, with_expected: bool) -> Tasks:
-        level = self.rows["level"][rows]
-        end = np.clip(self._home[rows], level - window.slots, level + window.slots)
-        chain = trip(level, end, self._top[rows], window.slots)
+        level, (up, back, limit) = self.rows["level"][rows], self._limits(rows)
+        end = np.clip(
+            self._home[rows], level - window.slots * limit / back, level + window.slots * up
+        )
+        losses = None if self._losses is None else self._losses[rows]
+        chain = trip(level, end, self._top[rows], window.slots, losses)
         return Tasks(chain, self.rows["rating_kw"][rows], np.zeros(len(rows)))
 
     def use(self, slot: int, planned: Floats) -> Use:
         level, later = self.rows["level"], self.timeline.slots - slot - 1
-        away = self._home - level
-        duty = np.where(np.isnan(planned), away / (later + 1), planned)
-        duty = np.clip(duty, away - later, away + later)
-        duty = np.clip(duty, -np.minimum(level, 1), np.minimum(self._top - level, 1))
-        return Use(duty, duty + np.minimum(level, 1))
+        away, (up, back, limit) = self._home - level, self._limits(slice(None))
+        change = np.where(np.isnan(planned), away / (later + 1), self._change(planned))
+        change = np.clip(change, away - later * up, away + later * limit / back)
+        change = np.clip(
+            change, -np.minimum(level, limit / back), np.minimum(self._top - level, up)
+        )
+        duty = change * np.where(change > 0, 1 / up, back)
+        return Use(duty, duty + np.minimum(level * back, limit))
+
+    def _limits(self, rows: Ints | slice) -> Floats:
+        return np.ones(3) if self._losses is None else self._losses[rows].T
+
+    def _change(self, duty: Floats) -> Floats:
+        up, back, _ = self._limits(slice(None))
+        return duty * np.where(duty > 0, up, 1 / back)
 
     def advance(self, slot: int, duty: Floats) -> None:
-        self.rows["level"] = np.clip(self.rows["level"] + duty, 0.0, self._top)
+        self.rows["level"] = np.clip(self.rows["level"] + self._change(duty), 0.0, self._top)
         if slot == self.timeline.slots - 1:
             self._miss(slice(None), np.maximum(self._home - self.rows["level"], 0.0))
 

@@ -75,7 +75,8 @@ class Collector:
         for record in records:
             for table, columns in record["rows"].items():
                 so_far = self._rows[table].setdefault(tuple(columns), defaultdict(list))
-                so_far["slot"] += [slot] * len(next(iter(columns.values())))
+                if "slot" not in columns:
+                    so_far["slot"] += [slot] * len(next(iter(columns.values())))
                 for name, cells in columns.items():
                     so_far[name] += cells
                     self._buffered_cells += len(cells)
@@ -138,7 +139,7 @@ class Collector:
             parts.sort(key=lambda part: -part.shape[1])
             table = reduce(pd.merge, parts) if name in _JOINED else pd.concat(parts)
             rank = np.zeros(len(table))
-            if name == "fleets":
+            if "fleet" in table:
                 rank = table.fleet.map({name: n for n, name in enumerate(self._study.fleet_names)})
             if len(table):
                 self._spool_rows(name, table.iloc[np.lexsort((rank, table.slot))])

@@ -15,7 +15,7 @@ from flexmarket.arrays import Ints
 def device_table(values: dict[str, Any], parts: Sequence[tuple[Ints, dict[str, Any]]]) -> pa.Table:
     """`parts` has, for each bus, the numbers of the devices there and their columns."""
     count = len(values["bus"])
-    columns = {"device": np.arange(count), **values, **parts[0][1]}
+    columns = values | parts[0][1]
     for name, first in parts[0][1].items() if len(parts) > 1 else ():
         columns[name] = np.empty(count, first.dtype)
         for devices, found in parts:

@@ -67,10 +67,17 @@ def remarks(summary: Summary, timeline: Timeline | None = None) -> Iterator[str]
             yield f"{name}: {unfit_kwh:,.1f} kWh do not fit into the stays, and are unmet."
         if missed_kwh:
             yield f"{name}: {missed_kwh:,.1f} kWh were missed through events."
-        if outside := fleet.get("stays_outside_the_run"):
+        rows = fleet.get("file_rows", {})
+        if any(each["rows"] for fate, each in rows.items() if fate != "used"):
+            fates = [f"{each['rows']:,} {fate.replace('_', ' ')}" for fate, each in rows.items()]
+            listed = "; those are in broken_rows.parquet" * bool(rows["broken"]["rows"])
+            yield f"{name}: of the file's rows, {', '.join(fates)}{listed}."
+        elif outside := fleet.get("stays_outside_the_run"):
             yield f"{name}: {outside:,} stays lie outside the run."
     if summary["stop_reason"] == Stop.SWAPS_STALLED:
         yield f'The swaps stalled at a gap of {summary["gap"]:.1e}; "equilibrium" gets nearer.'
+    if summary["stop_reason"] == Stop.LOSSES:
+        yield f"A gap of {summary['gap']:.1e} is left: batteries could gain by wasting energy."
     yield from verdicts(summary)
     for name, other in summary["compared"].items():
         shortages = "; ".join(_shortages(other["shortages"], timeline, most=2))
@@ -117,6 +124,9 @@ def why_infeasible(summary: Summary, coordination: str, timeline: Timeline) -> s
     if summary["stop_reason"] == Stop.OUT_OF_ROUNDS:
         head = f"The rounds ran out after {summary['rounds']}, with no feasible solution yet:"
         fix = "Raise market.max_rounds"
+    elif summary["stop_reason"] == Stop.LOSSES:
+        head = "No solution was found in which batteries waste no energy. Without that:"
+        fix = "Lower the reserve or the surplus"
     elif coordination in ("equilibrium", "one-shot"):
         head = "No feasible solution exists, whatever the devices do. At best:"
         surplus = all("surplus" in each["what"] for each in summary["shortages"])

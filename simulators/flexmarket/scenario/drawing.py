@@ -80,14 +80,13 @@ def touches_run(values: dict[str, Floats], timeline: Timeline) -> Mask:
 
 
 def _file_rows(recipe: Recipe, seed: int) -> Ints:
-    """Each row once, and more drawn up to the count; or a sample, if the count is smaller."""
-    count = recipe.spec.count
-    if recipe.table is None:
+    """Each row equally often, as far as the count allows, and a sample of them for the rest."""
+    count, rows = recipe.spec.count, recipe.rows
+    if rows is None:
         return np.zeros(count or 0, np.int64)
-    rows, rng = len(recipe.table), stream(seed, recipe.spec.name, "file")
-    if count is not None and count < rows:
-        return np.sort(rng.choice(rows, count, replace=False))
-    return np.concatenate([np.arange(rows), rng.integers(rows, size=(count or rows) - rows)])
+    times, rest = divmod(count or len(rows), len(rows))
+    sample = stream(seed, recipe.spec.name, "file").choice(rows, rest, replace=False)
+    return np.concatenate([np.tile(rows, times), np.sort(sample)])
 
 
 class _Drawer:
@@ -109,7 +108,7 @@ class _Drawer:
         arrival = self._sources.get("arrival")
         if arrival is None or not arrival.is_clock:
             return [0]
-        rows = np.arange(len(self._recipe.table) if self._recipe.table is not None else 1)
+        rows = np.arange(1) if self._recipe.rows is None else self._recipe.rows
         usual = {name: source.typical(rows) for name, source in self._sources.items()}
         if "departure" in usual:
             usual["departure"] += self._overnight_h(rows)

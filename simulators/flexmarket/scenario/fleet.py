@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,8 +19,9 @@ from flexmarket.network.feeders import Part as GridPart
 from flexmarket.network.grid import Grid
 from flexmarket.scenario.drawing import Days, Draw, stream, touches_run
 from flexmarket.scenario.functions import FleetFunction
+from flexmarket.scenario.logs import MOST_LISTED
 from flexmarket.scenario.recipe import LIKE_THE_LOADS, Recipe
-from flexmarket.scenario.sources import Given
+from flexmarket.scenario.sources import Given, Source
 from flexmarket.timeline import Timeline
 
 
@@ -38,7 +40,7 @@ class Fleet:
         self, recipe: Recipe, timeline: Timeline, seed: int, part: GridPart | None
     ) -> None:
         self.name, self.kind, self.place = recipe.spec.name, recipe.spec.kind, recipe.place
-        self.recipe, self._timeline = recipe, timeline
+        self.recipe, self._timeline, self._seed, self._part = recipe, timeline, seed, part
         self.mvar_per_mw = float(np.tan(np.arccos(recipe.spec.power_factor)))
         self.days = Days(recipe, timeline, seed)
         rows = self.days.file_rows
@@ -47,8 +49,35 @@ class Fleet:
         elif part is not None:
             self.bus = stream(seed, self.name, "bus").permutation(_apportion(len(rows), part.grid))
         self.bus += part.first_number if part else 0
+
+    @cached_property
+    def counts(self) -> dict[str, int]:
         stays = self._count_stays()
-        self.counts = {"redrawn": self.days.redrawn} | stays
+        return {"redrawn": self.days.redrawn} | stays
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        rows = {"file_rows": self.recipe.accounts} if self.recipe.accounts else {}
+        return {"kind": self.kind, **self.counts, **rows}
+
+    @cached_property
+    def numbers(self) -> Ints:
+        """What the results call each device: its row in the file, unless there is a count."""
+        table = self.recipe.table
+        if table is None or self.recipe.spec.count is not None:
+            return np.arange(len(self.bus))
+        return table.row_numbers[self.days.file_rows]
+
+    def before_the_run(self) -> Fleet | None:
+        """The last days of a log before the run, scaled like the fleet."""
+        recipe, rows = self.recipe, self.recipe.earlier_rows
+        if rows is None or recipe.rows is None:
+            return None
+        if not len(rows := rows[recipe.sources["arrival"].typical(rows) > -24 * 8]):
+            return None
+        count = max(round(len(rows) * len(self.bus) / len(recipe.rows)), 1)
+        earlier = replace(recipe, rows=rows, spec=recipe.spec.model_copy(update={"count": count}))
+        return Fleet(earlier, self._timeline, self._seed, self._part)
 
     def parts(self, whole_run: bool = True) -> Iterator[Part]:
         """Without `whole_run`, each device has just its first day's row."""
@@ -76,9 +105,9 @@ class Fleet:
 
     def device_values(self) -> dict[str, Any]:
         """One row per device. Of several stays: the first arrival, last departure, all energy."""
-        columns: dict[str, Any] = {"bus": self.bus}
+        columns: dict[str, Any] = {"device": self.numbers, "bus": self.bus}
         if self.recipe.table is not None and self.recipe.spec.count is not None:
-            columns["file_row"] = self.days.file_rows
+            columns["file_row"] = self.recipe.table.row_numbers[self.days.file_rows]
         columns |= self.days[0]
         if "arrival" not in columns:
             return columns
@@ -105,8 +134,17 @@ class Fleet:
             unused = ", ".join(name for name in recipe.table.columns if name not in used)
             rows = f"{recipe.table.path}: {len(recipe.table):,} rows"
             yield rows + (f"; columns left out: {unused}" if unused else "")
+            for fate, account in (recipe.accounts or {}).items():
+                energy = f", {account['energy_kwh']:,.2f} kWh" * (self.kind == "ev")
+                if account["rows"]:
+                    yield f"rows {fate.replace('_', ' ')}: {account['rows']:,}{energy}"
+            yield from (f"  {place}: {cause}" for place, cause in recipe.broken[:MOST_LISTED])
+            if len(recipe.broken) > MOST_LISTED:
+                yield "  a run lists them all, in broken_rows.parquet"
         yield f"bus: {recipe.bus.text if recipe.bus else 'like the ' + LIKE_THE_LOADS}"
-        yield from (f"{name}: {source.text}" for name, source in recipe.sources.items())
+        yield from (
+            f"{name}: {source.text}{_range(source)}" for name, source in recipe.sources.items()
+        )
         if recipe.spec.cost is not None:
             yield "cost: a function from Python"
         yield from (f"{what.replace('_', ' ')}: {n:,}" for what, n in self.counts.items() if n)
@@ -132,6 +170,11 @@ class Fleet:
                 f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}; change time.start or the times"
             )
         return {"stays_cut_at_an_end": cut, "stays_outside_the_run": int((~seen).sum())}
+
+
+def _range(source: Source) -> str:
+    is_plain = isinstance(source, Given) and source.column and "unless" not in source.text
+    return ", {:,.6g} to {:,.6g}".format(*source.span) if is_plain else ""
 
 
 def _stay(values: dict[str, Floats]) -> dict[str, Floats]:

@@ -89,7 +89,9 @@ class RecedingRoles(AheadRoles):
         study, parts, stays = self.study, list(fleet.parts(whole_run=False)), None
         if fleet.kind == "ev":
             window_h = self.horizon.window_slots * study.timeline.slot_hours
-            stays = FleetStays(fleet, study.timeline, study.top.seed, window_h)
+            stays = FleetStays(
+                fleet, fleet.before_the_run(), study.timeline, study.top.seed, window_h
+            )
 
         def new_actor(part: Part) -> Actor:
             chance = partial(stream, study.top.seed, fleet.name, str(part.bus))
@@ -104,10 +106,12 @@ class RecedingRoles(AheadRoles):
             BiddingRoles(self.study).check_costs(fleet, most_mw)
             return
         hours, values = self.study.timeline.slot_hours, fleet.days[0]
-        # Schemes object to a kind or to discomfort, so one device can stand for all.
-        row = np.argmax(values.get("discomfort", 0), keepdims=True).ravel()
+        # Schemes object to a kind, to discomfort or to losses, so extreme devices stand for all.
+        row = np.array([pick(x) for x in values.values() for pick in (np.argmin, np.argmax)])
         tasks = SCHEDULED[fleet.kind].tasks({key: x[row] for key, x in values.items()}, hours, 1)
-        self.check_census(fleet, DeviceGroup(fleet.kind, tasks, 0 * row, hours, 1).census)
+        self.check_census(
+            fleet, DeviceGroup(fleet.kind, tasks, np.arange(len(row)), hours, 1).census
+        )
 
     def check_whole(self, fleets: list[Fleet]) -> None:
         faults, place = self.study.faults, f"{self.study.label}, "

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from flexmarket.arrays import Ints
 from flexmarket.devices import KINDS
 from flexmarket.devices.kind import Value
 from flexmarket.errors import Faults, InputError, suggest
@@ -17,6 +18,7 @@ from flexmarket.network.feeders import Part
 from flexmarket.network.grid import Grid
 from flexmarket.scenario import schema, sources
 from flexmarket.scenario.files.tables import Table, read_table
+from flexmarket.scenario.logs import broken_share, excuse, is_log, sort_rows
 from flexmarket.scenario.sources import Given, Source
 from flexmarket.scenario.validation import check_zone, parse
 from flexmarket.timeline import Timeline
@@ -33,6 +35,12 @@ class Recipe:
     sources: dict[str, Source]
     bus: Given | None
     """None spreads the devices like the grid's loads."""
+    rows: Ints | None = None
+    """The file's rows that become devices."""
+    earlier_rows: Ints | None = None
+    """Those of a log that lie before the run."""
+    accounts: dict[str, dict[str, float]] | None = None
+    broken: Sequence[tuple[str, str]] = ()
 
 
 def read_recipe(
@@ -54,9 +62,14 @@ def read_recipe(
             faults.add(f"{place}columns.{name}", f"not a device value; {suggest(name, names)}")
         reader = _Reader(spec, content, place, timeline, faults)
         found = reader.device_values()
+        broken = reader.table and excuse(reader.table, broken_share(spec), faults)
         bus = reader.bus(own.grid if (own := part()) else None)
     faults.raise_if_any()
-    return Recipe(spec, place, reader.table, found, bus)
+    recipe = Recipe(spec, place, reader.table, found, bus)
+    if reader.table is None or not broken:
+        return recipe
+    sorted_rows = sort_rows(reader.table, found, broken, is_log(spec), timeline)
+    return replace(recipe, **sorted_rows._asdict())
 
 
 class _Reader:
@@ -86,7 +99,8 @@ class _Reader:
                 for value in (*self._kind.values, BUS)
                 for column in self._column_names(value)
             ]
-            self.table = read_table(Path(spec.file), wanted)
+            self.table = read_table(Path(spec.file), wanted, skip_broken=broken_share(spec) > 0)
+            self.table.excused = []
             if not len(self.table):
                 raise InputError(f"{spec.file}: has no rows; add devices, or take the fleet out")
         elif spec.count is None and not self._kind.is_continuum:
@@ -145,6 +159,8 @@ class _Reader:
             if self._rank(by_name.pop(name)) == 2:
                 raise InputError(f"{self._place}{name}: give this or cost, not both")
         for value in self._kind.values:
+            if value.optional and not self._rank(value):
+                del by_name[value.name]
             if value.instead_of is None:
                 continue
             other = by_name[value.instead_of]
@@ -198,8 +214,8 @@ class _Reader:
             raise InputError(f"{self._place}columns.{value.name}: name {most}")
         if not value.is_time:
             return sources.from_numbers_in(table, columns[0], value, self._faults)
-        zone, day_first = self._zone, self._spec.day_first
-        return sources.from_times_in(table, columns, self._timeline, self._faults, zone, day_first)
+        clock = self._zone, self._spec.day_first, self._spec.zone is not None
+        return sources.from_times_in(table, columns, self._timeline, self._faults, *clock)
 
     def _check_together(self, found: dict[str, Source]) -> None:
         """Drawn values stand in as NaN, which conflicts with nothing; so do times of day."""

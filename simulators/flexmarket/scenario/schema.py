@@ -205,6 +205,7 @@ class Fleet(Section):
     day_first: bool | None = None
     cost: Any = None
     feeder: str | None = None
+    broken_share: float | None = Field(None, ge=0, lt=1)
     power_factor: float = Field(1.0, ge=0.5, le=1)
 
 

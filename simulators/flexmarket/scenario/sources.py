@@ -37,7 +37,7 @@ class Given:
 
     @property
     def span(self) -> tuple[float, float]:
-        return float(self.numbers.min()), float(self.numbers.max())
+        return float(np.nanmin(self.numbers)), float(np.nanmax(self.numbers))
 
 
 @dataclass(frozen=True)
@@ -138,16 +138,17 @@ def from_times_in(
     faults: Faults,
     zone: str,
     day_first: bool | None,
+    zone_is_given: bool,
 ) -> Given:
     text = " and ".join(f"column '{column}'" for column in columns)
     cells = table.texts(columns[0]) if len(columns) == 1 else None
-    if cells is not None and clock_hours(cells.iloc[0]) is not None:
+    if cells is not None and cells[:99].str.fullmatch(CLOCK_TIME).mean() > 0.5:
         parts = cells.str.extract(f"^{CLOCK_TIME}$").astype(float)
         hours = (parts[0] + parts[1] / 60 + parts[2].fillna(0) / 3600).to_numpy(float)
-        problem = "is not a time of day like the first row's; write it as 20:30"
+        problem = "is not a time of day like the others; write it as 20:30"
         table.report(faults, np.isnan(hours), columns[0], problem)
         return Given(hours, f"{text}, each day", columns[0], is_clock=True)
-    times = table.times(columns, zone, faults, day_first=day_first)
+    times = table.times(columns, zone, faults, day_first, zone_is_given)
     return Given(timeline.hours_until(times), f"{text}, in {zone} unless it says", columns[0])
 
 

@@ -47,7 +47,11 @@ class _Arrivals:
 class FleetStays:
     """Shared by a fleet's parts at all buses, so that each day is drawn once."""
 
-    def __init__(self, fleet: Fleet, timeline: Timeline, seed: int, window_h: float) -> None:
+    def __init__(
+        self, fleet: Fleet, earlier: Fleet | None, timeline: Timeline, seed: int, window_h: float
+    ) -> None:
+        """`earlier` has a log's stays from before the run."""
+        self.earlier = earlier
         self.timeline, self.real = timeline, _Arrivals(fleet.days, window_h)
         arrival = fleet.recipe.sources["arrival"]
         self.is_log = isinstance(arrival, Given) and bool(arrival.column) and not arrival.is_clock
@@ -62,6 +66,7 @@ class FleetStays:
 class PartStays:
     def __init__(self, fleet: FleetStays, part: Part) -> None:
         self._fleet, self._devices = fleet, part.devices
+        self._bus = part.bus
         self.lasting: Values = {key: part.values[key] for key in ("power_kw", "discomfort")}
 
     def between(self, after_h: float, until_h: float) -> tuple[Values, Ints]:
@@ -80,6 +85,12 @@ class PartStays:
 
     def _like_the_last_days(self, now_h: float, until_h: float) -> tuple[dict[str, Floats], float]:
         past, _ = self._fleet.real.between(now_h - 24 * (DAYS_OF_HISTORY + 1), now_h, self._devices)
+        if (earlier := self._fleet.earlier) is not None:
+            values = earlier.days[0]
+            here = (earlier.bus == self._bus) & (
+                values["arrival"] > now_h - 24 * (DAYS_OF_HISTORY + 1)
+            )
+            past = _joined([past, {name: numbers[here] for name, numbers in values.items()}])
         age_h = now_h - past["arrival"]
         days = int(np.clip(round(age_h.max(initial=0) / 24), 1, DAYS_OF_HISTORY))
         past["stay_h"] = departure_h(past) - past["arrival"]

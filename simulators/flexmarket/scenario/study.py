@@ -21,6 +21,7 @@ from flexmarket.scenario.grids import grid_file
 from flexmarket.scenario.inputs import SeriesReader
 from flexmarket.scenario.loads import Loads, read_totals
 from flexmarket.scenario.market_kinds import MARKET_KINDS
+from flexmarket.scenario.memory import BYTES_PER_BUS_AND_SLOT, fleet_bytes, refuse_if_too_large
 from flexmarket.scenario.network import Network
 from flexmarket.scenario.receding import RecedingRoles
 from flexmarket.scenario.recipe import read_recipe
@@ -45,6 +46,7 @@ class Study:
                 "upgrade mosaik-flexmarket"
             )
         self._fleets: dict[int, Fleet] = {}
+        self._bytes = 0.0
 
     @cached_property
     def top(self) -> schema.Top:
@@ -70,6 +72,10 @@ class Study:
 
     @cached_property
     def loads(self) -> Loads:
+        cells = self.timeline.slots * (len(self.grid.bus_numbers) if self.grid else 1)
+        refuse_if_too_large(
+            BYTES_PER_BUS_AND_SLOT * cells, f"{self.label}, time.slots", "use fewer"
+        )
         return Loads(self)
 
     @cached_property
@@ -138,8 +144,11 @@ class Study:
             content = self.top.fleet[index]
             part = partial(self._part_for, content, place)
             recipe = read_recipe(content, place, self.timeline, part)
+            self._bytes += fleet_bytes(recipe, self.timeline, self.roles.checkpoints)
+            refuse_if_too_large(self._bytes, f"{place}count", "use fewer devices, or [receding]")
             self._fleets[index] = Fleet(recipe, self.timeline, self.top.seed, part())
             self._check_fit(self._fleets[index])
+            _ = self._fleets[index].counts
         return self._fleets[index]
 
     def checked(self, read: Callable[[], T]) -> T:

@@ -53,6 +53,8 @@ class Table:
             for line, cause in sorted(sheet.unread.items())
         ]
         """The place and the fault of each row that was left out."""
+        self.excused: list[tuple[Mask, str, str]] | None = None
+        """While this is a list, reports of bad cells go there, and are no faults."""
         self._sheet = sheet
 
     def __len__(self) -> int:
@@ -93,13 +95,24 @@ class Table:
     def texts(self, column: str) -> pd.Series:
         return pd.Series(pd.arrays.ArrowStringArray(self.cells(column)), name=column)
 
+    @property
+    def row_numbers(self) -> Ints:
+        """Each row's number among the file's rows, the broken ones included."""
+        return np.arange(len(self)) + np.searchsorted(sorted(self._sheet.unread), self.lines)
+
+    def complaint(self, row: int, column: str, problem: str) -> tuple[str, str]:
+        cell = self.cells(column)[row].as_py()
+        quoted = repr(cell[:60] + "…" * (len(cell) > 60)) if cell else "the empty cell"
+        return self.place(row, column), f"{quoted} {problem}"
+
     def report(self, faults: Faults, bad: Mask, column: str, problem: str) -> None:
         """Add a fault for each bad row: its place, the cell in quotes, and then the problem."""
+        if self.excused is not None:
+            self.excused.append((bad, column, problem))
+            return
         rows, column = np.flatnonzero(bad), self.require(column)
         for row in rows[:LISTED].tolist():
-            cell = self.cells(column)[row].as_py()
-            quoted = repr(cell[:60] + "…" * (len(cell) > 60)) if cell else "the empty cell"
-            faults.add(self.place(row, column), f"{quoted} {problem}")
+            faults.add(*self.complaint(row, column, problem))
         if len(rows) > LISTED:
             faults.add(
                 f"{self.path.name}, column '{column}'",

@@ -1,0 +1,109 @@
+"""What becomes of each row of a fleet's file. A charging log may have a few broken ones."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from flexmarket.arrays import Floats, Ints, Mask
+from flexmarket.errors import Faults, InputError
+from flexmarket.scenario import schema
+from flexmarket.scenario.files.tables import Table
+from flexmarket.scenario.sources import Given, Source
+from flexmarket.timeline import Timeline
+
+USUAL_BROKEN_SHARE = 0.1
+MOST_LISTED = 20
+
+
+class Broken(NamedTuple):
+    rows: Mask
+    listed: list[tuple[str, str]]
+
+
+class SortedRows(NamedTuple):
+    rows: Ints
+    earlier_rows: Ints
+    accounts: dict[str, dict[str, float]]
+    broken: list[tuple[str, str]]
+
+
+def is_log(spec: schema.Fleet) -> bool:
+    """A file that was made for another purpose has to be told which columns to use."""
+    return spec.kind == "ev" and bool(spec.columns)
+
+
+def broken_share(spec: schema.Fleet) -> float:
+    return USUAL_BROKEN_SHARE * is_log(spec) if spec.broken_share is None else spec.broken_share
+
+
+def excuse(table: Table, most_share: float, faults: Faults) -> Broken:
+    """The rows with bad cells. If they are too many, they are faults after all."""
+    reports, table.excused = table.excused or [], None
+    rows = np.any([np.zeros(len(table), bool), *(bad for bad, *_ in reports)], axis=0)
+    count, total = int(rows.sum()) + len(table.broken), len(table) + len(table.broken)
+    if count <= most_share * total:
+        found = sorted(
+            (int(row), column, why) for bad, column, why in reports for row in np.flatnonzero(bad)
+        )
+        return Broken(rows, [*table.broken, *(table.complaint(*each) for each in found)])
+    for place, cause in table.broken[:MOST_LISTED]:
+        faults.add(place, cause)
+    for report in reports:
+        table.report(faults, *report)
+    if most_share:
+        problem = f"{count:,} of {total:,} rows are broken; mend them, or raise broken_share"
+        faults.add(table.path.name, problem)
+    return Broken(rows, [])
+
+
+def sort_rows(
+    table: Table, sources: dict[str, Source], broken: Broken, log: bool, timeline: Timeline
+) -> SortedRows:
+    """A log keeps only the rows that charge in the run; any other file, all that are whole."""
+    every = np.arange(len(table))
+
+    def given(name: str) -> Floats:
+        source = sources.get(name)
+        if isinstance(source, Given) and not source.is_clock:
+            return source.typical(every)
+        return np.full(len(table), np.nan)
+
+    arrival, energy_kwh, run_h = (
+        given("arrival"),
+        given("energy_kwh"),
+        timeline.slots * timeline.slot_hours,
+    )
+    departure = given("departure") if "departure" in sources else arrival + given("stay_h")
+    before = (arrival < 0) & (departure <= 0)
+    tests = {
+        "broken": broken.rows,
+        "empty": (energy_kwh == 0) | (departure == arrival),
+        "outside_the_run": before | (arrival >= run_h),
+        "crossing_an_end": (arrival < 0) | (departure > run_h),
+        "used": np.ones(len(table), bool),
+    }
+    fate = np.argmax(list(tests.values()), axis=0)
+    accounts = {
+        name: {
+            "rows": int((fate == n).sum()),
+            "energy_kwh": float(np.nansum(energy_kwh[fate == n])),
+        }
+        for n, name in reversed(list(enumerate(tests)))
+    }
+    accounts["broken"]["rows"] += len(table.broken)
+    if not (rows := every[fate >= 3 if log else ~broken.rows]).size:
+        raise InputError(f"{table.path.name}: {_why_none(arrival, timeline)}")
+    return SortedRows(rows, every[before & (fate == 2) & log], accounts, broken.listed)
+
+
+def _why_none(arrival_h: Floats, timeline: Timeline) -> str:
+    run = f"the run, which is from {timeline.label(0)} to {timeline.label(timeline.slots)}"
+    if np.isnan(arrival_h).all():
+        return f"no row has energy to charge in {run}; check `columns`"
+    first, last = timeline.times_after(np.array([np.nanmin(arrival_h), np.nanmax(arrival_h)]))
+    return (
+        f"no stay lies in {run}, while arrivals are from {first:%Y-%m-%d %H:%M} to "
+        f"{last:%Y-%m-%d %H:%M}; change time.start"
+    )
