@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from pandapower.auxiliary import _init_rundcpp_options
+from pandapower.powerflow import _powerflow
 from pandapower.pypower.idx_bus import PD, QD
 from pandapower.pypower.idx_gen import GEN_BUS, PG
 from scipy import sparse
@@ -41,9 +43,19 @@ def is_controllable(net: Any, element: str) -> Mask:
     return np.array([default if pd.isna(flag) else flag for flag in flags], bool)
 
 
-# pandapower's numba kernels are compiled anew in each process, which takes seconds.
-def run_dc(net: Any, **options: Any) -> None:
-    pp.rundcpp(net, numba=False, **net.user_pf_options, **options)
+def run_dc(net: Any) -> None:
+    """`rundcpp`, without the numba kernels that it would compile anew in each process."""
+    _init_rundcpp_options(
+        net,
+        trafo_model=net.user_pf_options["trafo_model"],
+        trafo_loading="current",
+        recycle=None,
+        check_connectivity=True,
+        switch_rx_ratio=2,
+        trafo3w_losses="hv",
+    )
+    net._options["numba"] = False
+    _powerflow(net)
 
 
 def run_ac(net: Any) -> bool:

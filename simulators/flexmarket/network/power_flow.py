@@ -27,9 +27,11 @@ class PowerFlow:
     def flows_mw(self, net_load_mw: Floats) -> Floats:
         net = self._net
         net.load.loc[self._loads, "p_mw"] = net_load_mw
-        # A recycled flow would clean up the generators of DC lines without having added them.
-        recycle = None if len(net.dcline) else {"bus_pq": True, "gen": False, "trafo": False}
         with quietly():
-            run_dc(net, recycle=recycle)
+            # A recycled flow would clean up the generators of DC lines without having added them.
+            if len(net.dcline):
+                run_dc(net)
+            else:
+                pp.rundcpp(net, recycle={"bus_pq": True, "gen": False, "trafo": False})
         live = net._ppc["branch"][net._ppc["internal"]["branch_is"]]
         return np.asarray(self._direction * live[self._rows, PF].real)

@@ -1,0 +1,137 @@
+"""Flows, voltages and costs are those that pandapower itself finds."""
+
+import numpy as np
+import pandapower as pp
+import pytest
+from nets import assert_close_where_known, by_branch, net_load_mw, net_named
+
+import flexmarket
+from flexmarket.network.ac import AcFlow
+from flexmarket.network.power_flow import PowerFlow
+from flexmarket.scenario.grids import load_grid, to_grid
+
+pytestmark = pytest.mark.filterwarnings("ignore:::pandapower")
+
+FEEDERS = ["case33bw", "create_cigre_network_lv", "mv_oberrhein", "medley"]
+NETS = [*FEEDERS, "case118", "example_simple", "one bus"]
+
+
+def with_links():
+    net = net_named("medley")
+    pp.create_dcline(net, 30, 71, 0.5, 2, 0.01, 1.0, 1.01)
+    pp.create_xward(net, 40, 1, 0.2, 0.3, 0.1, 1, 8, 1.0)
+    pp.create_switch(net, 41, pp.create_bus(net, 20), "b", z_ohm=0.5)
+    pp.create_load(net, net.bus.index[-1], 1.0)
+    return net
+
+
+@pytest.fixture(params=[*NETS, "links"])
+def net(request):
+    return with_links() if request.param == "links" else net_named(request.param)
+
+
+def test_dc_flows_and_balances(net):
+    grid = load_grid(net, "test")
+    pp.rundcpp(net)
+
+    load_mw = net_load_mw(net, grid, with_slacks=True)
+    injection_mw = -load_mw - grid.standing_mw
+    flow_mw = grid.flows_mw(injection_mw[:, None])[:, 0]
+    assert_close_where_known(flow_mw, by_branch(net, grid, "p_{}_mw"), 1e-7)
+    assert PowerFlow(grid).flows_mw(load_mw) == pytest.approx(flow_mw, abs=1e-7)
+    assert grid.supply_shares @ injection_mw == pytest.approx(grid.slack_offset_mw, abs=1e-7)
+    idle_mw = grid.flows_mw(0 * injection_mw[:, None])[:, 0]
+    ptdf = grid.ptdf_rows(np.arange(len(flow_mw)))
+    assert ptdf @ injection_mw + idle_mw == pytest.approx(flow_mw, abs=1e-7)
+
+
+def test_ac_results(net):
+    grid = load_grid(net, "test")
+    pp.runpp(net, numba=False)
+
+    state = AcFlow(grid).solve(net_load_mw(net, grid)[:, None], grid.load_mvar[:, None])
+    assert state.vm_pu[:, 0] == pytest.approx(net.res_bus.vm_pu[grid.bus_numbers].values, abs=1e-6)
+    assert_close_where_known(state.flow_mw[:, 0], by_branch(net, grid, "p_{}_mw"), 1e-5)
+    assert_close_where_known(state.flow_mvar[:, 0], by_branch(net, grid, "q_{}_mvar"), 1e-5)
+    loading, windings = state.loading[:, 0].copy(), np.array(grid.branches.element) == "trafo3w"
+    loading[windings] = loading[windings].max(initial=0)
+    assert_close_where_known(100 * loading, by_branch(net, grid, "loading_percent"), 1e-3)
+    assert state.slack_mw[0] == pytest.approx(net.res_ext_grid.p_mw.sum(), abs=1e-5)
+    assert state.slack_mvar[0] == pytest.approx(net.res_ext_grid.q_mvar.sum(), abs=1e-5)
+    lossy = ("line", "trafo", "trafo3w", "impedance")
+    losses_mw = sum(net[f"res_{element}"].pl_mw.sum() for element in lossy)
+    assert state.losses_mw[0] == pytest.approx(losses_mw, rel=1e-2 if len(net.xward) else 1e-5)
+
+
+@pytest.mark.parametrize("name", [*FEEDERS, "example_simple"])
+def test_voltage_rows_are_the_slopes_of_the_flow(name):
+    grid = to_grid(net_named(name), name)
+    flow, count = AcFlow(grid), len(grid.bus_numbers)
+    assert flow.is_batched == grid.is_feeder == (name in FEEDERS)
+
+    bus, step = np.argmax(grid.load_mw), 1e-3 * grid.load_mw.max()
+    load_mw, load_mvar = np.zeros((2, count, 3))
+    load_mw[bus, 1] = load_mvar[bus, 2] = -step
+    vm_pu = flow.solve(load_mw, load_mvar).vm_pu
+    for slot, rows in enumerate(flow.voltage_rows(np.arange(count)), 1):
+        slopes = (vm_pu[:, slot] - vm_pu[:, 0]) / step
+        assert rows[:, bus] == pytest.approx(slopes, abs=0.01 * np.abs(slopes).max())
+
+
+def test_a_slot_with_no_solution_leaves_the_others_alone():
+    grid = to_grid(net_named("case33bw"), "test")
+    factors = np.array([1, 50, np.nan, 1])
+    state = AcFlow(grid).solve(np.outer(grid.load_mw, factors), np.outer(grid.load_mvar, factors))
+
+    assert state.converged.tolist() == [True, False, False, True]
+    assert np.isnan(state.vm_pu[:, 1:3]).all() and np.isnan(state.losses_mw[1:3]).all()
+    assert state.losses_mw[[0, 3]] == pytest.approx(0.20268, abs=1e-5)
+
+
+def test_pandapower_takes_over_where_the_batch_disagrees():
+    net = net_named("medley")
+    net.impedance["xtf_pu"] *= 2
+    assert not AcFlow(to_grid(net, "test")).is_batched
+
+
+def market_cost(case):
+    total_mw = load_grid(case, "test").load_mw.sum()
+    scenario = {
+        "time": {"start": "2020-01-01", "slot_minutes": 60, "slots": 1},
+        "grid": {"case": case, "power_flow": "dc"},
+        "demand": {"total_mw": [float(total_mw)]},
+        "market": {"kind": "nodal"},
+    }
+    return flexmarket.run(scenario).summary["total_cost"]
+
+
+@pytest.mark.parametrize("name", ["case30", "case118", "medley"])
+def test_the_market_costs_what_rundcopp_does(name):
+    net = net_named(name)
+    # rundcopp would free the angle of a second slack in one mesh, which no power flow does.
+    net.ext_grid = net.ext_grid.drop(1, errors="ignore")
+    net.poly_cost = net.poly_cost.query("et != 'ext_grid' or element != 1")
+    cost = market_cost(net)
+    pp.rundcopp(net)
+    assert cost == pytest.approx(net.res_cost, rel=1e-5)
+
+
+def test_a_single_bus_is_a_grid():
+    assert market_cost(net_named("one bus")) == pytest.approx(60)
+
+
+@pytest.mark.parametrize(
+    ("case", "cost"),
+    [
+        ("5_pjm", 17_479.90),
+        ("14_ieee", 2_051.53),
+        ("24_ieee_rts", 61_001.24),
+        ("30_ieee", 7_504.44),
+        ("118_ieee", 93_132.68),
+        ("300_ieee", 517_585.53),
+        ("1354_pegase", 1_218_096.86),
+    ],
+)
+def test_pglib_costs(case, cost, shared):
+    path = shared / f"data/grids/pglib_opf_case{case}.m"
+    assert market_cost(str(path)) == pytest.approx(cost, rel=1e-5)
