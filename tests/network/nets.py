@@ -35,7 +35,7 @@ def _medley():
     pp.create_buses(net, 4, 20, index=[40, 41, 70, 71])
     pp.create_bus(net, 10, index=42)
     net.bus.loc[90, "in_service"] = False
-    for bus, degrees, price in ((50, 0.0, 30), (10, 0.4, 35), (70, 0.0, 50)):
+    for bus, degrees, price in ((50, 0.0, 30), (70, 0.0, 50), (10, 0.4, 35)):
         slack = pp.create_ext_grid(net, bus, 1.01, degrees, min_p_mw=-200, max_p_mw=200)
         pp.create_poly_cost(net, slack, "ext_grid", price)
     for one, other in ((50, 20), (10, 21), (21, 30), (50, 30), (10, 30), (30, 90), (50, 10)):

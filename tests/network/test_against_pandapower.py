@@ -109,8 +109,8 @@ def market_cost(case):
 def test_the_market_costs_what_rundcopp_does(name):
     net = net_named(name)
     # rundcopp would free the angle of a second slack in one mesh, which no power flow does.
-    net.ext_grid = net.ext_grid.drop(1, errors="ignore")
-    net.poly_cost = net.poly_cost.query("et != 'ext_grid' or element != 1")
+    net.ext_grid = net.ext_grid[:2]
+    net.poly_cost = net.poly_cost.query("et != 'ext_grid' or element < 2")
     cost = market_cost(net)
     pp.rundcopp(net)
     assert cost == pytest.approx(net.res_cost, rel=1e-5)

@@ -72,9 +72,13 @@ def _typed(table: pd.DataFrame, model: pd.DataFrame, name: str, element: str) ->
     """Each column gets the type that pandapower expects, or its wrong cells are named."""
     faults = Faults()
     index = pd.to_numeric(pd.Series(table.index.map(str)), errors="coerce")
-    titles = pd.Index([str(title).strip().lower() for title in table.columns])
-    if not ((index % 1 == 0) & (index.abs() < 2**53)).all():
-        raise InputError(f"{name}, {element}: a row has no index; give each a whole number")
+    titles = pd.Index(["_".join(str(title).lower().split()) for title in table.columns])
+    if not (whole := (index % 1 == 0) & (index.abs() < 2**53)).all():
+        row = int(np.argmin(whole))
+        raise InputError(
+            f"{name}, {element}: row {row + 1} has the index '{str(table.index[row])[:40]}'; "
+            "give each row a whole number, in the first column"
+        )
     table = table.set_axis(index.to_numpy(np.int64)).set_axis(titles, axis="columns")
     for title in titles[titles.duplicated() & (titles != "nan")]:
         faults.add(f"{name}, {element}", f"there are two columns '{title}'; keep one")
