@@ -129,7 +129,7 @@ def test_other_simulators_see_the_cleared_prices_and_powers(scenario_file):
     assert powers == expected.fleets.groupby("slot").power_mw.first().tolist()
 
 
-def test_a_fleet_that_never_answers_is_named(scenario_file):
+def test_a_participant_with_no_fleet_is_named(scenario_file):
     with mosaik.World(SIM_CONFIG) as world:
         world.start("Market", scenario=scenario_file).Participant(fleet="mute", bus=2)
         with pytest.raises(flexmarket.FlexmarketError, match="No answer came from fleet 'mute'"):

@@ -27,7 +27,7 @@ class SlotSimulator(mosaik_api_v3.Simulator):
         resume: Mapping[str, Any] | None = None,
     ) -> Any:
         # Nothing is read yet: in another process, an error in `init` would never reach mosaik.
-        self.time_resolution = time_resolution
+        self.sid, self.time_resolution = sid, time_resolution
         self._scenario, self._overrides = scenario, overrides
         self.slot = self._first_slot = resume["slot"] if resume else 0
         self.saved_states: dict[str, str] = dict(resume["states"]) if resume else {}
@@ -72,6 +72,15 @@ class SlotSimulator(mosaik_api_v3.Simulator):
                 f"call world.run(until={slots * self.steps_per_slot})"
             )
         return (elapsed + 1) * self.steps_per_slot
+
+    def require_whole_run(self, until: int) -> None:
+        slots = self.study.timeline.slots - self._first_slot
+        if until <= (slots - 1) * self.steps_per_slot:
+            raise InputError(
+                f"{self.sid}: the World ends at step {until}, before the last of the scenario's "
+                f"{slots} slots, so no results would be written; call "
+                f"world.run(until={slots * self.steps_per_slot}), or lower time.slots"
+            )
 
     def get_data(self, outputs: Any) -> Any:
         data = {}

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 from flexmarket.coordination.roles import Talk
 from flexmarket.coordination.scheme import Participant, Round
+from flexmarket.cosim import scheduler
+from flexmarket.cosim.answers import is_number
 from flexmarket.cosim.base import SlotSimulator, require_one
+from flexmarket.cosim.floor import Floor, Member
+from flexmarket.cosim.injections import POWERS, measured_mw
 from flexmarket.cosim.session import Session
 from flexmarket.errors import FlexmarketError, InputError
 from flexmarket.exchange import Message, Site
@@ -23,12 +26,13 @@ META: Any = {
     "models": {
         "Market": {"public": True, "params": [], "attrs": ["reserve_price[/MWh]", "record"]},
         "Bus": {"public": False, "params": [], "attrs": list(_BUS_COLUMNS)},
+        "Injection": {"public": True, "params": ["bus"], "attrs": list(POWERS)},
         "Participant": {
             "public": True,
-            "params": ["fleet", "bus", "mvar_per_mw"],
-            "attrs": ["signal", "answer"],
-            "trigger": ["answer"],
-            "non-persistent": ["signal"],
+            "params": ["fleet", "bus", "mvar_per_mw", "source", "ours", "timeout_s"],
+            "attrs": ["signal", "answer", "waiting"],
+            "trigger": ["answer", "waiting"],
+            "non-persistent": ["signal", "waiting"],
         },
     },
 }
@@ -40,6 +44,9 @@ class MarketSimulator(SlotSimulator):
         self._on_round = on_round
         self._participants: list[Participant] = []
         self._index_of: dict[str, int] = {}
+        self._injections: dict[str, int] = {}
+        self._timeouts_s: dict[str, float | None] = {}
+        self._iterations = 0
         self._talk: Talk[Message] | None = None
         self._awaited: dict[int, Message] = {}
         self._record: Message | None = None
@@ -51,50 +58,70 @@ class MarketSimulator(SlotSimulator):
             session.restore(decode(self.saved_states.pop("market")))
         return session
 
+    @cached_property
+    def _floor(self) -> Floor:
+        return Floor(self.study)
+
+    @cached_property
+    def _buses(self) -> list[int]:
+        return list(self.study.checked(lambda: self.study.new_market()).bus_numbers.tolist())
+
     def create(self, num: int, model: str, **params: Any) -> list[Any]:
         require_one(num, model)
-        study = self.study
-        self._buses = study.checked(lambda: study.new_market()).bus_numbers.tolist()
         if model == "Market":
             buses = [
                 {"eid": f"Bus-{position}", "type": "Bus", "extra_info": {"bus": number}}
                 for position, number in enumerate(self._buses)
             ]
             return [{"eid": "Market", "type": model, "children": buses}]
-        if params["bus"] not in self._buses:
-            raise InputError(
-                f"fleet '{params['fleet']}': bus {params['bus']} is not a bus of the grid; "
-                + name_buses(self._buses)
-            )
-        site = Site(self._buses.index(params["bus"]), params.get("mvar_per_mw", 0.0))
-        eid = f"Participant-{len(self._participants)}"
-        self._index_of[eid] = len(self._participants)
-        self._participants.append(Participant(params["fleet"], site))
-        return [{"eid": eid, "type": model}]
+        if model == "Injection":
+            eid = f"Injection-{len(self._injections)}"
+            self._injections[eid] = bus = self._bus_of("Injection", params)
+            return [{"eid": eid, "type": model, "extra_info": {"bus": bus}}]
+        return [{"eid": self._admit(params), "type": model}]
+
+    def setup_done(self) -> None:
+        scheduler.watch_processes(self.mosaik, self._timeouts_s)
+
+    def finalize(self) -> None:
+        scheduler.hush_abandoned_tasks(self.mosaik)
 
     def step(self, time: int, inputs: Any, max_advance: int) -> int:
         next_time = self.enter_slot(time)
-        answers = {
+        answers: Any = {
             self._index_of[eid]: answer
             for eid, attributes in inputs.items()
             for answer in attributes.get("answer", {}).values()
         }
-        self._check(answers)
+        if unasked := answers.keys() - self._awaited.keys():
+            raise FlexmarketError(
+                f"{self._floor.members[min(unasked)]} answered in slot {self.slot} without being "
+                "asked. Have its get_data give `answer` only after a step that brought a `signal`."
+            )
         if self._talk is None:
-            self._talk, self._record = self._session.clear(self.slot), None
+            if self._injections:
+                powers_mw = measured_mw(self._injections, self._buses, inputs, self.slot)
+                self._session.measure(*powers_mw)
+            self._talk = self._floor.hold(self._session.clear(self.slot))
+            self._record, self._iterations, answers = None, 0, None
         try:
-            self._awaited = self._talk.send(answers or None)  # type: ignore[arg-type]
-            _drop_cancelled_waits(self.mosaik)
+            self._awaited = self._talk.send(answers)
         except StopIteration as end:
             self._talk, self._awaited, self._record = None, {}, end.value
+            self._floor.record_guests(self.slot, end.value)
             if self.is_checkpoint:
                 end.value["states"] = {"market": encode(self._session.state())}
+        else:
+            self._count_iteration()
         return next_time
 
     def outputs_of(self, eid: str) -> dict[str, Any]:
         if eid in self._index_of:
             signal = self._awaited.get(self._index_of[eid])
-            return {} if signal is None else {"signal": signal}
+            waiting = {"waiting": True} if self._awaited else {}
+            return waiting if signal is None else {"signal": signal, **waiting}
+        if eid in self._injections:
+            return {}
         if self._record is None:
             return dict.fromkeys([*_BUS_COLUMNS, "reserve_price[/MWh]", "record"])
         rows = self._record["rows"]
@@ -112,27 +139,33 @@ class MarketSimulator(SlotSimulator):
             "P_gen[MW]": bus["generation_mw"] + bus["renewable_mw"],
         }
 
-    def _check(self, answers: dict[int, Message]) -> None:
-        for index, answer in answers.items():
-            if "error" in answer:
-                raise FlexmarketError(f"{self._name(index)} failed: {answer['error']}")
-        if silent := [self._name(index) for index in self._awaited if index not in answers]:
+    def _bus_of(self, what: str, params: dict[str, Any]) -> int:
+        bus = params.get("bus", self._buses[0] if len(self._buses) == 1 else None)
+        if bus not in self._buses:
+            problem = "give it a `bus`" if bus is None else f"bus {bus!r} is not a bus of the grid"
+            raise InputError(f"{what}: {problem}; {name_buses(self._buses)}")
+        return int(bus)
+
+    def _admit(self, params: dict[str, Any]) -> str:
+        fleet, source, ours = str(params["fleet"]), params.get("source"), params.get("ours", False)
+        member = Member(fleet, self._bus_of(f"fleet '{fleet}'", params), source, ours)
+        if not is_number(mvar_per_mw := params.get("mvar_per_mw", 0.0)):
+            raise InputError(f"{member}: mvar_per_mw is {mvar_per_mw!r}; give a finite number")
+        self._floor.admit(member)
+        if source:
+            self._timeouts_s[source.partition(".")[0]] = None if ours else params.get("timeout_s")
+        eid = f"Participant-{len(self._participants)}"
+        self._index_of[eid] = len(self._participants)
+        site = Site(self._buses.index(member.bus), mvar_per_mw)
+        self._participants.append(Participant(fleet, site))
+        return eid
+
+    def _count_iteration(self) -> None:
+        scheduler.drop_cancelled_waits(self.mosaik)
+        self._iterations += 1
+        if self._iterations >= (limit := scheduler.loop_limit(self.mosaik)):
             raise FlexmarketError(
-                f"No answer came from {', '.join(silent)}. Start market and fleets in one "
-                "world.group(), and wire them with connect_fleets."
+                f"{self.sid}: the rounds of slot {self.slot} need more than the World's "
+                f"max_loop_iterations of {limit:.0f}. Create it with max_loop_iterations=10**9; "
+                "market.max_rounds still ends the rounds."
             )
-
-    def _name(self, index: int) -> str:
-        fleet, site = self._participants[index]
-        return f"fleet '{fleet}' at bus {self._buses[site.bus]}"
-
-
-def _drop_cancelled_waits(mosaik: Any) -> None:
-    """mosaik 3.6 keeps each cancelled wait until time moves on, so n rounds would cost n² steps.
-
-    This reaches into its scheduler, and does nothing where that is remote or has changed.
-    """
-    with suppress(AttributeError, TypeError, IndexError):
-        for runner in mosaik.world._get_sim_runners().values():
-            waits = runner.progress._futures
-            waits[:] = [wait for wait in waits if not wait[1].cancelled()]

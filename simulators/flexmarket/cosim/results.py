@@ -41,6 +41,8 @@ class ResultsSimulator(SlotSimulator):
 
     def step(self, time: int, inputs: Any, max_advance: int) -> int:
         next_time = self.enter_slot(time)
+        # Nothing triggers this simulator, so it may advance to the World's end.
+        self.require_whole_run(until=max_advance)
         assert self._collector is not None
         records = dict(sorted(inputs.get("Results", {}).get("record", {}).items()))
         for source, record in records.items():

@@ -5,19 +5,58 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from mosaik.exceptions import ScenarioError
 
-def connect_fleets(world: Any, market_simulator: Any, fleets: Iterable[Any]) -> None:
+from flexmarket.errors import InputError
+
+ANSWER_TIMEOUT_S = 600.0
+
+
+def connect_fleets(
+    world: Any,
+    market_simulator: Any,
+    fleets: Iterable[Any],
+    *,
+    bus: int | None = None,
+    timeout_s: float | None = ANSWER_TIMEOUT_S,
+) -> None:
     """Let fleets take part in a market's rounds.
 
-    `fleets` are `Fleet` entities: the children of a `Fleets` entity. Their simulators and the
-    market's must have been started in one `world.group()`.
+    `fleets` are the children of a `Fleets` entity, or a user's own entities. Their simulators and
+    the market's must have been started in one `world.group()`. `bus` is for those whose
+    `extra_info` has none. A user's fleet in another process has `timeout_s` for each answer.
     """
+    participant = None
     for fleet in fleets:
-        info = fleet.extra_info
-        where = {key: info[key] for key in ("fleet", "bus", "mvar_per_mw") if key in info}
-        participant = market_simulator.Participant(**where)
+        _check_attributes(fleet)
+        info = fleet.extra_info if isinstance(fleet.extra_info, dict) else {}
+        params = {"fleet": fleet.full_id, "source": fleet.full_id, "timeout_s": timeout_s}
+        params |= {} if bus is None else {"bus": bus}
+        params |= {key: info[key] for key in ("fleet", "bus", "mvar_per_mw", "ours") if key in info}
+        participant = market_simulator.Participant(**params)
+        try:
+            world.connect(fleet, participant, "answer", weak=True)
+        except ScenarioError as error:
+            raise InputError(
+                f"{fleet.sid} and {participant.sid} are not in one group. Start both inside the "
+                "same `with world.group():`."
+            ) from error
         world.connect(participant, fleet, "signal")
-        world.connect(fleet, participant, "answer", weak=True)
+    if participant is not None:
+        # Wakes the market even if nobody answers, so that it can say who did not.
+        world.connect(participant, participant, "waiting", weak=True)
+
+
+def _check_attributes(fleet: Any) -> None:
+    if not fleet.triggered_by("signal") or "answer" not in fleet.model_mock.event_outputs:
+        fix = (
+            'Make its simulator "hybrid", with `signal` and `answer` among the model\'s "attrs", '
+            '"trigger": ["signal"] and "non-persistent": ["answer"].'
+        )
+        raise InputError(
+            f"{fleet.full_id} cannot take part in rounds. "
+            + ("Pass its `children` to connect_fleets." if fleet.children else fix)
+        )
 
 
 def connect_grid(world: Any, grid: Any, market: Any, fleets: Sequence[Any]) -> None:

@@ -1,0 +1,85 @@
+"""What mosaik's API does not offer.
+
+All of this reaches into its scheduler, and does nothing where that is remote or has changed.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+from mosaik.exceptions import ConnectionClosedError
+from mosaik_api_v3.connection import RemoteException
+
+from flexmarket.errors import FlexmarketError
+
+Call = Callable[..., Awaitable[Any]]
+
+
+def loop_limit(mosaik: Any) -> float:
+    return float(getattr(getattr(mosaik, "world", None), "max_loop_iterations", "inf"))
+
+
+def drop_cancelled_waits(mosaik: Any) -> None:
+    """mosaik 3.6 keeps each cancelled wait until time moves on, so n rounds would cost n² steps."""
+    with suppress(AttributeError, TypeError, IndexError):
+        for runner in mosaik.world._get_sim_runners().values():
+            waits = runner.progress._futures
+            waits[:] = [wait for wait in waits if not wait[1].cancelled()]
+
+
+def watch_processes(mosaik: Any, timeouts_s: Mapping[str, float | None]) -> None:
+    """By simulator ID. mosaik only logs a process's error, and waits for ever for a dead one."""
+    with suppress(AttributeError, KeyError):
+        runners = mosaik.world._get_sim_runners()
+        tasks = {task.get_name(): task for task in asyncio.all_tasks()}
+        for sid, timeout_s in timeouts_s.items():
+            if reader := tasks.get(f"Reader task for {sid}"):
+                for name in ("step", "get_data"):
+                    call = getattr(runners[sid], name)
+                    setattr(runners[sid], name, _watched(call, sid, reader, timeout_s))
+
+
+def hush_abandoned_tasks(mosaik: Any) -> None:
+    """After an error, asyncio's complaints about mosaik's waiting tasks would bury its message."""
+    if not hasattr(mosaik, "world"):
+        return
+    loop = asyncio.get_running_loop()
+
+    def handle(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        if not context["message"].startswith("Task was destroyed"):
+            loop.default_exception_handler(context)
+
+    if loop.get_exception_handler() is None:
+        loop.set_exception_handler(handle)
+
+
+def _watched(call: Call, sid: str, reader: asyncio.Task[Any], timeout_s: float | None) -> Call:
+    ended = f"{sid}: its process ended, or its connection was closed. Look at its own output."
+
+    async def watched(*args: Any, **kwargs: Any) -> Any:
+        reply = asyncio.ensure_future(call(*args, **kwargs))
+        try:
+            await asyncio.wait([reply, reader], timeout=timeout_s, return_when="FIRST_COMPLETED")
+            if reader.done() and not reply.done():
+                # An error that the process reported comes first, and says more.
+                await asyncio.wait([reply], timeout=0.2)
+            if reply.done():
+                return reply.result()
+        except RemoteException as error:
+            cause = f"{error.remote_type}: {error.remote_msg}"
+            raise FlexmarketError(f"{sid} failed: {cause}") from error
+        except (ConnectionClosedError, ConnectionError) as error:
+            raise FlexmarketError(ended) from error
+        finally:
+            reply.cancel()
+        if reader.done():
+            raise FlexmarketError(ended)
+        raise FlexmarketError(
+            f"{sid} has not answered for {timeout_s:g} s. If it is only slow, give connect_fleets "
+            "a higher timeout_s."
+        )
+
+    return watched
