@@ -33,9 +33,11 @@ with mosaik.World(SIM_CONFIG, max_loop_iterations=100_000) as world:
 
     grid_buses = {bus.extra_info["bus"]: bus for bus in grid.children}
     for bus in market.children:
-        world.connect(bus, grid_buses[bus.extra_info["bus"]], "P_load[MW]", "P_gen[MW]")
+        powers = "P_load[MW]", "Q_load[MVar]", "P_gen[MW]"
+        world.connect(bus, grid_buses[bus.extra_info["bus"]], *powers)
     for fleet in fleets.children:
-        world.connect(fleet, grid_buses[fleet.extra_info["bus"]], ("P[MW]", "P_load[MW]"))
+        powers = ("P[MW]", "P_load[MW]"), ("Q[MVar]", "Q_load[MVar]")
+        world.connect(fleet, grid_buses[fleet.extra_info["bus"]], *powers)
 
     for entity in (market, fleets, grid):
         world.connect(entity, results, "record")

@@ -14,7 +14,7 @@ import typer
 
 from flexmarket import terminal
 from flexmarket.errors import FlexmarketError, InputError, NoSolutionError, suggest
-from flexmarket.scenario.builtin import builtin_scenarios, builtin_scripts
+from flexmarket.scenario.builtin import builtin_scenarios, builtin_scripts, companions
 
 if TYPE_CHECKING:
     from flexmarket.scenario.study import Study
@@ -104,11 +104,13 @@ def examples(
             raise InputError(f"{name}: say where to copy it: flexmarket examples {name} DIR")
         source = known[name]
         target = folder / ("scenario.toml" if source.suffix == ".toml" else source.name)
-        if target.exists():
-            raise InputError(f"{target}: exists already; choose another folder")
+        copies = {target: source} | {folder / path.name: path for path in companions(source)}
+        if taken := [path for path in copies if path.exists()]:
+            raise InputError(f"{taken[0]}: exists already; choose another folder")
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(source, target)
+            for copy, original in copies.items():
+                shutil.copyfile(original, copy)
         except OSError as error:
             raise InputError(f"{folder}: {error.strerror}; choose another folder") from None
         command = "flexmarket run" if source.suffix == ".toml" else "python"

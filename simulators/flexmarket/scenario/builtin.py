@@ -14,7 +14,13 @@ def builtin_scenarios() -> dict[str, Path]:
 
 
 def builtin_scripts() -> dict[str, Path]:
-    return {path.stem: path for path in sorted((_ROOT / "scenarios").glob("*.py"))}
+    paths = sorted((_ROOT / "scenarios").glob("*.py"))
+    return {path.stem: path for path in paths if not path.stem.endswith("_sim")}
+
+
+def companions(example: Path) -> list[Path]:
+    """The simulator that a script starts, which is copied along with it."""
+    return list(example.parent.glob(f"{example.stem}_sim{example.suffix}"))
 
 
 def builtin_grids() -> dict[str, Path]:
