@@ -18,8 +18,14 @@ from flexmarket.errors import FlexmarketError
 Call = Callable[..., Awaitable[Any]]
 
 
+def _world(mosaik: Any) -> Any:
+    """mosaik 3.7 wraps the object that has it."""
+    holders = mosaik, *getattr(mosaik, "__dict__", {}).values()
+    return next((holder.world for holder in holders if hasattr(holder, "world")), None)
+
+
 def loop_limit(mosaik: Any) -> float:
-    return float(getattr(getattr(mosaik, "world", None), "max_loop_iterations", "inf"))
+    return float(getattr(_world(mosaik), "max_loop_iterations", "inf"))
 
 
 def drop_cancelled_waits(mosaik: Any) -> None:
@@ -33,7 +39,7 @@ def drop_cancelled_waits(mosaik: Any) -> None:
 def watch_processes(mosaik: Any, timeouts_s: Mapping[str, float | None]) -> None:
     """By simulator ID. mosaik only logs a process's error, and waits for ever for a dead one."""
     with suppress(AttributeError, KeyError):
-        runners = mosaik.world._get_sim_runners()
+        runners = _world(mosaik)._get_sim_runners()
         tasks = {task.get_name(): task for task in asyncio.all_tasks()}
         for sid, timeout_s in timeouts_s.items():
             if reader := tasks.get(f"Reader task for {sid}"):
@@ -44,7 +50,7 @@ def watch_processes(mosaik: Any, timeouts_s: Mapping[str, float | None]) -> None
 
 def hush_abandoned_tasks(mosaik: Any) -> None:
     """After an error, asyncio's complaints about mosaik's waiting tasks would bury its message."""
-    if not hasattr(mosaik, "world"):
+    if _world(mosaik) is None:
         return
     loop = asyncio.get_running_loop()
 
