@@ -93,7 +93,6 @@ class FleetSimulator(SlotSimulator):
                 child = f"Fleet-{len(self._members)}"
                 self._members[child] = member
                 info = {"fleet": name, "bus": member.seat.bus, "mvar_per_mw": fleet.mvar_per_mw}
-                info["ours"] = True
                 children.append({"eid": child, "type": "Fleet", "extra_info": info})
         self._collections[eid] = _Collection(fleets, params.get("schedules", False))
         return [{"eid": eid, "type": model, "children": children}]

@@ -32,8 +32,8 @@ def connect_fleets(
         info = fleet.extra_info if isinstance(fleet.extra_info, dict) else {}
         params = {"fleet": fleet.full_id, "source": fleet.full_id, "timeout_s": timeout_s}
         params |= {} if bus is None else {"bus": bus}
-        params |= {key: info[key] for key in ("fleet", "bus", "mvar_per_mw", "ours") if key in info}
-        participant = market_simulator.Participant(**params)
+        params |= {key: info[key] for key in ("fleet", "bus", "mvar_per_mw") if key in info}
+        participant = market_simulator.Participant(**params, ours=_is_ours(fleet))
         try:
             world.connect(fleet, participant, "answer", weak=True)
         except ScenarioError as error:
@@ -45,6 +45,12 @@ def connect_fleets(
     if participant is not None:
         # Wakes the market even if nobody answers, so that it can say who did not.
         world.connect(participant, participant, "waiting", weak=True)
+
+
+def _is_ours(fleet: Any) -> bool:
+    """Ours give whole answers, and keep a record of their own."""
+    collection = fleet.model_mock._factory.models.get("Fleets")
+    return collection is not None and "record" in collection.output_attrs
 
 
 def _check_attributes(fleet: Any) -> None:
