@@ -27,7 +27,11 @@ def with_links():
 
 @pytest.fixture(params=[*NETS, "links"])
 def net(request):
-    return with_links() if request.param == "links" else net_named(request.param)
+    net = with_links() if request.param == "links" else net_named(request.param)
+    if request.param in ("medley", "links"):
+        # A power flow holds the angle of a second slack in one mesh; a market dispatches it.
+        net.ext_grid = net.ext_grid[:2]
+    return net
 
 
 def test_dc_flows_and_balances(net):
@@ -39,7 +43,7 @@ def test_dc_flows_and_balances(net):
     flow_mw = grid.flows_mw(injection_mw[:, None])[:, 0]
     assert_close_where_known(flow_mw, by_branch(net, grid, "p_{}_mw"), 1e-7)
     assert PowerFlow(grid).flows_mw(load_mw) == pytest.approx(flow_mw, abs=1e-7)
-    assert grid.supply_shares @ injection_mw == pytest.approx(grid.slack_offset_mw, abs=1e-7)
+    assert grid.island_rows @ injection_mw == pytest.approx(0, abs=1e-7)
     idle_mw = grid.flows_mw(0 * injection_mw[:, None])[:, 0]
     ptdf = grid.ptdf_rows(np.arange(len(flow_mw)))
     assert ptdf @ injection_mw + idle_mw == pytest.approx(flow_mw, abs=1e-7)
@@ -65,7 +69,10 @@ def test_ac_results(net):
 
 @pytest.mark.parametrize("name", [*FEEDERS, "example_simple"])
 def test_voltage_rows_are_the_slopes_of_the_flow(name):
-    grid = to_grid(net_named(name), name)
+    net = net_named(name)
+    if name == "medley":
+        net.ext_grid = net.ext_grid[:2]
+    grid = to_grid(net, name)
     flow, count = AcFlow(grid), len(grid.bus_numbers)
     assert flow.is_batched == grid.is_feeder == (name in FEEDERS)
 
@@ -76,6 +83,19 @@ def test_voltage_rows_are_the_slopes_of_the_flow(name):
     for slot, rows in enumerate(flow.voltage_rows(np.arange(count)), 1):
         slopes = (vm_pu[:, slot] - vm_pu[:, 0]) / step
         assert rows[:, bus] == pytest.approx(slopes, abs=0.01 * np.abs(slopes).max())
+
+
+def test_many_slots_at_once_are_what_each_is_alone():
+    net = net_named("case30")
+    grid, factors = to_grid(net, "test"), np.array([0.5, 0.8, 1, 1.3, 40])
+    pp.rundcpp(net)
+    loads = np.outer(net_load_mw(net, grid), factors), np.outer(grid.load_mvar, factors)
+    flow = AcFlow(grid)
+    for count in (4, 5):
+        together = flow.solve(*(each[:, :count] for each in loads))
+        assert together.converged.tolist() == [True, True, True, True, False][:count]
+    alone = [flow.solve(*(each[:, [slot]] for each in loads)).vm_pu for slot in range(4)]
+    assert flow.solve(*(each[:, :4] for each in loads)).vm_pu == pytest.approx(np.hstack(alone))
 
 
 def test_a_slot_with_no_solution_leaves_the_others_alone():
@@ -108,9 +128,6 @@ def market_cost(case):
 @pytest.mark.parametrize("name", ["case30", "case118", "medley"])
 def test_the_market_costs_what_rundcopp_does(name):
     net = net_named(name)
-    # rundcopp would free the angle of a second slack in one mesh, which no power flow does.
-    net.ext_grid = net.ext_grid[:2]
-    net.poly_cost = net.poly_cost.query("et != 'ext_grid' or element < 2")
     cost = market_cost(net)
     pp.rundcopp(net)
     assert cost == pytest.approx(net.res_cost, rel=1e-5)

@@ -25,7 +25,7 @@ SAMPLED_DEVICES = 5
 META: Any = {
     "type": "hybrid",
     "models": {
-        "Fleets": {"public": True, "params": ["names", "schedules"], "attrs": ["record"]},
+        "Fleets": {"public": True, "params": ["names", "schedules", "share"], "attrs": ["record"]},
         "Fleet": {
             "public": False,
             "params": [],
@@ -35,6 +35,10 @@ META: Any = {
         },
     },
 }
+
+
+def state_key(fleet: str, share: int) -> str:
+    return f"fleet {fleet}" + f" ({share})" * bool(share)
 
 
 class _Member:
@@ -64,6 +68,7 @@ class _Member:
 class _Collection:
     fleets: list[tuple[Fleet, list[_Member]]]
     schedules: bool
+    share: int
     records: dict[int, Message] = field(default_factory=dict)
     """This slot's, once it is made: mosaik asks for it in every round."""
 
@@ -79,14 +84,15 @@ class FleetSimulator(SlotSimulator):
         require_one(num, model)
         study, eid = self.study, f"Fleets-{len(self._collections)}"
         known = study.checked(lambda: study.fleet_names)
+        share = tuple(params.get("share", (0, 1)))
         fleets, children = [], []
         for name in params.get("names", known):
             if name not in known:
                 raise InputError(f"{study.label} has no fleet '{name}'; {suggest(name, known)}")
-            fleet = study.checked(partial(study.fleet, known.index(name)))
+            fleet = study.checked(partial(study.fleet, known.index(name), share))
             members = [_Member(seat, fleet.mvar_per_mw) for seat in study.roles.seats(fleet)]
             fleets.append((fleet, members))
-            if saved := self.saved_states.pop(f"fleet {name}", None):
+            if saved := self.saved_states.pop(state_key(name, share[0]), None):
                 for member, state in zip(members, decode(saved), strict=True):
                     member.restore(state)
             for member in members:
@@ -94,7 +100,7 @@ class FleetSimulator(SlotSimulator):
                 self._members[child] = member
                 info = {"fleet": name, "bus": member.seat.bus, "mvar_per_mw": fleet.mvar_per_mw}
                 children.append({"eid": child, "type": "Fleet", "extra_info": info})
-        self._collections[eid] = _Collection(fleets, params.get("schedules", False))
+        self._collections[eid] = _Collection(fleets, params.get("schedules", False), share[0])
         return [{"eid": eid, "type": model, "children": children}]
 
     def step(self, time: int, inputs: Any, max_advance: int) -> int:
@@ -156,7 +162,9 @@ class FleetSimulator(SlotSimulator):
             record["by_device"][fleet.name] = tables if self.is_last_slot else list(tables)
         if self.is_checkpoint:
             record["states"] = {
-                f"fleet {fleet.name}": encode([member.state() for member in members])
+                state_key(fleet.name, collection.share): encode(
+                    [member.state() for member in members]
+                )
                 for fleet, members in collection.fleets
             }
         if self.is_last_slot:

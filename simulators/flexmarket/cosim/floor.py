@@ -40,7 +40,8 @@ class Floor:
     def admit(self, new: Member) -> None:
         for old in self.members:
             same_entity = new.source is not None and new.source == old.source
-            if same_entity or (new.fleet, new.bus) == (old.fleet, old.bus):
+            same_place = (new.fleet, new.bus) == (old.fleet, old.bus)
+            if same_entity or (same_place and not self._study.addresses(new.fleet)):
                 raise InputError(
                     f"{new} is connected twice: the market has {old} already. Pass each fleet to "
                     "connect_fleets once, and give different fleets different names."

@@ -15,11 +15,11 @@ from typing import Any
 
 import mosaik
 from mosaik.exceptions import ConnectionClosedError, SimulationError
-from mosaik.starters import CmdStarter, PythonStarter
+from mosaik.starters import CmdStarter, ConnectStarter, PythonStarter
 from mosaik_api_v3.connection import RemoteException
 
 from flexmarket.coordination.scheme import Round
-from flexmarket.cosim.fleets import FleetSimulator
+from flexmarket.cosim.fleets import FleetSimulator, state_key
 from flexmarket.cosim.grid import GridSimulator
 from flexmarket.cosim.market import MarketSimulator
 from flexmarket.cosim.results import ResultsSimulator
@@ -31,7 +31,6 @@ from flexmarket.scenario.study import Study
 
 FLEET_COMMAND = '"%(python)s" -m mosaik_components.flexmarket %(addr)s'
 START_TIMEOUT_S = 120
-_RUNNER, _READER = "Runner for", "Reader task for "
 
 
 @dataclass(frozen=True)
@@ -98,14 +97,15 @@ def _simulate(job: Job) -> Path:
         results = writer.Results(out=str(job.out), report=job.report)
         with world.group():
             market_simulator = start(MarketSimulator, "Market", on_round=job.on_round)
-            if study.mosaik.fleets == "cmd":
-                collections = [
-                    _fleet_process(world, job, name, resume) for name in study.fleet_names
-                ]
-            elif study.fleet_names:
-                collections = [start(FleetSimulator, "Fleets").Fleets(schedules=job.schedules)]
-            else:
-                collections = []
+            collections, here = list[Any](), []
+            for name in study.fleet_names:
+                if starters := _starters(study, name):
+                    collections += _elsewhere(world, job, name, starters, resume)
+                else:
+                    here.append(name)
+            if here:
+                simulator = start(FleetSimulator, "Fleets")
+                collections.append(simulator.Fleets(names=here, schedules=job.schedules))
         market = market_simulator.Market()
         fleets = [fleet for collection in collections for fleet in collection.children]
         connect_fleets(world, market_simulator, fleets)
@@ -115,7 +115,6 @@ def _simulate(job: Job) -> Path:
             connect_grid(world, recorded[-1], market, fleets)
         for entity in recorded:
             world.connect(entity, results, "record")
-        _watch_connections(world)
         world.run(
             until=study.timeline.slots - (saved.slot if saved else 0),
             print_progress=False,
@@ -127,32 +126,31 @@ def _simulate(job: Job) -> Path:
     return written[0]
 
 
-def _fleet_process(world: mosaik.World, job: Job, name: str, resume: dict[str, Any]) -> Any:
+def _starters(study: Study, fleet: str) -> list[Any]:
+    """None for a fleet that runs in this process."""
+    if addresses := [address.rpartition(":") for address in study.addresses(fleet)]:
+        return [ConnectStarter(host.strip("[]"), int(port)) for host, _, port in addresses]
     command = FLEET_COMMAND if os.name == "posix" else FLEET_COMMAND.replace('"', "")
     starter = CmdStarter(command, posix=os.name == "posix", connect_timeout=START_TIMEOUT_S)
-    sid, content = f"fleet {name}", job.study.document.content
-    own = resume | {"states": {key: x for key, x in resume["states"].items() if key == sid}}
-    simulator = world.start(starter, sid, scenario=content, resume=own)
-    return simulator.Fleets(names=[name], schedules=job.schedules)
+    return [starter] if study.mosaik.fleets == "cmd" else []
 
 
-def _watch_connections(world: mosaik.World) -> None:
-    """If a process dies between two requests, mosaik would wait for its next answer for ever."""
-
-    def give_up(name: str) -> None:
-        for runner in _tasks_named(_RUNNER, world.loop):
-            runner.cancel(f"{name}: its process ended, or its connection was closed")
-
-    def on_closed(reader: asyncio.Task[Any]) -> None:
-        # An error that the process reported comes first, and says more.
-        world.loop.call_later(1.0, give_up, reader.get_name().removeprefix(_READER))
-
-    for reader in _tasks_named(_READER, world.loop):
-        reader.add_done_callback(on_closed)
-
-
-def _tasks_named(prefix: str, loop: asyncio.AbstractEventLoop) -> list[asyncio.Task[Any]]:
-    return [task for task in asyncio.all_tasks(loop) if task.get_name().startswith(prefix)]
+def _elsewhere(
+    world: mosaik.World, job: Job, name: str, starters: list[Any], resume: dict[str, Any]
+) -> Iterator[Any]:
+    for share, starter in enumerate(starters):
+        sid, content = state_key(name, share), job.study.document.content
+        own = resume | {"states": {key: x for key, x in resume["states"].items() if key == sid}}
+        try:
+            simulator = world.start(starter, sid, scenario=content, resume=own)
+        except (SimulationError, OSError, OverflowError) as error:
+            if not isinstance(starter, ConnectStarter):
+                raise
+            raise FlexmarketError(
+                f"fleet '{name}': no simulator answers at {starter.host}:{starter.port}; start one "
+                f"there with: python -m mosaik_components.flexmarket --remote {starter.port}"
+            ) from error
+        yield simulator.Fleets(names=[name], schedules=job.schedules, share=[share, len(starters)])
 
 
 @contextmanager
@@ -171,11 +169,12 @@ def _world(slot_s: float) -> Iterator[mosaik.World]:
         yield world
     except RemoteException as error:
         raise FlexmarketError(f"{error.source} failed: {error.remote_msg}") from error
-    except (ConnectionClosedError, SimulationError, asyncio.CancelledError) as error:
+    except (ConnectionClosedError, SimulationError) as error:
         raise FlexmarketError(f"The co-simulation broke off: {error}") from error
     finally:
-        for task in _tasks_named(_RUNNER, loop):
-            task.cancel()
+        for task in asyncio.all_tasks(loop):
+            if task.get_name().startswith("Runner for"):
+                task.cancel()
         with suppress(ConnectionError):
             world.shutdown()
         loop.close()

@@ -155,8 +155,11 @@ class Market(Venue, ABC):
         """A new market for just those slots."""
 
     @abstractmethod
-    def clear(self, offers: Sequence[Offer]) -> Clearing:
-        """The cheapest dispatch, over all mixes of each offer's answers, and its prices."""
+    def clear(self, offers: Sequence[Offer], tolerance: float = 0.0) -> Clearing:
+        """The cheapest dispatch, over all mixes of each offer's answers, and its prices.
+
+        Its cost may be too high by `tolerance`, as a share.
+        """
 
     def revise(self, clearing: Clearing) -> bool:
         """Devices cannot mend this clearing's violations. Says if new penalties are worth a try."""

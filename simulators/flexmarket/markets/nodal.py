@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import count
 from typing import Any
 
@@ -15,6 +16,7 @@ from flexmarket.markets.limits import Limits
 from flexmarket.markets.market import Clearing, Demand, Dispatch, Market, Offer, Outlook, Tables
 from flexmarket.markets.opf import Opf, OpfSolution, Reserve
 from flexmarket.markets.penalties import Penalties
+from flexmarket.markets.program import solve
 from flexmarket.markets.supply import Supply
 from flexmarket.network.feeders import System
 from flexmarket.timeline import Timeline
@@ -50,6 +52,7 @@ class NodalMarket(Market):
         self.timeline, self.grid, self.demand, self.reserve = timeline, grid, demand, reserve
         self.bus_numbers, self.supply = grid.bus_numbers, supply
         self._peak_mw = max(np.abs(demand.net_mw).sum(axis=0).max(), 1e-3)
+        self._strained = True
         self._noise_mw = NOISE * self._peak_mw
         self._penalties = Penalties(self._dearest_cost(), shortage_price, timeline.slots)
         self._limits, self._is_planning = Limits(grid, timeline.slots), True
@@ -70,22 +73,28 @@ class NodalMarket(Market):
             self._penalties.shortage_price,
         )
 
-    def clear(self, offers: Sequence[Offer]) -> Clearing:
+    def clear(self, offers: Sequence[Offer], tolerance: float = 0.0) -> Clearing:
         limits = self._limits
         bound_mw = limits.bound_mw - self._is_planning * limits.margin_mw
         for attempt in count():
+            # Limits that are newly watched may well be beyond the answers so far.
+            solver = partial(
+                solve, tolerance=tolerance, pays_penalties=self._strained or attempt > 0
+            )
             opf = Opf(self.grid, self.supply, self.demand, self.reserve, self._penalties)
-            solution = opf.solve(offers, limits, bound_mw, self.timeline.slot_hours)
+            solution = opf.solve(offers, limits, bound_mw, self.timeline.slot_hours, solver)
             values_mw = limits.values_mw(*solution.injection)
             if not limits.watch(values_mw, bound_mw + self._noise_mw, most_voltages=3**attempt):
                 break
+        dispatch = self._dispatch(solution, values_mw, bound_mw)
+        self._strained = dispatch.costs["shortage"] > 0
         return Clearing(
             solution.price,
             solution.reserve_price,
             [offer.site for offer in offers],
             solution.weights,
             solution.mixes,
-            self._dispatch(solution, values_mw, bound_mw),
+            dispatch,
             solution.reactive_price,
             solution.parts,
         )

@@ -63,7 +63,7 @@ class OnePriceMarket(Market):
     @abstractmethod
     def _best_weights(self, offers: Sequence[Offer]) -> list[Floats]: ...
 
-    def clear(self, offers: Sequence[Offer]) -> Clearing:
+    def clear(self, offers: Sequence[Offer], tolerance: float = 0.0) -> Clearing:
         if all(len(offer.answers) == 1 for offer in offers):
             weights: list[Floats] = [np.ones(1) for _ in offers]
         else:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +13,7 @@ from flexmarket.markets.limits import Limits
 from flexmarket.markets.market import Demand, Offer
 from flexmarket.markets.penalties import Penalties
 from flexmarket.markets.price_parts import PriceParts
-from flexmarket.markets.program import Program, solve
+from flexmarket.markets.program import Program, Solution
 from flexmarket.markets.supply import Supply
 from flexmarket.network.grid import Grid
 
@@ -52,7 +52,7 @@ class OpfSolution:
 class Opf:
     """Costs are per hour, so duals are per MWh whatever the slot length.
 
-    The rows are each slack's balance, each watched limit, and the reserve requirement.
+    The rows are each island's balance, each watched limit, and the reserve requirement.
     """
 
     def __init__(
@@ -62,7 +62,12 @@ class Opf:
         self._reserve, self._penalties = reserve, penalties
 
     def solve(
-        self, offers: Sequence[Offer], limits: Limits, bound_mw: Floats, slot_hours: float
+        self,
+        offers: Sequence[Offer],
+        limits: Limits,
+        bound_mw: Floats,
+        slot_hours: float,
+        solve: Callable[[Program], Solution],
     ) -> OpfSolution:
         watched = np.flatnonzero(limits.watched.any(axis=1))
         self._begin(offers, limits, bound_mw, watched)
@@ -72,7 +77,7 @@ class Opf:
         shedding, mismatch = self._add_shedding(), self._add_mismatch()
         short = self._add_violations(limits.watched[watched])
         solution = solve(self._program)
-        values, slacks = solution.values, len(self._grid.supply_shares)
+        values, slacks = solution.values, len(self._grid.island_rows)
 
         def injected_mw(parts: list[tuple[Floats, Ints]]) -> Floats:
             return sum((by_bus @ values[each] for by_bus, each in parts), 0 * self._demand.net_mw)
@@ -113,11 +118,11 @@ class Opf:
         self, offers: Sequence[Offer], limits: Limits, bound_mw: Floats, watched: Ints
     ) -> None:
         """Each offer's last answer is taken as fixed; the others enter as differences from it."""
-        shares, last = self._grid.supply_shares, [offer.answers[-1] for offer in offers]
+        shares, last = self._grid.island_rows, [offer.answers[-1] for offer in offers]
         fixed = self._injection([offer.site for offer in offers], last)
         self._required = self._reserve.required_mw > 0
         side = [
-            self._grid.slack_offset_mw[:, None] - shares @ fixed[0],
+            -shares @ fixed[0],
             (bound_mw - limits.values_mw(*fixed))[watched],
             sum(totals.reserve_mw for totals in last) - self._reserve.required_mw,
         ]
@@ -189,7 +194,7 @@ class Opf:
         return parts
 
     def _add_mismatch(self) -> list[tuple[Floats, Ints]]:
-        shares = np.abs(self._grid.supply_shares)
+        shares = self._grid.island_rows
         weight = shares * np.maximum(self._grid.load_mw, 0.0)
         weight += shares * ~weight.any(axis=1, keepdims=True)
         spread = (weight / weight.sum(axis=1, keepdims=True)).T

@@ -23,6 +23,7 @@ from flexmarket.network.grid import Grid
 from flexmarket.network.quiet import quietly
 
 _AGREEMENT_PU = 1e-6
+_MOST_STEPS = 60
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,9 @@ class AcFlow:
         if np.isnan(voltage).any():
             # Line charging can leave a large grid with no solution when it has no load.
             voltage = np.exp(1j * np.radians(self._matrices["bus"][:, VA]))
+        return self._jacobian_at(voltage)
+
+    def _jacobian_at(self, voltage: Complexes) -> Any:
         derivatives = dSbus_dV(sparse.csr_matrix(self._admittance), voltage)
         by_size, by_angle = map(sparse.csr_array, derivatives)
         free, unheld = self._free_nodes, self._matrices["pq"]
@@ -130,10 +134,35 @@ class AcFlow:
         known = np.isfinite(load_mva).all(axis=0)
         if self._batch is not None and known.any():
             voltage[:, known] = self._batch.voltages(self._at_nodes(load_mva[:, known]))
+        elif known.sum() > 2:
+            voltage[:, known] = self._around_their_mean(load_mva[:, known])
         # Only pandapower may say that a slot has no solution.
         for slot in np.flatnonzero(known & np.isnan(voltage).any(axis=0)):
             voltage[:, slot] = self._reference(load_mva[:, slot])
         return voltage
+
+    def _around_their_mean(self, load_mva: Complexes) -> Complexes:
+        """Newton's method on one Jacobian for all slots; NaN for those that it does not solve."""
+        free, unheld, mean_mva = self._free_nodes, self._matrices["pq"], load_mva.mean(axis=1)
+
+        def mismatch(voltage: Complexes, drawn_mva: Complexes) -> Floats:
+            power = voltage * (self._admittance @ voltage).conj() + drawn_mva / self._base_mva
+            return np.vstack([power[free].real, power[unheld].imag])
+
+        start = self._reference(mean_mva)[:, None]
+        voltage, node_mva = np.repeat(start, load_mva.shape[1], axis=1), self._at_nodes(load_mva)
+        off = np.abs(mismatch(start, self._at_nodes(mean_mva[:, None]))).max(initial=0.0)
+        if not off < _AGREEMENT_PU or not len(free):
+            return voltage * np.nan
+        jacobian = self._jacobian_at(start[:, 0])
+        with np.errstate(all="ignore"):
+            for _ in range(_MOST_STEPS):
+                step = jacobian.solve(mismatch(voltage, node_mva))
+                voltage[free] *= np.exp(-1j * step[: len(free)])
+                voltage[unheld] *= 1 - step[len(free) :] / np.abs(voltage[unheld])
+                if (solved := np.abs(step).max(axis=0) < 1e-10).all():
+                    break
+        return np.where(solved, voltage, np.nan)
 
     def _reference(self, load_mva: Complexes) -> Complexes:
         """Node voltages by pandapower."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from pandapower import topology
 from pandapower.auxiliary import _init_rundcpp_options
 from pandapower.powerflow import _powerflow
 from pandapower.pypower.idx_bus import PD, QD
@@ -34,7 +35,27 @@ def bare_net(net: Any) -> Any:
     for element in ("load", "gen", "sgen"):
         bare[element]["p_mw"] = 0.0
     bare.user_pf_options = {"trafo_model": net.user_pf_options.get("trafo_model", "t")}
+    _keep_one_slack_an_island(bare)
     return bare
+
+
+def _keep_one_slack_an_island(net: Any) -> None:
+    """As in pandapower's OPF, the others become generators that hold only their voltage."""
+    slacks = [("ext_grid", index) for index in net.ext_grid.index[net.ext_grid.in_service]]
+    slacks += [("gen", index) for index in net.gen.index[net.gen.in_service & net.gen.slack]]
+    if len(slacks) < 2:
+        return
+    graph = topology.create_nxgraph(net, include_dclines=False)
+    supplied: set[int] = set()
+    for element, index in slacks:
+        bus = net[element].bus[index]
+        if bus in graph and bus not in supplied:
+            supplied |= set(topology.connected_component(graph, bus))
+        elif element == "gen":
+            net.gen.loc[index, "slack"] = False
+        else:
+            net.ext_grid.loc[index, "in_service"] = False
+            pp.create_gen(net, bus, p_mw=0.0, vm_pu=net.ext_grid.vm_pu[index])
 
 
 def is_controllable(net: Any, element: str) -> Mask:

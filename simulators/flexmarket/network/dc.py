@@ -15,14 +15,14 @@ from flexmarket.network.bare import nodes_of, onto_nodes
 
 
 class DcModel:
-    """Slacks hold their angles, so several in one island share each MW in fixed parts."""
+    """Each island has one slack."""
 
     def __init__(self, net: Any, bus_numbers: Ints, branch_rows: Ints, direction: Floats) -> None:
         matrices = net._ppc["internal"]
         susceptance = sparse.csr_array(matrices["Bbus"].real)
         node_island = connected_components(susceptance != 0, directed=False)[1]
         self.island = node_island[nodes_of(net, bus_numbers)].astype(np.int64)
-        slacks = matrices["ref"][np.argsort(node_island[matrices["ref"]], kind="stable")]
+        slacks = matrices["ref"]
         free = np.setdiff1d(np.arange(len(node_island)), slacks)
         to_node = onto_nodes(net, bus_numbers)
         self._to_free = to_node[free]
@@ -37,13 +37,6 @@ class DcModel:
         idle[free] = self._factors.solve(-(shift + susceptance @ idle)[free])
         direct = direction * np.real(matrices["Pfinj"])[branch_rows]
         self._idle_flow_mw = matrices["baseMVA"] * (by_angle.tocsr() @ idle + direct)
-
-        shares = to_node[slacks].toarray() - self._per_mw(susceptance[slacks][:, free])
-        offset_mw = matrices["baseMVA"] * (susceptance @ idle + shift)[slacks]
-        slack_island = node_island[slacks]
-        alone = np.bincount(slack_island)[slack_island] == 1
-        self.supply_shares = np.where(alone[:, None], slack_island[:, None] == self.island, shares)
-        self.slack_offset_mw = np.where(alone, 0.0, offset_mw)
 
     def flows_mw(self, injection_mw: Floats) -> Floats:
         angles = self._factors.solve(self._to_free @ injection_mw)

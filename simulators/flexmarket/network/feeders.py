@@ -127,7 +127,6 @@ def join(parts: Sequence[Part], ac: bool) -> System:
         **{name: np.concatenate([getattr(grid, name) for grid in grids]) for name in by_bus},
         "bus_numbers": np.concatenate([p.grid.bus_numbers + p.first_number for p in parts]),
         "island": main.island[in_main],
-        "supply_shares": main.supply_shares[:, in_main],
         "generators": joined_units(units),
         "branches": _stacked(branches),
         "flows_mw": _flows(grids, spans, in_main),

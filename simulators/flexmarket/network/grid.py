@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -77,9 +78,6 @@ class Grid:
     """NaN where the grid sets none."""
     is_feeder: bool
     """No `gen` holds a voltage."""
-    supply_shares: Floats
-    """Slacks × buses. The DC balance is `supply_shares @ injection_mw == slack_offset_mw`."""
-    slack_offset_mw: Floats
     generators: Generators
     branches: Branches
     flows_mw: Callable[[Floats], Floats]
@@ -87,6 +85,7 @@ class Grid:
     ptdf_rows: Callable[[Ints], Floats]
     """Some branches' flow per MW injected at each bus."""
 
-    @property
-    def load_shares(self) -> Floats:
-        return np.asarray(self.load_mw / self.load_mw.sum())
+    @cached_property
+    def island_rows(self) -> Floats:
+        """Islands × buses: 1 where the bus lies in the island."""
+        return np.equal.outer(np.unique(self.island), self.island).astype(float)

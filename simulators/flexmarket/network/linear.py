@@ -53,8 +53,6 @@ def linearise(net: Any, name: str) -> Grid:
         min_vm_pu=limits.min_vm_pu.where(limits.min_vm_pu > 0).to_numpy(),
         max_vm_pu=limits.max_vm_pu.where(limits.max_vm_pu.between(0, 2, "neither")).to_numpy(),
         is_feeder="gen" not in generators.element,
-        supply_shares=model.supply_shares,
-        slack_offset_mw=model.slack_offset_mw,
         generators=generators,
         branches=to_branches(table),
         flows_mw=model.flows_mw,

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from functools import reduce
 from importlib.metadata import version
+from itertools import chain
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -49,6 +50,7 @@ _NO_DEVICES = pa.schema(
 )
 # Several simulators give columns for the same rows of these.
 _JOINED = ("buses", "branches", "system")
+_FLEET_ROW = ["slot", "fleet", "bus"]
 MOST_BUFFERED_CELLS = 1_000_000
 
 
@@ -71,7 +73,7 @@ class Collector:
             self._workspace.open()
 
     def add(self, slot: int, records: Sequence[Message]) -> None:
-        by_fleet: dict[str, Any] = {}
+        by_fleet: dict[str, list[Any]] = defaultdict(list)
         for record in records:
             for table, columns in record["rows"].items():
                 so_far = self._rows[table].setdefault(tuple(columns), defaultdict(list))
@@ -80,13 +82,19 @@ class Collector:
                 for name, cells in columns.items():
                     so_far[name] += cells
                     self._buffered_cells += len(cells)
-            by_fleet |= record.get("by_device", {})
-            self._facts |= record.get("facts", {})
+            for fleet, tables in record.get("by_device", {}).items():
+                by_fleet[fleet].append(tables)
+            for fleet, facts in record.get("facts", {}).items():
+                # The counts of a fleet that is split among simulators add up.
+                known = self._facts.setdefault(fleet, {})
+                known |= {
+                    k: x + known.get(k, 0) if isinstance(x, int) else x for k, x in facts.items()
+                }
             if "summary" in record:
                 self._market = record
         with disk_errors(self._out):
             for fleet in self._study.fleet_names:
-                for table, packed in by_fleet.get(fleet, ()):
+                for table, packed in chain.from_iterable(by_fleet[fleet]):
                     part = unpack(packed)
                     self._spool.add(table, part.add_column(0, "fleet", pa.repeat(fleet, len(part))))
             states = {key: x for record in records for key, x in record.get("states", {}).items()}
@@ -138,6 +146,10 @@ class Collector:
             parts = [pd.DataFrame(columns) for columns in by_columns.values()]
             parts.sort(key=lambda part: -part.shape[1])
             table = reduce(pd.merge, parts) if name in _JOINED else pd.concat(parts)
+            if name == "fleets" and table.duplicated(_FLEET_ROW).any():
+                # A fleet that is split among simulators.
+                ways = {key: _way_to_join(key) for key in table if key not in _FLEET_ROW}
+                table = table.groupby(_FLEET_ROW, as_index=False).agg(ways)
             rank = np.zeros(len(table))
             if "fleet" in table:
                 rank = table.fleet.map({name: n for n, name in enumerate(self._study.fleet_names)})
@@ -170,3 +182,9 @@ class Collector:
             "schedules": self._schedules,
             "filled_rows": study.series.filled,
         }
+
+
+def _way_to_join(column: str) -> str:
+    return (
+        "sum" if column.endswith("_mw") else column[:3] if column[:3] in ("min", "max") else "mean"
+    )

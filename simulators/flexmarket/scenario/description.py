@@ -45,4 +45,6 @@ def describe(study: Study) -> Iterator[tuple[str, list[str]]]:
     if lines := study.roles.describe():
         yield "receding horizon", lines
     for index, name in enumerate(study.fleet_names):
-        yield f"fleet {name}", list(study.fleet(index).describe())
+        where = ", ".join(study.addresses(name))
+        split = [f"that is a sample; the fleet is split among {where}"] * bool(where)
+        yield f"fleet {name}", [*study.fleet(index, share=None).describe(), *split]

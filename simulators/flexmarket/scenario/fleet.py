@@ -65,7 +65,7 @@ class Fleet:
         """What the results call each device: its row in the file, unless there is a count."""
         table = self.recipe.table
         if table is None or self.recipe.spec.count is not None:
-            return np.arange(len(self.bus))
+            return self.recipe.first_device + np.arange(len(self.bus))
         return table.row_numbers[self.days.file_rows]
 
     def before_the_run(self) -> Fleet | None:

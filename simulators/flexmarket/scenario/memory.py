@@ -12,10 +12,9 @@ BYTES_PER_BUS_AND_SLOT = 100
 
 
 def fleet_bytes(recipe: Recipe, timeline: Timeline, recedes: bool) -> float:
-    devices = recipe.spec.count or (0 if recipe.rows is None else len(recipe.rows))
     recurs = "arrival" in recipe.sources and recipe.sources["arrival"].is_clock and not recedes
     days = max(timeline.slots * timeline.slot_hours / 24, 1) if recurs else 1
-    return BYTES_PER_TASK * devices * days
+    return BYTES_PER_TASK * recipe.devices * days
 
 
 def refuse_if_too_large(needed_bytes: float, place: str, fix: str) -> None:

@@ -41,6 +41,23 @@ class Recipe:
     """Those of a log that lie before the run."""
     accounts: dict[str, dict[str, float]] | None = None
     broken: Sequence[tuple[str, str]] = ()
+    first_device: int = 0
+
+    @property
+    def devices(self) -> int:
+        return self.spec.count or (0 if self.rows is None else len(self.rows))
+
+    def share(self, index: int, shares: int) -> Recipe:
+        """One of equal parts of the fleet. Only the first accounts for the file's rows."""
+        first, end = (self.devices * n // shares for n in (index, index + 1))
+        if shares == 1:
+            return self
+        own = self if index == 0 else replace(self, accounts=None, broken=())
+        if self.spec.count is not None or self.rows is None:
+            spec = self.spec.model_copy(update={"count": end - first})
+            return replace(own, spec=spec, first_device=first)
+        earlier = None if self.earlier_rows is None else self.earlier_rows[index::shares]
+        return replace(own, rows=self.rows[first:end], earlier_rows=earlier)
 
 
 def read_recipe(

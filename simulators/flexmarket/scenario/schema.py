@@ -31,6 +31,7 @@ def _comma_separated(value: Any) -> Any:
 
 Whole = Annotated[int, BeforeValidator(_whole)]
 Names = Annotated[list[str], BeforeValidator(_listed)]
+Address = Annotated[str, Field(pattern=r"^[^\s]+:\d{1,5}$")]
 Interpolation = Literal["linear", "cubic"]
 
 
@@ -205,6 +206,7 @@ class Fleet(Section):
     day_first: bool | None = None
     cost: Any = None
     feeder: str | None = None
+    addresses: Annotated[list[Address], BeforeValidator(_listed)] = []
     broken_share: float | None = Field(None, ge=0, lt=1)
     power_factor: float = Field(1.0, ge=0.5, le=1)
 

@@ -24,12 +24,14 @@ from flexmarket.scenario.market_kinds import MARKET_KINDS
 from flexmarket.scenario.memory import BYTES_PER_BUS_AND_SLOT, fleet_bytes, refuse_if_too_large
 from flexmarket.scenario.network import Network
 from flexmarket.scenario.receding import RecedingRoles
-from flexmarket.scenario.recipe import read_recipe
+from flexmarket.scenario.recipe import Recipe, read_recipe
 from flexmarket.scenario.roles import AheadRoles, Roles
 from flexmarket.scenario.validation import Model, parse
 from flexmarket.timeline import Timeline
 
 T = TypeVar("T")
+
+CHECKED_DEVICES = 100_000
 
 
 class Study:
@@ -45,7 +47,8 @@ class Study:
                 f"{self.label}, format: is {written!r}, but this version reads {FORMAT}; "
                 "upgrade mosaik-flexmarket"
             )
-        self._fleets: dict[int, Fleet] = {}
+        self._recipes: dict[int, Recipe] = {}
+        self._fleets: dict[tuple[int, tuple[int, int]], Fleet] = {}
         self._bytes = 0.0
 
     @cached_property
@@ -124,8 +127,11 @@ class Study:
     @cached_property
     def mosaik(self) -> schema.Mosaik:
         spec = self.section(schema.Mosaik, "mosaik")
-        if spec.fleets != "python" and not self.document.is_plain_data:
-            fix = 'objects from Python cannot reach another process; use "python"'
+        is_spread = spec.fleets != "python" or any(
+            map(self.addresses, filter(None, self.fleet_names))
+        )
+        if is_spread and not self.document.is_plain_data:
+            fix = 'objects from Python cannot reach another process; use "python", and no addresses'
             self.faults.add(f"{self.label}, mosaik.fleets", fix)
         return spec
 
@@ -138,18 +144,33 @@ class Study:
                 self.faults.add(place, f"an earlier fleet is called '{name}' too; rename one")
         return names
 
-    def fleet(self, index: int) -> Fleet:
-        if index not in self._fleets:
-            place = f"{self.label}, fleet[{self.fleet_names[index] or index}]."
-            content = self.top.fleet[index]
-            part = partial(self._part_for, content, place)
-            recipe = read_recipe(content, place, self.timeline, part)
+    def fleet(self, index: int, share: tuple[int, int] | None = (0, 1)) -> Fleet:
+        """The whole fleet, or one of its shares. None: as much as it takes to check it."""
+        place = f"{self.label}, fleet[{self.fleet_names[index] or index}]."
+        part = partial(self._part_for, self.top.fleet[index], place)
+        if index not in self._recipes:
+            self._recipes[index] = read_recipe(self.top.fleet[index], place, self.timeline, part)
+        recipe = self._recipes[index]
+        if len(recipe.spec.addresses) > recipe.devices:
+            raise InputError(f"{place}addresses: each needs a device of its own; give fewer")
+        if share is None:
+            share = 0, (recipe.devices // CHECKED_DEVICES + 1 if recipe.spec.addresses else 1)
+        if (index, share) not in self._fleets:
+            recipe = recipe.share(*share)
             self._bytes += fleet_bytes(recipe, self.timeline, self.roles.checkpoints)
             refuse_if_too_large(self._bytes, f"{place}count", "use fewer devices, or [receding]")
-            self._fleets[index] = Fleet(recipe, self.timeline, self.top.seed, part())
-            self._check_fit(self._fleets[index])
-            _ = self._fleets[index].counts
-        return self._fleets[index]
+            seed = self.top.seed + (share[0] << 64)
+            fleet = self._fleets[index, share] = Fleet(recipe, self.timeline, seed, part())
+            self._check_fit(fleet)
+            _ = fleet.counts
+        return self._fleets[index, share]
+
+    def addresses(self, fleet: str) -> list[str]:
+        """Of the simulators among which a fleet is split; none for a name that is no fleet."""
+        if fleet not in self.fleet_names:
+            return []
+        written = self.top.fleet[self.fleet_names.index(fleet)].get("addresses", [])
+        return [written] if isinstance(written, str) else list(written)
 
     def checked(self, read: Callable[[], T]) -> T:
         """Read a part, and raise every fault that is known by then."""
@@ -169,7 +190,7 @@ class Study:
         with self.faults.collect():
             for index in range(len(self.top.fleet)):
                 with self.faults.collect():
-                    self.fleet(index)
+                    self.fleet(index, share=None)
         with self.faults.collect():
             self.roles.check_run()
         with self.faults.collect():

@@ -28,7 +28,9 @@ def parse(
     found = [_word(model, finding, place, more_keys) for finding in findings]
     faulty = {finding["loc"][0] for finding in findings if finding["loc"]}
     required = {name for name, field in model.model_fields.items() if field.is_required()}
-    if not faulty or faulty & (required | {"file", "count", "columns", "zone", "cost"}):
+    if not faulty or faulty & (
+        required | {"file", "count", "columns", "zone", "cost", "addresses"}
+    ):
         raise InputError(*found)
     faults.found += found
     return model.model_validate({key: content[key] for key in content if key not in faulty})
@@ -62,6 +64,8 @@ def _word(model: type[BaseModel], finding: Any, place: str, more_keys: Iterable[
     wanted = finding["msg"].removeprefix("Input ").replace("valid ", "")
     if finding["type"] in ("model_type", "dict_type"):
         wanted = "should be a table of keys"
+    elif finding["type"] == "string_pattern_mismatch":
+        wanted = 'should be "HOST:PORT"'
     elif finding["type"] == "list_type" and isinstance(finding["input"], dict):
         return f"{place}: this is a list of tables; write [[{key[1:]}]], with two brackets"
     return f"{place}: is {finding['input']!r:.60}, but {wanted}"

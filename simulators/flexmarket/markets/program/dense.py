@@ -18,12 +18,12 @@ MOST_ITERATIONS, PATIENCE = 120, 4
 TO_THE_BOUND = 0.995
 
 
-def solve(form: Form) -> tuple[Floats, Floats] | None:
+def solve(form: Form, tolerance: float, start_high: bool) -> tuple[Floats, Floats] | None:
     # The library's threads slow small matrices down, and would make results depend on their number.
     with _libraries().limit(limits=1), np.errstate(all="ignore"):
-        path, best, found, stalled = _Path(form), np.inf, None, 0
-        for _ in range(MOST_ITERATIONS):
-            error = path.error()
+        path, best, found, stalled = _Path(form, start_high), np.inf, None, 0
+        for _ in range(MOST_ITERATIONS if start_high else MOST_ITERATIONS // 2):
+            error = path.error(max(tolerance / EXACT, 1.0))
             stalled = stalled + 1 if best <= GOOD_ENOUGH and error > best / 2 else 0
             if error < best:
                 best, found = error, (path.x, -path.row_duals)
@@ -40,7 +40,7 @@ def _libraries() -> Any:
 class _Path:
     """`room` and `push` are each finite bound's distance and dual."""
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: Form, start_high: bool) -> None:
         self._form, self._equations = form, Equations(form)
         low, high = np.flatnonzero(form.lower > -np.inf), np.flatnonzero(form.upper < np.inf)
         self._bounded = np.concatenate([low, high])
@@ -50,9 +50,11 @@ class _Path:
         costs = np.abs(form.linear[:count]) + form.quadratic[:count] * self._size
         self._price = np.quantile(costs[costs > 0], 0.1, method="lower") if costs.any() else 1.0
         self._unit = np.where(np.arange(len(form.linear)) < count, self._size, 1.0)
-        # Duals come down far more readily than they rise, so they start above the penalties.
-        start = max(costs.max(), self._price) * self._size
-        inset = np.minimum(self._unit, (form.upper - form.lower) / 2)
+        # Duals come down far more readily than they rise, so they start above the penalties
+        # wherever those may be paid.
+        start = (max(costs.max(), self._price) if start_high else 3 * self._price) * self._size
+        inset = np.minimum(start / np.maximum(np.abs(form.linear), self._price), self._unit)
+        inset = np.minimum(inset, (form.upper - form.lower) / 2)
         inset[count:] = 1 / np.bincount(form.group[count:])[form.group[count:]]
         self.x = np.clip(0.0, form.lower + inset, form.upper - inset)
         self._room = np.concatenate([(self.x - form.lower)[low], (form.upper - self.x)[high]])
@@ -63,7 +65,8 @@ class _Path:
         # A variable with no bound and no curvature still has to resist a step a little.
         self._curvature = 2 * form.quadratic + 1e-12 * self._price * self._size / self._unit**2
 
-    def error(self) -> float:
+    def error(self, leeway: float) -> float:
+        """Only the cost gets `leeway`: the rows have to hold in any case."""
         form, equations, x = self._form, self._equations, self.x
         self._row_gap, self._group_gap = (
             form.side - equations.rows(x),
@@ -80,8 +83,8 @@ class _Path:
             max(
                 np.abs(self._row_gap).max() / self._size,
                 np.abs(self._group_gap / self._group_unit[:-1]).max(initial=0.0),
-                np.abs(unbalanced / (prices + np.abs(marginal))).max() / 10,
-                self._room @ self._push / worth,
+                np.abs(unbalanced / (prices + np.abs(marginal))).max() / max(10, leeway),
+                self._room @ self._push / (worth * leeway),
             )
         )
 
