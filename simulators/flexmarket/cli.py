@@ -86,6 +86,29 @@ def check(scenario: Scenario, assignments: Assignments = None) -> None:
 
 
 @app.command()
+def report(
+    folders: Annotated[
+        list[Path], typer.Argument(metavar="DIR...", help="Results folders, or one sweep's.")
+    ],
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="If absent, DIR/report.html or ./comparison.html."),
+    ] = None,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Also export the tables as CSV.")
+    ] = None,
+) -> None:
+    """Draw a run's or a sweep's report again, or compare several runs."""
+    with _exit_status():
+        with _loading_libraries():
+            from flexmarket.report.folders import report as draw
+
+        terminal.say(f"The report is {draw(folders, out, csv)}.")
+        if csv:
+            terminal.say(f"The tables are in {csv}.")
+
+
+@app.command()
 def examples(
     name: Annotated[str | None, typer.Argument(help="The example to copy.")] = None,
     folder: Annotated[Path | None, typer.Argument(metavar="[DIR]", help="Where to.")] = None,

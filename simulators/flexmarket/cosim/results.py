@@ -8,6 +8,7 @@ from typing import Any
 
 from flexmarket.cosim.base import SlotSimulator, require_one
 from flexmarket.errors import FlexmarketError
+from flexmarket.report.single import render
 from flexmarket.results.collector import Collector
 from flexmarket.results.workspace import Checkpoint
 from flexmarket.results.writing import check_writable
@@ -58,7 +59,7 @@ class ResultsSimulator(SlotSimulator):
         self._on_slot(self.slot)
         # Not in `finalize`: that also follows a failed run, and can be killed half way.
         if self.is_last_slot:
-            self._on_written(self._collector.write(self._report))
+            self._on_written(self._collector.write(render if self._report else None))
         return next_time
 
     def finalize(self) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import platform
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from importlib.metadata import version
 from itertools import chain
@@ -22,7 +22,6 @@ from flexmarket.exchange import Message
 from flexmarket.results.device_tables import unpack
 from flexmarket.results.folder import FORMAT, REPORT, SCENARIO, SUMMARY
 from flexmarket.results.grid_check import check_grid
-from flexmarket.results.report import render_report
 from flexmarket.results.resuming import identity_of
 from flexmarket.results.spool import Spool
 from flexmarket.results.workspace import Checkpoint, Workspace
@@ -104,7 +103,8 @@ class Collector:
                 new_files = self._spool.finish_parts()
                 self._workspace.save(slot + 1, self._spool.parts, new_files, states)
 
-    def write(self, report: bool) -> Path:
+    def write(self, report: Callable[[Path, Message], str] | None) -> Path:
+        """`report` makes a page of the summary and the folder of tables."""
         if not self._market:
             raise FlexmarketError("Connect the Market entity's `record` to the Results entity.")
         out = destination(self._out, self._market["summary"]["converged"])
@@ -112,9 +112,10 @@ class Collector:
             self._write_tables(folder)
             (folder / SCENARIO).write_text(self._study.document.to_toml(), "utf-8")
             summary = self._summary() | check_grid(folder, self._study.timeline.slot_hours)
+            own = [SUMMARY, REPORT] if report else [SUMMARY]
+            summary["files"] = sorted([*own, *(path.name for path in folder.iterdir())])
             if report:
-                (folder / REPORT).write_text(render_report(summary), "utf-8")
-            summary["files"] = sorted([SUMMARY, *(path.name for path in folder.iterdir())])
+                (folder / REPORT).write_text(report(folder, summary), "utf-8")
             summary["seconds"]["total"] = perf_counter() - self._study.began
             (folder / SUMMARY).write_text(json.dumps(summary, indent=2, allow_nan=False), "utf-8")
         self._finished = True
@@ -176,6 +177,7 @@ class Collector:
             "target_gap": study.market.gap,
             "currency": study.top.currency,
             "seed": study.top.seed,
+            "slot_minutes": study.timeline.slot_minutes,
             **result,
             "versions": {"python": platform.python_version()} | {n: version(n) for n in _LIBRARIES},
             "input_hashes": study.input_hashes,

@@ -5,12 +5,15 @@ from __future__ import annotations
 import json
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import pyarrow as pa
 
 from flexmarket.errors import InputError
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
 
 FORMAT = 1
 SUMMARY, SCENARIO, REPORT, UNFINISHED = "summary.json", "scenario.toml", "report.html", "UNFINISHED"
@@ -36,6 +39,25 @@ class Results:
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self.tables]
+
+    # The report builds on this module, so it is imported only when it is asked for.
+    def figures(self) -> list[str]:
+        """The names of the figures that this result has."""
+        from flexmarket.report import run, single
+
+        return single.figure_names(run.Run(self.summary, self.tables))
+
+    def figure(self, name: str) -> Figure:
+        """One of the report's figures, to show, change or save with plotly."""
+        from flexmarket.report import run, single
+
+        return single.plotly_figure(run.Run(self.summary, self.tables), name)
+
+    def to_csv(self, folder: str | Path) -> list[Path]:
+        """Write each table as NAME.csv. Only an earlier export's unchanged files are replaced."""
+        from flexmarket.report import export, run
+
+        return export.write_csv(export.tables_of(run.Run(self.summary, self.tables)), Path(folder))
 
     def __repr__(self) -> str:
         summary = self.summary

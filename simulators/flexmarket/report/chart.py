@@ -1,0 +1,134 @@
+"""Figures as plotly's plain dictionaries: its own classes take seconds to load and validate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from flexmarket.report.style import BLACK, faint, label
+from flexmarket.report.thinning import extremes
+
+Plain = dict[str, Any]
+
+_AXIS = {
+    "showline": True,
+    "linecolor": "#555",
+    "ticks": "outside",
+    "gridcolor": "#ececec",
+    "zerolinecolor": "#bbb",
+    "automargin": True,
+    "exponentformat": "power",
+    "minexponent": 7,
+    "separatethousands": True,
+}
+BETWEEN_PANELS, MARGINS = 36, 100
+THINNED = " Long series show the highest and the lowest value of each stretch."
+
+
+class Chart:
+    """Panels above one another, with one x axis and one legend."""
+
+    def __init__(self, title: str, caption: str, x_title: str = "", **x_axis: Any) -> None:
+        self.title, self._caption, self._thinned = title, caption, False
+        self._x_axis = _AXIS | {"title": {"text": label(x_title, 70), "standoff": 8}} | x_axis
+        self._panels: list[tuple[Plain, str, int]] = []
+        self._traces: list[Plain] = []
+        self._named: set[str] = set()
+        self.layout: Plain = {"shapes": [], "annotations": []}
+
+    @property
+    def caption(self) -> str:
+        return self._caption + THINNED * self._thinned
+
+    @property
+    def y_axis(self) -> str:
+        """The name of the latest panel's axis."""
+        return _axis_name(len(self._panels))
+
+    def panel(self, y_title: str, heading: str = "", height: int = 260, **y_axis: Any) -> None:
+        title = {"text": label(y_title), "standoff": 8}
+        self._panels.append((_AXIS | {"title": title} | y_axis, heading, height))
+
+    def add(self, name: str, **trace: Any) -> None:
+        """Traces of one name share one entry in the legend; those with no name have none."""
+        is_new = bool(name) and name not in self._named
+        if trace.get("showlegend", True):
+            self._named.add(name)
+        common = {"name": label(name), "legendgroup": label(name, 200), "showlegend": is_new}
+        self._traces.append({"type": "scatter", **common, "yaxis": self.y_axis, **trace})
+
+    def line(self, name: str, x: Any, y: Any, color: str, dots: bool = False, **line: Any) -> None:
+        x, y = np.asarray(x), np.asarray(y, float)
+        kept = self._thin(y)
+        mode = "lines+markers" if dots and len(kept) <= 60 else "lines"
+        self.add(name, x=x[kept], y=y[kept], mode=mode, line={"color": color, "width": 2} | line)
+
+    def points(self, name: str, x: Any, y: Any, color: str, **marker: Any) -> None:
+        marker = {"color": color, "size": 8} | marker
+        self.add(name, x=np.asarray(x), y=np.asarray(y), mode="markers", marker=marker)
+
+    def shade(self, name: str, start: Any, end: Any, color: str) -> None:
+        """A span of the x axis, behind the latest panel."""
+        self.layout["shapes"].append(
+            {
+                "type": "rect",
+                **{"x0": start, "x1": end, "y0": 0, "y1": 1, "yref": f"{self.y_axis} domain"},
+                **{"fillcolor": faint(color), "line": {"width": 0}, "layer": "below"},
+                **{"name": label(name), "showlegend": name not in self._named},
+            }
+        )
+        self._named.add(name)
+
+    def figure(self) -> Plain:
+        total = sum(height + BETWEEN_PANELS for *_, height in self._panels) - BETWEEN_PANELS
+        layout, headings, top = dict(self.layout), [], total
+        for number, (axis, heading, height) in enumerate(self._panels, 1):
+            domain = [(top - height) / total, top / total]
+            layout[_axis_name(number).replace("y", "yaxis")] = axis | {"domain": domain}
+            if heading:
+                place = {"x": 0, "y": domain[1], "xref": "paper", "yref": "paper"}
+                anchors = {"xanchor": "left", "yanchor": "bottom", "showarrow": False}
+                headings.append({"text": f"<b>{label(heading)}</b>", **place, **anchors})
+            top -= height + BETWEEN_PANELS
+        legend = {"orientation": "h", "x": 0, "y": 1 + (26 if headings else 8) / total}
+        defaults = {
+            "height": total + MARGINS,
+            "margin": {"l": 56, "r": 16, "t": 44, "b": 56},
+            "font": {"family": "Helvetica, Arial, sans-serif", "size": 13, "color": BLACK},
+            "paper_bgcolor": "white",
+            "plot_bgcolor": "white",
+            "showlegend": True,
+            "legend": legend | {"yanchor": "bottom", "traceorder": "normal", "maxheight": 400},
+            "hoverlabel": {"namelength": -1},
+            "xaxis": self._x_axis | {"anchor": self.y_axis},
+        }
+        layout["annotations"] = [*layout["annotations"], *headings]
+        return {"data": self._traces, "layout": defaults | layout}
+
+    def _thin(self, *series: Any) -> Any:
+        kept = extremes(*series)
+        self._thinned |= len(kept) < len(series[0])
+        return kept
+
+
+def named_ticks(names: Sequence[object], longest: int = 24) -> Plain:
+    """An axis of names at 0, 1, …: plotly would read some names as numbers or dates."""
+    ticks = [label(name, longest) for name in names]
+    return {"tickvals": list(range(len(names))), "ticktext": ticks, "zeroline": False}
+
+
+def rows_of(names: Sequence[object]) -> Plain:
+    """A panel with a row for each name, from the top down."""
+    size = {"height": 40 + 34 * len(names), "range": [len(names) - 0.4, -0.6]}
+    return named_ticks(names) | size | {"y_title": ""}
+
+
+def counting(last: float) -> Plain:
+    """An axis of whole numbers."""
+    return {"dtick": 1} if last <= 8 else {}
+
+
+def _axis_name(number: int) -> str:
+    return "y" if number == 1 else f"y{number}"

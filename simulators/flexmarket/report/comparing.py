@@ -1,0 +1,174 @@
+"""Several runs side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from flexmarket.report.answer import notes
+from flexmarket.report.chart import Chart, rows_of
+from flexmarket.report.figures.convergence import LEAST_GAP, LOG_AXIS
+from flexmarket.report.page import Page
+from flexmarket.report.run import Run
+from flexmarket.report.style import BLUE, amount, colour, pen, shortened
+from flexmarket.report.time_chart import TimeChart
+from flexmarket.results.wording import comparison
+
+Runs = Mapping[str, Run]
+MOST_LINES, MOST_FLEETS = 12, 12
+_SYMBOLS = ("circle", "diamond", "square", "triangle-up", "cross", "star", "x")
+
+
+def page_of(runs: Runs) -> Page:
+    remarks = [
+        f"{name}: {note}" for name, run in runs.items() for note in notes(run.summary, run.timeline)
+    ]
+    lines = dict(list(runs.items())[:MOST_LINES])
+    if len(runs) > MOST_LINES:
+        remarks.insert(0, f"Figures with a line or mark for each run show the first {MOST_LINES}.")
+    if not _one_currency(runs):
+        remarks.insert(0, "The runs have different currencies, and nothing is converted.")
+    charts: dict[str, Callable[[], Chart | None]] = {
+        "cost": partial(_bars, runs, "Total cost", _money(runs, "Total cost"), "total_cost"),
+        "peak": partial(_bars, runs, "Peak demand", "Peak (MW)", "peak_mw"),
+        "demand": partial(_demand, lines),
+        "prices": partial(_prices, lines),
+        "bills": partial(_bills, lines),
+        "market-power": partial(_market_power, runs),
+        "convergence": partial(_convergence, lines),
+    }
+    first = next(iter(runs))
+    setting = f"{len(runs)} runs side by side. Changes are against the first, {first}."
+    return Page("Comparison", setting, _table(runs), charts, list(_headlines(runs)), remarks)
+
+
+def _headlines(runs: Runs) -> list[tuple[str, str, str]]:
+    first, found = next(iter(runs.values())).summary, []
+    for name, run in list(runs.items())[:MOST_LINES]:
+        own, note = run.summary, "total cost"
+        is_alike = all(own[key] == first[key] for key in ("currency", "market"))
+        if own is not first and is_alike and first["total_cost"]:
+            note += f", {(own['total_cost'] - first['total_cost']) / abs(first['total_cost']):+.2%}"
+        if own["market"] != "supply-function":
+            note += f"; peak {amount(own['peak_mw'])} MW"
+        found.append((shortened(name), f"{amount(own['total_cost'])} {own['currency']}", note))
+    return found
+
+
+def _table(runs: Runs) -> list[list[str]]:
+    columns = []
+    for run in runs.values():
+        own = run.summary
+        head = {"scenario": own["name"], "market": own["market"], "scheme": own["coordination"]}
+        columns.append(head | {row[0]: row[1] for row in comparison(own)[1:]})
+    # A row that only later runs have goes after the row that it follows there.
+    labels: list[str] = []
+    for column in columns:
+        place = 0
+        for label in column:
+            if label not in labels:
+                labels.insert(place, label)
+            place = labels.index(label) + 1
+    return [["", *runs], *([label, *(x.get(label, "–") for x in columns)] for label in labels)]
+
+
+def _bars(runs: Runs, title: str, x_title: str, key: str) -> Chart | None:
+    if key == "peak_mw" and all(x.summary["market"] == "supply-function" for x in runs.values()):
+        return None
+    values = [run.summary[key] for run in runs.values()]
+    chart = Chart(title, f"Each run's {title.lower()}.", x_title)
+    chart.panel(**rows_of(list(runs)))
+    bars = {"text": list(map(amount, values)), "marker": {"color": BLUE}, "hoverinfo": "x"}
+    chart.add("", type="bar", orientation="h", x=values, y=np.arange(len(runs)), **bars)
+    return chart
+
+
+def _demand(runs: Runs) -> Chart | None:
+    def demand(run: Run) -> pd.Series:
+        return (run.at_buses("inflexible_mw") + run.at_buses("flexible_mw")).sum(axis=1)
+
+    return _over_time(runs, "Demand", "Inflexible and flexible together.", "Demand (MW)", demand)
+
+
+def _prices(runs: Runs) -> Chart | None:
+    caption, title = "The price of energy, as a mean over the buses.", _money(runs, "Price", "MWh")
+    return _over_time(runs, "Prices", caption, title, lambda x: x.at_buses("price").mean(axis=1))
+
+
+def _over_time(
+    runs: Runs, title: str, caption: str, y_title: str, values: Callable[[Run], pd.Series]
+) -> Chart | None:
+    timelines = [run.timeline for run in runs.values()]
+    if all(each.slots == 1 for each in timelines):
+        return None
+    if all(each == timelines[0] for each in timelines):
+        shared = TimeChart(title, caption, timelines[0])
+        shared.panel(y_title, height=300)
+        for position, (name, run) in enumerate(runs.items()):
+            shared.steps(name, values(run), **pen(position))
+        return shared
+    chart = Chart(title, f"{caption} The runs' slots differ.", "Hours from each run's start")
+    chart.panel(y_title, height=300)
+    for position, (name, run) in enumerate(runs.items()):
+        hours = run.timeline.slot_hours * (np.arange(run.timeline.slots) + 0.5)
+        chart.line(name, hours, values(run), dots=True, **pen(position))
+    return chart
+
+
+def _bills(runs: Runs) -> Chart | None:
+    bills = [
+        {
+            name: x["mean_bill"]
+            for name, x in run.summary["fleets"].items()
+            if x["kind"] != "density"
+        }
+        for run in runs.values()
+    ]
+    if not (fleets := list(dict.fromkeys(name for each in bills for name in each))):
+        return None
+    caption = "The mean bill of each fleet; below zero its devices earn."
+    caption += f" These are the first {MOST_FLEETS} fleets." * (len(fleets) > MOST_FLEETS)
+    chart, fleets = Chart("Bills", caption, _money(runs, "Mean bill")), fleets[:MOST_FLEETS]
+    chart.panel(**rows_of(fleets))
+    for position, (name, own) in enumerate(zip(runs, bills, strict=True)):
+        x, symbol = np.array(list(map(own.get, fleets)), float), _SYMBOLS[position % len(_SYMBOLS)]
+        y = np.arange(len(fleets)) + 0.4 * ((position + 0.5) / len(runs) - 0.5)
+        chart.points(name, x, y, colour(position), symbol=symbol, size=10)
+    return chart
+
+
+def _market_power(runs: Runs) -> Chart | None:
+    found = {name: x.summary["market_power"] for name, x in runs.items() if x.has("market_power")}
+    if not found:
+        return None
+    caption = "The largest ratio of the strategic equilibrium to the competitive one."
+    chart = Chart("Market power", caption, "Strategic over competitive")
+    chart.panel(**rows_of(list(found)))
+    for position, what in enumerate(("price", "cost")):
+        x = np.array([each[f"max_{what}_ratio"] for each in found.values()], float)
+        chart.points(what, x, range(len(x)), colour(position), symbol=_SYMBOLS[position], size=10)
+    return chart
+
+
+def _convergence(runs: Runs) -> Chart | None:
+    chart, is_empty = Chart("Convergence", "The gap after each round.", "Round"), True
+    chart.panel("Gap", **LOG_AXIS)
+    for position, (name, run) in enumerate(runs.items()):
+        if run.has("rounds") and not run.has("rounds", "slot"):
+            gaps = run.read("rounds", "gap").gap.clip(lower=LEAST_GAP)
+            chart.line(name, np.arange(len(gaps)) + 1, gaps, dots=True, **pen(position))
+            is_empty &= len(gaps) < 2
+    return None if is_empty else chart
+
+
+def _one_currency(runs: Runs) -> bool:
+    return len({run.summary["currency"] for run in runs.values()}) == 1
+
+
+def _money(runs: Runs, title: str, per: str = "") -> str:
+    if _one_currency(runs):
+        return next(iter(runs.values())).money(title, per)
+    return f"{title} (own currency{f'/{per}' * bool(per)})"

@@ -1,0 +1,102 @@
+"""Tables as CSV files that a spreadsheet can open safely."""
+
+from __future__ import annotations
+
+import codecs
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
+
+from flexmarket.errors import InputError
+from flexmarket.report.files import replacing
+from flexmarket.report.run import Run
+
+RECORD = ".flexmarket-csv.json"
+# A spreadsheet takes such a cell for a formula, even in quotes, unless an apostrophe comes first.
+_FORMULA = r"^(\s*[=+\-@＝＋－＠]|[\t\r\n])"
+
+Tables = Mapping[str, Iterable[pa.Table]]
+"""Each table in its parts."""
+
+
+def tables_of(run: Run) -> Tables:
+    return {name: run.parts(name) for name in run.tables}
+
+
+def check_free(names: Iterable[str], folder: Path) -> None:
+    """An export replaces only the files of an earlier one, and only if nobody has changed them."""
+    earlier = _record(folder)
+    paths = [path for name in names if os.path.lexists(path := folder / f"{name}.csv")]
+    if others := [x.name for x in paths if not x.is_file() or earlier.get(x.name) != _digest(x)]:
+        raise InputError(
+            f"{folder}: the export would replace {', '.join(others)}, which no earlier export "
+            "left like that; choose another folder"
+        )
+
+
+def write_csv(tables: Tables, folder: Path) -> list[Path]:
+    check_free(tables, folder)
+    record, paths = _record(folder), []
+    for name, parts in tables.items():
+        paths.append(path := folder / f"{name}.csv")
+        with replacing(path) as file:
+            # Without this mark, Excel misreads all but ASCII.
+            file.write(codecs.BOM_UTF8)
+            for number, part in enumerate(parts):
+                csv.write_csv(_as_cells(part), file, csv.WriteOptions(include_header=number == 0))
+        record[path.name] = _digest(path)
+        with replacing(folder / RECORD) as file:
+            file.write(json.dumps(record, indent=2).encode())
+    return paths
+
+
+def _as_cells(table: pa.Table) -> pa.Table:
+    names = _as_text(pa.array(table.column_names, pa.string())).to_pylist()
+    return pa.table([_column(column) for column in table.columns], names)
+
+
+def _column(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    kind = column.type
+    if pa.types.is_timestamp(kind) and kind.tz:
+        return _local_times(column.to_pandas())
+    if pa.types.is_nested(kind):
+        return _as_text(pa.array(map(str, column.to_pylist()), pa.string()))
+    if pa.types.is_dictionary(kind) or pa.types.is_string(kind) or pa.types.is_large_string(kind):
+        return _as_text(column.cast(pa.string()))
+    return column
+
+
+def _as_text(cells: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(cells, _FORMULA, r"'\1", max_replacements=1)
+
+
+def _local_times(times: pd.Series) -> pa.Array:
+    """With their offset from UTC, to the second. pandas' own formatting takes ten times as long."""
+    local = times.dt.tz_localize(None)
+    minutes = (local - times.dt.tz_convert(None)) // pd.Timedelta(minutes=1)
+    offsets = {
+        x: "{}{:02}:{:02}".format("+-"[x < 0], *divmod(abs(x), 60))
+        for x in map(int, minutes.dropna().unique())
+    }
+    clock = pa.array(local.dt.round("s")).cast(pa.timestamp("s")).cast(pa.string())
+    offset = pa.array(minutes.map(offsets).astype(object), pa.string(), from_pandas=True)
+    return pc.binary_join_element_wise(clock, offset, "")
+
+
+def _record(folder: Path) -> dict[str, str]:
+    try:
+        return dict(json.loads((folder / RECORD).read_text("utf-8")))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

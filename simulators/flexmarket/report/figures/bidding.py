@@ -1,0 +1,97 @@
+"""Supply-function bidding: who sheds, what they bid, and what market power does."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from flexmarket.report.chart import Chart, named_ticks
+from flexmarket.report.figures.demand import fleet_parts
+from flexmarket.report.figures.sampling import evenly
+from flexmarket.report.run import Run
+from flexmarket.report.style import BLACK, BLUE, GREY, ORANGE, PALETTE, amount, colour
+from flexmarket.report.time_chart import TimeChart
+
+MOST_CUSTOMERS = 300
+_BEHAVIOURS = (("competitive", BLUE), ("strategic", ORANGE))
+
+
+def deficit(run: Run) -> TimeChart | None:
+    if not run.has("system", "deficit_mw") or run.timeline.slots == 1:
+        return None
+    caption = "Who covers the deficit, and at what price. Below zero, load is added to a surplus."
+    chart = TimeChart("Shed load", caption, run.timeline)
+    chart.panel("Shed (MW)", height=220)
+    chart.stack(fleet_parts(run, -run.wide("fleets", "power_mw", "fleet")))
+    chart.steps("deficit", run.series("deficit_mw"), BLACK, width=1.5)
+    chart.panel(run.money("Price", "MWh"), height=160)
+    chart.steps("price", run.at_buses("price").mean(axis=1), GREY)
+    return chart
+
+
+def bids(run: Run) -> Chart | None:
+    if not run.has("devices", "last_bid"):
+        return None
+    customers, note = _customers(run, "last_bid")
+    if not customers:
+        return None
+    caption = "Each customer's last bid b: it sheds b times the price. Low costs make high bids."
+    chart = Chart("Bids", caption + note, "Customers, by their bid", showticklabels=False, ticks="")
+    chart.panel("Bid (MW per unit of price)", rangemode="tozero")
+    ranks = pd.concat(customers.values(), ignore_index=True).last_bid
+    ranks, first = ranks.rank(method="first", ascending=False).to_numpy(), 0
+    for position, (name, own) in enumerate(customers.items()):
+        x, first = ranks[first : first + len(own)], first + len(own)
+        bars = {"y": own.last_bid.to_numpy(), "marker": {"color": colour(position)}}
+        chart.add(name, type="bar", x=x, width=0.85, hoverinfo="y+name", **bars)
+    chart.layout["barmode"] = "overlay"
+    return chart
+
+
+def market_power(run: Run) -> Chart | None:
+    if not run.has("market_power"):
+        return None
+    table = run.read("market_power").set_index("slot")
+    caption = "The equilibrium if customers take the price as given, and if they bid strategically."
+    figures = (("price", run.money("Price", "MWh")), ("cost", run.money("Customers' cost")))
+    if run.timeline.slots > 1:
+        table = table.reindex(range(run.timeline.slots))
+        over_time = TimeChart("Market power", caption, run.timeline)
+        for figure, title in figures:
+            over_time.panel(title, height=170)
+            for name, color in _BEHAVIOURS:
+                over_time.steps(name, table[f"{name}_{figure}"], color)
+        return over_time
+    chart = Chart("Market power", caption, **named_ticks([name for name, _ in _BEHAVIOURS]))
+    for figure, title in figures:
+        chart.panel(title, height=150)
+        values = np.array([table[f"{name}_{figure}"].iloc[0] for name, _ in _BEHAVIOURS], float)
+        look = {"marker": {"color": [color for _, color in _BEHAVIOURS]}, "width": 0.5}
+        text = ["" if np.isnan(value) else amount(value) for value in values]
+        chart.add("", type="bar", x=[0, 1], y=values, text=text, hoverinfo="y", **look)
+    return chart
+
+
+def revenues(run: Run) -> Chart | None:
+    columns = ("competitive_net_revenue", "strategic_net_revenue")
+    if not run.has("devices", *columns):
+        return None
+    customers, note = _customers(run, *columns)
+    if not customers:
+        return None
+    caption = "Each customer's revenue less its cost. Above the line, it gains by market power."
+    chart = Chart("Who gains", caption + note, run.money("Net revenue, competitive"))
+    chart.panel(run.money("Net revenue, strategic"), height=280)
+    most = max(own[columns[0]].max() for own in customers.values())
+    chart.line("no gain", [0, most], [0, most], GREY, dash="dot", width=1)
+    for position, (name, own) in enumerate(customers.items()):
+        chart.points(name, own[columns[0]], own[columns[1]], colour(position), opacity=0.8)
+    return chart
+
+
+def _customers(run: Run, *columns: str) -> tuple[dict[str, pd.DataFrame], str]:
+    names = run.fleets("curtailable")
+    found = evenly(run, names[: len(PALETTE)], columns, MOST_CUSTOMERS)
+    count = sum(run.summary["fleets"][name]["devices"] for name in names)
+    shown = sum(map(len, found.values()))
+    return found, f" A sample of {shown:,} of the {count:,} is drawn." * (shown < count)

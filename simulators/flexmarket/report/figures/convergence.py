@@ -1,0 +1,81 @@
+"""How the rounds came to their end."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from flexmarket.report.chart import Chart, counting
+from flexmarket.report.run import Run
+from flexmarket.report.style import BLUE, GREY, RED
+from flexmarket.report.time_chart import TimeChart
+
+# Gaps below this are rounding errors, and zero has no place on a logarithmic axis.
+LEAST_GAP = 1e-12
+LOG_AXIS = {"type": "log", "minexponent": 2}
+
+
+def draw(run: Run) -> Chart | None:
+    if not run.has("rounds"):
+        return None
+    rounds = run.read("rounds")
+    if "price" in rounds:
+        return _one_slot(run, rounds)
+    if "slot" in rounds and rounds.slot.nunique() > 1:
+        return _clearings(run, rounds)
+    if len(rounds) < 2:
+        return None
+    caption = "The gap and the total cost after each round. The gap bounds what is left to save."
+    if (is_feasible := rounds.get("feasible")) is not None and not is_feasible.all():
+        caption += " Rounds with no feasible solution yet have no cost."
+        rounds = rounds.assign(total_cost=rounds.total_cost.where(is_feasible))
+    if run.has("buses", "vm_pu"):
+        caption += " The gap rises again where an AC power flow corrects the market."
+    chart = Chart("Convergence", caption, "Round", **counting(len(rounds)))
+    x, target = np.arange(len(rounds)) + 1, run.summary["target_gap"]
+    chart.panel("Gap", height=190, **LOG_AXIS)
+    chart.line("gap", x, rounds.gap.clip(lower=LEAST_GAP), BLUE, dots=True)
+    if run.summary["coordination"] in ("equilibrium", "swaps"):
+        chart.line("target", x[[0, -1]], [target, target], RED, dash="dash", width=1.5)
+    chart.panel(run.money("Total cost"), height=160, exponentformat="none")
+    chart.line("total cost", x, rounds.total_cost, GREY, dots=True)
+    return chart
+
+
+def _clearings(run: Run, rounds: pd.DataFrame) -> TimeChart:
+    each = rounds.groupby("slot").gap.agg(["last", "size"])
+    caption = "The gap that each clearing left, and the rounds that it took."
+    chart = TimeChart("Convergence", caption, run.timeline)
+    x, target = chart.edges[each.index], run.summary["target_gap"]
+    chart.panel("Gap", height=170, **LOG_AXIS)
+    chart.line("gap", x, each["last"].clip(lower=LEAST_GAP), BLUE, dots=True, width=1.5)
+    chart.line("target", x[[0, -1]], [target, target], RED, dash="dash", width=1.5)
+    chart.panel("Rounds", height=130, rangemode="tozero", **counting(each["size"].max()))
+    chart.line("rounds", x, each["size"], GREY, dots=True, width=1.5)
+    return chart
+
+
+def _one_slot(run: Run, rounds: pd.DataFrame) -> Chart | None:
+    slot = int(rounds.slot.value_counts(sort=False).idxmax())
+    own = rounds[rounds.slot == slot]
+    if len(own) < 2:
+        return None
+    caption = "The announced price in each round, and the answer to it"
+    if run.timeline.slots > 1:
+        caption += f", in the slot that took longest ({run.timeline.label(slot)})"
+    chart = Chart("Convergence", f"{caption}.", "Round", **counting(len(own)))
+    x = np.arange(len(own)) + 1
+    chart.panel(run.money("Price", "MWh"), height=160)
+    chart.line("price", x, own.price, BLUE, dots=True)
+    chart.panel("Power (MW)", height=160)
+    if "offered_mw" in own:
+        name, answer_mw, goal = "offered", own.offered_mw, "deficit"
+    else:
+        name, answer_mw, goal = "load", own.load_kwh / 1000 / run.timeline.slot_hours, "supply"
+    chart.line(name, x, answer_mw, GREY, dots=True)
+    goal_mw = abs(run.series(f"{goal}_mw")[slot])
+    chart.line(goal, x[[0, -1]], [goal_mw, goal_mw], RED, dash="dash", width=1.5)
+    if "distance_kwh" in own and (own.distance_kwh > 0).sum() > 1:
+        chart.panel("kWh", "the farthest house from its equilibrium", height=130, **LOG_AXIS)
+        chart.line("", x, own.distance_kwh.where(own.distance_kwh > 0), BLUE, dots=True)
+    return chart

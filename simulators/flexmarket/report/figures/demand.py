@@ -1,0 +1,76 @@
+"""Demand, and each fleet's share of it."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from flexmarket.arrays import Floats
+from flexmarket.report.run import Run
+from flexmarket.report.style import BLACK, GREY, PALE, PALETTE, RED, colour, dash
+from flexmarket.report.thinning import largest, with_rest
+from flexmarket.report.time_chart import TimeChart
+
+MOST_BUSES = 4
+_COMPARED = (RED, "#332288", GREY)
+
+
+def total(run: Run) -> TimeChart | None:
+    if run.summary["market"] == "supply-function":
+        return None
+    caption = "What the fleets draw, on top of inflexible demand; power fed back lies below zero."
+    if compared := run.compared("flexible_mw"):
+        caption += " Broken lines are the total under the compared schemes: see where they peak."
+    chart = TimeChart("Demand", caption, run.timeline)
+    chart.panel("Demand (MW)", height=320)
+    fleets = run.wide("fleets", "power_mw", "fleet")
+    others = {name: table.sum(axis=1) for name, table in compared.items()}
+    inflexible, flexible = (run.at_buses(x).sum(axis=1) for x in ("inflexible_mw", "flexible_mw"))
+    _draw(chart, run, inflexible, flexible, fleets, others)
+    return chart
+
+
+def by_bus(run: Run) -> TimeChart | None:
+    inflexible, flexible = run.at_buses("inflexible_mw"), run.at_buses("flexible_mw")
+    buses = largest(flexible, MOST_BUSES) or largest(inflexible, MOST_BUSES)
+    if inflexible.shape[1] == 1 or not buses or run.summary["market"] == "supply-function":
+        return None
+    caption = "The same at each bus where fleets draw power."
+    if (loaded := int(flexible.any().sum())) > len(buses):
+        caption = f"The same at the {len(buses)} of {loaded:,} buses where fleets draw most."
+    elif not loaded:
+        caption = "The same at the buses with the most demand."
+    chart = TimeChart("Demand by bus", caption, run.timeline)
+    compared = run.compared("flexible_mw")
+    for bus in buses:
+        chart.panel("MW", run.bus_name(bus), height=150)
+        fleets = run.wide("fleets", "power_mw", "fleet", bus=bus)
+        others = {name: table[bus] for name, table in compared.items()}
+        _draw(chart, run, inflexible[bus], flexible[bus], fleets, others)
+    return chart
+
+
+def fleet_parts(run: Run, by_fleet: pd.DataFrame) -> list[tuple[str, Floats, str]]:
+    """A fleet has the same colour in every figure."""
+    shown = largest(run.wide("fleets", "power_mw", "fleet"), len(PALETTE) - 1)
+    return [
+        (str(name), values, colour(shown.index(name)) if name in shown else GREY)
+        for name, values in with_rest(by_fleet, shown, "other fleets")
+    ]
+
+
+def compared_pen(position: int) -> dict[str, str]:
+    return {"color": _COMPARED[position % len(_COMPARED)], "dash": dash(position)}
+
+
+def _draw(
+    chart: TimeChart,
+    run: Run,
+    inflexible: pd.Series,
+    flexible: pd.Series,
+    fleets: pd.DataFrame,
+    others: dict[str, pd.Series],
+) -> None:
+    chart.stack([("inflexible", inflexible.to_numpy(), PALE), *fleet_parts(run, fleets)])
+    for position, (name, other) in enumerate(others.items()):
+        chart.steps(f"total, {name}", inflexible + other, width=1.5, **compared_pen(position))
+    chart.steps(f"total, {run.summary['coordination']}", inflexible + flexible, BLACK, width=1.5)

@@ -1,0 +1,92 @@
+"""Single devices: how their bills spread, and what a few of them do."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from flexmarket.report.chart import Chart, rows_of
+from flexmarket.report.figures.demand import compared_pen
+from flexmarket.report.figures.sampling import evenly
+from flexmarket.report.run import Run
+from flexmarket.report.style import BLACK, BLUE, ORANGE, colour, faint
+from flexmarket.report.time_chart import TimeChart
+
+MOST_FLEETS, MOST_BILLS, MOST_DEVICES = 12, 100_000, 6
+_SYMBOLS = ("diamond", "square", "triangle-up", "cross", "star")
+
+
+def bills(run: Run) -> Chart | None:
+    fleets = {n: x for n, x in run.summary["fleets"].items() if x.get("kind") != "density"}
+    shown = set(sorted(fleets, key=lambda name: -fleets[name]["devices"])[:MOST_FLEETS])
+    if not shown or not run.has("devices", "bill"):
+        return None
+    found = evenly(run, [name for name in fleets if name in shown], ["bill"], MOST_BILLS)
+    if not found:
+        return None
+    caption = (
+        "Each device's bill over the run, with its discomfort; below zero it earns. A box holds "
+        "the middle half of a fleet and its median, and the whiskers reach the extremes."
+    )
+    if len(fleets) > MOST_FLEETS:
+        caption += f" These are the {MOST_FLEETS} largest of {len(fleets):,} fleets."
+    if any(fleets[name]["devices"] > MOST_BILLS for name in found):
+        caption += f" The boxes of large fleets come from a sample of {MOST_BILLS:,}."
+    chart = Chart("Bills", caption, run.money("Bill"))
+    chart.panel(**rows_of(list(found)))
+    marks = np.array([np.quantile(x.bill, [0, 0.25, 0.5, 0.75, 1]) for x in found.values()])
+    box = dict(zip(("lowerfence", "q1", "median", "q3", "upperfence"), marks.T, strict=True))
+    rows, look = np.arange(len(found)), {"line": {"color": BLUE}, "fillcolor": faint(BLUE)}
+    chart.add("", type="box", orientation="h", y=rows, width=0.55, hoverinfo="x", **box, **look)
+    means = [fleets[name]["mean_bill"] for name in found]
+    chart.points(f"mean, {run.summary['coordination']}", means, rows, BLACK)
+    for position, (scheme, other) in enumerate(run.summary["compared"].items()):
+        if other["feasible"]:
+            means = [other["fleets"][name]["mean_bill"] for name in found]
+            color, symbol = compared_pen(position)["color"], _SYMBOLS[position % len(_SYMBOLS)]
+            chart.points(f"mean, {scheme}", np.array(means, float), rows, color, symbol=symbol)
+    return chart
+
+
+def schedules(run: Run) -> TimeChart | None:
+    if not run.has("sample_schedules") or run.timeline.slots == 1:
+        return None
+    rows = run.read("sample_schedules", "fleet", "device", "slot", "power_kw")
+    rows = rows[~rows.fleet.isin(run.fleets("density"))]
+    # The first of every fleet, then the second of every fleet, and so on.
+    keys = rows[["fleet", "device"]].drop_duplicates()
+    turn = keys.groupby("fleet", observed=True).cumcount().to_numpy()
+    chosen = keys.iloc[np.sort(np.argsort(turn, kind="stable")[:MOST_DEVICES])]
+    if not (wanted := list(chosen.itertuples(index=False, name=None))):
+        return None
+    stay = ["arrival", "departure", "stay_h"]
+    devices = run.devices(wanted, "bus", *(stay if run.has("devices", *stay) else []))
+    windows = {key: _window(devices.loc[key]) for key in wanted}
+    caption = "What a few devices draw, under the prices that they pay. Below zero they give power."
+    if any(windows.values()):
+        caption += " The shade is an EV's stay, if it has just one."
+    chart = TimeChart("A few devices", caption, run.timeline)
+    chart.panel(run.money("", "MWh").strip(" ()"), "price", height=110)
+    prices = run.at_buses("price")
+    for position, bus in enumerate(devices.bus.unique()):
+        name = f"price, {run.bus_name(bus)}" if prices.shape[1] > 1 else "price"
+        chart.steps(name, prices[bus], colour(position + 2), width=1.5)
+    for fleet, device in wanted:
+        own, power = rows[(rows.fleet == fleet) & (rows.device == device)], np.zeros(len(prices))
+        power[own.slot] = own.power_kw
+        bus = int(devices.bus[fleet, device])
+        where = f", {run.bus_name(bus)}" * (prices.shape[1] > 1)
+        chart.panel("kW", f"{fleet} no. {device}{where}", height=70, nticks=4)
+        chart.stack([("power", power, BLUE)])
+        if window := windows[fleet, device]:
+            chart.shade("plugged in", *window, ORANGE)
+    return chart
+
+
+def _window(device: pd.Series) -> tuple[str, str] | None:
+    """Of an EV with several stays, the results keep only the first arrival and last departure."""
+    if pd.isna(device.get("arrival")) or pd.isna(device.get("departure")):
+        return None
+    if (device.departure - device.arrival).total_seconds() / 3600 > device.stay_h + 0.01:
+        return None
+    return f"{device.arrival:%Y-%m-%d %H:%M:%S}", f"{device.departure:%Y-%m-%d %H:%M:%S}"

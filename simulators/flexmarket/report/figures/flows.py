@@ -1,0 +1,61 @@
+"""Flows against their limits."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from flexmarket.report.run import Run
+from flexmarket.report.style import BLUE, RED
+from flexmarket.report.time_chart import TimeChart
+
+MOST_BRANCHES = 6
+# A limit that is this far above every flow stands for none, and would flatten the figure.
+LEAST_PERCENT = 5
+
+
+def draw(run: Run) -> TimeChart | None:
+    if not run.has("branches", "flow_mw"):
+        return None
+    flows, used = by_branch(run, "flow_mw"), percent_of_limit(run)
+    fullest = used.max().fillna(0).where(lambda most: most > LEAST_PERCENT, 0).round(1)
+    order = np.lexsort((-flows.abs().mean().to_numpy(), -fullest.to_numpy()))[:MOST_BRANCHES]
+    is_ac = run.has("branches", "loading_percent")
+    caption = "The flow on each branch, from its first bus to its second."
+    if flows.shape[1] > len(order):
+        caption = f"The {len(order)} fullest of {flows.shape[1]:,} branches."
+    if not fullest.any():
+        caption = "The largest flows, from a branch's first bus to its second; no limit is near."
+    elif is_ac:
+        caption += " Loading is by the AC power flow, so it counts reactive power too."
+    else:
+        caption += " A limit is drawn on the side that the flow comes nearer to."
+    chart = TimeChart("Flows and limits", caption, run.timeline)
+    limits = by_branch(run, "limit_mw")
+    for position in order:
+        element, number, one, other = flows.columns[position]
+        heading = f"{element} {number}: {run.bus_name(one)} → {run.bus_name(other)}"
+        flow, is_limited = flows.iloc[:, position], fullest.iloc[position] > 0
+        if is_ac and is_limited:
+            chart.panel("% of limit", heading, height=95, rangemode="tozero")
+            chart.steps("flow", used.iloc[:, position], BLUE)
+            chart.steps("limit", np.full(len(flow), 100), RED, dash="dash", width=1.5)
+            continue
+        chart.panel("MW", heading, height=95, rangemode="tozero")
+        chart.steps("flow", flow, BLUE)
+        if is_limited:
+            side = np.sign(flow.iloc[flow.abs().argmax()])
+            chart.steps("limit", side * limits.iloc[:, position], RED, dash="dash", width=1.5)
+    return chart
+
+
+def by_branch(run: Run, column: str) -> pd.DataFrame:
+    return run.wide("branches", column, "element", "branch", "from_bus", "to_bus")
+
+
+def percent_of_limit(run: Run) -> pd.DataFrame:
+    is_ac = run.has("branches", "loading_percent")
+    used, allowed = ("loading_percent", "max_loading_percent") if is_ac else ("flow_mw", "limit_mw")
+    columns = by_branch(run, "flow_mw").columns
+    used_, allowed_ = (by_branch(run, x).reindex(columns=columns) for x in (used, allowed))
+    return 100 * used_.abs() / allowed_

@@ -1,0 +1,78 @@
+"""The grid, with each bus's mean price and the branches that fill up."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from flexmarket.arrays import Ints
+from flexmarket.report.chart import Chart, Plain
+from flexmarket.report.figures.flows import percent_of_limit
+from flexmarket.report.layout import graph_of, positions, segments
+from flexmarket.report.run import Run
+from flexmarket.report.style import BLACK, RED, amount, label
+
+MOST_NAMED, MOST_BUSES = 40, 12_000
+FULL_PERCENT = 99.5
+
+
+def draw(run: Run) -> Chart | None:
+    prices = run.at_buses("price").mean()
+    if not run.has("branches", "flow_mw") or not 2 <= len(prices) <= MOST_BUSES:
+        return None
+    used = percent_of_limit(run)
+    one, other = ends(used.columns, prices.index)
+    x, y = positions(graph_of(len(prices), one, other)).T.round(2)
+    caption = (
+        "Each bus in the colour of its mean price, and the branches that reach their limit in "
+        "some slot. The drawing shows what is connected, not where it lies."
+    )
+    chart = Chart("Map of prices", caption, visible=False)
+    chart.panel("", height=320 if len(prices) <= 10 else 460, visible=False)
+    is_full = used.max().to_numpy() >= FULL_PERCENT
+    for name, which, line in (
+        ("branch", ~is_full, {"color": "#999", "width": 1.5 if len(prices) < 300 else 0.7}),
+        ("reaches its limit", is_full, {"color": RED, "width": 4}),
+    ):
+        if which.any():
+            path = {"x": segments(x, one[which], other[which])}
+            path["y"] = segments(y, one[which], other[which])
+            chart.add(name, mode="lines", line=line, hoverinfo="skip", **path)
+    is_named = len(prices) <= MOST_NAMED
+    chart.add(
+        "",
+        x=x,
+        y=y,
+        mode="markers+text" if is_named else "markers",
+        text=[str(bus) for bus in prices.index] if is_named else None,
+        textposition="top center",
+        cliponaxis=False,
+        hovertext=[label(f"{run.bus_name(bus)}: {amount(p)}") for bus, p in prices.items()],
+        hoverinfo="text",
+        marker=_marker(run, prices),
+    )
+    chart.layout["margin"] = {"l": 16, "r": 16, "t": 44, "b": 56}
+    return chart
+
+
+def ends(branches: pd.Index, buses: pd.Index) -> tuple[Ints, Ints]:
+    """The positions of the branches' two ends among the buses."""
+    one, other = (buses.get_indexer([branch[side] for branch in branches]) for side in (2, 3))
+    return one, other
+
+
+def _marker(run: Run, prices: pd.Series) -> Plain:
+    # Rounding errors are not to fill the whole scale.
+    middle = (prices.max() + prices.min()) / 2
+    reach = max(prices.max() - middle, 0.005 * abs(middle), 1e-6)
+    title = {"text": label(run.money("Mean price", "MWh")), "side": "bottom"}
+    bar = {"orientation": "h", "y": 0, "yanchor": "top", "thickness": 12, "len": 0.8}
+    return {
+        "color": prices.to_numpy(),
+        "colorscale": "Viridis",
+        "cmin": middle - reach,
+        "cmax": middle + reach,
+        "size": float(np.clip(90 / np.sqrt(len(prices)), 5, 26)),
+        "line": {"color": BLACK, "width": 0.5 if len(prices) < 300 else 0},
+        "colorbar": bar | {"title": title, "outlinewidth": 0},
+    }

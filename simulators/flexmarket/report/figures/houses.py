@@ -1,0 +1,46 @@
+"""Real-time pricing: load against supply, and what that does indoors."""
+
+from __future__ import annotations
+
+from flexmarket.report.run import Run
+from flexmarket.report.style import BLACK, BLUE, ORANGE, RED, colour
+from flexmarket.report.time_chart import TimeChart
+
+MOST_FLEETS = 4
+
+
+def supply_limit(run: Run) -> TimeChart | None:
+    if not run.has("system", "supply_mw", "wanted_mw"):
+        return None
+    caption = (
+        "Where the houses would want more than the supply at the base price, the price rises "
+        "until their load meets it."
+    )
+    chart = TimeChart("Load and supply", caption, run.timeline)
+    chart.panel("Power (MW)", rangemode="tozero")
+    chart.steps("wanted at the base price", run.series("wanted_mw"), ORANGE)
+    chart.steps("drawn", run.at_buses("flexible_mw").sum(axis=1), BLUE, width=3)
+    chart.steps("supply", run.series("supply_mw"), RED, dash="dash", width=1.5)
+    return chart
+
+
+def temperatures(run: Run) -> TimeChart | None:
+    if not run.has("fleets", "mean_indoor_c"):
+        return None
+    columns = ["outdoor_c", "mean_indoor_c", "min_indoor_c", "max_indoor_c"]
+    rows = run.read("fleets", "slot", "fleet", *columns).dropna()
+    names = run.fleets("hvac")
+    caption = "Indoor temperatures at the end of each slot: the mean, and the range of all houses."
+    if len(names) > MOST_FLEETS:
+        caption += f" These are the first {MOST_FLEETS} of {len(names):,} fleets."
+    if run.at_buses("price").shape[1] > 1:
+        caption += " The mean is that of the buses' means."
+    chart = TimeChart("Temperatures", caption, run.timeline)
+    how = dict(zip(columns, ("first", "mean", "min", "max"), strict=True))
+    for position, name in enumerate(names[:MOST_FLEETS]):
+        own = rows[rows.fleet == name].groupby("slot").agg(how).reindex(range(run.timeline.slots))
+        chart.panel("Temperature (°C)", name if len(names) > 1 else "", height=220)
+        chart.band(f"{name}, range", own.min_indoor_c, own.max_indoor_c, colour(position))
+        chart.steps(f"{name}, mean", own.mean_indoor_c, colour(position))
+        chart.steps("outdoors", own.outdoor_c, BLACK, dash="dot", width=1.5)
+    return chart

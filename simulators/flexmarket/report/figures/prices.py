@@ -1,0 +1,70 @@
+"""Prices over time, and what makes them differ between buses."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from flexmarket.report.figures.demand import compared_pen
+from flexmarket.report.run import Run
+from flexmarket.report.style import BLUE, GREY, PALETTE, colour
+from flexmarket.report.thinning import largest, with_rest
+from flexmarket.report.time_chart import TimeChart
+
+
+def over_time(run: Run) -> TimeChart | None:
+    if run.summary["market"] == "supply-function":
+        return None
+    prices, compared = run.at_buses("price"), run.compared("price")
+    title, own = run.money("Price", "MWh"), run.summary["coordination"]
+    if not any(map(_differs_by_bus, (prices, *compared.values()))):
+        chart = TimeChart("Prices", "The price of energy, which all pay alike.", run.timeline)
+        chart.panel(title)
+        for position, (name, other) in enumerate(compared.items()):
+            chart.steps(name, other.mean(axis=1), width=1.5, **compared_pen(position))
+        chart.steps(own, prices.mean(axis=1), BLUE)
+        return chart
+
+    caption, buses = "The price of energy at each bus.", list(prices.columns)
+    if many := len(buses) > len(PALETTE):
+        by_mean = prices.mean().sort_values(kind="stable").index
+        buses = [by_mean[0], by_mean[len(by_mean) // 2], by_mean[-1]]
+        caption = (
+            f"The range of the price of energy over all {len(by_mean):,} buses, with the buses "
+            "that are cheapest, in the middle and dearest on average."
+        )
+    caption += " Prices part where a limit of the grid binds."
+    if compared := dict(list(compared.items())[:2]):
+        caption += " Below, the same buses under a compared scheme."
+    chart = TimeChart("Prices", caption, run.timeline)
+    for name, table in {own: prices, **compared}.items():
+        chart.panel(title, name if compared else "", height=200 if compared else 300)
+        if many:
+            chart.band("all buses", table.min(axis=1), table.max(axis=1), GREY)
+        for position, bus in enumerate(buses):
+            chart.steps(run.bus_name(bus), table[bus], colour(position))
+    return chart
+
+
+def parts(run: Run) -> TimeChart | None:
+    if not run.has("price_parts") or not run.has("buses", "energy_price"):
+        return None
+    above = run.at_buses("price") - run.at_buses("energy_price")
+    bus = above.abs().sum().idxmax()
+    limits = run.wide("price_parts", "price", "limit", bus=bus)
+    if limits.empty:
+        return None
+    caption = (
+        f"What each binding limit adds to the price at {run.bus_name(bus)}, or takes off it. "
+        "No bus has a price farther from the energy part."
+    )
+    chart = TimeChart("What limits do to the price", caption, run.timeline)
+    chart.panel(run.money("Part of the price", "MWh"), height=220)
+    shares = with_rest(limits, largest(limits, len(PALETTE) - 1), "other limits")
+    chart.stack([(str(name), x, colour(position)) for position, (name, x) in enumerate(shares)])
+    return chart
+
+
+def _differs_by_bus(prices: pd.DataFrame) -> bool:
+    values = np.nan_to_num(prices.to_numpy())
+    return bool(np.ptp(values, axis=1).max() > 1e-5 * np.abs(values).max())

@@ -1,0 +1,91 @@
+"""A receding run's plans against what happened, and its events."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from flexmarket.report.chart import rows_of
+from flexmarket.report.run import Run
+from flexmarket.report.style import BLUE, GREEN, ORANGE, RED, colour, label
+from flexmarket.report.thinning import MOST_POINTS
+from flexmarket.report.time_chart import TimeChart
+
+MOST_MARKED = 20
+_FAILURES = ("generator-trip", "line-outage", "renewable-shortfall")
+
+
+def plan(run: Run) -> TimeChart | None:
+    if not run.has("buses", "planned_price"):
+        return None
+    caption = (
+        "What happened, against the first plan that held each slot. Prices are means over the "
+        "buses: bills are at the last clearing's, and the real-time price is the real dispatch's."
+    )
+    chart = TimeChart("Plan and outcome", caption, run.timeline)
+    failures = []
+    if run.has("events"):
+        happened = run.read("events", "slot", "kind")
+        failures = happened.slot[happened.kind.isin(_FAILURES)].unique()[:MOST_MARKED]
+    for heading, column in (
+        ("inflexible demand", "inflexible_mw"),
+        ("renewable output", "renewable_mw"),
+        ("fleets", "flexible_mw"),
+    ):
+        real, planned = (run.at_buses(x).sum(axis=1) for x in (column, f"planned_{column}"))
+        if real.any() or planned.any():
+            chart.panel("MW", heading, height=130)
+            chart.steps("first plan", planned, ORANGE, width=1.5)
+            chart.steps("outcome", real, BLUE, width=1.5)
+    chart.panel(run.money("Price", "MWh"), "price", height=160)
+    for name, column, color in (
+        ("first plan", "planned_price", ORANGE),
+        ("real-time price", "real_time_price", GREEN),
+        ("outcome", "price", BLUE),
+    ):
+        chart.steps(name, run.at_buses(column).mean(axis=1), color, width=1.5)
+    for position, slot in enumerate(failures):
+        at = {"x0": str(chart.edges[slot]), "x1": str(chart.edges[slot]), "y0": 0, "y1": 1}
+        look = {"line": {"color": RED, "width": 1.5, "dash": "dot"}, "yref": "paper"}
+        name = "failure" if len(failures) < MOST_MARKED else f"first {MOST_MARKED} failures"
+        chart.layout["shapes"].append(
+            {"type": "line", "name": name, "showlegend": position == 0, **at, **look}
+        )
+    return chart
+
+
+def events(run: Run) -> TimeChart | None:
+    if not run.has("events"):
+        return None
+    happened = run.read("events", "slot", "kind", "what")
+    kinds = happened.kind.unique().tolist()
+    caption = "When each kind of event took effect; point at a mark to see what it befell."
+    if happened.drop_duplicates(["kind", "slot"]).kind.value_counts().max() > MOST_POINTS // 2:
+        caption += " Marks that would cover each other are drawn as one."
+    chart = TimeChart("Events", caption, run.timeline)
+    chart.panel(**rows_of(kinds))
+    stretch = -(-run.timeline.slots // (MOST_POINTS // 2))
+    for row, kind in enumerate(kinds):
+        own = happened[happened.kind == kind].drop_duplicates("slot")
+        own = own if len(own) <= MOST_POINTS // 2 else own[~(own.slot // stretch).duplicated()]
+        chart.add(
+            "",
+            x=chart.edges[own.slot.to_numpy()],
+            y=np.full(len(own), row),
+            mode="markers",
+            marker={
+                "symbol": "line-ns-open",
+                "size": 16,
+                "color": colour(row),
+                "line": {"width": 2},
+            },
+            hovertext=[label(what) for what in own.what],
+            hoverinfo="x+text",
+        )
+    if run.has("system", "reserve_called_mw") and (called := run.series("reserve_called_mw")).any():
+        chart.panel("Reserve (MW)", height=130)
+        chart.steps("reserve called", called, RED, width=4)
+        chart.steps("delivered", run.series("reserve_delivered_mw"), BLUE, width=1.5)
+    if run.has("system", "shed_mw") and (shed := np.nan_to_num(run.series("shed_mw"))).any():
+        chart.panel("Shed (MW)", height=130)
+        chart.steps("shed by bidders", shed, GREEN)
+    return chart

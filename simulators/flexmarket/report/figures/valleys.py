@@ -1,0 +1,112 @@
+"""One signal for all: whether demand's valley has room for the devices."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from flexmarket.report.chart import Chart
+from flexmarket.report.run import Run
+from flexmarket.report.style import BLUE, GREY, ORANGE, RED
+from flexmarket.report.time_chart import TimeChart
+
+Q_TITLE = "q: hours of lower signal (h)"
+MOST_SHADED, CELLS = 12, 60
+
+
+def capacity(run: Run) -> Chart | None:
+    if not run.has("broadcast"):
+        return None
+    table = run.read("broadcast")
+    caption = (
+        "One broadcast gives the equilibrium just if the power that stops at each q (the power "
+        "density) stays below the rise of inflexible demand there (the valley capacity)."
+    )
+    verdicts = (run.summary, *run.summary["compared"].values())
+    failing = next((x["broadcast"]["failing_q_h"] for x in verdicts if "broadcast" in x), [])
+    wide = sorted((x for x in failing if x[1] > x[0]), key=lambda x: x[0] - x[1])[:MOST_SHADED]
+    if len(wide) < len(failing):
+        caption += f" The test fails in {len(failing):,} ranges, some too narrow to shade."
+    chart = Chart("Valley capacity and power density", caption, Q_TITLE)
+    chart.panel("MW per hour of q", height=300, rangemode="tozero")
+    chart.line("valley capacity", table.q_h, table.valley_capacity_mw_per_h, BLUE, True, width=1)
+    chart.line("power density", table.q_h, table.power_density_mw_per_h, ORANGE, True, width=2.5)
+    for low, high in wide:
+        chart.shade("the test fails", low, high, RED)
+    return chart
+
+
+def sorted_demand(run: Run) -> Chart | None:
+    if run.summary["coordination"] != "broadcast":
+        return None
+    inflexible, flexible, renewable = (
+        run.at_buses(f"{name}_mw").sum(axis=1).to_numpy()
+        for name in ("inflexible", "flexible", "renewable")
+    )
+    # Devices fill the slots in the signal's order, also where it is not demand's.
+    net = inflexible - renewable
+    order = np.lexsort((net, -flexible.round(6)))
+    q_h = run.timeline.slot_hours * (np.arange(len(order)) + 0.5)
+    caption = (
+        "The slots in the order in which devices fill them. At an equilibrium, total demand "
+        "never falls from left to right while devices run."
+    )
+    chart = Chart("Demand along q", caption, Q_TITLE)
+    chart.panel("Demand (MW)", height=300)
+    chart.line(
+        "inflexible, less renewable" if renewable.any() else "inflexible", q_h, net[order], GREY
+    )
+    chart.line("flexible", q_h, flexible[order], ORANGE, dash="dash")
+    chart.line("total", q_h, (net + flexible)[order], BLUE)
+    return chart
+
+
+def edges(run: Run) -> TimeChart | None:
+    if not run.has("valley"):
+        return None
+    table = run.read("valley")
+    caption = (
+        "The two edges of the broadcast valley at each width q. A device with a task of q hours "
+        "runs between them if it can start by then. For an equilibrium they must never turn back."
+    )
+    chart = TimeChart("The single valley", caption, run.timeline)
+    chart.panel("Width q (h)", height=280)
+    clock, slots = chart.edges.astype(np.int64), np.arange(len(chart.edges))
+    for side, color in (("left", BLUE), ("right", ORANGE)):
+        at = np.interp(table[f"theta_{side}_h"] / run.timeline.slot_hours, slots, clock)
+        chart.line(f"{side} edge", at.astype(np.int64).astype("datetime64[ms]"), table.q_h, color)
+    return chart
+
+
+def density(run: Run) -> Chart | None:
+    if not run.fleets("density") or not run.has("devices", "task_h", "start_h", "energy_mwh"):
+        return None
+    columns = ("task_h", "start_h", "energy_mwh")
+    cells = [part.drop_null().to_pandas() for part in run.parts("devices", *columns)]
+    task, start, energy = (np.concatenate([part[name] for part in cells]) for name in columns)
+    if not len(task) or not np.ptp(task):
+        return None
+    task_edges = _edges(task)
+    if not np.ptp(start):
+        chart = Chart("The devices' tasks", "The fleets' energy by task time.", "Task time (h)")
+        chart.panel("MWh per hour of task time", height=240)
+        height = np.histogram(task, task_edges, weights=energy)[0] / np.diff(task_edges)
+        middles = (task_edges[1:] + task_edges[:-1]) / 2
+        chart.add("", type="bar", x=middles, y=height, marker={"color": BLUE})
+        return chart
+    caption = "The fleets' energy by task time and by earliest start, in hours after the run's."
+    chart = Chart("The devices' tasks", caption, "Task time (h)")
+    chart.panel("Earliest start (h)", height=300)
+    start_edges = _edges(start)
+    sums = np.histogram2d(start, task, (start_edges, task_edges), weights=energy)[0]
+    z = sums / np.outer(np.diff(start_edges), np.diff(task_edges))
+    bar = {"title": {"text": "MWh/h²"}, "thickness": 12, "outlinewidth": 0}
+    look = {"colorscale": "Viridis", "colorbar": bar}
+    chart.add("", type="heatmap", x=task_edges, y=start_edges, z=z, **look)
+    return chart
+
+
+def _edges(values: np.ndarray) -> np.ndarray:
+    """Bins that hold equally many of a lattice's points, so that they show no false stripes."""
+    points = np.unique(values.round(9))
+    between = np.r_[1.5 * points[0] - 0.5 * points[1], (points[1:] + points[:-1]) / 2]
+    return np.r_[between[:: -(-len(points) // CELLS)], 1.5 * points[-1] - 0.5 * points[-2]]

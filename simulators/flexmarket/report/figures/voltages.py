@@ -1,0 +1,87 @@
+"""Voltages by the AC power flow: over time, and along each feeder."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.csgraph import dijkstra
+
+from flexmarket.report.chart import Chart, counting
+from flexmarket.report.figures.flows import by_branch
+from flexmarket.report.figures.grid_map import MOST_BUSES, ends
+from flexmarket.report.layout import graph_of, segments
+from flexmarket.report.run import Run
+from flexmarket.report.style import BLUE, RED, label
+from flexmarket.report.time_chart import TimeChart
+
+MOST_FEEDERS = 4
+
+
+def over_time(run: Run) -> TimeChart | None:
+    if not run.has("buses", "vm_pu"):
+        return None
+    voltages = run.at_buses("vm_pu")
+    caption = (
+        "The range of voltages over all buses, and the bus that falls lowest, with its limits."
+    )
+    chart = TimeChart("Voltages", caption, run.timeline)
+    for name, buses in _feeders(run).items():
+        here = voltages[buses]
+        weakest = here.min().idxmin()
+        chart.panel("Voltage (pu)", name, height=200)
+        chart.band("all buses", here.min(axis=1), here.max(axis=1), BLUE)
+        chart.steps("lowest bus", here[weakest], BLUE)
+        chart.steps("limit", run.at_buses("min_vm_pu")[weakest], RED, dash="dash", width=1.5)
+        if (ceiling := run.at_buses("max_vm_pu")[weakest]).min() < here.max().max() + 0.03:
+            chart.steps("limit", ceiling, RED, dash="dash", width=1.5)
+    return chart
+
+
+def profile(run: Run) -> Chart | None:
+    if not run.has("buses", "vm_pu") or not run.has("branches", "flow_mw"):
+        return None
+    voltages = run.at_buses("vm_pu")
+    buses = voltages.columns
+    if len(buses) > MOST_BUSES:
+        return None
+    graph = graph_of(len(buses), *ends(by_branch(run, "flow_mw").columns, buses))
+    supplied = run.at_buses("generation_mw").abs().sum().reindex(buses).to_numpy()
+    roots = np.flatnonzero(supplied >= 0.2 * supplied.max())
+    depth, parent, _ = dijkstra(
+        graph, False, roots, return_predecessors=True, unweighted=True, min_only=True
+    )
+    caption = (
+        "The voltage at each bus, in the slot in which it falls lowest. Lines join neighbours, "
+        "so each fork is a lateral."
+    )
+    longest = depth[np.isfinite(depth)].max()
+    chart = Chart(
+        "Voltage along the feeder", caption, "Branches from the supply", **counting(longest)
+    )
+    for name, members in _feeders(run).items():
+        slot = int(voltages[members].min(axis=1).argmin())
+        here, y = buses.get_indexer(members), voltages.iloc[slot].to_numpy()
+        here = here[np.isfinite(depth[here])]
+        if not len(here):
+            continue
+        x, joined = depth - depth[here].min(), here[np.isin(parent[here], here)]
+        chart.panel("Voltage (pu)", f"{name} {run.timeline.label(slot)}".strip(), height=220)
+        path = {"x": segments(x, joined, parent[joined]), "y": segments(y, joined, parent[joined])}
+        chart.add("", mode="lines", line={"color": BLUE, "width": 1}, hoverinfo="skip", **path)
+        names = [label(run.bus_name(bus)) for bus in buses[here]]
+        dots = {"mode": "markers", "marker": {"color": BLUE, "size": 6}, "hovertext": names}
+        chart.add("bus", x=x[here], y=y[here], **dots)
+        floor = run.at_buses("min_vm_pu").iloc[slot][buses[here[np.nanargmin(y[here])]]]
+        chart.line("limit", [0, x[here].max()], [floor, floor], RED, dash="dash", width=1.5)
+    return chart
+
+
+def _feeders(run: Run) -> dict[str, pd.Index]:
+    """The buses of the feeders whose voltage falls lowest, or else of the whole grid."""
+    lowest = run.at_buses("vm_pu").min()
+    if not run.has("buses", "feeder"):
+        return {"": lowest.index}
+    feeder = run.read("buses", "bus", "feeder").drop_duplicates("bus").set_index("bus").feeder
+    groups = lowest.groupby(feeder.astype(str)[lowest.index])
+    names = groups.min().drop("", errors="ignore").nsmallest(MOST_FEEDERS).index
+    return {name: groups.get_group(name).index for name in names}

@@ -1,0 +1,57 @@
+"""Colours and labels. The palette is Okabe and Ito's, which colour-blind readers can tell apart."""
+
+from __future__ import annotations
+
+import html
+import re
+from typing import Any
+
+BLUE, ORANGE, GREEN, PINK, SKY, RED = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#CC79A7",
+    "#56B4E9",
+    "#D55E00",
+)
+PALETTE = (BLUE, ORANGE, GREEN, PINK, SKY, RED)
+BLACK, GREY, PALE = "#1a1a1a", "#767676", "#d4d4d4"
+DASHES = ("dash", "dot", "dashdot", "longdash", "longdashdot")
+LONGEST_NAME = 44
+
+
+def colour(position: int) -> str:
+    return PALETTE[position % len(PALETTE)]
+
+
+def dash(position: int) -> str:
+    return DASHES[position % len(DASHES)]
+
+
+def pen(position: int) -> dict[str, Any]:
+    """Dashes take over where the colours run out."""
+    lap = position // len(PALETTE)
+    return {"color": colour(position), "dash": dash(lap - 1) if lap else "solid"}
+
+
+def faint(hex_colour: str, opacity: float = 0.2) -> str:
+    red, green, blue = bytes.fromhex(hex_colour[1:])
+    return f"rgba({red},{green},{blue},{opacity})"
+
+
+def shortened(text: object, longest: int = LONGEST_NAME) -> str:
+    """Cut in the middle, since names often differ only at their ends."""
+    line = re.sub(r"[\x00-\x1f\x7f]", " ", str(text))
+    half = longest // 2
+    return line if len(line) <= longest else f"{line[: half - 1]}…{line[-half:]}"
+
+
+def label(text: object, longest: int = LONGEST_NAME) -> str:
+    """Text in which plotly finds no tag, no template and no formula."""
+    plain = html.escape(shortened(text, longest), quote=False).replace("%{", "%&#123;")
+    return plain.replace("$", "&#36;") if plain.count("$") > 1 else plain
+
+
+def amount(value: float) -> str:
+    """Four digits or more, and no exponent for a large number."""
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value + 0.0:.4g}"

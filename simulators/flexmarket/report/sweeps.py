@@ -1,0 +1,156 @@
+"""A sweep: each figure of its runs against the keys that were varied."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from flexmarket.errors import InputError
+from flexmarket.report.chart import Chart, named_ticks
+from flexmarket.report.figures.convergence import LEAST_GAP, LOG_AXIS
+from flexmarket.report.page import Page
+from flexmarket.report.style import amount, colour, pen, shortened
+from flexmarket.report.thinning import extremes
+from flexmarket.results.folder import FORMAT, UNFINISHED
+
+INDEX, TABLE = "sweep.json", "sweep.parquet"
+MOST_LINES, MOST_FLEETS, MOST_FIGURES = 12, 6, 20
+_TITLES = {
+    "total_cost": "Total cost",
+    "peak_mw": "Peak (MW)",
+    "gap": "Gap",
+    "rounds": "Rounds",
+    "seconds": "Seconds",
+}
+_BILL = "mean_bill."
+
+
+@dataclass(frozen=True)
+class Sweep:
+    name: str
+    keys: list[str]
+    currency: str
+    runs: pd.DataFrame
+
+
+def read_sweep(folder: Path) -> Sweep:
+    if (folder / UNFINISHED).exists() or not (folder / TABLE).exists():
+        raise InputError(f"{folder}: this sweep is unfinished; run it again")
+    try:
+        index = json.loads((folder / INDEX).read_text("utf-8"))
+        if index["format"] != FORMAT:
+            raise InputError(
+                f"{folder}: has format {index['format']!r}, but this version reads {FORMAT}; "
+                "upgrade mosaik-flexmarket"
+            )
+        runs, keys = pd.read_parquet(folder / TABLE), list(index["keys"])
+        if missing := {"run", "status", "total_cost", *keys} - set(runs.columns):
+            raise ValueError(f"no column {min(missing)}")
+        return Sweep(str(index["name"]), keys, index.get("currency") or "", runs)
+    except (OSError, ValueError, KeyError, TypeError, pa.ArrowException) as error:
+        raise InputError(f"{folder}: a damaged sweep ({error}); run it again") from None
+
+
+def page_of(sweep: Sweep) -> Page:
+    runs = sweep.runs
+    measured = [x for x in runs.select_dtypes("number") if x not in ("run", *sweep.keys)]
+    bills = [name for name in measured if name.startswith(_BILL)][:MOST_FLEETS]
+    others = [name for name in measured if name not in _TITLES and not name.startswith(_BILL)]
+    ordered = ["total_cost", "peak_mw", *bills, *others[:MOST_FIGURES], "gap", "rounds", "seconds"]
+    columns = [name for name in ordered if name in measured]
+    done, headlines = runs[runs.status == "done"].dropna(subset="total_cost"), []
+    counts = ", ".join(f"{n:,} {status}" for status, n in runs.status.value_counts().items())
+    headlines.append(("Runs", f"{len(runs):,}", counts))
+    for what, rows in (("Least", done.nsmallest), ("Greatest", done.nlargest)) if len(done) else ():
+        row = rows(1, "total_cost").iloc[0]
+        cost = f"{amount(row.total_cost)} {sweep.currency}"
+        headlines.append((f"{what} total cost", cost, shortened(_point(row, sweep.keys), 200)))
+    notes = [
+        f"Run {row['run']} ({_point(row, sweep.keys)}): {row['status']}. "
+        + _text(row.get("cause"), "")
+        for _, row in runs[runs.status != "done"].head(1000).iterrows()
+    ]
+    cells = runs[["run", *sweep.keys, "status", *columns]].astype(object)
+    header = ["run", *sweep.keys, "status", *(_title(sweep, name) for name in columns)]
+    table = [header, *([_text(cell) for cell in row] for row in cells.to_numpy())]
+    charts = {name: partial(_against_keys, sweep, name) for name in columns}
+    setting = shortened(f"A sweep over {', '.join(sweep.keys)}.", 1000)
+    return Page(shortened(sweep.name, 200), setting, table, charts, headlines, notes)
+
+
+def _against_keys(sweep: Sweep, column: str) -> Chart | None:
+    """Along the key with the most values, with a line for each setting of the others."""
+    runs = sweep.runs[sweep.runs.status == "done"].dropna(subset=column)
+    if runs.empty or not sweep.keys:
+        return None
+    keys = [key for key in sweep.keys if key != "seed"] or ["seed"]
+    numbers = {key: _numbers(runs[key]) for key in keys}
+    along = max(keys, key=lambda key: (numbers[key] is not None, runs[key].map(str).nunique()))
+    x, x_axis = _axis(runs[along], numbers[along])
+    rest = [key for key in keys if key != along]
+    lines = [_point(row, rest) for row in runs[rest].to_dict("records")] if rest else ""
+    values = runs[column].clip(lower=LEAST_GAP) if column == "gap" else runs[column]
+    groups = pd.DataFrame({"x": x, "y": values, "line": lines}).groupby("line", sort=False)
+
+    title = _title(sweep, column)
+    caption = f"Against {along}, for the runs that are done."
+    if has_seeds := "seed" in sweep.keys and along != "seed":
+        caption += " Marks are means over the seeds, and bars reach the least and the greatest."
+    if len(groups) > MOST_LINES:
+        caption += f" These are the first {MOST_LINES} of {len(groups):,} settings."
+    chart = Chart(shortened(title, 80), caption, along, **x_axis)
+    chart.panel(title, height=240, **(LOG_AXIS if column == "gap" else {}))
+    for position, (name, own) in enumerate(list(groups)[:MOST_LINES]):
+        each = own.groupby("x").y.agg(["mean", "min", "max"])
+        each = each.iloc[extremes(each["mean"].to_numpy(float))]
+        mean, low, high = each.to_numpy(float).T
+        spread = {"array": high - mean, "arrayminus": mean - low, "thickness": 1}
+        chart.add(
+            name,
+            x=each.index.to_numpy(),
+            y=mean,
+            mode="markers" if numbers[along] is None else "lines+markers",
+            line=pen(position),
+            marker={"color": colour(position), "size": 8, "symbol": position},
+            error_y=spread if has_seeds else None,
+        )
+    return chart
+
+
+def _numbers(values: pd.Series) -> np.ndarray | None:
+    numbers = pd.to_numeric(values.map(str), errors="coerce").to_numpy(float)
+    return numbers if np.isfinite(numbers).all() else None
+
+
+def _axis(values: pd.Series, numbers: np.ndarray | None) -> tuple[np.ndarray, dict[str, Any]]:
+    if numbers is None:
+        codes, names = pd.factorize(values.map(str))
+        return codes, named_ticks(list(names)) | {"range": [-0.5, len(names) - 0.5]}
+    spans_decades = numbers.min() > 0 and numbers.max() >= 100 * numbers.min()
+    return numbers, dict(LOG_AXIS) if spans_decades else {}
+
+
+def _title(sweep: Sweep, column: str) -> str:
+    money = f" ({sweep.currency})" * bool(sweep.currency)
+    if column.startswith(_BILL):
+        return f"Mean bill, {column.removeprefix(_BILL)}{money}"
+    return _TITLES.get(column, column) + money * (column == "total_cost")
+
+
+def _point(row: Any, keys: list[str]) -> str:
+    return ", ".join(f"{key} = {_text(row[key])}" for key in keys)
+
+
+def _text(cell: Any, missing: str = "–") -> str:
+    if np.ndim(cell) == 0 and pd.isna(cell):
+        return missing
+    if isinstance(cell, float):
+        return f"{cell:,.0f}" if abs(cell) >= 1e6 else f"{cell:,.6g}"
+    return str(cell)

@@ -1,0 +1,42 @@
+"""Making long and many series fit a figure, without losing their peaks or their sum."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from flexmarket.arrays import Floats, Ints
+
+MOST_POINTS = 1000
+
+
+def extremes(*series: Floats) -> Ints:
+    """Positions to draw: both ends, and where each series is highest and lowest in each stretch."""
+    length = len(series[0])
+    if length <= MOST_POINTS:
+        return np.arange(length)
+    width = -(-length // (MOST_POINTS // 2 // len(series)))
+    starts = np.arange(0, length, width)
+    kept = [np.array([0, length - 1])]
+    for values in series:
+        stretches = np.pad(np.asarray(values, float), (0, -length % width), "edge")
+        stretches = stretches.reshape(-1, width)
+        missing = np.isnan(stretches)
+        kept.append(starts + np.where(missing, -np.inf, stretches).argmax(axis=1))
+        kept.append(starts + np.where(missing, np.inf, stretches).argmin(axis=1))
+    return np.unique(np.concatenate(kept))
+
+
+def largest(table: pd.DataFrame, most: int) -> list[object]:
+    """The columns with the most in them, in the table's order."""
+    size = np.nansum(np.abs(table.to_numpy()), axis=0)
+    chosen = np.argsort(-size, kind="stable")[:most]
+    return [table.columns[position] for position in sorted(chosen) if size[position] > 0]
+
+
+def with_rest(table: pd.DataFrame, kept: list[object], rest: str) -> list[tuple[object, Floats]]:
+    """The kept columns, and the sum of all others under the name `rest`."""
+    values, names = np.nan_to_num(table.to_numpy()), list(table.columns)
+    parts = [(name, values[:, names.index(name)]) for name in kept if name in names]
+    others = values[:, [name not in kept for name in names]]
+    return [*parts, (rest, others.sum(axis=1))] if others.any() else parts
