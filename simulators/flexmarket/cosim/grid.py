@@ -47,6 +47,8 @@ class GridSimulator(SlotSimulator):
         grid = self.study.roles.grid_at(self.slot)
         assert grid is not None
         self._rows, load_mw = _labels(grid), self._net_load(inputs, _ACTIVE)
+        if self.slot == 0 and (ties := _ties(grid)):
+            self._rows["ties"] = {"from_bus": [x[0] for x in ties], "to_bus": [x[1] for x in ties]}
         if grid.ac:
             self._solve_ac(grid, load_mw, self._net_load(inputs, _REACTIVE))
         else:
@@ -98,6 +100,20 @@ class GridSimulator(SlotSimulator):
                 "the market's world.group(), and wire every fleet with connect_fleets."
             )
         return power
+
+
+def _ties(grid: System) -> list[tuple[int, int]]:
+    """Buses that are joined without a branch: by a closed switch, or where a feeder hangs."""
+    pairs = []
+    for part in grid.parts:
+        switches, first = part.grid.net.switch, part.first_number
+        closed = switches[(switches.et == "b") & switches.closed]
+        pairs += [(one + first, other + first) for one, other in closed[["bus", "element"]].values]
+        if part.at >= 0:
+            heads = part.grid.bus_numbers[part.grid.generators.bus[part.grid.generators.is_slack]]
+            pairs += [(grid.bus_numbers[part.at], head + first) for head in heads]
+    live = set(grid.bus_numbers.tolist())
+    return [(int(one), int(other)) for one, other in pairs if {one, other} <= live]
 
 
 def _labels(grid: System) -> Rows:
