@@ -47,6 +47,10 @@ class Chart:
         """The name of the latest panel's axis."""
         return _axis_name(len(self._panels))
 
+    @property
+    def has_panels(self) -> bool:
+        return bool(self._panels)
+
     def panel(self, y_title: str, heading: str = "", height: int = 260, **y_axis: Any) -> None:
         title = {"text": label(y_title), "standoff": 8}
         self._panels.append((_AXIS | {"title": title} | y_axis, heading, height))
@@ -57,6 +61,8 @@ class Chart:
         if trace.get("showlegend", True):
             self._named.add(name)
         common = {"name": label(name), "legendgroup": label(name, 200), "showlegend": is_new}
+        if "stackgroup" in trace:
+            common["legendrank"] = 1
         self._traces.append({"type": "scatter", **common, "yaxis": self.y_axis, **trace})
 
     def line(self, name: str, x: Any, y: Any, color: str, dots: bool = False, **line: Any) -> None:

@@ -20,7 +20,7 @@ from flexmarket.report.style import shortened
 
 MARK = '<meta name="generator" content="mosaik-flexmarket">'
 MOST_NOTES, MOST_ROWS = 30, 300
-# What 10 MB leave beside plotly.js and the figures.
+# Figures may fill what plotly.js and the longest text leave of 10 MB.
 MOST_BYTES, TEXT_BYTES = 10_000_000, 700_000
 
 

@@ -18,7 +18,7 @@ from flexmarket.report.figures.convergence import LEAST_GAP, LOG_AXIS
 from flexmarket.report.page import Page
 from flexmarket.report.style import amount, colour, pen, shortened
 from flexmarket.report.thinning import extremes
-from flexmarket.results.folder import FORMAT, UNFINISHED
+from flexmarket.results.folder import FORMAT
 
 INDEX, TABLE = "sweep.json", "sweep.parquet"
 MOST_LINES, MOST_FLEETS, MOST_FIGURES = 12, 6, 20
@@ -41,8 +41,6 @@ class Sweep:
 
 
 def read_sweep(folder: Path) -> Sweep:
-    if (folder / UNFINISHED).exists() or not (folder / TABLE).exists():
-        raise InputError(f"{folder}: this sweep is unfinished; run it again")
     try:
         index = json.loads((folder / INDEX).read_text("utf-8"))
         if index["format"] != FORMAT:
@@ -50,6 +48,8 @@ def read_sweep(folder: Path) -> Sweep:
                 f"{folder}: has format {index['format']!r}, but this version reads {FORMAT}; "
                 "upgrade mosaik-flexmarket"
             )
+        if not index.get("finished", True) or not (folder / TABLE).exists():
+            raise InputError(f"{folder}: this sweep is unfinished; run it again")
         runs, keys = pd.read_parquet(folder / TABLE), list(index["keys"])
         if missing := {"run", "status", "total_cost", *keys} - set(runs.columns):
             raise ValueError(f"no column {min(missing)}")

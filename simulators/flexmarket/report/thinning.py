@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -27,7 +29,7 @@ def extremes(*series: Floats) -> Ints:
     return np.unique(np.concatenate(kept))
 
 
-def largest(table: pd.DataFrame, most: int) -> list[object]:
+def largest(table: pd.DataFrame, most: int) -> list[Any]:
     """The columns with the most in them, in the table's order."""
     size = np.nansum(np.abs(table.to_numpy()), axis=0)
     chosen = np.argsort(-size, kind="stable")[:most]

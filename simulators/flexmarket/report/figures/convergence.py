@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from flexmarket.report.chart import Chart, counting
+from flexmarket.report.chart import Chart, Plain, counting
 from flexmarket.report.run import Run
 from flexmarket.report.style import BLUE, GREY, RED
 from flexmarket.report.time_chart import TimeChart
 
 # Gaps below this are rounding errors, and zero has no place on a logarithmic axis.
 LEAST_GAP = 1e-12
-LOG_AXIS = {"type": "log", "minexponent": 2}
+LOG_AXIS: Plain = {"type": "log", "minexponent": 2}
 
 
 def draw(run: Run) -> Chart | None:
@@ -29,8 +29,10 @@ def draw(run: Run) -> Chart | None:
     if (is_feasible := rounds.get("feasible")) is not None and not is_feasible.all():
         caption += " Rounds with no feasible solution yet have no cost."
         rounds = rounds.assign(total_cost=rounds.total_cost.where(is_feasible))
+    if (rounds.gap < LEAST_GAP).any():
+        caption += f" Smaller gaps are drawn at {LEAST_GAP:g}."
     if run.has("buses", "vm_pu"):
-        caption += " The gap rises again where an AC power flow corrects the market."
+        caption += " Both can rise where an AC power flow corrects the market."
     chart = Chart("Convergence", caption, "Round", **counting(len(rounds)))
     x, target = np.arange(len(rounds)) + 1, run.summary["target_gap"]
     chart.panel("Gap", height=190, **LOG_AXIS)

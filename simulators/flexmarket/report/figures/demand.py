@@ -10,22 +10,28 @@ from flexmarket.report.style import BLACK, GREY, PALE, PALETTE, RED, colour, das
 from flexmarket.report.thinning import largest, with_rest
 from flexmarket.report.time_chart import TimeChart
 
-MOST_BUSES = 4
+MOST_BUSES, HARD_TO_SEE = 4, 0.05
 _COMPARED = (RED, "#332288", GREY)
 
 
 def total(run: Run) -> TimeChart | None:
     if run.summary["market"] == "supply-function":
         return None
-    caption = "What the fleets draw, on top of inflexible demand; power fed back lies below zero."
+    fleets = run.wide("fleets", "power_mw", "fleet")
+    inflexible, flexible = (run.at_buses(x).sum(axis=1) for x in ("inflexible_mw", "flexible_mw"))
+    caption = "What the fleets draw" + ", on top of inflexible demand" * bool(inflexible.any())
+    caption += "; power fed back lies below zero." if fleets.min().min() < 0 else "."
+    if not (drawn := fleets.abs().sum(axis=1)).any():
+        caption = "No fleet draws any power."
     if compared := run.compared("flexible_mw"):
         caption += " Broken lines are the total under the compared schemes: see where they peak."
     chart = TimeChart("Demand", caption, run.timeline)
     chart.panel("Demand (MW)", height=320)
-    fleets = run.wide("fleets", "power_mw", "fleet")
     others = {name: table.sum(axis=1) for name, table in compared.items()}
-    inflexible, flexible = (run.at_buses(x).sum(axis=1) for x in ("inflexible_mw", "flexible_mw"))
     _draw(chart, run, inflexible, flexible, fleets, others)
+    if 0 < drawn.max() < HARD_TO_SEE * inflexible.max():
+        chart.panel("MW", "the fleets alone", height=160)
+        chart.stack(fleet_parts(run, fleets))
     return chart
 
 
@@ -34,11 +40,11 @@ def by_bus(run: Run) -> TimeChart | None:
     buses = largest(flexible, MOST_BUSES) or largest(inflexible, MOST_BUSES)
     if inflexible.shape[1] == 1 or not buses or run.summary["market"] == "supply-function":
         return None
-    caption = "The same at each bus where fleets draw power."
+    caption = "Demand at each bus where fleets draw power."
     if (loaded := int(flexible.any().sum())) > len(buses):
-        caption = f"The same at the {len(buses)} of {loaded:,} buses where fleets draw most."
+        caption = f"Demand at the {len(buses)} of {loaded:,} buses where fleets draw most."
     elif not loaded:
-        caption = "The same at the buses with the most demand."
+        caption = "The buses with the most demand."
     chart = TimeChart("Demand by bus", caption, run.timeline)
     compared = run.compared("flexible_mw")
     for bus in buses:

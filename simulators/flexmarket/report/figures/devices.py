@@ -54,7 +54,9 @@ def schedules(run: Run) -> TimeChart | None:
     rows = run.read("sample_schedules", "fleet", "device", "slot", "power_kw")
     rows = rows[~rows.fleet.isin(run.fleets("density"))]
     # The first of every fleet, then the second of every fleet, and so on.
+    place = {name: position for position, name in enumerate(run.summary["fleets"])}
     keys = rows[["fleet", "device"]].drop_duplicates()
+    keys = keys.iloc[np.lexsort((keys.device, keys.fleet.astype(str).map(place)))]
     turn = keys.groupby("fleet", observed=True).cumcount().to_numpy()
     chosen = keys.iloc[np.sort(np.argsort(turn, kind="stable")[:MOST_DEVICES])]
     if not (wanted := list(chosen.itertuples(index=False, name=None))):
@@ -62,9 +64,11 @@ def schedules(run: Run) -> TimeChart | None:
     stay = ["arrival", "departure", "stay_h"]
     devices = run.devices(wanted, "bus", *(stay if run.has("devices", *stay) else []))
     windows = {key: _window(devices.loc[key]) for key in wanted}
-    caption = "What a few devices draw, under the prices that they pay. Below zero they give power."
+    caption = "What a few devices draw, under the prices that they pay."
+    if (rows.power_kw < 0).any():
+        caption += " Below zero they give power, or shed load."
     if any(windows.values()):
-        caption += " The shade is an EV's stay, if it has just one."
+        caption += " The shade is an EV's stay."
     chart = TimeChart("A few devices", caption, run.timeline)
     chart.panel(run.money("", "MWh").strip(" ()"), "price", height=110)
     prices = run.at_buses("price")

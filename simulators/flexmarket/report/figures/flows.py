@@ -34,18 +34,23 @@ def draw(run: Run) -> TimeChart | None:
     limits = by_branch(run, "limit_mw")
     for position in order:
         element, number, one, other = flows.columns[position]
-        heading = f"{element} {number}: {run.bus_name(one)} → {run.bus_name(other)}"
+        kind = "line" if element == "line" else "transformer"
+        heading = f"{kind} {number}: {run.bus_name(one)} → {run.bus_name(other).split()[-1]}"
         flow, is_limited = flows.iloc[:, position], fullest.iloc[position] > 0
         if is_ac and is_limited:
-            chart.panel("% of limit", heading, height=95, rangemode="tozero")
+            top = max(fullest.iloc[position], 100)
+            chart.panel("% of limit", heading, height=95, range=[0, 1.1 * top])
             chart.steps("flow", used.iloc[:, position], BLUE)
             chart.steps("limit", np.full(len(flow), 100), RED, dash="dash", width=1.5)
             continue
-        chart.panel("MW", heading, height=95, rangemode="tozero")
+        side = np.sign(flow.iloc[flow.abs().argmax()])
+        limit = side * limits.iloc[:, position] if is_limited else flow
+        # Room around a flow that lies on its limit, or on the panel's edge.
+        low, high = min(flow.min(), limit.min(), 0), max(flow.max(), limit.max(), 0)
+        chart.panel("MW", heading, height=95, range=[1.15 * low, 1.15 * high])
         chart.steps("flow", flow, BLUE)
         if is_limited:
-            side = np.sign(flow.iloc[flow.abs().argmax()])
-            chart.steps("limit", side * limits.iloc[:, position], RED, dash="dash", width=1.5)
+            chart.steps("limit", limit, RED, dash="dash", width=1.5)
     return chart
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from flexmarket.arrays import Ints
 from flexmarket.report.chart import Chart, Plain
-from flexmarket.report.figures.flows import percent_of_limit
+from flexmarket.report.figures.flows import by_branch, percent_of_limit
 from flexmarket.report.layout import graph_of, positions, segments
 from flexmarket.report.run import Run
 from flexmarket.report.style import BLACK, RED, amount, label
@@ -21,7 +21,7 @@ def draw(run: Run) -> Chart | None:
     if not run.has("branches", "flow_mw") or not 2 <= len(prices) <= MOST_BUSES:
         return None
     used = percent_of_limit(run)
-    one, other = ends(used.columns, prices.index)
+    one, other = links(run, prices.index)
     x, y = positions(graph_of(len(prices), one, other)).T.round(2)
     caption = (
         "Each bus in the colour of its mean price, and the branches that reach their limit in "
@@ -29,9 +29,14 @@ def draw(run: Run) -> Chart | None:
     )
     chart = Chart("Map of prices", caption, visible=False)
     chart.panel("", height=320 if len(prices) <= 10 else 460, visible=False)
-    is_full = used.max().to_numpy() >= FULL_PERCENT
+    is_full = np.zeros(len(one), bool)
+    is_full[: used.shape[1]] = used.max().to_numpy() >= FULL_PERCENT
     for name, which, line in (
-        ("branch", ~is_full, {"color": "#999", "width": 1.5 if len(prices) < 300 else 0.7}),
+        (
+            "branch or switch" if run.has("ties") else "branch",
+            ~is_full,
+            {"color": "#999", "width": 1.5 if len(prices) < 300 else 0.7},
+        ),
         ("reaches its limit", is_full, {"color": RED, "width": 4}),
     ):
         if which.any():
@@ -55,9 +60,12 @@ def draw(run: Run) -> Chart | None:
     return chart
 
 
-def ends(branches: pd.Index, buses: pd.Index) -> tuple[Ints, Ints]:
-    """The positions of the branches' two ends among the buses."""
-    one, other = (buses.get_indexer([branch[side] for branch in branches]) for side in (2, 3))
+def links(run: Run, buses: pd.Index) -> tuple[Ints, Ints]:
+    """The positions among the buses of the two ends of each branch, and then of each tie."""
+    pairs = [branch[2:] for branch in by_branch(run, "flow_mw").columns]
+    if run.has("ties"):
+        pairs += run.read("ties", "from_bus", "to_bus").to_numpy().tolist()
+    one, other = (buses.get_indexer(side) for side in np.array(pairs).T)
     return one, other
 
 

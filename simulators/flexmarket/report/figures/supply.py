@@ -19,8 +19,8 @@ def dispatch(run: Run) -> TimeChart | None:
         return None
     power, reserve_mw = (_by_generator(run, column) for column in ("power_mw", "reserve_mw"))
     shown = largest(power.abs() + reserve_mw, len(PALETTE) - 1)
-    caption = "The output of each generator or connection to an outer grid"
-    caption += ", and below the reserve that it holds." if reserve_mw.any().any() else "."
+    caption = "The output of each generator, or what a feeder imports at its slack"
+    caption += ". Below is the reserve that each holds." if reserve_mw.any().any() else "."
     chart = TimeChart("Dispatch", caption, run.timeline)
     chart.panel("Power (MW)")
     renewable, unserved = (
@@ -61,7 +61,7 @@ def reserve(run: Run) -> TimeChart | None:
 
 def _by_generator(run: Run, column: str) -> pd.DataFrame:
     table = run.wide("generators", column, "element", "generator", "bus").fillna(0)
-    kinds = {"gen": "generator", "sgen": "static generator", "ext_grid": "outer grid"}
+    kinds = {"gen": "generator", "sgen": "static generator", "ext_grid": "slack"}
     names = [f"{kinds.get(kind, kind)} {n}, {run.bus_name(bus)}" for kind, n, bus in table.columns]
     return table.set_axis(names, axis=1)
 

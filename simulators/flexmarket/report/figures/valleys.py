@@ -6,10 +6,10 @@ import numpy as np
 
 from flexmarket.report.chart import Chart
 from flexmarket.report.run import Run
-from flexmarket.report.style import BLUE, GREY, ORANGE, RED
+from flexmarket.report.style import BLUE, GREY, ORANGE, faint
 from flexmarket.report.time_chart import TimeChart
 
-Q_TITLE = "q: hours of lower signal (h)"
+Q_TITLE = "q, the time with a lower signal (h)"
 MOST_SHADED, CELLS = 12, 60
 
 
@@ -22,16 +22,24 @@ def capacity(run: Run) -> Chart | None:
         "density) stays below the rise of inflexible demand there (the valley capacity)."
     )
     verdicts = (run.summary, *run.summary["compared"].values())
-    failing = next((x["broadcast"]["failing_q_h"] for x in verdicts if "broadcast" in x), [])
+    failing: list[list[float]] = next(
+        (x["broadcast"]["failing_q_h"] for x in verdicts if "broadcast" in x), []
+    )
     wide = sorted((x for x in failing if x[1] > x[0]), key=lambda x: x[0] - x[1])[:MOST_SHADED]
     if len(wide) < len(failing):
         caption += f" The test fails in {len(failing):,} ranges, some too narrow to shade."
+    room = table.valley_capacity_mw_per_h
+    if (width := len(table) // 40) > 1:
+        caption += " Slot by slot the capacity is ragged, so its running mean is drawn too."
     chart = Chart("Valley capacity and power density", caption, Q_TITLE)
     chart.panel("MW per hour of q", height=300, rangemode="tozero")
-    chart.line("valley capacity", table.q_h, table.valley_capacity_mw_per_h, BLUE, True, width=1)
+    if width > 1:
+        chart.line("capacity, slot by slot", table.q_h, room, faint(BLUE, 0.25), width=1)
+        room = room.rolling(width, center=True, min_periods=1).mean()
+    chart.line("valley capacity", table.q_h, room, BLUE, True, width=2.5)
     chart.line("power density", table.q_h, table.power_density_mw_per_h, ORANGE, True, width=2.5)
     for low, high in wide:
-        chart.shade("the test fails", low, high, RED)
+        chart.shade("the test fails", low, high, GREY)
     return chart
 
 

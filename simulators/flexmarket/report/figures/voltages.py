@@ -7,8 +7,7 @@ import pandas as pd
 from scipy.sparse.csgraph import dijkstra
 
 from flexmarket.report.chart import Chart, counting
-from flexmarket.report.figures.flows import by_branch
-from flexmarket.report.figures.grid_map import MOST_BUSES, ends
+from flexmarket.report.figures.grid_map import MOST_BUSES, links
 from flexmarket.report.layout import graph_of, segments
 from flexmarket.report.run import Run
 from flexmarket.report.style import BLUE, RED, label
@@ -44,7 +43,7 @@ def profile(run: Run) -> Chart | None:
     buses = voltages.columns
     if len(buses) > MOST_BUSES:
         return None
-    graph = graph_of(len(buses), *ends(by_branch(run, "flow_mw").columns, buses))
+    graph = graph_of(len(buses), *links(run, buses))
     supplied = run.at_buses("generation_mw").abs().sum().reindex(buses).to_numpy()
     roots = np.flatnonzero(supplied >= 0.2 * supplied.max())
     depth, parent, _ = dijkstra(
@@ -55,9 +54,7 @@ def profile(run: Run) -> Chart | None:
         "so each fork is a lateral."
     )
     longest = depth[np.isfinite(depth)].max()
-    chart = Chart(
-        "Voltage along the feeder", caption, "Branches from the supply", **counting(longest)
-    )
+    chart = Chart("Voltage along the feeder", caption, "Steps from the supply", **counting(longest))
     for name, members in _feeders(run).items():
         slot = int(voltages[members].min(axis=1).argmin())
         here, y = buses.get_indexer(members), voltages.iloc[slot].to_numpy()
@@ -73,7 +70,7 @@ def profile(run: Run) -> Chart | None:
         chart.add("bus", x=x[here], y=y[here], **dots)
         floor = run.at_buses("min_vm_pu").iloc[slot][buses[here[np.nanargmin(y[here])]]]
         chart.line("limit", [0, x[here].max()], [floor, floor], RED, dash="dash", width=1.5)
-    return chart
+    return chart if chart.has_panels else None
 
 
 def _feeders(run: Run) -> dict[str, pd.Index]:
