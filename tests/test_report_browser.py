@@ -11,9 +11,10 @@ from test_report_command import write_sweep
 NAME = "</script><b>%{x}$a$&amp;"
 SMALL = {
     "pjm5-week": {"time.slots": 24, "event.0.time": "2019-01-15 20:00", "market.compare": []}
-    | {"receding.every_slots": 12, "name": NAME, "fleet.0.name": NAME},
-    "pjm5-feeders": {"time.slots": 6, "time.slot_minutes": 240, "market.compare": []}
-    | {"fleet.0.count": 50, "fleet.1.count": 10},
+    | {"receding.every_slots": 12, "name": NAME, "fleet.0.name": NAME}
+    | {f"fleet.{number}.count": 50 for number in range(4)},
+    "feeder-cigre-lv": {"time.slots": 6, "time.slot_minutes": 240, "market.compare": []}
+    | {"fleet.0.count": 10},
     "hot-day": {"fleet.0.count": 100, "market.supply_mw": 0.178},
     "market-power-one": {"time.slots": 3, "market.deficit_mw": [10, 0, -4]},
     "bidders-30": {},
@@ -63,6 +64,8 @@ def test_every_figure_draws_and_names_stay_text(browser, tmp_path, command):
         assert figures == {name for name in results.figures() if results.figure(name).data}
         drawn |= figures
     assert drawn == set(FIGURES)
+    ties = flexmarket.open_results(tmp_path / "feeder-cigre-lv").ties
+    assert ties[["from_bus", "to_bus"]].to_numpy().tolist() == [[0, 1], [0, 20], [0, 23]]
     assert texts["pjm5-week"].count(NAME) >= 4
 
     command("report", *(tmp_path / name for name in SMALL), "--out", tmp_path / "all.html")

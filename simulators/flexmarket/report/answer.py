@@ -24,7 +24,9 @@ def setting(summary: Summary, timeline: Timeline) -> str:
     fleets = summary["fleets"].values()
     devices = sum(each["devices"] for each in fleets if each.get("kind") != "density")
     who = f"{_count(devices, 'device')} in {_count(len(fleets), 'fleet')}"
-    if any(each.get("kind") == "density" for each in fleets):
+    if not fleets:
+        who = "no fleet"
+    elif not devices and any(each.get("kind") == "density" for each in fleets):
         who = f"a continuum of devices in {_count(len(fleets), 'fleet')}"
     how = f"scheme {summary['coordination']}"
     if "behaviour" in summary:

@@ -41,15 +41,17 @@ def page_of(runs: Runs) -> Page:
         "convergence": partial(_convergence, lines),
     }
     first = next(iter(runs))
-    setting = f"{len(runs)} runs side by side. Changes are against the first, {first}."
+    setting = f"{len(runs)} runs side by side. Comparable costs are set against {first}."
     return Page("Comparison", setting, _table(runs), charts, list(_headlines(runs)), remarks)
 
 
 def _headlines(runs: Runs) -> list[tuple[str, str, str]]:
-    first, found = next(iter(runs.values())).summary, []
+    base, found = next(iter(runs.values())), []
+    first, span = base.summary, base.timeline.end - base.timeline.start
     for name, run in list(runs.items())[:MOST_LINES]:
         own, note = run.summary, "total cost"
         is_alike = all(own[key] == first[key] for key in ("currency", "market"))
+        is_alike &= run.timeline.end - run.timeline.start == span
         if own is not first and is_alike and first["total_cost"]:
             note += f", {(own['total_cost'] - first['total_cost']) / abs(first['total_cost']):+.2%}"
         if own["market"] != "supply-function":
@@ -114,7 +116,7 @@ def _over_time(
     chart.panel(y_title, height=300)
     for position, (name, run) in enumerate(runs.items()):
         hours = run.timeline.slot_hours * (np.arange(run.timeline.slots) + 0.5)
-        chart.line(name, hours, values(run), dots=True, **pen(position))
+        chart.line(name, hours, values(run), dots=len(hours) == 1, **pen(position))
     return chart
 
 

@@ -134,7 +134,7 @@ def _axis(values: pd.Series, numbers: np.ndarray | None) -> tuple[np.ndarray, di
         codes, names = pd.factorize(values.map(str))
         return codes, named_ticks(list(names)) | {"range": [-0.5, len(names) - 0.5]}
     spans_decades = numbers.min() > 0 and numbers.max() >= 100 * numbers.min()
-    return numbers, dict(LOG_AXIS) if spans_decades else {}
+    return numbers, {"type": "log"} if spans_decades else {}
 
 
 def _title(sweep: Sweep, column: str) -> str:

@@ -12,7 +12,7 @@ from flexmarket.report.time_chart import TimeChart
 
 # Gaps below this are rounding errors, and zero has no place on a logarithmic axis.
 LEAST_GAP = 1e-12
-LOG_AXIS: Plain = {"type": "log", "minexponent": 2}
+LOG_AXIS: Plain = {"type": "log", "minexponent": 2, "minorloglabels": "none"}
 
 
 def draw(run: Run) -> Chart | None:

@@ -35,7 +35,9 @@ def capacity(run: Run) -> Chart | None:
     chart.panel("MW per hour of q", height=300, rangemode="tozero")
     if width > 1:
         chart.line("capacity, slot by slot", table.q_h, room, faint(BLUE, 0.25), width=1)
-        room = room.rolling(width, center=True, min_periods=1).mean()
+        # Twice, since one pass leaves the ripple between the valley's two flanks.
+        for _ in range(2):
+            room = room.rolling(width, center=True, min_periods=1).mean()
     chart.line("valley capacity", table.q_h, room, BLUE, True, width=2.5)
     chart.line("power density", table.q_h, table.power_density_mw_per_h, ORANGE, True, width=2.5)
     for low, high in wide:
@@ -101,7 +103,7 @@ def density(run: Run) -> Chart | None:
         middles = (task_edges[1:] + task_edges[:-1]) / 2
         chart.add("", type="bar", x=middles, y=height, marker={"color": BLUE})
         return chart
-    caption = "The fleets' energy by task time and by earliest start, in hours after the run's."
+    caption = "The fleets' energy by task time and by earliest start, in hours into the run."
     chart = Chart("The devices' tasks", caption, "Task time (h)")
     chart.panel("Earliest start (h)", height=300)
     start_edges = _edges(start)
