@@ -64,10 +64,11 @@ class Optimum(NamedTuple):
     price: np.ndarray
     reserve_price: np.ndarray
     seconds: float
+    values: np.ndarray
 
 
 def solve(case, tolerance=1e-9):
-    model = _Model(case)
+    model = Model(case)
     for generator in case.generators:
         model.add_generator(generator)
     model.add_lines()
@@ -78,7 +79,7 @@ def solve(case, tolerance=1e-9):
     return model.solve(tolerance)
 
 
-class _Model:
+class Model:
     def __init__(self, case):
         self.case, self.hours = case, case.slot_hours
         self.buses, self.slots = case.demand_mw.shape
@@ -107,7 +108,7 @@ class _Model:
 
     def bound(self, variables, lower, upper):
         self.require("<", -lower, (variables, -1))
-        if np.isfinite(upper):
+        if np.isfinite(upper).all():
             self.require("<", upper, (variables, 1))
 
     def add_generator(self, unit):
@@ -168,6 +169,7 @@ class _Model:
         self.add("=", self.balance[battery.bus], power, -1)
         self.add("<", self.requirement, power, -1)
         self.add("<", self.requirement, spare, -1)
+        return power, spare
 
     def matrix(self, sense):
         rows, variables, coefficients = map(np.concatenate, zip(*self.terms[sense], strict=True))
@@ -193,4 +195,5 @@ class _Model:
             raise RuntimeError(f"Clarabel stopped with {status}")
         duals = np.array(found.z) / self.hours
         price, reserve_price = -duals[self.balance], duals[equalities + self.requirement]
-        return Optimum(status.endswith("Solved"), found.obj_val, price, reserve_price, seconds)
+        solved = status.endswith("Solved")
+        return Optimum(solved, found.obj_val, price, reserve_price, seconds, np.array(found.x))

@@ -1,75 +1,32 @@
-"""Time whole commands against the yardstick, in one run on this machine.
+"""Run everything side by side, and print the tables of docs/performance.md.
 
-python benchmarks/run.py [WORD ...]     only the rows whose names hold one of the words
+python benchmarks/run.py [PART ...]     only those parts; the yardstick is always measured
 """
 
+import json
 import os
 import platform
 import subprocess
 import sys
-import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from time import perf_counter
-from typing import NamedTuple
 
-BARE = ("--no-report", "--quiet", "--set", "market.compare=[]")
-LOSSES = [
-    ("charge_efficiency", 0.88, 0.98),
-    ("discharge_efficiency", 0.88, 0.98),
-    ("discharge_kw", 2, 3),
-]
+from commands import GROUPS, compile_kernels, measure
+
+HERE = Path(__file__).parent
+PEER_SIZES, PATIENCE_S = (378, 3780, 37_800), 600
+BROKEN_DOWN = {"cases": 0, "devices": 4, "buses": 2}
+PARTS = [*GROUPS, "breakdown", "shortcut", "peers"]
 
 
-class Command(NamedTuple):
-    name: str
-    scenario: str
-    assignments: tuple[str, ...] = ()
+def table(header, rows):
+    print(f"| {' | '.join(header)} |\n|---|{'---:|' * (len(header) - 1)}")
+    print(*(f"| {' | '.join(row)} |" for row in rows), "", sep="\n", flush=True)
 
 
-COMMANDS = [
-    Command("pjm5, equilibrium", "pjm5"),
-    Command("pjm5, one-shot", "pjm5", ("market.coordination=one-shot",)),
-    Command("pjm5, swaps", "pjm5", ("market.coordination=swaps",)),
-    Command(
-        "pjm5, lossy batteries",
-        "pjm5",
-        tuple(f"fleet.batteries.{key}={{low={low}, high={high}}}" for key, low, high in LOSSES),
-    ),
-    Command("33-bus feeder, with AC", "feeder-33"),
-    Command("200,000 EVs, one-shot", "two-million-evs", ("fleet.evs.count=200_000",)),
-    Command("2,000,000 EVs, one-shot", "two-million-evs"),
-    Command("2,000,000 EVs, equilibrium", "two-million-evs", ("market.coordination=equilibrium",)),
-    Command("2,000,000 EVs, swaps", "two-million-evs", ("market.coordination=swaps",)),
-    Command("pjm5, a receding week", "pjm5-week"),
-    Command("pjm5, ten receding weeks", "pjm5-week", ("time.slots=3360",)),
-    *(
-        Command(f"{count:,} {what}", scenario, (f"fleet.0.count={count}", *assignments))
-        for count in (100_000, 1_000_000)
-        for what, scenario, assignments in (
-            ("strategic bidders, a slot", "bidders-300", ["market.behaviour=strategic"]),
-            (
-                "houses, a day",
-                "hot-day",
-                [f"market.supply_mw={1.5e-3 * count}", "market.compare=flat"],
-            ),
-        )
-    ),
-]
-
-
-def measure(command):
-    """Seconds and peak GB of the second of two runs: the first compiles the kernels."""
-    sets = [word for assignment in command.assignments for word in ("--set", assignment)]
-    for _ in range(2):
-        with tempfile.TemporaryDirectory() as out:
-            words = [sys.executable, "-m", "flexmarket", "run", command.scenario, "--out", out]
-            began = perf_counter()
-            process = subprocess.Popen([*words, *BARE, *sets])
-            _, status, usage = os.wait4(process.pid, 0)
-            seconds = perf_counter() - began
-        if status:
-            sys.exit(f"{command.name} failed")
-    return seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+def script(name, *arguments):
+    words = [sys.executable, HERE / name, *map(str, arguments)]
+    return subprocess.Popen(words, stdout=subprocess.PIPE, text=True)
 
 
 def processor():
@@ -79,18 +36,79 @@ def processor():
     return names[0] if names else platform.processor()
 
 
-def main(words):
-    chosen = [each for each in COMMANDS if not words or any(word in each.name for word in words)]
-    measured = [measure(command) for command in chosen]
-    # Only now: a child's peak memory would count what this process had loaded before it.
-    import yardstick
+def show_commands(group, yardstick_s):
+    rows = []
+    for command in GROUPS[group]:
+        seconds, peak_gb, summary = measure(command)
+        figures = seconds, seconds / yardstick_s, peak_gb, summary["seconds"]["clearing"]
+        rows.append([command.name, *(f"{x:.2f}" for x in figures), f"{summary['rounds']:,}"])
+    table([group.title(), "Seconds", "Yardsticks", "Peak GB", "Clearing, s", "Rounds"], rows)
 
-    yardstick_s, difference = yardstick.measure()
+
+def show_breakdown():
+    chosen = {group: at for group, at in BROKEN_DOWN.items() if GROUPS[group]}
+    found = [json.loads(script("breakdown.py", *each).communicate()[0]) for each in chosen.items()]
+    rows = [[part, *(f"{each[part]:.2f}" for each in found)] for part in found[0]]
+    shares = [each["mosaik"] / (sum(each.values()) - each["mosaik"]) for each in found]
+    names = [GROUPS[group][at].name for group, at in chosen.items()]
+    table(["Seconds", *names], [*rows, ["mosaik adds", *(f"{share:.0%}" for share in shares)]])
+
+
+def show_shortcut():
+    error, cost, power, reserve = json.loads(script("shortcut.py").communicate()[0])
+    print(
+        f"One big battery a fleet and bus puts the cost off by {error:,.0f} $ ({error / cost:.3%})"
+        f". The real devices miss its power by at least {power:.1%} and lack {reserve:.1%} of its "
+        "reserve.\n"
+    )
+
+
+def race(peer):
+    """Up to the first size that takes the peer too long."""
+    rows = []
+    for devices in PEER_SIZES:
+        with script("peers.py", peer, devices) as process:
+            cost, our_s = json.loads(process.stdout.readline())
+            try:
+                their_cost, their_s = json.loads(
+                    process.communicate(timeout=PATIENCE_S)[0].splitlines()[-1]
+                )
+                result = [
+                    f"{their_s:.1f}",
+                    f"{their_s / our_s:,.0f}",
+                    f"{cost / their_cost - 1:.0e}",
+                ]
+            except subprocess.TimeoutExpired:
+                process.kill()
+                result = [f"over {PATIENCE_S}", f"over {PATIENCE_S / our_s:,.0f}", "–"]
+        rows.append([peer, f"{devices:,}", f"{our_s:.2f}", *result])
+        if result[-1] == "–":
+            break
+    return rows
+
+
+def show_peers():
+    # Each solver uses one core, so the two can run at once.
+    with ThreadPoolExecutor(2) as pool:
+        rows = [row for rows in pool.map(race, ["Clarabel", "PyPSA with HiGHS"]) for row in rows]
+    table(["Peer", "Devices", "Our clearing, s", "Theirs, s", "Ratio", "Costs differ by"], rows)
+
+
+def main(parts):
+    if unknown := set(parts) - set(PARTS):
+        sys.exit(f"There is no part {', '.join(unknown)}; choose from {', '.join(PARTS)}.")
+    compile_kernels()
+    yardstick_s, our_s, difference = json.loads(script("yardstick.py").communicate()[0])
     print(f"{os.cpu_count()} cores of {processor()}, Python {platform.python_version()}")
-    print(f"Yardstick: {yardstick_s:.1f} s. Our cost on its devices differs by {difference:.0e}.\n")
-    print("| Command | Seconds | Yardsticks | Peak GB |\n|---|---:|---:|---:|")
-    for command, (seconds, peak_gb) in zip(chosen, measured, strict=True):
-        print(f"| {command.name} | {seconds:.1f} | {seconds / yardstick_s:.2f} | {peak_gb:.2f} |")
+    print(
+        f"Yardstick: {yardstick_s:.1f} s. We clear its devices in {our_s:.2f} s, "
+        f"{yardstick_s / our_s:.0f} times as fast, at a cost that differs by {difference:.0e}.\n"
+    )
+    for part in parts or PARTS:
+        if part in GROUPS:
+            show_commands(part, yardstick_s)
+        else:
+            {"breakdown": show_breakdown, "shortcut": show_shortcut, "peers": show_peers}[part]()
 
 
 if __name__ == "__main__":

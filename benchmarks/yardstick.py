@@ -1,14 +1,16 @@
 """The yardstick: Clarabel on a tenth of the pjm5 devices, each ten times as large."""
 
+import json
+
 import numpy as np
 import pandas as pd
 
 import flexmarket
+from commands import FLEETS, resized
 from device_program import Battery, Case, Ev, Generator, Line, solve
 
-SCALE = 10
+DEVICES = 3780
 SLOT_HOURS = 0.5
-FLEETS = {"evs-2": 6150, "evs-3": 6150, "evs-4": 8200, "batteries": 17300}
 
 GENERATORS = [
     Generator(0, 0, 210, 14, 0.005, (8, 0.02)),
@@ -26,30 +28,32 @@ LINES = [
 ]
 
 
+def ours(devices, with_reserve=True):
+    """The product's summary, and the same devices as a case for other programs."""
+    overrides = resized(devices)
+    if not with_reserve:
+        overrides |= {f"fleet.{name}.discomfort": 0 for name in FLEETS if name != "batteries"}
+        overrides["market.reserve_mw"] = 0
+    runs = [flexmarket.run("pjm5", overrides=overrides) for _ in range(3)]
+    summary = sorted((run.summary for run in runs), key=lambda s: s["seconds"]["clearing"])[1]
+    return summary, _case(runs[0], 450.0 * with_reserve)
+
+
 def measure():
-    """Clarabel's seconds, and how far the product's cost on the same devices lies from its own."""
-    results = flexmarket.run("pjm5", overrides=_fewer_and_larger())
-    optimum = solve(_case(results), tolerance=1e-9)
-    return optimum.seconds, results.summary["total_cost"] / optimum.total_cost - 1
+    """Clarabel's seconds, ours for clearing the same devices, and how far the costs differ."""
+    summary, case = ours(DEVICES)
+    optimum = solve(case, tolerance=1e-9)
+    return (
+        optimum.seconds,
+        summary["seconds"]["clearing"],
+        summary["total_cost"] / optimum.total_cost - 1,
+    )
 
 
-def _fewer_and_larger():
-    overrides = {f"fleet.{name}.count": count // SCALE for name, count in FLEETS.items()}
-    for name, sd in (("evs-2", 1.0), ("evs-3", 1.5), ("evs-4", 1.5)):
-        overrides[f"fleet.{name}.energy_kwh"] = {"mean": 30 * SCALE, "sd": sd * SCALE}
-        overrides[f"fleet.{name}.power_kw"] = 11 * SCALE
-    return overrides | {
-        "fleet.batteries.capacity_kwh": 25 * SCALE,
-        "fleet.batteries.initial_kwh.high": 25 * SCALE,
-        "fleet.batteries.power_kw": 2.5 * SCALE,
-        "market.compare": [],
-    }
-
-
-def _case(results):
+def _case(results, reserve_mw):
     demand_mw = results.buses.pivot(index="bus", columns="slot", values="inflexible_mw").to_numpy()
     slots, start = demand_mw.shape[1], results.buses.time.iloc[0]
-    case = Case(SLOT_HOURS, demand_mw, np.full(slots, 450.0), GENERATORS, LINES)
+    case = Case(SLOT_HOURS, demand_mw, np.full(slots, reserve_mw), GENERATORS, LINES)
     for row in results.devices.itertuples():
         bus, power_mw = row.bus - 1, row.power_kw / 1000
         if row.fleet == "batteries":
@@ -67,4 +71,4 @@ def _case(results):
 
 
 if __name__ == "__main__":
-    print("{:.1f} s; the product's cost differs by {:.1e}".format(*measure()))
+    print(json.dumps(measure()))

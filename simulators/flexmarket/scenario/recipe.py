@@ -1,29 +1,18 @@
-"""A `[[fleet]]` table and its file, checked: where each of the devices' values comes from."""
+"""A checked fleet, before any draw: where each of its devices' values comes from."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from flexmarket.arrays import Ints
-from flexmarket.devices import KINDS
-from flexmarket.devices.kind import Value
-from flexmarket.errors import Faults, InputError, suggest
-from flexmarket.network.feeders import Part
-from flexmarket.network.grid import Grid
-from flexmarket.scenario import schema, sources
-from flexmarket.scenario.files.tables import Table, read_table
-from flexmarket.scenario.logs import broken_share, excuse, is_log, sort_rows
+from flexmarket.scenario import schema
+from flexmarket.scenario.files.tables import Table
 from flexmarket.scenario.sources import Given, Source
-from flexmarket.scenario.validation import check_zone, parse
-from flexmarket.timeline import Timeline
 
-BUS = Value("bus", at_least=0)
 LIKE_THE_LOADS = "loads"
 
 
@@ -58,204 +47,6 @@ class Recipe:
             return replace(own, spec=spec, first_device=first)
         earlier = None if self.earlier_rows is None else self.earlier_rows[index::shares]
         return replace(own, rows=self.rows[first:end], earlier_rows=earlier)
-
-
-def read_recipe(
-    content: Any, place: str, timeline: Timeline, part: Callable[[], Part | None]
-) -> Recipe:
-    """`part` raises InputError if the grid is faulty; the rest is checked all the same."""
-    if not isinstance(content, dict):
-        raise InputError(f"{place.rstrip('.')}: should be a [[fleet]] table")
-    kind = content.get("kind")
-    if not isinstance(kind, str) or kind not in KINDS:
-        problem = "this key is required" if kind is None else f"{kind!r} is not a device kind"
-        raise InputError(f"{place}kind: {problem}; {suggest(str(kind), KINDS)}")
-    faults = Faults()
-    names = [value.name for value in (*KINDS[kind].values, BUS)]
-    with faults.collect():
-        own_keys = {key: item for key, item in content.items() if key not in names}
-        spec = parse(schema.Fleet, own_keys, place, faults, names)
-        for name in spec.columns.keys() - names:
-            faults.add(f"{place}columns.{name}", f"not a device value; {suggest(name, names)}")
-        reader = _Reader(spec, content, place, timeline, faults)
-        found = reader.device_values()
-        broken = reader.table and excuse(reader.table, broken_share(spec), faults)
-        bus = reader.bus(own.grid if (own := part()) else None)
-    faults.raise_if_any()
-    recipe = Recipe(spec, place, reader.table, found, bus)
-    if reader.table is None or not broken:
-        return recipe
-    sorted_rows = sort_rows(reader.table, found, broken, is_log(spec), timeline)
-    return replace(recipe, **sorted_rows._asdict())
-
-
-class _Reader:
-    def __init__(
-        self,
-        spec: schema.Fleet,
-        content: dict[str, Any],
-        place: str,
-        timeline: Timeline,
-        faults: Faults,
-    ) -> None:
-        self._spec, self._content, self._place = spec, content, place
-        self._timeline, self._faults = timeline, faults
-        self._kind = KINDS[spec.kind]
-        self._zone = check_zone(spec.zone or timeline.zone, f"{place}zone")
-        self.table: Table | None = None
-        if self._kind.is_continuum and spec.count is not None:
-            faults.add(f"{place}count", "a density's size is its energy_mwh; take this key out")
-        if spec.cost is not None and not self._kind.cost_values:
-            faults.add(f"{place}cost", "only curtailable and hvac fleets have one; take it out")
-        elif spec.cost is not None and not callable(spec.cost):
-            fix = f"pass it to flexmarket.run, or give {' and '.join(self._kind.cost_values)}"
-            faults.add(f"{place}cost", f"has to be a Python function; {fix}")
-        if spec.file is not None:
-            wanted = [
-                column
-                for value in (*self._kind.values, BUS)
-                for column in self._column_names(value)
-            ]
-            self.table = read_table(Path(spec.file), wanted, skip_broken=broken_share(spec) > 0)
-            self.table.excused = []
-            if not len(self.table):
-                raise InputError(f"{spec.file}: has no rows; add devices, or take the fleet out")
-        elif spec.count is None and not self._kind.is_continuum:
-            faults.add(place.rstrip("."), "has no devices; give `count`, `file` or both")
-        elif spec.columns:
-            faults.add(f"{place}columns", "needs a `file`; give one, or take this key out")
-
-    def device_values(self) -> dict[str, Source]:
-        found: dict[str, Source] = {}
-        for value in self._chosen_values():
-            with self._faults.collect():
-                found[value.name] = self._source(value)
-        for name, source in found.items() if self._kind.is_continuum and self.table else ():
-            if not isinstance(source, Given) or (name == "energy_mwh" and not source.column):
-                fix = "each row of a density's file is one cell; give this as a column"
-                self._faults.add(f"{self._place}{name}", fix)
-        times = {source.is_clock for name, source in found.items() if self._is_time(name)}
-        if len(times) > 1:
-            self._faults.add(
-                f"{self._place}departure",
-                "arrival and departure must both be times of day, or both have a date; "
-                "write them alike, or give stay_h",
-            )
-        elif len(found) == len(self._chosen_values()):
-            self._check_together(found)
-        return found
-
-    def bus(self, grid: Grid | None) -> Given | None:
-        written = self._content.get("bus")
-        if grid is None:
-            if written not in (None, 0, LIKE_THE_LOADS):
-                raise InputError(f"{self._place}bus: there is no [grid]; add one, or drop this key")
-            return Given(np.zeros(1), "0")
-        if written == LIKE_THE_LOADS:
-            if self._kind.is_continuum:
-                raise InputError(f"{self._place}bus: a density lies at one bus; give its number")
-            if not (grid.load_mw > 0).any():
-                raise InputError(f"{self._place}bus: the grid has no loads; give a bus number")
-            return None
-        bus = self._source(BUS, f', or "{LIKE_THE_LOADS}" to spread them like the loads')
-        if not isinstance(bus, Given):
-            raise InputError(f"{self._place}bus: cannot be drawn; give a number or a column")
-        unknown = ~np.isin(bus.numbers, grid.bus_numbers) & ~np.isnan(bus.numbers)
-        self._report(
-            bus, unknown, "bus", f"is not a bus of the grid; {name_buses(grid.bus_numbers)}"
-        )
-        return bus
-
-    def _is_time(self, name: str) -> bool:
-        return any(value.name == name and value.is_time for value in self._kind.values)
-
-    def _chosen_values(self) -> list[Value]:
-        """Of two values that say the same, one in the scenario beats one in the file."""
-        by_name = {value.name: value for value in self._kind.values}
-        for name in self._kind.cost_values if self._spec.cost is not None else ():
-            if self._rank(by_name.pop(name)) == 2:
-                raise InputError(f"{self._place}{name}: give this or cost, not both")
-        for value in self._kind.values:
-            if value.optional and not self._rank(value):
-                del by_name[value.name]
-            if value.instead_of is None:
-                continue
-            other = by_name[value.instead_of]
-            if self._rank(value) == self._rank(other) == 2:
-                raise InputError(f"{self._place}{value.name}: give this or {other.name}, not both")
-            del by_name[other.name if self._rank(value) > self._rank(other) else value.name]
-        return list(by_name.values())
-
-    def _rank(self, value: Value) -> int:
-        if value.name in self._content or value.name in self._spec.columns:
-            return 2
-        return int(self.table is not None and self.table.find(value.name) is not None)
-
-    def _column_names(self, value: Value) -> list[str]:
-        written = self._content.get(value.name)
-        if isinstance(written, str):
-            return [written]
-        return self._spec.columns.get(value.name, [value.name])
-
-    def _source(self, value: Value, other_fix: str = "") -> Source:
-        place, written = f"{self._place}{value.name}", self._content.get(value.name)
-        if isinstance(written, dict):
-            return sources.from_distribution(value, written, place)
-        names_column = self.table is not None and isinstance(written, str)
-        if value.is_time and written is not None and (not names_column or written[:1].isdigit()):
-            return sources.from_time(written, self._timeline, self._zone, place)
-        if written is not None and not names_column:
-            return sources.from_number(value, written, place)
-        if self._rank(value) and self.table is not None:
-            return self._from_columns(self.table, value)
-        if value.default is not None:
-            return Given(np.array([float(value.default)]), f"{value.default:g}")
-        others = [each.name for each in self._kind.values if each.instead_of == value.name]
-        fix = f"give {' or '.join([value.name, *others])} here{other_fix}"
-        if self.table is not None:
-            has = ", ".join(self.table.columns[:20])
-            fix += f"; or name its column in `columns` ({self.table.path} has: {has})"
-        raise InputError(f"{place}: is missing; {fix}")
-
-    def _from_columns(self, table: Table, value: Value) -> Given:
-        columns = []
-        for name in self._column_names(value):
-            if (column := table.find(name)) is None:
-                fix = suggest(name, table.columns)
-                raise InputError(
-                    f"{self._place}{value.name}: {table.path} has no column '{name}'; {fix}"
-                )
-            columns.append(column)
-        if not 1 <= len(columns) <= 1 + value.is_time:
-            most = "one column, or a date and a time" if value.is_time else "one column"
-            raise InputError(f"{self._place}columns.{value.name}: name {most}")
-        if not value.is_time:
-            return sources.from_numbers_in(table, columns[0], value, self._faults)
-        clock = self._zone, self._spec.day_first, self._spec.zone is not None
-        return sources.from_times_in(table, columns, self._timeline, self._faults, *clock)
-
-    def _check_together(self, found: dict[str, Source]) -> None:
-        """Drawn values stand in as NaN, which conflicts with nothing; so do times of day."""
-        rows = np.arange(len(self.table) if self.table is not None else 1)
-        values = {
-            name: source.typical(rows)
-            if isinstance(source, Given) and not source.is_clock
-            else np.full(len(rows), np.nan)
-            for name, source in found.items()
-        }
-        for conflict in self._kind.conflicts(values):
-            source = found[conflict.value]
-            if isinstance(source, Given):
-                self._report(source, conflict.rows, conflict.value, conflict.problem)
-
-    def _report(self, source: Given, wrong: Any, name: str, problem: str) -> None:
-        if source.column and self.table is not None:
-            self.table.report(self._faults, wrong, source.column, problem)
-        elif wrong.any():
-            row = ""
-            if self.table is not None and len(wrong) > 1:
-                row = f" (first in {self.table.place(int(wrong.argmax()))})"
-            self._faults.add(f"{self._place}{name}", f"{source.text} {problem}{row}")
 
 
 def name_buses(buses: ArrayLike) -> str:

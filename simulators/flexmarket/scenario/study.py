@@ -24,7 +24,8 @@ from flexmarket.scenario.market_kinds import MARKET_KINDS
 from flexmarket.scenario.memory import BYTES_PER_BUS_AND_SLOT, fleet_bytes, refuse_if_too_large
 from flexmarket.scenario.network import Network
 from flexmarket.scenario.receding import RecedingRoles
-from flexmarket.scenario.recipe import Recipe, read_recipe
+from flexmarket.scenario.recipe import Recipe
+from flexmarket.scenario.recipe_reader import read_recipe
 from flexmarket.scenario.roles import AheadRoles, Roles
 from flexmarket.scenario.validation import Model, parse
 from flexmarket.timeline import Timeline

@@ -1,0 +1,176 @@
+"""Whole commands, each timed in a process of its own. Imports nothing heavy: a child's peak memory
+would count what this process had loaded.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from time import perf_counter
+from typing import NamedTuple
+
+FLEETS = {"evs-2": 6150, "evs-3": 6150, "evs-4": 8200, "batteries": 17300}
+PGLIB = Path(os.environ.get("PGLIB", Path(__file__).parents[2] / "shared/data/grids"))
+EVS = {
+    "kind": "ev",
+    "bus": "loads",
+    "arrival": {"mean": "21:00", "sd_h": 1.5},
+    "stay_h": {"mean": 10.5, "sd": 1.5},
+    "energy_kwh": {"mean": 30, "sd": 1.5},
+    "power_kw": 11,
+    "discomfort": 2,
+}
+BATTERIES = {"kind": "battery", "bus": "loads", "capacity_kwh": 25, "power_kw": 2.5}
+BATTERIES["initial_kwh"] = {"low": 0, "high": 25}
+
+
+class Command(NamedTuple):
+    name: str
+    scenario: str = "pjm5"
+    overrides: dict | None = None
+    flags: tuple[str, ...] = ("--no-report",)
+
+
+class Measured(NamedTuple):
+    seconds: float
+    peak_gb: float
+    summary: dict
+
+
+def resized(devices):
+    """Overrides for pjm5: the same load, as so many devices."""
+    scale = sum(FLEETS.values()) / devices
+    overrides = {f"fleet.{name}.count": round(count / scale) for name, count in FLEETS.items()}
+    for name, sd in (("evs-2", 1.0), ("evs-3", 1.5), ("evs-4", 1.5)):
+        overrides[f"fleet.{name}.energy_kwh.mean"] = 30 * scale
+        overrides[f"fleet.{name}.energy_kwh.sd"] = sd * scale
+        overrides[f"fleet.{name}.power_kw"] = 11 * scale
+    return overrides | {
+        "fleet.batteries.capacity_kwh": 25 * scale,
+        "fleet.batteries.initial_kwh.high": 25 * scale,
+        "fleet.batteries.power_kw": 2.5 * scale,
+        "market.compare": [],
+    }
+
+
+def fleets(devices, pairs=1):
+    """EVs and batteries at every load, in the proportion of pjm5."""
+    shares = {"evs": (EVS, 0.54), "batteries": (BATTERIES, 0.46)}
+    return [
+        values | {"name": f"{name}-{pair}", "count": round(devices * share / pairs)}
+        for pair in range(pairs)
+        for name, (values, share) in shares.items()
+    ]
+
+
+def on_pglib(case, peak_mw, reserve_mw, devices):
+    overrides = {
+        "grid.case": str(PGLIB / f"pglib_opf_case{case}.m"),
+        "demand.peak_mw": peak_mw,
+        "market.gap": 1e-4,
+        "market.reserve_mw": reserve_mw,
+        "market.reserve_offer": [{"linear": 8, "quadratic": 0.02}],
+        "fleet": fleets(devices),
+    }
+    return Command(
+        f"{case.partition('_')[0]} buses, {devices:,} devices, to 1e-4", "pjm5", overrides
+    )
+
+
+def in_slots(slots):
+    hourly = [38.8, 38.8, 39.1, 39.9, 42.8, 44.2, 43.6, 41.6, 38.6, 34.5, 29.9, 26.0]
+    hourly += [25.1, 24.8, 23.8, 23.1, 22.8, 24.4, 30.2, 36.8, 38.7, 39.2, 39.2, 39.8]
+    overrides = {"time.slots": slots, "time.slot_minutes": 1440 / slots}
+    overrides["demand.total_mw"] = {"values": hourly, "every_minutes": 60}
+    return Command(f"{slots} slots", "pjm5", overrides)
+
+
+LOSSES = {
+    "fleet.batteries.charge_efficiency": {"low": 0.88, "high": 0.98},
+    "fleet.batteries.discharge_efficiency": {"low": 0.88, "high": 0.98},
+    "fleet.batteries.discharge_kw": {"low": 2, "high": 3},
+}
+GROUPS = {
+    "cases": [
+        Command("`pjm5`"),
+        Command("`pjm5`, with its report", flags=()),
+        Command("`pjm5`, one-shot", overrides={"market.coordination": "one-shot"}),
+        Command("`pjm5`, swaps", overrides={"market.coordination": "swaps"}),
+        Command("`pjm5`, 17,300 different lossy batteries", overrides=LOSSES),
+        Command(
+            "`two-million-evs`, a tenth of them", "two-million-evs", {"fleet.0.count": 200_000}
+        ),
+        Command("`two-million-evs`", "two-million-evs"),
+        *(
+            Command(f"{count:,} {what}", scenario, {"fleet.0.count": count} | overrides)
+            for what, scenario, more in (
+                (
+                    "strategic bidders, a slot",
+                    "bidders-300",
+                    lambda _: {"market.behaviour": "strategic"},
+                ),
+                ("houses, a day", "hot-day", lambda n: {"market.supply_mw": 1.5e-3 * n}),
+            )
+            for count, overrides in ((n, more(n)) for n in (100_000, 1_000_000))
+        ),
+        Command("`feeder-33`, with its AC check", "feeder-33"),
+    ],
+    "weeks": [
+        Command("`pjm5-week`", "pjm5-week"),
+        Command("`pjm5-week`, ten weeks", "pjm5-week", {"time.slots": 3360}),
+    ],
+    "devices": [Command(f"{10**n:,} devices", "pjm5", resized(10**n)) for n in range(3, 8)],
+    "buses": [
+        on_pglib(*each)
+        for each in (
+            ("5_pjm", 900, 200, 60_000),
+            ("24_ieee_rts", 2850, 400, 200_000),
+            ("118_ieee", 4242, 800, 300_000),
+            ("1354_pegase", 73_059, 4000, 1_000_000),
+        )
+        if PGLIB.is_dir()
+    ],
+    "fleets": [
+        Command(f"{2 * n} fleets at 3 buses", "pjm5", {"fleet": fleets(37_800, n)})
+        for n in (1, 10, 100)
+    ],
+    "slots": [in_slots(slots) for slots in (24, 96, 288)],
+}
+
+
+def as_toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {as_toml(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(as_toml, value)) + "]"
+    return json.dumps(value)
+
+
+def measure(command):
+    overrides = {"market.compare": []} | (command.overrides or {})
+    sets = [word for key in overrides for word in ("--set", f"{key}={as_toml(overrides[key])}")]
+    with tempfile.TemporaryDirectory() as out:
+        words = [sys.executable, "-m", "flexmarket", "run", command.scenario, "--out", out]
+        began = perf_counter()
+        process = subprocess.Popen([*words, "--quiet", *command.flags, *sets])
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = perf_counter() - began
+        if status:
+            sys.exit(f"{command.name} failed")
+        summary = json.loads(Path(out, "summary.json").read_text())
+    return Measured(
+        seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9, summary
+    )
+
+
+def compile_kernels():
+    few = {"fleet.0.count": 100}
+    for scenario, overrides in (
+        ("pjm5", resized(100) | {"market.compare": ["swaps"], "market.gap": 1e-2}),
+        ("pjm5", resized(100) | LOSSES),
+        ("two-million-evs", few),
+        ("pjm5-week", {"time.slots": 24, "event": []}),
+    ):
+        measure(Command("warming up", scenario, overrides))

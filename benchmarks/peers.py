@@ -1,0 +1,94 @@
+"""The pjm5 case, device by device, in other programs: `python peers.py PEER DEVICES`.
+
+Prints our result at once and the peer's when it has one, each as a line of JSON.
+"""
+
+import json
+import logging
+import sys
+from time import perf_counter
+
+import numpy as np
+import pandas as pd
+
+import device_program
+import yardstick
+
+# HiGHS is far slower with quadratic costs, so its users cut them into blocks.
+BLOCKS = 40
+
+
+def in_clarabel(case):
+    optimum = device_program.solve(case, tolerance=1e-6)
+    return optimum.total_cost, optimum.seconds
+
+
+def in_pypsa(case):
+    """Energy only. Its time is that of `optimize`, without the making of the network."""
+    import pypsa
+
+    logging.disable(logging.WARNING)
+    network, slots = pypsa.Network(), case.demand_mw.shape[1]
+    network.set_snapshots(range(slots))
+    network.snapshot_weightings[:] = case.slot_hours
+    buses = [str(bus) for bus in range(len(case.demand_mw))]
+    network.add("Bus", buses)
+    network.add("Load", buses, bus=buses, p_set=pd.DataFrame(case.demand_mw.T, columns=buses))
+    for n, (one, other, reactance, limit_mw) in enumerate(case.lines):
+        network.add(
+            "Line",
+            f"{n}",
+            bus0=buses[one],
+            bus1=buses[other],
+            x=reactance,
+            s_nom=min(limit_mw, 1e4),
+        )
+    for n, unit in enumerate(case.generators):
+        width_mw = unit.max_mw / BLOCKS
+        cost = unit.linear + 2 * unit.quadratic * width_mw * (np.arange(BLOCKS) + 0.5)
+        names = [f"{n}-{block}" for block in range(BLOCKS)]
+        network.add("Generator", names, bus=buses[unit.bus], p_nom=width_mw, marginal_cost=cost)
+
+    # An EV is a generator of negative power, with a total; a battery is a storage unit.
+    evs, batteries, slot = (
+        pd.DataFrame(case.evs),
+        pd.DataFrame(case.batteries),
+        np.arange(slots)[:, None],
+    )
+    evs.index, batteries.index = "ev" + evs.index.astype(str), "b" + batteries.index.astype(str)
+    plugged = (evs.first_slot.to_numpy() <= slot) & (slot < evs.end_slot.to_numpy())
+    network.add(
+        "Generator",
+        evs.index,
+        bus=evs.bus.astype(str),
+        p_nom=evs.power_mw,
+        p_min_pu=pd.DataFrame(-1.0 * plugged, columns=evs.index),
+        p_max_pu=0.0,
+        e_sum_min=-evs.energy_mwh,
+        e_sum_max=-evs.energy_mwh,
+    )
+    last = pd.DataFrame(np.nan, range(slots), batteries.index)
+    last.iloc[-1] = batteries.initial_mwh
+    network.add(
+        "StorageUnit",
+        batteries.index,
+        bus=batteries.bus.astype(str),
+        p_nom=batteries.power_mw,
+        max_hours=batteries.capacity_mwh / batteries.power_mw,
+        state_of_charge_initial=batteries.initial_mwh,
+        state_of_charge_set=last,
+    )
+    began = perf_counter()
+    options = {"solver": "ipm", "run_crossover": "off", "output_flag": False}
+    status, _ = network.optimize(solver_name="highs", solver_options=options, io_api="direct")
+    assert status == "ok"
+    return network.objective, perf_counter() - began
+
+
+PEERS = {"Clarabel": (in_clarabel, True), "PyPSA with HiGHS": (in_pypsa, False)}
+
+if __name__ == "__main__":
+    solve, with_reserve = PEERS[sys.argv[1]]
+    summary, case = yardstick.ours(int(sys.argv[2]), with_reserve)
+    print(json.dumps([summary["total_cost"], summary["seconds"]["clearing"]]), flush=True)
+    print(json.dumps(solve(case)), flush=True)

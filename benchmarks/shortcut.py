@@ -1,0 +1,78 @@
+"""The usual shortcut, one big battery per fleet and bus, against the real devices."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+
+import yardstick
+from device_program import Battery, Model
+
+DEVICES = 378
+
+
+def measure():
+    """Its error in cost, the true cost, and the shares of its devices' energy and reserve that
+    real devices cannot deliver.
+    """
+    summary, case = yardstick.ours(DEVICES)
+    model = Model(case)
+    for generator in case.generators:
+        model.add_generator(generator)
+    model.add_lines()
+    pools = []
+    for bus in sorted({device.bus for device in case.evs + case.batteries}):
+        evs = _add_evs(model, bus, [ev for ev in case.evs if ev.bus == bus])
+        sums = np.sum([each[1:] for each in case.batteries if each.bus == bus], axis=0)
+        pools.append((bus, evs, *model.add_battery(Battery(bus, *sums))))
+    pooled = model.solve(1e-9)
+    power_mw, reserve_mw = np.zeros_like(case.demand_mw), np.zeros_like(case.reserve_mw)
+    for bus, evs, battery, spare in pools:
+        power_mw[bus] = pooled.values[evs] + pooled.values[battery]
+        reserve_mw += power_mw[bus] + pooled.values[spare]
+    missed_mw, lacking_mw = _nearest(case, power_mw, reserve_mw)
+    return (
+        pooled.total_cost - summary["total_cost"],
+        summary["total_cost"],
+        missed_mw / np.abs(power_mw).sum(),
+        lacking_mw / reserve_mw.sum(),
+    )
+
+
+def _add_evs(model, bus, evs):
+    """Their power while plugged in, between the earliest and the latest course of charging."""
+    slot, hours = np.arange(model.slots)[:, None], model.hours
+    _, first, end, energy_mwh, power_mw, _ = np.array(evs).T
+    earliest = np.clip((slot + 1 - first) * power_mw * hours, 0, energy_mwh).sum(axis=1)
+    latest = np.clip(energy_mwh - (end - slot - 1) * power_mw * hours, 0, energy_mwh).sum(axis=1)
+    power, charged = model.variables(model.slots), model.variables(model.slots)
+    model.bound(power, 0.0, (power_mw * ((first <= slot) & (slot < end))).sum(axis=1))
+    model.bound(charged, latest, earliest)
+    rows = model.require("=", 0.0, (charged, 1), (power, -hours))
+    model.add("=", rows[1:], charged[:-1], -1)
+    model.add("=", model.balance[bus], power, -1)
+    model.add("<", model.requirement, power, -1)
+    return power
+
+
+def _nearest(case, power_mw, reserve_mw):
+    """How near the real devices can come to that power and that reserve, summed over the slots."""
+    model = Model(replace(case, demand_mw=-power_mw, reserve_mw=reserve_mw))
+    for ev in case.evs:
+        model.add_ev(ev._replace(discomfort=1e-6))
+    for battery in case.batteries:
+        model.add_battery(battery)
+    more, less, lacking = (
+        model.variables(n, 1.0) for n in (power_mw.size, power_mw.size, model.slots)
+    )
+    for variables in (more, less, lacking):
+        model.bound(variables, 0.0, np.inf)
+    model.add("=", model.balance.ravel(), more, 1)
+    model.add("=", model.balance.ravel(), less, -1)
+    model.add("<", model.requirement, lacking, -1)
+    values = model.solve(1e-8).values
+    return values[more].sum() + values[less].sum(), values[lacking].sum()
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure()))
