@@ -140,6 +140,36 @@ def examples(
         terminal.say(f"Copied. Edit it, then: {command} {target}")
 
 
+@app.command()
+def sweep(
+    scenario: Scenario,
+    vary: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=V1,V2,...", help="A key and its values.")
+    ] = None,
+    seeds: Annotated[
+        str | None, typer.Option(metavar="N|S1,S2,...", help="Seeds 0 to N-1, or those listed.")
+    ] = None,
+    assignments: Assignments = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The folder; results/NAME-sweep if absent.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler; else a local cluster.")
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Local workers; one a core if absent.")
+    ] = None,
+    quiet: Annotated[bool, typer.Option("--quiet", help="Print nothing but errors.")] = False,
+) -> None:
+    """Run every combination of some keys' values on Dask, and write one table."""
+    with _exit_status():
+        with _loading_libraries():
+            from flexmarket.sweep.command import Request, run_sweep
+
+        request = Request(scenario, vary or [], seeds, assignments or [], scheduler, workers, quiet)
+        run_sweep(request, lambda name: out or Path("results") / f"{_folder_name(name)}-sweep")
+
+
 def _read(scenario: str, assignments: list[str] | None) -> Study:
     from flexmarket.scenario.document import parse_assignment
     from flexmarket.scenario.study import Study

@@ -1,0 +1,1 @@
+"""One scenario run for every combination of some keys' values, on Dask."""

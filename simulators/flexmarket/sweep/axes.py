@@ -1,0 +1,82 @@
+"""`--vary` and `--seeds`, read into the values that each key takes."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+from flexmarket.errors import InputError
+from flexmarket.scenario.document import parse_assignment
+
+MOST_RUNS = 100_000
+
+# A quote opens a string only where a value can begin, so that "o'clock" is plain text.
+_TOKEN = re.compile(r"""(?<![^\s,=\[{])(?:"(?:\\.|[^"\\])*"|'[^']*')|.""", re.DOTALL)
+
+
+class Choice(NamedTuple):
+    value: Any
+    text: str
+
+
+Axes = dict[str, list[Choice]]
+
+
+def read_axes(varied: Sequence[str], seeds: str | None, fixed: Collection[str]) -> Axes:
+    found = [_read_axis(text) for text in varied]
+    if seeds is not None:
+        found.append(("seed", _read_seeds(seeds)))
+    if not found:
+        raise InputError("Nothing is varied; add --vary KEY=V1,V2,... or --seeds N")
+    axes: Axes = {}
+    for key, choices in found:
+        if key in axes or key in fixed:
+            raise InputError(f"{key}: is given twice; name it in one --vary, --seeds or --set")
+        axes[key] = list({repr(choice.value): choice for choice in choices}.values())
+    _refuse_too_many(math.prod(map(len, axes.values())), "--vary")
+    return axes
+
+
+def _read_axis(text: str) -> tuple[str, list[Choice]]:
+    key, equals, values = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--vary {text}: write KEY=V1,V2,..., such as market.gap=1e-4,1e-6")
+    return key.strip(), _read_choices(values, f"--vary {text}")
+
+
+def _read_seeds(text: str) -> list[Choice]:
+    place = f"--seeds {text}"
+    if re.fullmatch(r"\s*[0-9]{1,18}\s*", text):
+        _refuse_too_many(int(text), place)
+        choices = [Choice(seed, str(seed)) for seed in range(int(text))]
+    else:
+        choices = _read_choices(text.strip("[] "), place)
+    if not choices or any(type(value) is not int or value < 0 for value, _ in choices):
+        raise InputError(f"{place}: give how many, such as 10, or whole numbers, such as 3,7,11")
+    return choices
+
+
+def _read_choices(text: str, place: str) -> list[Choice]:
+    parts, depth = [""], 0
+    for token in _TOKEN.findall(text):
+        depth += (token in ("[", "{")) - (token in ("]", "}"))
+        if token == "," and depth == 0:
+            parts.append("")
+        else:
+            parts[-1] += token
+    if depth:
+        raise InputError(f"{place}: its brackets do not pair up; close them, or quote the value")
+    if not all(part.strip() for part in parts):
+        raise InputError(f'{place}: a value is empty; drop a comma, or write "" for no text')
+    values = [parse_assignment(f"value={part}")[1] for part in parts]
+    return [
+        Choice(value, value if isinstance(value, str) else part.strip())
+        for value, part in zip(values, parts, strict=True)
+    ]
+
+
+def _refuse_too_many(runs: int, place: str) -> None:
+    if runs > MOST_RUNS:
+        raise InputError(f"{place}: makes {runs:,} runs; keep a sweep to {MOST_RUNS:,}")

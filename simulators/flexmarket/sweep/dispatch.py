@@ -1,0 +1,156 @@
+"""Handing out runs, one at a time to each worker.
+
+Left to itself, Dask would queue several on a worker and blame them all for its death, and would
+give runs to a newcomer whose version nobody has checked.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import warnings
+from collections import Counter
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import AsyncExitStack, suppress
+from time import monotonic
+
+from distributed import Client
+
+from flexmarket.errors import FlexmarketError, InputError
+from flexmarket.sweep.parcel import Outcome, Parcel
+from flexmarket.sweep.remote import LostError, RefusedError, Remote
+
+MOST_DEATHS = 3
+CONNECT_S, ANSWER_S, WORKERS_S, CLOSE_S, POLL_S = 10.0, 30.0, 30.0, 3.0, 0.2
+
+Keep = Callable[[Parcel, Outcome], None]
+Tell = Callable[[str], None]
+
+
+def dispatch(address: str, parcels: Sequence[Parcel], keep: Keep, tell: Tell) -> None:
+    """Calls `keep` once for each parcel, as its run ends."""
+    disabled = logging.root.manager.disable
+    logging.disable()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            asyncio.run(_dispatch(address, parcels, keep, tell))
+    finally:
+        logging.disable(disabled)
+
+
+async def _dispatch(address: str, parcels: Sequence[Parcel], keep: Keep, tell: Tell) -> None:
+    async with AsyncExitStack() as stack:
+        try:
+            client = Client(address, asynchronous=True, set_as_default=False, timeout=CONNECT_S)
+            stack.push_async_callback(_briefly, client.close)
+            await asyncio.wait_for(client, CONNECT_S)
+        except Exception as error:
+            cause = f" ({error})" if str(error) else ""
+            raise InputError(
+                f"--scheduler {address}: no Dask scheduler answers there{cause}; give the address "
+                "that `dask scheduler` prints, such as tcp://HOST:8786"
+            ) from None
+        dispatcher = _Dispatcher(client, address, parcels, keep, tell)
+        stack.push_async_callback(_briefly, dispatcher.close)
+        await dispatcher.watch()
+
+
+async def _briefly(close: Callable[[], Awaitable[None]]) -> None:
+    """The other side may be gone already."""
+    with suppress(Exception):
+        await asyncio.wait_for(close(), CLOSE_S)
+
+
+class _Dispatcher:
+    def __init__(
+        self, client: Client, address: str, parcels: Sequence[Parcel], keep: Keep, tell: Tell
+    ) -> None:
+        self._client, self._address, self._keep, self._tell = client, address, keep, tell
+        self._left = len(parcels)
+        self._waiting = asyncio.Queue[Parcel]()
+        for parcel in parcels:
+            self._waiting.put_nowait(parcel)
+        self._serving: dict[Remote, asyncio.Task[None]] = {}
+        self._running: dict[Remote, Parcel] = {}
+        self._refused: set[str] = set()
+        self._refusal = ""
+        self._deaths = Counter[str]()
+        self._idle_since: float | None = None
+
+    async def watch(self) -> None:
+        while True:
+            present = await self._workers()
+            for remote, task in list(self._serving.items()):
+                if task.done() or remote.address not in present:
+                    self._retire(remote)
+            if not self._left:
+                return
+            self._refused &= present
+            for address in present - self._refused - {each.address for each in self._serving}:
+                remote = Remote(self._client, address)
+                self._serving[remote] = asyncio.create_task(self._serve(remote))
+            self._insist_on_workers()
+            await asyncio.sleep(POLL_S)
+
+    async def close(self) -> None:
+        for task in self._serving.values():
+            task.cancel()
+        await asyncio.gather(*(each.close() for each in self._serving), return_exceptions=True)
+
+    async def _workers(self) -> set[str]:
+        try:
+            return set(await asyncio.wait_for(self._client.nthreads(), ANSWER_S))
+        except Exception:
+            raise FlexmarketError(
+                f"{self._address}: the scheduler no longer answers. Finished runs are kept; "
+                "start the sweep again to go on."
+            ) from None
+
+    async def _serve(self, remote: Remote) -> None:
+        try:
+            await remote.open()
+            while True:
+                self._running[remote] = await self._waiting.get()
+                outcome = await remote.run(self._running[remote])
+                self._finish(self._running.pop(remote), outcome)
+        except RefusedError as error:
+            self._refused.add(remote.address)
+            self._refusal = f"Worker {remote.address} is refused: {error}"
+            self._tell(self._refusal)
+        except LostError:
+            pass
+
+    def _finish(self, parcel: Parcel, outcome: Outcome) -> None:
+        self._keep(parcel, outcome)
+        self._left -= 1
+
+    def _retire(self, remote: Remote) -> None:
+        task = self._serving.pop(remote)
+        if not task.cancel() and not task.cancelled():
+            task.result()  # a result that could not be kept ends the sweep
+        if (parcel := self._running.pop(remote, None)) is None:
+            return
+        self._deaths[parcel.identity] += 1
+        if self._deaths[parcel.identity] < MOST_DEATHS:
+            self._tell(f"Worker {remote.address} is gone; its run will be repeated.")
+            self._waiting.put_nowait(parcel)
+        else:
+            cause = (
+                f"{MOST_DEATHS} workers died during this run, perhaps for lack of memory; "
+                "use fewer workers on a machine, or fewer devices."
+            )
+            self._finish(parcel, Outcome("failed", cause, try_again=True))
+
+    def _insist_on_workers(self) -> None:
+        if self._serving:
+            self._idle_since = None
+            return
+        if self._idle_since is None:
+            self._idle_since = monotonic()
+            self._tell(f"{self._address} has no usable workers; waiting {WORKERS_S:.0f} s for one.")
+        if monotonic() - self._idle_since > WORKERS_S:
+            fix = f"Start one with `dask worker {self._address}`"
+            raise FlexmarketError(
+                f"{self._address}: the scheduler has no usable workers. "
+                f"{self._refusal if self._refused else fix}. Then start the sweep again."
+            )

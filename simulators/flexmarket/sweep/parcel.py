@@ -1,0 +1,80 @@
+"""What travels to a worker and back."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Literal
+
+DISTRIBUTION = "mosaik-flexmarket"
+
+# Refusals of input that another machine might take.
+_OF_THE_MACHINE = re.compile(r"[Tt]his machine|is not installed|cannot be read \(|another --out")
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """A run's scenario, free of the machine that it was read on."""
+
+    content: dict[str, Any]
+    """Each file is named DIGEST/NAME."""
+    files: dict[str, str]
+    """From that name to the user's path."""
+    label: str
+
+    @cached_property
+    def identity(self) -> str:
+        text = json.dumps([package_version(), self.content], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    status: Literal["done", "unconverged", "failed"]
+    cause: str = ""
+    try_again: bool = False
+    """The machine failed, not the input."""
+    summary: dict[str, Any] | None = None
+
+
+def blames_the_machine(fault: str) -> bool:
+    return bool(_OF_THE_MACHINE.search(fault))
+
+
+def with_paths(value: Any, change: Callable[[str], str]) -> Any:
+    """A copy of a scenario's content, with `change` applied to each `file` and `case`."""
+    if isinstance(value, list):
+        return [with_paths(item, change) for item in value]
+    if not isinstance(value, dict):
+        return value
+    changed = dict(value)
+    for key, item in value.items():
+        if key in ("file", "case") and isinstance(item, str):
+            changed[key] = change(item)
+        elif key not in ("columns", "where"):
+            changed[key] = with_paths(item, change)
+    return changed
+
+
+def digest_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:32]
+
+
+@cache
+def package_version() -> str:
+    return version(DISTRIBUTION)
+
+
+@cache
+def code_digest() -> str:
+    """Two checkouts can differ and still have one version number."""
+    sources = Path(__file__).parents[1].rglob("*.py")
+    texts = sorted(path.read_text("utf-8") for path in sources)
+    return hashlib.sha256("".join(texts).encode()).hexdigest()

@@ -1,0 +1,111 @@
+"""The runs of a sweep, and the check that at least one of them can start."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from flexmarket.errors import InputError
+from flexmarket.scenario.document import Document, read_document
+from flexmarket.scenario.files.limits import check_size
+from flexmarket.sweep.axes import Axes, Choice
+from flexmarket.sweep.parcel import Parcel, blames_the_machine, digest_of, with_paths
+
+
+@dataclass(frozen=True)
+class Run:
+    number: int
+    choices: dict[str, Choice]
+    parcel: Parcel | None
+    """None if the scenario or a file could not be read; `faults` then says why."""
+    faults: tuple[str, ...] = ()
+
+    @property
+    def title(self) -> str:
+        values = ", ".join(f"{key}={choice.text}" for key, choice in self.choices.items())
+        return f"run {self.number} ({values})"
+
+
+class Plan:
+    def __init__(self, scenario: str, axes: Axes, fixed: Mapping[str, Any]) -> None:
+        self.axes, self._scenario, self._fixed = axes, scenario, fixed
+        base = read_document(scenario, fixed).content
+        self.name, self.currency = str(base["name"]), str(base.get("currency", ""))
+        name_file = cache(_travelling_name)
+        self.runs = [
+            self._run(number, dict(zip(axes, choices, strict=True)), name_file)
+            for number, choices in enumerate(product(*axes.values()))
+        ]
+
+    def check(self, runs_here: bool) -> None:
+        """Raises the first run's faults, unless some run has none."""
+        first: list[str] = []
+        for run in self.runs:
+            faults = list(run.faults) or self._faults_of(run)
+            if run.parcel and not runs_here:
+                faults = [fault for fault in faults if not blames_the_machine(fault)]
+            if not faults:
+                return
+            first = first or faults
+            if self._keeps_its_keys and any(": unknown key;" in fault for fault in faults):
+                raise InputError(*faults)
+        raise InputError(f"No combination can run. In {self.runs[0].title}:", *first)
+
+    @property
+    def _keeps_its_keys(self) -> bool:
+        """Then a key that is unknown in one run is unknown in all, and they need no reading."""
+        return not any(
+            key.endswith("kind") or isinstance(choice.value, dict | list)
+            for key, choices in self.axes.items()
+            for choice in choices
+        )
+
+    def _faults_of(self, run: Run) -> list[str]:
+        from flexmarket.scenario.study import Study
+
+        try:
+            Study(self._scenario, self._overrides(run.choices)).check()
+        except InputError as error:
+            return error.faults
+        except MemoryError:
+            return ["This machine's memory is too small; use fewer devices or slots."]
+        return []
+
+    def _overrides(self, choices: dict[str, Choice]) -> dict[str, Any]:
+        return {**self._fixed, **{key: choice.value for key, choice in choices.items()}}
+
+    def _run(self, number: int, choices: dict[str, Choice], name_file: Callable[[str], str]) -> Run:
+        try:
+            document = read_document(self._scenario, self._overrides(choices))
+            return Run(number, choices, _pack(document, name_file))
+        except InputError as error:
+            faults = tuple(fault.replace("--set ", "--vary ", 1) for fault in error.faults)
+            return Run(number, choices, None, faults)
+
+
+def _pack(document: Document, name_file: Callable[[str], str]) -> Parcel:
+    files = {}
+
+    def rename(path: str) -> str:
+        if not Path(path).is_absolute():  # a grid's name
+            return path
+        files[name_file(path)] = path
+        return name_file(path)
+
+    return Parcel(with_paths(document.content, rename), files, document.label)
+
+
+def _travelling_name(written: str) -> str:
+    """The file's own name stays, because readers go by its ending."""
+    path = Path(written)
+    try:
+        if not path.is_file():
+            raise InputError(f"{path}: there is no such file; check the path")
+        check_size(path, path.stat().st_size)
+        return f"{digest_of(path)}/{path.name}"
+    except OSError as error:
+        raise InputError(f"{path}: the file cannot be read ({error.strerror})") from None

@@ -1,0 +1,79 @@
+"""A sweep's table: one row for each run that has ended."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import pyarrow as pa
+
+from flexmarket.sweep.axes import Axes, Choice
+from flexmarket.sweep.parcel import Outcome
+from flexmarket.sweep.plan import Run
+
+Rows = Sequence[tuple[Run, Outcome]]
+
+MOST_CAUSES = 10
+_STYLES = {"total_cost": ",.2f", "gap": ".1e", "peak_mw": ",.6g", "rounds": ",", "seconds": ".1f"}
+
+
+def as_arrow(axes: Axes, rows: Rows) -> pa.Table:
+    columns = {"run": pa.array([run.number for run, _ in rows], pa.int64())}
+    for key, choices in axes.items():
+        kind = _type_of(choices)
+        taken = [run.choices[key] for run, _ in rows]
+        cells = [each.text if kind == pa.string() else each.value for each in taken]
+        columns[key] = pa.array(cells, kind)
+    columns["status"] = pa.array([outcome.status for _, outcome in rows], pa.string())
+    columns["cause"] = pa.array([outcome.cause for _, outcome in rows], pa.string())
+    for name, cells in _figures(rows).items():
+        columns[name] = pa.array(cells, pa.int64() if name == "rounds" else pa.float64())
+    return pa.table(columns)
+
+
+def as_text(axes: Axes, rows: Rows) -> list[list[str]]:
+    figures = _figures(rows)
+    lines = [["run", *axes, "status", *figures]]
+    for position, (run, outcome) in enumerate(rows):
+        numbers = [
+            "–" if cells[position] is None else format(cells[position], _STYLES.get(name, ",.3f"))
+            for name, cells in figures.items()
+        ]
+        values = [choice.text for choice in run.choices.values()]
+        lines.append([str(run.number), *values, outcome.status, *numbers])
+    return lines
+
+
+def causes(rows: Rows) -> Iterator[str]:
+    short = [(run, outcome) for run, outcome in rows if outcome.cause]
+    yield from (f"In {run.title}: {outcome.cause}" for run, outcome in short[:MOST_CAUSES])
+    if len(short) > MOST_CAUSES:
+        yield f"{len(short) - MOST_CAUSES:,} more causes are in the table's column `cause`."
+
+
+def _figures(rows: Rows) -> dict[str, list[Any]]:
+    summaries = [outcome.summary or {} for _, outcome in rows]
+    figures = {name: [summary.get(name) for summary in summaries] for name in _STYLES}
+    figures["seconds"] = [seconds and seconds["total"] for seconds in figures["seconds"]]
+    fleets = [summary.get("fleets", {}) for summary in summaries]
+    named = [name for run, _ in rows for name in _fleet_names(run)]
+    for name in dict.fromkeys(named):
+        figures[f"mean_bill.{name}"] = [each.get(name, {}).get("mean_bill") for each in fleets]
+    return figures
+
+
+def _fleet_names(run: Run) -> list[str]:
+    """From the scenario, so that the columns are there even if every run failed."""
+    fleets = run.parcel.content.get("fleet") if run.parcel else None
+    tables = [each for each in fleets if isinstance(each, dict)] if isinstance(fleets, list) else []
+    return [each["name"] for each in tables if isinstance(each.get("name"), str)]
+
+
+def _type_of(choices: list[Choice]) -> pa.DataType:
+    types = {type(choice.value) for choice in choices}
+    largest = max((abs(value) for value, _ in choices if type(value) is int), default=0)
+    if types == {bool}:
+        return pa.bool_()
+    if types == {int} and largest < 2**63:
+        return pa.int64()
+    return pa.float64() if types <= {int, float} and largest <= 2**53 else pa.string()

@@ -1,0 +1,90 @@
+"""What a worker does for a sweep. Its `store` is a folder of the files that it was sent."""
+
+from __future__ import annotations
+
+import json
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+from distributed import get_worker
+
+from flexmarket.errors import FlexmarketError, InputError, NoSolutionError
+from flexmarket.sweep.parcel import Outcome, Parcel, blames_the_machine, digest_of, with_paths
+
+
+class ReplacedError(Exception):
+    """A new worker has taken over the address of the one that had the files."""
+
+
+def open_store() -> str:
+    return tempfile.mkdtemp(prefix="flexmarket-", dir=get_worker().local_directory)
+
+
+def receive(store: str, name: str, offset: int, data: bytes) -> None:
+    path = _own(store) / name
+    path.parent.mkdir(exist_ok=True)
+    with path.open("r+b" if offset else "wb") as file:
+        file.seek(offset)
+        file.write(data)
+
+
+def is_whole(store: str, name: str) -> bool:
+    path = _own(store) / name
+    return digest_of(path) == path.parent.name
+
+
+def run(store: str, parcel: Parcel) -> Outcome:
+    folder = _own(store)
+    try:
+        outcome = _simulate(folder, parcel)
+    except InputError as error:
+        outcome = Outcome("failed", str(error), all(map(blames_the_machine, error.faults)))
+    except NoSolutionError as error:
+        outcome = Outcome("failed", str(error))
+    except FlexmarketError as error:
+        outcome = Outcome("failed", str(error), try_again=True)
+    except MemoryError:
+        cause = "The worker's memory is too small; use fewer workers, devices or slots."
+        outcome = Outcome("failed", cause, try_again=True)
+    return _with_users_paths(outcome, folder, parcel)
+
+
+def _own(store: str) -> Path:
+    if not Path(store).is_relative_to(get_worker().local_directory) or not Path(store).is_dir():
+        raise ReplacedError
+    return Path(store)
+
+
+def _simulate(store: Path, parcel: Parcel) -> Outcome:
+    from flexmarket.cosim.world import Job, simulate
+    from flexmarket.results.folder import read_summary
+    from flexmarket.results.wording import why_unconverged
+    from flexmarket.scenario.study import Study
+
+    def locate(name: str) -> str:
+        return str(store / name) if name in parcel.files else name
+
+    def stop_if_abandoned(*_: object) -> None:
+        # Dask cannot stop a running task, but a sweep that ends takes its store away.
+        if not store.is_dir():
+            raise FlexmarketError("The sweep was interrupted.")
+
+    study = Study(with_paths(parcel.content, locate))
+    study.label = parcel.label
+    with tempfile.TemporaryDirectory(dir=store.parent) as out:
+        job = Job(study.check(), Path(out), report=False)
+        job = replace(job, on_round=stop_if_abandoned, on_slot=stop_if_abandoned)
+        summary = read_summary(simulate(job))
+    if summary["converged"]:
+        return Outcome("done", summary=summary)
+    return Outcome("unconverged", why_unconverged(summary), summary=summary)
+
+
+def _with_users_paths(outcome: Outcome, store: Path, parcel: Parcel) -> Outcome:
+    cause, summary = outcome.cause, json.dumps(outcome.summary)
+    for name, path in parcel.files.items():
+        here = str(store / name)
+        cause = cause.replace(here, path)
+        summary = summary.replace(json.dumps(here)[1:-1], json.dumps(path)[1:-1])
+    return replace(outcome, cause=cause, summary=json.loads(summary))
