@@ -43,18 +43,19 @@ def draw(run: Run) -> Chart | None:
             path = {"x": segments(x, one[which], other[which])}
             path["y"] = segments(y, one[which], other[which])
             chart.add(name, mode="lines", line=line, hoverinfo="skip", **path)
-    is_named = len(prices) <= MOST_NAMED
+    is_named, marker = len(prices) <= MOST_NAMED and prices.index.max() < 100, _marker(run, prices)
+    font = {"color": _inks(marker), "size": 13 if len(prices) <= 10 else 9}
     chart.add(
         "",
         x=x,
         y=y,
         mode="markers+text" if is_named else "markers",
         text=[str(bus) for bus in prices.index] if is_named else None,
-        textposition="top center",
+        textfont=font if is_named else None,
         cliponaxis=False,
         hovertext=[label(f"{run.bus_name(bus)}: {amount(p)}") for bus, p in prices.items()],
         hoverinfo="text",
-        marker=_marker(run, prices),
+        marker=marker,
     )
     chart.layout["margin"] = {"l": 16, "r": 16, "t": 44, "b": 56}
     return chart
@@ -67,6 +68,12 @@ def links(run: Run, buses: pd.Index) -> tuple[Ints, Ints]:
         pairs += run.read("ties", "from_bus", "to_bus").to_numpy().tolist()
     one, other = (buses.get_indexer(side) for side in np.array(pairs).T)
     return one, other
+
+
+def _inks(marker: Plain) -> list[str]:
+    """White on the scale's dark half."""
+    middle = (marker["cmin"] + marker["cmax"]) / 2
+    return [BLACK if price > middle else "white" for price in marker["color"]]
 
 
 def _marker(run: Run, prices: pd.Series) -> Plain:
