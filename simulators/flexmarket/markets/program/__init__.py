@@ -19,7 +19,7 @@ def solve(program: Program, tolerance: float = 0.0, pays_penalties: bool = True)
     `pays_penalties` is a guess at whether the dearest variables are needed; it only saves time.
     """
     form = program.flatten()
-    rows, mixed = len(form.side), form.answers.shape[0]
+    rows, mixed = len(form.side), len(form.answers)
     is_dense = rows <= MOST_DENSE_ROWS or (rows <= 20 * mixed and rows <= 10_000)
     ways: list[Any] = [partial(dense.solve, tolerance=tolerance, start_high=True)] * (
         rows <= 10_000

@@ -15,6 +15,7 @@ from flexmarket.markets.program.form import Form
 
 EXACT, GOOD_ENOUGH = 1e-11, 2e-9
 MOST_ITERATIONS, PATIENCE = 120, 4
+CORRECTORS, DEAR_FLOPS = 3, 2e8
 TO_THE_BOUND = 0.995
 
 
@@ -46,7 +47,7 @@ class _Path:
         self._bounded = np.concatenate([low, high])
         self._sign = np.concatenate([np.ones(len(low)), -np.ones(len(high))])
         count = len(form.linear) - len(form.answers)
-        self._size = max(np.abs(form.side).max(), np.abs(form.answers).max(initial=0), 1e-9)
+        self._size = max(np.abs(form.side).max(), form.answers.largest, 1e-9)
         costs = np.abs(form.linear[:count]) + form.quadratic[:count] * self._size
         self._price = np.quantile(costs[costs > 0], 0.1, method="lower") if costs.any() else 1.0
         self._unit = np.where(np.arange(len(form.linear)) < count, self._size, 1.0)
@@ -97,12 +98,28 @@ class _Path:
         move, *_ = equations.step(self._pull, *gaps)
         room_change, push_change, reach = _follow(move, 0 * self._room, *bounds)
         reached = (self._room + reach * room_change) @ (self._push + reach * push_change)
-        aim = mean * (reached / len(self._room) / mean) ** 3 - reach * room_change * push_change
-        pull = self._pull + np.bincount(self._bounded, self._sign * aim / self._room, len(move))
-        move, row_duals, group_duals = equations.step(pull, *gaps)
+        target = mean * (reached / len(self._room) / mean) ** 3
+        aim = target - reach * room_change * push_change
+        found = self._towards(aim)
+        # Gondzio's correctors: where a factorisation is dear, more is got out of each.
+        for _ in range(CORRECTORS if self._form.answers.flops > DEAR_FLOPS else 0):
+            room_change, push_change, reach = _follow(found[0], aim, *bounds)
+            further = min(1.5 * reach + 0.1, 1.0)
+            products = (self._room + further * room_change) * (self._push + further * push_change)
+            more_aim = aim + np.maximum(
+                np.clip(products, target / 10, 10 * target) - products, -10 * target
+            )
+            if (
+                reach > 0.9
+                or _follow((tried := self._towards(more_aim))[0], more_aim, *bounds)[2]
+                < 1.02 * reach
+            ):
+                break
+            found, aim = tried, more_aim
+        move, row_duals, group_duals = found
         left = gaps[0] - equations.rows(move), gaps[1] - equations.sums(move)
         if np.abs(left[0]).max() > EXACT * self._size / 10:
-            more = equations.step(0 * pull, *left)
+            more = equations.step(0 * move, *left)
             move, row_duals, group_duals = (
                 move + more[0],
                 row_duals + more[1],
@@ -115,6 +132,11 @@ class _Path:
         self._room += reach * room_change
         self._push += reach * push_change
         return True
+
+    def _towards(self, aim: Floats) -> tuple[Floats, Floats, Floats]:
+        """The step after which each bound's room times its push would be `aim`."""
+        pull = self._pull + np.bincount(self._bounded, self._sign * aim / self._room, len(self.x))
+        return self._equations.step(pull, self._row_gap, self._group_gap)
 
 
 @njit(cache=True, nogil=True, error_model="numpy")

@@ -7,20 +7,12 @@ matrix product.
 
 from __future__ import annotations
 
-from concurrent.futures import ThreadPoolExecutor
-from functools import reduce
-from operator import iadd
-
 import numpy as np
-from numba import config, njit
+from numba import njit
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from flexmarket.arrays import Floats, Ints
 from flexmarket.markets.program.form import Form
-
-# The product is cut into pieces of a fixed size, so that its sum does not depend on the threads.
-FLOPS_PER_PIECE = 3e8
-MOST_PIECES = 8
 
 
 class Equations:
@@ -35,14 +27,11 @@ class Equations:
         ).T.copy()
         self._by_group = np.argsort(form.group[: self._count], kind="stable")
         self._effects = np.ascontiguousarray(form.effects.T)
-        self._centred = np.empty_like(form.answers)
-        pieces = min(int(form.answers.size * len(form.side) / FLOPS_PER_PIECE) + 1, MOST_PIECES)
-        self._pieces = np.array_split(self._centred, pieces)
 
     def rows(self, x: Floats) -> Floats:
         self._values.ravel()[self._cells] = x[: self._count]
         by_slot = (self._form.effects @ self._values).ravel()[self._rows]
-        return np.asarray(by_slot + x[self._count :] @ self._form.answers)
+        return np.asarray(by_slot + self._form.answers.rows(x[self._count :]))
 
     def sums(self, x: Floats) -> Floats:
         return np.bincount(self._form.group, x, self._groups + 1)[:-1].astype(float, copy=False)
@@ -50,7 +39,7 @@ class Equations:
     def columns(self, row_duals: Floats) -> Floats:
         self._duals.ravel()[self._rows] = row_duals
         by_slot = (self._effects @ self._duals).ravel()[self._cells]
-        return np.concatenate([by_slot, self._form.answers @ row_duals])
+        return np.concatenate([by_slot, self._form.answers.columns(row_duals)])
 
     def spread(self, group_duals: Floats) -> Floats:
         return np.concatenate([group_duals, [0.0]])[self._form.group]
@@ -59,12 +48,7 @@ class Equations:
         """`ease` is the inverse of each variable's curvature, its barriers' included."""
         form, count = self._form, self._count
         self._ease, self._group_ease = ease, self.sums(ease)
-        _centre(form.answers, form.group[count:], ease[count:], self._centred)
-        if len(self._pieces) == 1:
-            system = self._centred.T @ self._centred
-        else:
-            with ThreadPoolExecutor(config.NUMBA_NUM_THREADS) as pool:
-                system = reduce(iadd, pool.map(lambda piece: piece.T @ piece, self._pieces))
+        system = form.answers.product(ease[count:])
         places = self._by_group, self._kind, self._slot, form.group, self._groups
         _add_slot_variables(system, self._effects, self._row_of, ease, *places)
         diagonal = system.diagonal().copy()
@@ -86,25 +70,6 @@ class Equations:
         more = self.columns(row_duals)
         back = self.sums(ease * more) / self._group_ease
         return move + ease * (more - self.spread(back)), row_duals, group_duals - back
-
-
-@njit(cache=True, nogil=True)
-def _centre(answers: Floats, group: Ints, ease: Floats, centred: Floats) -> None:
-    """Each answer less its group's weighted mean. That is stable where one weight outgrows all."""
-    first, mean = 0, np.empty(answers.shape[1])
-    while first < len(group):
-        end, total = first, 0.0
-        mean[:] = 0.0
-        while end < len(group) and group[end] == group[first]:
-            total += ease[end]
-            for row in range(len(mean)):
-                mean[row] += ease[end] * answers[end, row]
-            end += 1
-        for answer in range(first, end):
-            root, share = np.sqrt(ease[answer]), 1 / total
-            for row in range(len(mean)):
-                centred[answer, row] = root * (answers[answer, row] - share * mean[row])
-        first = end
 
 
 @njit(cache=True, nogil=True)

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flexmarket.arrays import Floats, Ints, Mask
+from flexmarket.markets.program.answers import Answers
 
 
 class Form(NamedTuple):
@@ -36,8 +37,7 @@ class Form(NamedTuple):
     """Kinds of row × kinds of variable."""
     free: Mask
     """Kinds of variable × slots."""
-    answers: Floats
-    """Answers × rows."""
+    answers: Answers
 
 
 @dataclass(frozen=True)
@@ -56,8 +56,9 @@ class Program:
         self._kinds, self._slots = side.shape
         self._blocks: list[list[Floats]] = []
         self._count, self._caps = 0, list[tuple[Ints, Ints, Floats]]()
-        self._mixes: list[tuple[Floats, Floats]] = []
-        self._row_kind, self._row_slot = np.nonzero(active)
+        self._mixes: list[Floats] = []
+        self._profiles: list[Floats] = []
+        self._mix_effects: list[Floats] = []
         slack = np.eye(self._kinds)[:, ~is_equality]
         self.variables(slack, upper=np.where(active[~is_equality], np.inf, 0.0))
 
@@ -87,11 +88,9 @@ class Program:
 
     def mix(self, costs: Floats, profiles: Sequence[Floats], effects: Sequence[Floats]) -> None:
         """Weights of answers that sum to 1. Each profile, answers × slots, has its own effects."""
-        answers = sum(
-            profile[:, self._row_slot] * effect[self._row_kind]
-            for profile, effect in zip(profiles, effects, strict=True)
-        )
-        self._mixes.append((costs, np.asarray(answers)))
+        self._mixes.append(costs)
+        self._profiles.append(np.stack(profiles, axis=1))
+        self._mix_effects.append(np.array(effects))
 
     def flatten(self) -> Form:
         effects = np.hstack([effects for effects, _ in self._blocks])
@@ -106,11 +105,11 @@ class Program:
                 sum(map(len, sums)) + np.arange(most.size).reshape(most.shape)[cap_of]
             )
             sums.append((most - taken).ravel())
-        capped, sizes = sum(map(len, sums)), [len(costs) for costs, _ in self._mixes]
+        capped, sizes = sum(map(len, sums)), [len(costs) for costs in self._mixes]
         groups = np.r_[group[free], capped + np.repeat(np.arange(len(sizes)), sizes)].astype(int)
         none = np.zeros(sum(sizes))
         return Form(
-            linear=np.concatenate([linear[free], *(costs for costs, _ in self._mixes)]),
+            linear=np.concatenate([linear[free], *self._mixes]),
             quadratic=np.r_[quadratic[free], none],
             lower=np.r_[lower[free], none],
             upper=np.r_[upper[free], none + np.inf],
@@ -120,13 +119,13 @@ class Program:
             active=self._active,
             effects=effects,
             free=free,
-            answers=np.vstack([np.zeros((0, len(self._row_kind))), *(a for _, a in self._mixes)]),
+            answers=Answers(self._profiles, self._mix_effects, self._active),
         )
 
     def read(self, form: Form, x: Floats, row_duals: Floats) -> Solution:
         values, duals = self._fixed.copy(), np.zeros(form.active.shape)
         count = len(x) - len(form.answers)
         values[form.free], duals[form.active] = x[:count], row_duals
-        ends = np.cumsum([len(costs) for costs, _ in self._mixes], dtype=int)
+        ends = np.cumsum([len(costs) for costs in self._mixes], dtype=int)
         shares = np.split(np.maximum(x[count:], 0.0), ends)[:-1]
         return Solution(values, [each / each.sum() for each in shares], duals)

@@ -20,7 +20,10 @@ def solve(form: Form) -> tuple[Floats, Floats] | None:
     count, slots = len(form.linear), form.active.shape[1]
     by_slot = sparse.kron(sparse.csr_array(form.effects), sparse.eye_array(slots), "csr")
     rows = sparse.hstack(
-        [by_slot[form.active.ravel()][:, form.free.ravel()], sparse.csr_array(form.answers.T)]
+        [
+            by_slot[form.active.ravel()][:, form.free.ravel()],
+            sparse.csr_array(form.answers.matrix.T),
+        ]
     )
     shape = len(form.group_sum) + 1, count
     groups = sparse.csr_array((np.ones(count), (form.group, np.arange(count))), shape)[:-1]
