@@ -25,10 +25,14 @@ MOST_LINES, MOST_FLEETS, MOST_FIGURES = 12, 6, 20
 _TITLES = {
     "total_cost": "Total cost",
     "peak_mw": "Peak (MW)",
+    "max_price_ratio": "Strategic over competitive price",
+    "max_cost_ratio": "Strategic over competitive cost",
+    "mean_price": "Mean price per MWh",
     "gap": "Gap",
     "rounds": "Rounds",
     "seconds": "Seconds",
 }
+_FIRST, _LAST = ("total_cost", "peak_mw"), ("gap", "rounds", "seconds")
 _BILL = "mean_bill."
 
 
@@ -62,8 +66,10 @@ def page_of(sweep: Sweep) -> Page:
     runs = sweep.runs
     measured = [x for x in runs.select_dtypes("number") if x not in ("run", *sweep.keys)]
     bills = [name for name in measured if name.startswith(_BILL)][:MOST_FLEETS]
-    others = [name for name in measured if name not in _TITLES and not name.startswith(_BILL)]
-    ordered = ["total_cost", "peak_mw", *bills, *others[:MOST_FIGURES], "gap", "rounds", "seconds"]
+    others = [
+        name for name in measured if name not in _FIRST + _LAST and not name.startswith(_BILL)
+    ]
+    ordered = [*_FIRST, *others[:MOST_FIGURES], *bills, *_LAST]
     columns = [name for name in ordered if name in measured]
     done, headlines = runs[runs.status == "done"].dropna(subset="total_cost"), []
     counts = ", ".join(f"{n:,} {status}" for status, n in runs.status.value_counts().items())
@@ -103,6 +109,8 @@ def _against_keys(sweep: Sweep, column: str) -> Chart | None:
     caption = f"Against {along}, for the runs that are done."
     if has_seeds := "seed" in sweep.keys and along != "seed":
         caption += " Marks are means over the seeds, and bars reach the least and the greatest."
+    if column == "gap" and runs.gap.min() < LEAST_GAP:
+        caption += f" Smaller gaps are drawn at {LEAST_GAP:g}."
     if len(groups) > MOST_LINES:
         caption += f" These are the first {MOST_LINES} of {len(groups):,} settings."
     chart = Chart(shortened(title, 80), caption, along, **x_axis)
@@ -141,7 +149,7 @@ def _title(sweep: Sweep, column: str) -> str:
     money = f" ({sweep.currency})" * bool(sweep.currency)
     if column.startswith(_BILL):
         return f"Mean bill, {column.removeprefix(_BILL)}{money}"
-    return _TITLES.get(column, column) + money * (column == "total_cost")
+    return _TITLES.get(column, column) + money * (column in ("total_cost", "mean_price"))
 
 
 def _point(row: Any, keys: list[str]) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import ChainMap
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -59,7 +60,17 @@ def _figures(rows: Rows) -> dict[str, list[Any]]:
     named = [name for run, _ in rows for name in _fleet_names(run)]
     for name in dict.fromkeys(named):
         figures[f"mean_bill.{name}"] = [each.get(name, {}).get("mean_bill") for each in fleets]
-    return figures
+    own = list(map(_market_figures, summaries))
+    return figures | {name: [each.get(name) for each in own] for name in ChainMap(*own)}
+
+
+def _market_figures(summary: dict[str, Any]) -> dict[str, Any]:
+    """What the papers on bidding and on real-time pricing plot against a setting."""
+    if summary.get("market") == "real-time-pricing":
+        energy_mwh = sum(fleet["energy_mwh"] for fleet in summary["fleets"].values())
+        return {"mean_price": summary["payments"]["by_devices"] / energy_mwh} if energy_mwh else {}
+    power = summary.get("market_power", {})
+    return {name: power[name] for name in ("max_price_ratio", "max_cost_ratio") if name in power}
 
 
 def _fleet_names(run: Run) -> list[str]:
