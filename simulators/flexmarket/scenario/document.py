@@ -20,6 +20,9 @@ from flexmarket.scenario.files.text import read_text
 
 FORMAT = 1
 
+# A grid's name has neither a folder nor a file's ending.
+_NAMES_A_FILE = re.compile(r"[/\\]|^(?!pandapower\.networks\.).*\.[A-Za-z]\w{0,5}$")
+
 Source = str | Path | Mapping[str, Any]
 
 
@@ -174,8 +177,7 @@ def _anchor_paths(value: Any, folder: Path) -> None:
     elif isinstance(value, dict):
         for key, item in value.items():
             if key in ("file", "case") and isinstance(item, str):
-                # A grid's name has neither a folder nor a file's ending.
-                if key == "file" or re.search(r"[/\\]|\.[A-Za-z]\w{0,5}$", item):
+                if key == "file" or _NAMES_A_FILE.search(item):
                     value[key] = str(_anchored(item, folder))
             elif key not in ("columns", "where"):
                 _anchor_paths(item, folder)

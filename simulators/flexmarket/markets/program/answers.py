@@ -32,8 +32,9 @@ class Answers:
         self._owner = np.repeat(np.arange(len(profiles)), self.sizes)
         self._firsts = np.cumsum(self.sizes) - self.sizes
         multiplied_out = len(self) * float(active.sum()) ** 2 / 2
-        factored = len(profiles) * slots**2 * (kinds**2 + 100.0)
-        self._is_factored = factored < multiplied_out / 2 and active.size <= 4000
+        sites = len({each.tobytes() for each in effects})
+        factored = sites * slots**2 * (kinds**2 / 2 + 100.0)
+        self._is_factored = factored < multiplied_out and active.size <= 4000
         self.flops = factored if self._is_factored else multiplied_out
 
     def __len__(self) -> int:
@@ -76,12 +77,21 @@ class Answers:
         _centre(source, self._owner, ease, centred)
         if not self._is_factored:
             return self._summed(lambda part: centred[part].T @ centred[part], len(self))
-        padded = np.zeros((len(self.sizes), self.sizes.max(), *self._profiles.shape[1:]))
-        place = np.arange(len(self)) - self._firsts[self._owner]
-        padded[self._owner, place] = centred.reshape(self._profiles.shape)
-        whole = self._summed(lambda part: _factored(padded[part], self._effects[part]), len(padded))
+        effects, site, place = self._sites
+        padded = np.zeros((len(effects), place.max() + 1, *self._profiles.shape[1:]))
+        padded[site, place] = centred.reshape(self._profiles.shape)
+        whole = self._summed(lambda part: _factored(padded[part], effects[part]), len(padded))
         rows = np.flatnonzero(self._active)
         return whole if len(rows) == len(whole) else whole[np.ix_(rows, rows)]
+
+    @cached_property
+    def _sites(self) -> tuple[Floats, Ints, Ints]:
+        """The distinct effects; and for each answer, which is its own and its place there."""
+        effects, of_owner = np.unique(self._effects, axis=0, return_inverse=True)
+        site = of_owner.ravel()[self._owner]
+        order, place = np.argsort(site, kind="stable"), np.empty_like(site)
+        place[order] = np.arange(len(site)) - np.searchsorted(site[order], site[order])
+        return effects, site, place
 
     def _summed(self, product: Callable[[slice], Floats], count: int) -> Floats:
         pieces = min(int(self.flops / FLOPS_PER_PIECE) + 1, 2 if self._is_factored else MOST_PIECES)
