@@ -106,3 +106,10 @@ def test_the_boulder_log(shared):
     found = accounts(flexmarket.run(made))
     assert 784 <= found["empty"][0] <= 784 + 74
     assert tuple(map(sum, zip(*found.values(), strict=True))) == pytest.approx((10_000, 73_276.83))
+
+
+@pytest.mark.parametrize("name", ["El K Wh", "el_k_wh", "kilo-Wh"])
+def test_a_prefix_that_stands_apart_still_counts(name, log):
+    log.write_text(log.read_text().replace("kWh", name))
+    results = flexmarket.run(scenario(log, COLUMNS | {"energy_kwh": name}))
+    assert accounts(results)["used"] == (31, 320.5)

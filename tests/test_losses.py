@@ -1,14 +1,16 @@
 """Batteries with losses and unequal limits, against linear programs."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.optimize import linprog
 
 import flexmarket
-from flexmarket.devices import SCHEDULED
+from flexmarket.devices import SCHEDULED, chain
 from flexmarket.devices.group import DeviceGroup
 from flexmarket.exchange import Prices
-from studies import as_scenario, by_bus, random_case, schedules_kw
+from studies import as_scenario, by_bus, days_of_evs, random_case, schedules_kw
 
 LOSSY = {
     "charge_efficiency": {"low": 0.7, "high": 1},
@@ -129,3 +131,14 @@ def test_swaps_are_refused(scenario_file):
         flexmarket.InputError, match='without losses and with equal limits; use "eq'
     ):
         flexmarket.run(scenario_file, overrides=overrides)
+
+
+def test_the_result_does_not_depend_on_the_threads(monkeypatch):
+    scenario = days_of_evs("2024-06-03 12:00", 24, gap=1e-4)
+    scenario["fleet"][0]["count"] = 50_000
+    scenario["fleet"][1] |= {"count": 9000, "charge_efficiency": LOSSY["charge_efficiency"]}
+    found = []
+    for threads in (1, 5):
+        monkeypatch.setattr(chain, "config", SimpleNamespace(NUMBA_NUM_THREADS=threads))
+        found.append(flexmarket.run(scenario).devices)
+    assert found[0].equals(found[1])

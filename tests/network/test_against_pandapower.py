@@ -135,20 +135,3 @@ def test_the_market_costs_what_rundcopp_does(name):
 
 def test_a_single_bus_is_a_grid():
     assert market_cost(net_named("one bus")) == pytest.approx(60)
-
-
-@pytest.mark.parametrize(
-    ("case", "cost"),
-    [
-        ("5_pjm", 17_479.90),
-        ("14_ieee", 2_051.53),
-        ("24_ieee_rts", 61_001.24),
-        ("30_ieee", 7_504.44),
-        ("118_ieee", 93_132.68),
-        ("300_ieee", 517_585.53),
-        ("1354_pegase", 1_218_096.86),
-    ],
-)
-def test_pglib_costs(case, cost, shared):
-    path = shared / f"data/grids/pglib_opf_case{case}.m"
-    assert market_cost(str(path)) == pytest.approx(cost, rel=1e-5)

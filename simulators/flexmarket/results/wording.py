@@ -80,7 +80,7 @@ def remarks(summary: Summary, timeline: Timeline | None = None) -> Iterator[str]
         yield f"A gap of {summary['gap']:.1e} is left: batteries could gain by wasting energy."
     yield from verdicts(summary)
     for name, other in summary["compared"].items():
-        shortages = "; ".join(_shortages(other["shortages"], timeline, most=2))
+        shortages = "; ".join(_shortages(other["shortages"], timeline, most=1))
         if not other["feasible"]:
             yield f"The grid cannot carry {name}: {shortages}."
         elif shortages:
@@ -93,10 +93,12 @@ def _grid(found: Summary | None) -> Iterator[str]:
     if found is None:
         return
     if found["power_flow"] == "ac":
+        # Some grids have ratings that are mere placeholders.
+        loading = ", branches at up to {max_percent_of_limit:.1f}% of their limits,"
         yield (
-            "The AC power flow finds voltages of {min_vm_pu:.4f} to {max_vm_pu:.4f} pu, branches "
-            "at up to {max_percent_of_limit:.1f}% of their limits, and losses of "
-            "{losses_mwh:,.4g} MWh."
+            "The AC power flow finds voltages of {min_vm_pu:.4f} to {max_vm_pu:.4f} pu"
+            + loading * (found["max_percent_of_limit"] > 0.05)
+            + " and losses of {losses_mwh:,.4g} MWh."
         ).format(**found)
     for each in found["violations"][:FEW]:
         worst = f"{each['worst']:.4g}{each['unit']}"

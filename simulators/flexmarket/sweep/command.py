@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from time import monotonic
 
 from flexmarket import terminal
 from flexmarket.errors import FlexmarketError, InputError, NoSolutionError
+from flexmarket.report.folders import report
 from flexmarket.scenario.document import parse_assignment
 from flexmarket.sweep import table
 from flexmarket.sweep.axes import read_axes
@@ -73,6 +74,9 @@ class _Sweep:
 
     def conclude(self) -> None:
         rows, path = self._rows(), self._folder.path / TABLE
+        # A page of somebody else's stays, and so does the table.
+        with suppress(InputError):
+            report([self._folder.path])
         if not self._request.quiet:
             terminal.show_table(self._plan.name, table.as_text(self._plan.axes, rows))
             for cause in table.causes(rows):

@@ -26,8 +26,8 @@ _PRICE = re.compile(
 )
 # A lone W may as well mean "west", so it counts only in brackets or after a word for power.
 _WATTS = re.compile(
-    rf"{_BEFORE}(?:(?P<prefix>[kmgt]|kilo|mega|giga|tera)|(?=wh)|(?<=[(\[])|^(?=w$)"
-    rf"|(?<=power[ _])|(?<=load[ _])|(?<=demand[ _]))"
+    rf"{_BEFORE}(?:(?P<prefix>[km][ _](?=w)|[kmgt]|(?:kilo|mega|giga|tera)[ _-]?)"
+    rf"|(?=wh)|(?<=[(\[])|^(?=w$)|(?<=power[ _])|(?<=load[ _])|(?<=demand[ _]))"
     rf"w(?:atts?)?(?P<hours>[ ·-]?h(?:r|ours?)?)?(?P<hourly>/h)?{_AFTER}(?!{_PER_AREA})",
     re.IGNORECASE,
 )
