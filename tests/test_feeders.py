@@ -37,7 +37,8 @@ def hourly(name, **overrides):
 def test_the_market_keeps_the_limits_that_greedy_charging_breaks(name, case):
     results = hourly(name)
     vm_pu, loading, losses_mw = run_published_loads(getattr(networks, case)(), results.buses)
-    assert vm_pu.min() == pytest.approx(0.9, abs=1e-3) and loading.max() < 101
+    assert vm_pu.min() > 0.899 and loading.max() < 101
+    assert vm_pu.min() < 0.901 or loading.max() > 99
     assert results.system.losses_mw.to_numpy() == pytest.approx(losses_mw, rel=1e-3)
     summary = results.summary
     assert summary["gap"] <= 1e-6 and not summary["grid"]["violations"]

@@ -38,7 +38,8 @@ META: Any = {
 
 
 def state_key(fleet: str, share: int) -> str:
-    return f"fleet {fleet}" + f" ({share})" * bool(share)
+    """Also its simulator's name. The results take shares in the order of those."""
+    return f"fleet {fleet}" + f"_{share:04}" * bool(share)
 
 
 class _Member:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import hashlib
 import io
 import zipfile
 from collections.abc import Sequence
@@ -24,6 +25,8 @@ from flexmarket.scenario.files.limits import check_memory
 from flexmarket.scenario.files.text import read_bytes, read_text
 
 _SUFFIXES = (".m", ".mat", ".json", ".xlsx")
+_MOST_KEPT = 4
+_KEPT: dict[str | None, Grid] = {}
 _PICKLES = (".p", ".pkl", ".pickle")
 
 
@@ -41,7 +44,18 @@ def grid_file(case: Any) -> Path | None:
 
 
 def load_grid(case: Any, place: str) -> Grid:
-    return to_grid(load_net(case, place), str(grid_file(case) or place))
+    """pandapower takes up to a second to make a grid, so the last few are kept for further runs."""
+    path, key = grid_file(case), None
+    if path and path.suffix.lower() in _SUFFIXES:
+        key = path.suffix + hashlib.sha256(read_bytes(path)).hexdigest()
+    elif isinstance(case, str) and not path:
+        key = case
+    grid = _KEPT.get(key) or to_grid(load_net(case, place), str(path or place))
+    if key is not None:
+        _KEPT[key] = grid
+        if len(_KEPT) > _MOST_KEPT:
+            del _KEPT[next(iter(_KEPT))]
+    return grid
 
 
 def load_net(case: Any, place: str) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal
 from unicodedata import normalize
 
@@ -69,6 +70,7 @@ class Unit:
     """Where its scale begins: 0 °F is -17.8 °C."""
 
 
+@lru_cache(maxsize=4096)
 def unit_in(name: str) -> Unit | None:
     """The unit in a name such as "Load [GW]", "energy_kwh" or "ct/kWh"."""
     if found := _PRICE.search(name):
