@@ -142,3 +142,15 @@ def test_the_result_does_not_depend_on_the_threads(monkeypatch):
         monkeypatch.setattr(chain, "config", SimpleNamespace(NUMBA_NUM_THREADS=threads))
         found.append(flexmarket.run(scenario).devices)
     assert found[0].equals(found[1])
+
+
+def test_at_a_negative_price_a_battery_takes_turns_at_charging_and_discharging():
+    battery = {"capacity_kwh": 1000, "initial_kwh": 1000, "power_kw": 500, "count": 1}
+    battery |= {"charge_efficiency": 0.8, "discharge_efficiency": 0.8}
+    scenario = {
+        "time": {"start": "2024-06-01", "slot_minutes": 60, "slots": 6},
+        "market": {"kind": "tariff", "price": -100},
+        "fleet": [{"name": "b", "kind": "battery", **battery}],
+    }
+    # The best that a mixed-integer program finds is −56.25.
+    assert -56.25 - 1e-9 <= flexmarket.run(scenario).summary["total_cost"] < -45

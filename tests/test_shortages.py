@@ -98,3 +98,11 @@ def test_rounds_that_run_out_keep_the_best_feasible_result(coordination, tmp_pat
     assert summary["total_cost"] <= results.rounds.total_cost.min() + 1e-6
     excess = summary["total_cost"] - device_program.solve(case).total_cost
     assert 0 < excess <= summary["gap"] * summary["cost_scale"]
+
+
+def test_spilled_surplus_is_priced_at_the_shortage_price(tmp_path):
+    scenario = as_scenario(two_buses([50, 50]), tmp_path, shortage_price=1000)
+    scenario["demand"]["renewable_mw"] = [60, 20]
+    results = flexmarket.run(scenario)
+    assert results.buses.query("bus == 2").price.tolist() == pytest.approx([-1000, 23])
+    assert results.summary["costs"]["shortage"] == pytest.approx(10_000)

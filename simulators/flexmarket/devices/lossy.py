@@ -33,6 +33,8 @@ def cheapest_changes(chain: Chain, net_price: Floats, reserve_price: Floats) -> 
                 buying = selling = net_price[slot] * (1 + limit) / (up + down)
             charge_to[slot] = lowest + _insert(slope, length, count, -buying, up)
             discharge_to[slot] = lowest - up + _insert(slope, length, count + 1, -selling, down)
+            if net_price[slot] < 0:
+                charge_to[slot] = lowest + _length_below(slope, length, count + 2, -buying)
             count = _trim(slope, length, count + 2, up - lowest, highest + down - top)
             lowest, highest = max(lowest - up, 0.0), min(highest + down, top)
             # Below one slot's full discharge, each unit of level is also reserve.
@@ -40,8 +42,14 @@ def cheapest_changes(chain: Chain, net_price: Floats, reserve_price: Floats) -> 
                 count = _tilt(slope, length, count, down - lowest, reserve_price[slot] * back)
         level = chain.start_level[row]
         for slot in range(slots):
-            wanted = min(max(level, charge_to[slot]), max(discharge_to[slot], charge_to[slot]))
-            change[row, slot] = min(max(wanted - level, -down), up)
+            # Any level between the two is as good as it gets.
+            least = min(max(charge_to[slot] - level, -down), up)
+            most = max(min(max(discharge_to[slot] - level, -down), up), least)
+            change[row, slot] = min(max(0.0, least), most)
+            if net_price[slot] < 0:
+                # The nearer to full power, the more of the stand-in's gain is real.
+                lost_if_least, lost_if_most = _lost(least, up, down), _lost(most, up, down)
+                change[row, slot] = least if lost_if_least < lost_if_most else most
             level += change[row, slot]
     return change
 
@@ -60,6 +68,19 @@ def _insert(
     for piece in range(at):
         before += length[piece]
     return before
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _length_below(slope: Floats, length: Floats, count: int, limit: float) -> float:
+    below = 0.0
+    for piece in range(count):
+        below += length[piece] * (slope[piece] < limit - TINY * abs(limit))
+    return below
+
+
+@njit(cache=True, nogil=True, inline="always")
+def _lost(change: float, up: float, down: float) -> float:
+    return 1 - max(change / up, -change / down)
 
 
 @njit(cache=True, nogil=True, inline="always")

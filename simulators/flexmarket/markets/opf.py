@@ -174,11 +174,13 @@ class Opf:
             )
 
     def _add_shedding(self) -> list[tuple[Floats, Ints]]:
-        """Each bus may drop its inflexible load, or spill what it must inject."""
+        """Each bus may drop its inflexible load, or spill all that is fed in there unasked."""
         penalties, net_mw = self._penalties, self._demand.net_mw
         if not penalties.open_slots.any():
             return []
-        spill_mw = np.maximum(-net_mw, 0.0)
+        spill_mw = np.maximum(self._demand.renewable_mw, 0.0) - np.minimum(
+            self._demand.inflexible_mw, 0.0
+        )
         np.add.at(spill_mw, self._supply.units.bus, np.maximum(self._supply.min_mw, 0.0))
         parts = []
         for sign, most_mw in ((1.0, np.maximum(net_mw, 0.0)), (-1.0, spill_mw)):

@@ -77,7 +77,7 @@ def remarks(summary: Summary, timeline: Timeline | None = None) -> Iterator[str]
     if summary["stop_reason"] == Stop.SWAPS_STALLED:
         yield f'The swaps stalled at a gap of {summary["gap"]:.1e}; "equilibrium" gets nearer.'
     if summary["stop_reason"] == Stop.LOSSES:
-        yield f"A gap of {summary['gap']:.1e} is left: batteries could gain by wasting energy."
+        yield f"A gap of {summary['gap']:.1e} is left, because wasting energy would pay."
     yield from verdicts(summary)
     for name, other in summary["compared"].items():
         shortages = "; ".join(_shortages(other["shortages"], timeline, most=1))

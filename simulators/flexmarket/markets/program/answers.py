@@ -20,6 +20,7 @@ from flexmarket.arrays import Floats, Ints, Mask
 # Products are cut into pieces of a fixed size, so that their sums do not depend on the threads.
 FLOPS_PER_PIECE = 1e8
 MOST_PIECES = 8
+FLOPS_OF_OVERHEAD = 3e7
 
 
 class Answers:
@@ -34,7 +35,7 @@ class Answers:
         multiplied_out = len(self) * float(active.sum()) ** 2 / 2
         sites = len({each.tobytes() for each in effects})
         factored = sites * slots**2 * (kinds**2 / 2 + 100.0)
-        self._is_factored = factored < multiplied_out and active.size <= 4000
+        self._is_factored = factored + FLOPS_OF_OVERHEAD < multiplied_out and active.size <= 4000
         self.flops = factored if self._is_factored else multiplied_out
 
     def __len__(self) -> int:

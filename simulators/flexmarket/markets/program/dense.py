@@ -78,7 +78,7 @@ class _Path:
             equations.columns(self.row_duals) + equations.spread(self._group_duals) - marginal
         )
         unbalanced = self._pull + np.bincount(self._bounded, self._sign * self._push, len(x))
-        worth = np.abs(marginal * x).sum() + 1e-3 * self._price * self._size
+        self._worth = worth = np.abs(marginal * x).sum() + 1e-3 * self._price * self._size
         prices = max(self._price, np.abs(self.row_duals).max()) * self._size / self._unit
         return float(
             max(
@@ -117,8 +117,13 @@ class _Path:
                 break
             found, aim = tried, more_aim
         move, row_duals, group_duals = found
-        left = gaps[0] - equations.rows(move), gaps[1] - equations.sums(move)
-        if np.abs(left[0]).max() > EXACT * self._size / 10:
+        # Rounding matters only once the rows all but hold.
+        is_near = (
+            np.abs(gaps[0]).max() < 1e-6 * self._size
+            and self._room @ self._push < 1e-4 * self._worth
+        )
+        left = (gaps[0] - equations.rows(move), gaps[1] - equations.sums(move)) if is_near else None
+        if left is not None and np.abs(left[0]).max() > EXACT * self._size / 10:
             more = equations.step(0 * move, *left)
             move, row_duals, group_duals = (
                 move + more[0],

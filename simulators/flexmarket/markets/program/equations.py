@@ -26,6 +26,7 @@ class Equations:
             form.active, np.cumsum(form.active).reshape(form.active.shape) - 1, -1
         ).T.copy()
         self._by_group = np.argsort(form.group[: self._count], kind="stable")
+        self._group_duals = np.zeros(self._groups + 1)
         self._effects = np.ascontiguousarray(form.effects.T)
 
     def rows(self, x: Floats) -> Floats:
@@ -42,7 +43,8 @@ class Equations:
         return np.concatenate([by_slot, self._form.answers.columns(row_duals)])
 
     def spread(self, group_duals: Floats) -> Floats:
-        return np.concatenate([group_duals, [0.0]])[self._form.group]
+        self._group_duals[:-1] = group_duals
+        return self._group_duals[self._form.group]
 
     def factorise(self, ease: Floats) -> bool:
         """`ease` is the inverse of each variable's curvature, its barriers' included."""
@@ -53,7 +55,7 @@ class Equations:
         _add_slot_variables(system, self._effects, self._row_of, ease, *places)
         diagonal = system.diagonal().copy()
         for lift in (1e-15, 1e-13, 1e-10):
-            np.fill_diagonal(system, diagonal * (1 + lift) + 1e-300)
+            system.flat[:: len(system) + 1] = diagonal * (1 + lift) + 1e-300
             self._factor, failed = dpotrf(system.T, lower=1, clean=0)
             if not failed:
                 return True
