@@ -13,7 +13,7 @@ from flexmarket.cosim.answers import is_number
 from flexmarket.cosim.base import SlotSimulator, require_one
 from flexmarket.cosim.floor import Floor, Member
 from flexmarket.cosim.injections import POWERS, measured_mw
-from flexmarket.cosim.session import Session
+from flexmarket.cosim.operators import Operators
 from flexmarket.errors import FlexmarketError, InputError
 from flexmarket.exchange import Message, Site
 from flexmarket.results.states import decode, encode
@@ -52,11 +52,11 @@ class MarketSimulator(SlotSimulator):
         self._record: Message | None = None
 
     @cached_property
-    def _session(self) -> Session:
-        session = Session(self.study, self._participants, self._on_round)
+    def _operators(self) -> Operators:
+        operators = Operators(self.study, self._participants, self._on_round)
         if "market" in self.saved_states:
-            session.restore(decode(self.saved_states.pop("market")))
-        return session
+            operators.restore(decode(self.saved_states.pop("market")))
+        return operators
 
     @cached_property
     def _floor(self) -> Floor:
@@ -101,8 +101,8 @@ class MarketSimulator(SlotSimulator):
         if self._talk is None:
             if self._injections:
                 powers_mw = measured_mw(self._injections, self._buses, inputs, self.slot)
-                self._session.measure(*powers_mw)
-            self._talk = self._floor.hold(self._session.clear(self.slot))
+                self._operators.measure(*powers_mw)
+            self._talk = self._floor.hold(self._operators.clear(self.slot))
             self._record, self._iterations, answers = None, 0, None
         try:
             self._awaited = self._talk.send(answers)
@@ -110,7 +110,7 @@ class MarketSimulator(SlotSimulator):
             self._talk, self._awaited, self._record = None, {}, end.value
             self._floor.record_guests(self.slot, end.value)
             if self.is_checkpoint:
-                end.value["states"] = {"market": encode(self._session.state())}
+                end.value["states"] = {"market": encode(self._operators.state())}
         else:
             self._count_iteration()
         return next_time

@@ -17,7 +17,7 @@ from flexmarket.results.wording import why_infeasible
 from flexmarket.scenario.study import Study
 
 
-class Session:
+class Operators:
     def __init__(
         self,
         study: Study,
