@@ -18,6 +18,7 @@ SMALL = {
     "hot-day": {"fleet.0.count": 100, "market.supply_mw": 0.178},
     "market-power-one": {"time.slots": 3, "market.deficit_mw": [10, 0, -4]},
     "bidders-30": {},
+    "two-million-evs": {"fleet.0.count": 100, "market.compare": []},
     "broadcast-mixed-tasks": {"time.slots": 96, "time.slot_minutes": 15},
     "single-valley": {"time.slots": 48, "time.slot_minutes": 15},
 }

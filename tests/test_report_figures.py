@@ -16,7 +16,7 @@ from flexmarket.report.run import Run
 from flexmarket.report.thinning import MOST_POINTS, extremes
 from flexmarket.report.time_chart import wall_clock
 from flexmarket.timeline import Timeline
-from studies import as_scenario, random_case
+from studies import as_scenario, days_of_evs, random_case
 
 
 @pytest.fixture(scope="module")
@@ -57,6 +57,47 @@ def test_bills_and_windows_are_the_devices_own(results):
     shades = results.figure("schedules").layout.shapes
     arrivals = set(results.devices.arrival.dropna().dt.tz_localize(None))
     assert shades and all(pd.Timestamp(shade.x0) in arrivals for shade in shades)
+
+
+def test_each_of_several_stays_is_shaded_and_holds_its_charging():
+    results = flexmarket.run(days_of_evs("2024-06-03 12:00", 72))
+    figure, hour = results.figure("schedules"), pd.Timedelta(hours=1)
+    for power in [trace for trace in figure.data if trace.stackgroup][:3]:
+        shades = [x for x in figure.layout.shapes if x.yref == f"{power.yaxis} domain"]
+        assert len(shades) == 3
+        for start in pd.to_datetime(power.x[:-1][power.y[:-1] > 0]):
+            assert any(pd.Timestamp(x.x0) - hour < start < pd.Timestamp(x.x1) for x in shades)
+
+
+def test_compared_flows_are_those_of_that_schemes_own_run(results, tmp_path):
+    flat = flexmarket.run(as_scenario(random_case(1), tmp_path, coordination="flat"))
+    assert results.compared_flows.market_flow_mw.to_numpy() == pytest.approx(
+        flat.branches.flow_mw.to_numpy(), abs=1e-6
+    )
+    flows = [flow.to_numpy() for _, flow in flat.branches.groupby("branch").flow_mw]
+    drawn = traces(results.figure("flows"), "flow, flat")
+    assert drawn and all(any(np.allclose(x.y[:-1], flow) for flow in flows) for x in drawn)
+
+
+def test_demand_by_round_is_that_of_a_run_that_ends_there():
+    few = {"fleet.0.count": 500, "market.compare": []}
+    whole = flexmarket.run("two-million-evs", overrides=few)
+    with pytest.raises(flexmarket.NoSolutionError) as error:
+        flexmarket.run("two-million-evs", overrides=few | {"market.max_rounds": 1})
+    (first,) = traces(whole.figure("demand-by-round"), "round 1")
+    assert first.y[:-1] == pytest.approx(error.value.results.system.demand_mw.to_numpy())
+    assert first.y[:-1] != pytest.approx(whole.system.demand_mw.to_numpy())
+
+
+@pytest.mark.parametrize("behaviour", ["competitive", "strategic"])
+def test_bids_by_round_add_up_to_what_was_offered(behaviour):
+    results = flexmarket.run(
+        "bidders-30", overrides={"fleet.0.count": 5, "market.behaviour": behaviour}
+    )
+    lines = [trace.y for trace in results.figure("convergence").data if " no. " in trace.name]
+    rounds = results.rounds
+    assert len(lines) == 5
+    assert sum(lines) * rounds.price.to_numpy() == pytest.approx(rounds.offered_mw.to_numpy())
 
 
 def test_thinning_keeps_every_peak():
@@ -127,7 +168,8 @@ def test_a_folders_devices_are_read_by_column(scenario_file, tmp_path, command, 
         return read_row_group(file, group, columns)
 
     def all_groups(file, columns):
-        assert "device" not in file.schema_arrow.names or "time" in file.schema_arrow.names
+        names = set(file.schema_arrow.names)
+        assert "bill" not in names and names != {"fleet", "device", "slot", "power_kw"}
         return whole(file, columns)
 
     monkeypatch.setattr(pq.ParquetFile, "read_row_group", by_group)

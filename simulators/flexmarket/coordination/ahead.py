@@ -22,6 +22,9 @@ class AheadOperator(Operator):
             self._outcome = outcome = yield from coordinate(self._scheme, self._setting)
             self.feasible = outcome.clearing.feasible
             self._tables = outcome.market.tables(outcome.clearing)
+            if len(outcome.rounds) > 1:
+                numbers, demand_mw = zip(*outcome.demand_by_round_mw.items(), strict=True)
+                self._tables["round_demand"] = {"round": numbers, "demand_mw": np.array(demand_mw)}
         rows, parts = rows_of_slot(self._tables, slot), self._outcome.clearing.parts
         if parts is not None:
             parts.enter_into(rows, slot)

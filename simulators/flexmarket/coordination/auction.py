@@ -9,10 +9,10 @@ import numpy as np
 
 from flexmarket.arrays import Floats, Mask
 from flexmarket.coordination.by_slot import SlotActor, total
-from flexmarket.coordination.roles import State, Talk
+from flexmarket.coordination.roles import SAMPLED_DEVICES, State, Talk
 from flexmarket.coordination.search import Crossing, find_crossing
 from flexmarket.devices.curtailable import Customers
-from flexmarket.exchange import Message
+from flexmarket.exchange import Message, Rows
 
 BEHAVIOURS = ("competitive", "strategic")
 # Sums that differ by less than this share are equal.
@@ -90,6 +90,9 @@ class Bidders(SlotActor):
             for what, kind in (("net_revenue", float), ("slots", np.int32))
         }
         self._bid = np.zeros(len(self._limit_mw))
+        self._sample_by_round: list[Floats] = []
+        self._awarded_sample: dict[int, Floats] = {}
+        """The first few customers' bids, rounds × customers, under their slot's number."""
 
     def on_enrol(self, signal: Message) -> Message:
         needed_mw = np.array(signal["needed_mw"], float)
@@ -101,6 +104,7 @@ class Bidders(SlotActor):
 
     def on_bid(self, signal: Message) -> Message:
         offer_mw = self._offer_mw(signal["price"], signal)
+        self._sample_by_round.append(offer_mw[:SAMPLED_DEVICES] / (signal["price"] or 1.0))
         upper_mw = np.minimum(self._limit_mw, abs(signal["deficit_mw"]))
         marginal = np.count_nonzero((offer_mw > 0) & (offer_mw < upper_mw))
         return {"offered_mw": float(offer_mw.sum()), "at_the_margin": int(marginal)}
@@ -128,8 +132,10 @@ class Bidders(SlotActor):
             "at_limit": int(np.count_nonzero(shed_mw >= self._limit_mw * (1 - 1e-6))),
             "marginal_costs": [float(even_share.min()), float(even_share.max())],
         }
+        sample, self._sample_by_round = np.array(self._sample_by_round), []
         if not signal["binding"]:
             return figures
+        self._awarded_sample = {signal["slot"]: sample}
         self._bid, sign = shed_mw / price, np.sign(signal["deficit_mw"])
         best = self._customers.best_revenue(shed_mw, price, needed_mw, behaviour == "strategic")
         least_bill = -self.slot_hours * best
@@ -144,6 +150,14 @@ class Bidders(SlotActor):
             state["by_behaviour"],
             state["bid"],
         )
+
+    def sample(self, slot: int) -> Rows:
+        tables = super().sample(slot)
+        if len(bids := self._awarded_sample.get(slot, np.zeros(0))) > 1:
+            index, device = np.indices(bids.shape).reshape(2, -1)
+            rows = {"device": device, "slot": 0 * device + slot, "round": index + 1}
+            tables["sample_bids"] = rows | {"bid": bids.ravel()}
+        return tables
 
     def device_columns(self) -> dict[str, Floats]:
         columns = super().device_columns()

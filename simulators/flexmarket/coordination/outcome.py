@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from flexmarket.arrays import Floats
 from flexmarket.coordination.ledger import Ledger
 from flexmarket.coordination.scheme import (
     Agreement,
@@ -39,6 +40,7 @@ class Outcome:
     market: Market
     clearing: Clearing
     rounds: list[Round]
+    demand_by_round_mw: dict[int, Floats]
     summary: dict[str, Any]
     agreement: Agreement
 
@@ -62,7 +64,7 @@ def coordinate(scheme: Scheme, setting: Setting) -> Talk[Outcome]:
         talk.log_round(clearing, sum(regret.values()))
     summary = _summarise(talk, agreement, clearing, regret, answers)
     summary["seconds"] = {"clearing": perf_counter() - began}
-    return Outcome(talk.market, clearing, talk.rounds, summary, agreement)
+    return Outcome(talk.market, clearing, talk.rounds, talk.demand_mw, summary, agreement)
 
 
 def _around(talk: Negotiation, agreed: Clearing, real: list[Totals]) -> tuple[Clearing, float]:
@@ -109,7 +111,7 @@ def _summarise(
         "rounds": len(talk.rounds),
         "messages": talk.messages,
         "max_regret": max((answer["max_regret"] for answer in answers), default=0.0),
-        "peak_mw": float((market.demand.inflexible_mw + clearing.flexible_mw).sum(axis=0).max()),
+        "peak_mw": float(market.demand_mw(clearing).max()),
         "cost_scale": clearing.cost_scale,
         "costs": clearing.dispatch.costs | {"discomfort": clearing.discomfort},
         "regret": regret,

@@ -14,6 +14,8 @@ T = TypeVar("T")
 Talk = Generator[dict[int, Message], dict[int, Message], T]
 """Yields signals, keyed by participant, and is sent their answers."""
 
+# So many devices of a fleet are followed in every run, for the report.
+SAMPLED_DEVICES = 5
 
 State = dict[str, Any]
 """Arrays and plain data, nested."""
@@ -85,3 +87,10 @@ class Actor(Resumable, ABC):
     @abstractmethod
     def device_columns(self) -> dict[str, Any]:
         """After the last slot: one value per device."""
+
+    def sample(self, slot: int) -> Rows:
+        """The rows of its first few devices that are due in this slot, for the report."""
+        for _, rows in self.device_rows(slot, schedules=True):
+            few = rows["device"] < SAMPLED_DEVICES
+            return {"sample_schedules": {key: cells[few] for key, cells in rows.items()}}
+        return {}

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple
 
+from flexmarket.arrays import Floats
 from flexmarket.coordination.agent import Handler
 from flexmarket.coordination.roles import T, Talk
 from flexmarket.devices.census import Census, Rule
@@ -97,6 +98,8 @@ class Negotiation(Channel):
 
     market: Market
     rounds: list[Round] = field(default_factory=list)
+    demand_mw: dict[int, Floats] = field(default_factory=dict)
+    """The system's demand after rounds 1, 2, 4, 8 and so on."""
 
     def quote(self, rules: Sequence[Rule]) -> Talk[list[Totals]]:
         """What each participant would draw under a rule. Nothing is binding yet."""
@@ -118,6 +121,8 @@ class Negotiation(Channel):
         self.rounds.append(
             Round(clearing.total_cost, gap_of(regret, clearing.cost_scale), clearing.feasible)
         )
+        if len(self.rounds).bit_count() == 1:
+            self.demand_mw[len(self.rounds)] = self.market.demand_mw(clearing)
         self.setting.on_round(self.rounds[-1])
         return self.rounds[-1]
 

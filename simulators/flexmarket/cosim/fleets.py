@@ -5,22 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import islice
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 from mosaik_api_v3 import RemoteMosaikProxy
 
-from flexmarket.coordination.roles import Actor, State
+from flexmarket.coordination.roles import SAMPLED_DEVICES, Actor, State
 from flexmarket.cosim.base import SlotSimulator, require_one
 from flexmarket.errors import InputError, suggest
-from flexmarket.exchange import Message
+from flexmarket.exchange import Message, Rows
 from flexmarket.results.device_tables import device_table, pack
 from flexmarket.results.states import decode, encode
 from flexmarket.scenario.fleet import Fleet
 from flexmarket.scenario.roles import Seat
-
-SAMPLED_DEVICES = 5
 
 META: Any = {
     "type": "hybrid",
@@ -153,8 +151,7 @@ class FleetSimulator(SlotSimulator):
         keys = dict.fromkeys(key for row in rows for key in row)
         columns = {key: [row.get(key, 0.0) for row in rows] for key in keys}
         record: Message = {"rows": {"fleets": columns} if columns else {}, "by_device": {}}
-        if collection.fleets:
-            record["rows"]["sample_schedules"] = self._sample(collection)
+        record["rows"] |= self._sample(collection)
         for fleet, members in collection.fleets:
             tables: Any = self._device_tables(fleet, members, collection.schedules)
             if self._is_remote:
@@ -173,17 +170,16 @@ class FleetSimulator(SlotSimulator):
         collection.records = {self.slot: record}
         return record
 
-    def _sample(self, collection: _Collection) -> dict[str, list[Any]]:
-        """The schedules of each fleet's first few devices, for the report."""
-        sample: dict[str, list[Any]] = {"fleet": [], "device": [], "slot": [], "power_kw": []}
+    def _sample(self, collection: _Collection) -> Rows:
+        """Each fleet's first few devices, at its first bus."""
+        tables: Rows = {}
         for fleet, (member, *_) in collection.fleets:
-            for _, rows in islice(member.main.device_rows(self.slot, True), 1):
-                few = rows["device"] < SAMPLED_DEVICES
-                sample["fleet"] += [fleet.name] * int(few.sum())
-                sample["device"] += fleet.numbers[member.seat.devices[rows["device"][few]]].tolist()
-                sample["slot"] += rows["slot"][few].tolist()
-                sample["power_kw"] += rows["power_kw"][few].tolist()
-        return sample
+            for name, rows in member.main.sample(self.slot).items():
+                numbers = fleet.numbers[member.seat.devices[rows["device"]]]
+                names = np.full(len(numbers), fleet.name, object)
+                for key, cells in {"fleet": names, **rows, "device": numbers}.items():
+                    tables.setdefault(name, {}).setdefault(key, []).extend(cells.tolist())
+        return tables
 
     def _device_tables(
         self, fleet: Fleet, members: list[_Member], schedules: bool
@@ -195,6 +191,8 @@ class FleetSimulator(SlotSimulator):
         if self.is_last_slot:
             parts = [(member.seat.devices, member.main.device_columns()) for member in members]
             yield "devices", device_table(fleet.device_values(), parts)
+            if stays := fleet.stays_of(members[0].seat.devices[:SAMPLED_DEVICES]):
+                yield "sample_stays", pa.table(stays)
             if fleet.recipe.broken:
                 places, causes = zip(*fleet.recipe.broken, strict=True)
                 yield "broken_rows", pa.table({"place": places, "cause": causes})

@@ -60,7 +60,7 @@ class Operators:
             coordination = study.market.coordination
             raise NoSolutionError(why_infeasible(main.summary(), coordination, study.timeline))
         if others:
-            rows["compared"] = _side_by_side(others)
+            rows |= _side_by_side(others)
         if "flat" in others:
             main.set_beside_flat(rows, others["flat"])
         record: Message = {"rows": _plain(rows)}
@@ -71,16 +71,20 @@ class Operators:
         return record
 
 
-def _side_by_side(others: dict[str, Rows]) -> dict[str, Any]:
-    def joined(table: str, column: str) -> Any:
-        return np.concatenate([rows[table][column] for rows in others.values()])
+def _side_by_side(others: dict[str, Rows]) -> Rows:
+    def joined(table: str, *columns: str) -> dict[str, Any]:
+        parts = [rows[table] for rows in others.values()]
+        names = np.repeat(list(others), len(parts[0][columns[0]]))
+        cells = {column: np.concatenate([part[column] for part in parts]) for column in columns}
+        return {"coordination": names, **cells}
 
-    buses = len(joined("buses", "bus")) // len(others)
-    return {
-        "coordination": np.repeat(list(others), buses),
-        **{column: joined("buses", column) for column in ("bus", "flexible_mw", "price")},
-        "reserve_price": np.repeat(joined("system", "reserve_price"), buses),
-    }
+    buses = joined("buses", "bus", "flexible_mw", "price")
+    reserve_price = joined("system", "reserve_price")["reserve_price"]
+    buses["reserve_price"] = np.repeat(reserve_price, len(buses["bus"]) // len(others))
+    tables = {"compared": buses}
+    if all("branches" in rows for rows in others.values()):
+        tables["compared_flows"] = joined("branches", "branch", "element", "market_flow_mw")
+    return tables
 
 
 def _plain(rows: Rows) -> Rows:

@@ -181,6 +181,10 @@ class Market(Venue, ABC):
         """What is short, in which slots and by how much."""
         return []
 
+    def demand_mw(self, clearing: Clearing) -> Floats:
+        """Of all buses, flexible or not."""
+        return np.asarray((self.demand.inflexible_mw + clearing.flexible_mw).sum(axis=0))
+
     def payments(self, clearing: Clearing) -> dict[str, float]:
         hours, dispatch = self.timeline.slot_hours, clearing.dispatch
         bought_mw = self.demand.inflexible_mw + clearing.flexible_mw - dispatch.unserved_mw
@@ -203,7 +207,7 @@ class Market(Venue, ABC):
             "flexible_mvar": clearing.flexible_mvar,
         }
         system = {
-            "demand_mw": (self.demand.inflexible_mw + clearing.flexible_mw).sum(0, keepdims=True),
+            "demand_mw": self.demand_mw(clearing)[None],
             "reserve_price": clearing.reserve_price[None],
         }
         return {"buses": buses, "system": system}

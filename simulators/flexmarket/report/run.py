@@ -124,11 +124,11 @@ class Run:
     def at_buses(self, column: str) -> pd.DataFrame:
         return self.wide("buses", column, "bus")
 
-    def compared(self, column: str) -> dict[str, pd.DataFrame]:
-        """A column at the buses, under each compared scheme that is feasible."""
-        names = self.summary["compared"] if self.has("compared", column) else ()
-        found = {name: self.wide("compared", column, "bus", coordination=name) for name in names}
-        return {name: table for name, table in found.items() if not table.empty}
+    def compared(self, column: str, table: str = "compared", *keys: str) -> dict[str, pd.DataFrame]:
+        """A column, by bus unless there are `keys`, under each compared scheme that is feasible."""
+        names = self.summary["compared"] if self.has(table, column) else ()
+        found = {n: self.wide(table, column, *keys or ["bus"], coordination=n) for n in names}
+        return {name: wide for name, wide in found.items() if not wide.empty}
 
     def bus_name(self, bus: int) -> str:
         return self._feeder_buses.get(bus, f"bus {bus}")

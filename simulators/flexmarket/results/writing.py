@@ -12,7 +12,8 @@ from flexmarket.errors import FlexmarketError, InputError
 from flexmarket.results.folder import REPORT, SCENARIO, SUMMARY, UNFINISHED, read_summary
 
 _TABLES = """buses system generators branches fleets rounds devices schedules signals compared
-    broadcast valley market_power indoor events price_parts sample_schedules broken_rows ties"""
+    broadcast valley market_power indoor events price_parts sample_schedules broken_rows ties
+    compared_flows round_demand sample_bids sample_stays"""
 _FILES = (SUMMARY, SCENARIO, REPORT, UNFINISHED, *(f"{name}.parquet" for name in _TABLES.split()))
 _MARK = "flexmarket was stopped while it moved these files into place. Run it again."
 

@@ -122,6 +122,17 @@ class Fleet:
         times = {key: self._timeline.times_after(stays[key]) for key in ("arrival", "departure")}
         return columns | stays | times
 
+    def stays_of(self, devices: Ints) -> dict[str, Any] | None:
+        """Every stay of a few EVs that touches the run."""
+        if "arrival" not in self.days[0]:
+            return None
+        days = (self.days[index] for index in range(self.days.count))
+        few = pd.concat(pd.DataFrame({key: x[devices] for key, x in day.items()}) for day in days)
+        values = {key: few[key].to_numpy() for key in few}
+        inside, stays = touches_run(values, self._timeline), _stay(values)
+        times = {k: self._timeline.times_after(stays[k][inside]) for k in ("arrival", "departure")}
+        return {"device": self.numbers[devices][few.index[inside]], **times}
+
     def describe(self) -> Iterator[str]:
         recipe, buses = self.recipe, np.unique(self.bus)
         at = f"bus {', '.join(map(str, buses))}" if len(buses) <= 8 else f"{len(buses)} buses"

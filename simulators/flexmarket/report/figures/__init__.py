@@ -47,4 +47,5 @@ FIGURES: dict[str, Callable[[Run], Chart | None]] = {
     "bills": devices.bills,
     "schedules": devices.schedules,
     "convergence": convergence.draw,
+    "demand-by-round": convergence.demand,
 }

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from itertools import islice
+
 import numpy as np
 import pandas as pd
 
 from flexmarket.report.chart import Chart, Plain, counting
 from flexmarket.report.run import Run
-from flexmarket.report.style import BLUE, GREY, RED
+from flexmarket.report.style import BLACK, BLUE, GREY, RED, colour
 from flexmarket.report.time_chart import TimeChart
 
 # Gaps below this are rounding errors, and zero has no place on a logarithmic axis.
 LEAST_GAP = 1e-12
+MOST_LINES = 5
 LOG_AXIS: Plain = {"type": "log", "minexponent": 2, "minorloglabels": "none"}
 
 
@@ -41,6 +44,20 @@ def draw(run: Run) -> Chart | None:
         chart.line("target", x[[0, -1]], [target, target], RED, dash="dash", width=1.5)
     chart.panel(run.money("Total cost"), height=160, exponentformat="none")
     chart.line("total cost", x, rounds.total_cost, GREY, dots=True)
+    return chart
+
+
+def demand(run: Run) -> TimeChart | None:
+    if not run.has("round_demand"):
+        return None
+    by_round = run.wide("round_demand", "demand_mw", "round")
+    early = [number for number in by_round if number < run.summary["rounds"]][:MOST_LINES]
+    caption = "The demand that the schedules would make, if the rounds ended early."
+    chart = TimeChart("Demand by round", caption, run.timeline)
+    chart.panel("Demand (MW)", height=260)
+    for position, number in enumerate(early):
+        chart.steps(f"round {number}", by_round[number], colour(position), width=1.5)
+    chart.steps(f"last round, {run.summary['rounds']}", run.series("demand_mw"), BLACK)
     return chart
 
 
@@ -77,6 +94,17 @@ def _one_slot(run: Run, rounds: pd.DataFrame) -> Chart | None:
     chart.line(name, x, answer_mw, GREY, dots=True)
     goal_mw = abs(run.series(f"{goal}_mw")[slot])
     chart.line(goal, x[[0, -1]], [goal_mw, goal_mw], RED, dash="dash", width=1.5)
+    if run.has("sample_bids"):
+        bids = (
+            run.read("sample_bids")
+            .query("slot == @slot")
+            .groupby(["fleet", "device"], observed=True)
+        )
+        chart.panel("MW per unit of price", "the bids of a few customers", height=160)
+        for position, ((fleet, device), bid) in enumerate(islice(bids, MOST_LINES)):
+            chart.line(
+                f"{fleet} no. {device}", bid["round"], bid.bid, colour(position + 1), width=1.5
+            )
     if "distance_kwh" in own and (own.distance_kwh > 0).sum() > 1:
         chart.panel("kWh", "the farthest house from its equilibrium", height=130, **LOG_AXIS)
         chart.line("", x, own.distance_kwh.where(own.distance_kwh > 0), BLUE, dots=True)

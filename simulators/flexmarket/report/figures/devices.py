@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 
 from flexmarket.report.chart import Chart, rows_of
 from flexmarket.report.figures.demand import compared_pen
@@ -12,7 +11,7 @@ from flexmarket.report.run import Run
 from flexmarket.report.style import BLACK, BLUE, ORANGE, colour, faint
 from flexmarket.report.time_chart import TimeChart
 
-MOST_FLEETS, MOST_BILLS, MOST_DEVICES = 12, 100_000, 6
+MOST_FLEETS, MOST_BILLS, MOST_DEVICES, MOST_STAYS = 12, 100_000, 6, 40
 _SYMBOLS = ("diamond", "square", "triangle-up", "cross", "star")
 
 
@@ -61,14 +60,12 @@ def schedules(run: Run) -> TimeChart | None:
     chosen = keys.iloc[np.sort(np.argsort(turn, kind="stable")[:MOST_DEVICES])]
     if not (wanted := list(chosen.itertuples(index=False, name=None))):
         return None
-    stay = ["arrival", "departure", "stay_h"]
-    devices = run.devices(wanted, "bus", *(stay if run.has("devices", *stay) else []))
-    windows = {key: _window(devices.loc[key]) for key in wanted}
+    devices, windows = run.devices(wanted, "bus"), {key: _windows(run, *key) for key in wanted}
     caption = "What a few devices draw, under the prices that they pay."
     if (rows.power_kw < 0).any():
         caption += " Below zero they give power, or shed load."
     if any(windows.values()):
-        caption += " The shade is an EV's stay."
+        caption += " Shades are an EV's planned stays."
     chart = TimeChart("A few devices", caption, run.timeline)
     chart.panel(run.money("", "MWh").strip(" ()"), "price", height=110)
     prices = run.at_buses("price")
@@ -82,15 +79,16 @@ def schedules(run: Run) -> TimeChart | None:
         where = f", {run.bus_name(bus)}" * (prices.shape[1] > 1)
         chart.panel("kW", f"{fleet} no. {device}{where}", height=70, nticks=4)
         chart.stack([("power", power, BLUE)])
-        if window := windows[fleet, device]:
+        for window in windows[fleet, device]:
             chart.shade("plugged in", *window, ORANGE)
     return chart
 
 
-def _window(device: pd.Series) -> tuple[str, str] | None:
-    """Of an EV with several stays, the results keep only the first arrival and last departure."""
-    if pd.isna(device.get("arrival")) or pd.isna(device.get("departure")):
-        return None
-    if (device.departure - device.arrival).total_seconds() / 3600 > device.stay_h + 0.01:
-        return None
-    return f"{device.arrival:%Y-%m-%d %H:%M:%S}", f"{device.departure:%Y-%m-%d %H:%M:%S}"
+def _windows(run: Run, fleet: str, device: int) -> list[tuple[str, str]]:
+    """None where they are too many to be told apart."""
+    if not run.has("sample_stays"):
+        return []
+    stays = run.read("sample_stays")
+    own = stays[(stays.fleet == fleet) & (stays.device == device)]
+    times = (own[key].dt.strftime("%Y-%m-%d %H:%M:%S") for key in ("arrival", "departure"))
+    return list(zip(*times, strict=True)) if len(own) <= MOST_STAYS else []

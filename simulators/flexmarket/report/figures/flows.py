@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from flexmarket.report.run import Run
-from flexmarket.report.style import BLUE, RED
+from flexmarket.report.style import BLUE, RED, colour
 from flexmarket.report.time_chart import TimeChart
 
 MOST_BRANCHES = 6
@@ -32,6 +32,10 @@ def draw(run: Run) -> TimeChart | None:
         caption += " A limit is drawn on the side that the flow comes nearer to."
     chart = TimeChart("Flows and limits", caption, run.timeline)
     limits = by_branch(run, "limit_mw")
+    # The flows of compared schemes are the market's own, which an AC power flow has not checked.
+    compared = (
+        {} if is_ac else run.compared("market_flow_mw", "compared_flows", "element", "branch")
+    )
     for position in order:
         element, number, one, other = flows.columns[position]
         kind = "line" if element == "line" else "transformer"
@@ -45,9 +49,13 @@ def draw(run: Run) -> TimeChart | None:
             continue
         side = np.sign(flow.iloc[flow.abs().argmax()])
         limit = side * limits.iloc[:, position] if is_limited else flow
+        others = {name: table[element, number] for name, table in compared.items()}
         # Room around a flow that lies on its limit, or on the panel's edge.
-        low, high = min(flow.min(), limit.min(), 0), max(flow.max(), limit.max(), 0)
+        drawn = np.concatenate([flow, limit, *others.values(), [0.0]])
+        low, high = np.nanmin(drawn), np.nanmax(drawn)
         chart.panel("MW", heading, height=95, range=[1.15 * low, 1.15 * high])
+        for place, (name, other) in enumerate(others.items()):
+            chart.steps(f"flow, {name}", other, colour(place + 1), dash="dot", width=1.5)
         chart.steps("flow", flow, BLUE)
         if is_limited:
             chart.steps("limit", limit, RED, dash="dash", width=1.5)
