@@ -6,6 +6,7 @@ Prints our result at once and the peer's when it has one, each as a line of JSON
 import json
 import logging
 import sys
+import warnings
 from time import perf_counter
 
 import numpy as np
@@ -28,6 +29,7 @@ def in_pypsa(case):
     import pypsa
 
     logging.disable(logging.WARNING)
+    warnings.simplefilter("ignore")
     network, slots = pypsa.Network(), case.demand_mw.shape[1]
     network.set_snapshots(range(slots))
     network.snapshot_weightings[:] = case.slot_hours

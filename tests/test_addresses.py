@@ -85,7 +85,8 @@ def test_a_rounds_traffic_does_not_grow_with_the_devices(tmp_path):
         )
         simulate(job)
     for_few, for_many = np.diff(seen, axis=0).mean(axis=0)
-    assert len(seen) > 5 and for_many < 1.25 * for_few < 4000
+    quotes_a_round = 2
+    assert len(seen) > 5 and for_many < 1.25 * for_few < 4000 * quotes_a_round
 
 
 def test_an_address_where_nothing_listens_is_named():

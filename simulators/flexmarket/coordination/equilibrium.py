@@ -6,22 +6,26 @@ new answers would save against that mix is the sum of all regrets.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
-from flexmarket.arrays import Floats, Mask
-from flexmarket.coordination.scheme import Agreement, Negotiation, Scheme, Stop, Talk
+import numpy as np
+
+from flexmarket.arrays import Floats
+from flexmarket.coordination.scheme import Agreement, Negotiation, Scheme, Stop, Talk, gap_of
 from flexmarket.devices.census import Rule
 from flexmarket.exchange import Message, Totals
 from flexmarket.markets.market import Offer
 
 UNUSED_WEIGHT = 1e-6
-ROUNDS_KEPT_UNUSED = 5
+ROUNDS_KEPT_UNUSED = 3
 # Dropping answers can cost many rounds, and saves nothing in a program this small.
 ALWAYS_KEPT = 100
 # A violation is beyond the devices once all that they could save is this share of its penalty.
 HOPELESS = 1e-3
 SOLVER_NOISE_GAP = 1e-9
-EXACT_SHARE_OF_GAP, ROUGH_SHARE_OF_GAP = 1e-4, 1e-2
+EXACT_SHARE_OF_GAP, ROUGH_SHARE_OF_GAP, ROUGHEST = 1e-4, 0.1, 1e-3
 
 
 @dataclass
@@ -31,41 +35,37 @@ class _Answer:
     rounds_unused: int = 0
 
 
+Pools = list[list[_Answer]]
+"""Each participant's answers so far."""
+
+
 def negotiate(talk: Negotiation) -> Talk[Agreement]:
-    setting, market = talk.setting, talk.market
+    setting, market, options = talk.setting, talk.market, talk.setting.options
+    pools: Pools = [[] for _ in setting.sites]
     # Flat schedules are the likeliest to be feasible, so the first prices are already sensible.
-    flat = {"baseline": "flat"}
-    first = yield from talk.quote([flat] * len(setting.sites))
-    pools = [[_Answer(flat, totals)] for totals in first]
-    for earlier in setting.earlier_rules:
-        quoted = yield from talk.quote(earlier)
-        for pool, rule, totals in zip(pools, earlier, quoted, strict=True):
-            if all(rule != answer.rule for answer in pool):
-                pool.append(_Answer(rule, totals))
-    # Far from the equilibrium a rough clearing will do, but only an exact one proves anything.
-    best, exact = None, EXACT_SHARE_OF_GAP * min(setting.options.gap, 1e-5)
-    tolerance = exact
-    for _ in range(setting.options.max_rounds):
-        clearing = market.clear(
-            [
-                Offer(site, [answer.totals for answer in pool])
-                for site, pool in zip(setting.sites, pools, strict=True)
-            ],
-            tolerance,
-        )
+    for rules in ([{"baseline": "flat"}] * len(pools), *setting.earlier_rules):
+        _add(pools, rules, (yield from talk.quote(rules)))
+    # Far from the equilibrium a rough clearing will do, but only an exact one is a result.
+    best, exact = None, EXACT_SHARE_OF_GAP * min(options.gap, 1e-5)
+    tolerance, smoothed = exact, None
+    for rounds_left in reversed(range(options.max_rounds)):
+        is_exact = tolerance <= exact or not rounds_left
+        offers = [
+            Offer(site, [answer.totals for answer in pool])
+            for site, pool in zip(setting.sites, pools, strict=True)
+        ]
+        clearing = market.clear(offers, exact if is_exact else tolerance)
         rules = talk.price_rules(clearing)
         answers = yield from talk.quote(rules)
         regret = talk.regret(clearing, answers)
-        gap = talk.log_round(clearing, regret).gap
+        gap = gap_of(regret, clearing.cost_scale)
+        # What generators may regret after a rough clearing belongs to the round's bound.
+        talk.log_round(clearing, regret + (not is_exact) * 2 * tolerance * clearing.cost_scale)
         plans = [_plan(pool, mix) for pool, mix in zip(pools, clearing.weights, strict=True)]
-        reached = clearing.feasible and gap <= setting.options.gap and tolerance <= exact
+        reached = clearing.feasible and gap <= options.gap and is_exact
         stuck = regret <= HOPELESS * clearing.dispatch.violation_cost or gap <= SOLVER_NOISE_GAP
-        stuck = stuck and not clearing.feasible and tolerance <= exact
-        # A rough clearing leaves some weight on every answer.
-        unused = max(UNUSED_WEIGHT, 1e3 * tolerance) * (sum(map(len, pools)) > ALWAYS_KEPT)
-        is_far = clearing.feasible and gap > 5 * setting.options.gap
-        tolerance = max(min(ROUGH_SHARE_OF_GAP * gap, 1e-6) * is_far, exact)
-        if clearing.feasible or best is None or not best.clearing.feasible:
+        stuck = stuck and not clearing.feasible and is_exact
+        if (clearing.feasible and is_exact) or best is None or not best.clearing.feasible:
             best = Agreement(clearing, plans, Stop.OUT_OF_ROUNDS)
         # Corrections come early too, so that few rounds go into a model that is then changed.
         is_due = reached or stuck or len(talk.rounds).bit_count() == 1
@@ -74,20 +74,35 @@ def negotiate(talk: Negotiation) -> Talk[Agreement]:
                 return Agreement(clearing, plans, Stop.GAP_REACHED)
             if stuck and not market.revise(clearing):
                 return Agreement(clearing, plans, Stop.INFEASIBLE)
-        pools = [
-            [*_still_in_use(pool, weights < unused), _Answer(rule, totals)]
-            for pool, weights, rule, totals in zip(
-                pools, clearing.weights, rules, answers, strict=True
-            )
-        ]
+        pools = _still_in_use(pools, clearing.weights, tolerance)
+        # Prices swing from round to round, so answers to their running mean are more useful.
+        if smoothed is not None:
+            smoothed = list(map(_halfway, smoothed, rules))
+            _add(pools, smoothed, (yield from talk.quote(smoothed)))
+        smoothed = (smoothed or rules) if clearing.feasible else None
+        _add(pools, rules, answers)
+        is_far = clearing.feasible and gap > 5 * options.gap
+        tolerance = max(min(ROUGH_SHARE_OF_GAP * gap, ROUGHEST) * is_far, exact)
     assert best is not None
     return best
 
 
-def _still_in_use(pool: list[_Answer], unused: Mask) -> list[_Answer]:
-    for answer, is_unused in zip(pool, unused, strict=True):
-        answer.rounds_unused = answer.rounds_unused + 1 if is_unused else 0
-    return [answer for answer in pool if answer.rounds_unused <= ROUNDS_KEPT_UNUSED]
+def _add(pools: Pools, rules: Sequence[Rule], quoted: Sequence[Totals]) -> None:
+    for pool, rule, totals in zip(pools, rules, quoted, strict=True):
+        if all(rule != answer.rule for answer in pool):
+            pool.append(_Answer(rule, totals))
+
+
+def _halfway(one: Rule, other: Rule) -> Rule:
+    return {key: (np.add(one[key], other[key]) / 2).tolist() for key in one}
+
+
+def _still_in_use(pools: Pools, weights: Sequence[Floats], tolerance: float) -> Pools:
+    # A rough clearing leaves some weight on every answer.
+    least = np.clip(1e3 * tolerance, UNUSED_WEIGHT, 1e-3) * (sum(map(len, pools)) > ALWAYS_KEPT)
+    for answer, weight in zip(chain(*pools), chain(*weights), strict=True):
+        answer.rounds_unused = answer.rounds_unused + 1 if weight < least else 0
+    return [[each for each in pool if each.rounds_unused <= ROUNDS_KEPT_UNUSED] for pool in pools]
 
 
 def _plan(pool: list[_Answer], weights: Floats) -> Message:

@@ -43,6 +43,7 @@ class Limits:
         self._branch_rows, self._corrections = 2 * len(limit_mw), 0
         self._optional = np.r_[np.tile(~grid.feeder_branches, 2), np.zeros(2 * len(buses), bool)]
         self._frozen = np.zeros_like(self._optional)
+        self._latest = np.zeros(0, np.int64), np.zeros((0, 2 * len(grid.bus_numbers)))
 
     def values_mw(self, injection_mw: Floats, injection_mvar: Floats) -> Floats:
         flow_mw, voltages = self._grid.flows_mw(injection_mw), self._voltages
@@ -51,7 +52,12 @@ class Limits:
         return np.vstack([flow_mw, -flow_mw, -rise_mw, rise_mw])
 
     def sensitivities(self, rows: Ints) -> Floats:
-        """Rows × (each bus's MW, then each bus's MVar)."""
+        """Rows × (each bus's MW, then each bus's MVar). Most rounds ask for the last one's rows."""
+        if not np.array_equal(rows, self._latest[0]):
+            self._latest = rows, self._sensitivities(rows)
+        return self._latest[1]
+
+    def _sensitivities(self, rows: Ints) -> Floats:
         grid, voltages, of_branch = self._grid, self._voltages, rows < self._branch_rows
         found = np.zeros((len(rows), 2 * len(grid.bus_numbers)))
         if of_branch.any():
