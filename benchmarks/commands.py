@@ -92,6 +92,7 @@ LOSSES = {
     "fleet.batteries.discharge_efficiency": {"low": 0.88, "high": 0.98},
     "fleet.batteries.discharge_kw": {"low": 2, "high": 3},
 }
+DAY, TRIP = resized(1_000_000) | {"time.slots": 48}, {"event.0.time": "2019-01-16 02:00"}
 GROUPS = {
     "cases": [
         Command("`pjm5`"),
@@ -120,6 +121,8 @@ GROUPS = {
     "weeks": [
         Command("`pjm5-week`", "pjm5-week"),
         Command("`pjm5-week`, ten weeks", "pjm5-week", {"time.slots": 3360}),
+        Command("a day of it with 1,000,000 devices", "pjm5-week", DAY | TRIP),
+        Command("the same without events", "pjm5-week", DAY | {"event": []}),
     ],
     "devices": [Command(f"{10**n:,} devices", "pjm5", resized(10**n)) for n in range(3, 8)],
     "buses": [
@@ -160,9 +163,11 @@ def measure(command):
         if status:
             sys.exit(f"{command.name} failed")
         summary = json.loads(Path(out, "summary.json").read_text())
-    return Measured(
-        seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9, summary
-    )
+    return Measured(seconds, peak_gb(usage), summary)
+
+
+def peak_gb(usage):
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def compile_kernels():

@@ -16,7 +16,7 @@ from commands import GROUPS, compile_kernels, measure
 HERE = Path(__file__).parent
 PEER_SIZES, PATIENCE_S = (378, 3780, 37_800), 600
 BROKEN_DOWN = {"cases": 0, "devices": 4, "buses": 2}
-PARTS = [*GROUPS, "breakdown", "shortcut", "peers"]
+FILE_ROWS = 100_000, 1_000_000
 
 
 def table(header, rows):
@@ -52,6 +52,15 @@ def show_breakdown():
     shares = [each["mosaik"] / (sum(each.values()) - each["mosaik"]) for each in found]
     names = [GROUPS[group][at].name for group, at in chosen.items()]
     table(["Seconds", *names], [*rows, ["mosaik adds", *(f"{share:.0%}" for share in shares)]])
+
+
+def show_reading():
+    rows = []
+    for kind in ("series", "log"):
+        for count in FILE_ROWS:
+            figures = json.loads(script("reading.py", kind, count).communicate()[0])
+            rows.append([f"a {kind} of {count:,} rows", *(f"{x:.2f}" for x in figures)])
+    table(["Reading", "Seconds", "Added GB"], rows)
 
 
 def show_shortcut():
@@ -94,6 +103,15 @@ def show_peers():
     table(["Peer", "Devices", "Our clearing, s", "Theirs, s", "Ratio", "Costs differ by"], rows)
 
 
+OTHERS = {
+    "reading": show_reading,
+    "breakdown": show_breakdown,
+    "shortcut": show_shortcut,
+    "peers": show_peers,
+}
+PARTS = [*GROUPS, *OTHERS]
+
+
 def main(parts):
     if unknown := set(parts) - set(PARTS):
         sys.exit(f"There is no part {', '.join(unknown)}; choose from {', '.join(PARTS)}.")
@@ -108,7 +126,7 @@ def main(parts):
         if part in GROUPS:
             show_commands(part, yardstick_s)
         else:
-            {"breakdown": show_breakdown, "shortcut": show_shortcut, "peers": show_peers}[part]()
+            OTHERS[part]()
 
 
 if __name__ == "__main__":

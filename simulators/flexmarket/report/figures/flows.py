@@ -55,7 +55,7 @@ def draw(run: Run) -> TimeChart | None:
         low, high = np.nanmin(drawn), np.nanmax(drawn)
         chart.panel("MW", heading, height=95, range=[1.15 * low, 1.15 * high])
         for place, (name, other) in enumerate(others.items()):
-            chart.steps(f"flow, {name}", other, colour(place + 1), dash="dot", width=1.5)
+            chart.steps(f"flow, {name}", other, colour(place + 2), dash="dot", width=1.5)
         chart.steps("flow", flow, BLUE)
         if is_limited:
             chart.steps("limit", limit, RED, dash="dash", width=1.5)

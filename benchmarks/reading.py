@@ -1,0 +1,52 @@
+"""Seconds and added peak GB of reading a file, as a line of JSON: `python reading.py KIND ROWS`."""
+
+import json
+import random
+import sys
+import tempfile
+from datetime import datetime, timedelta
+from pathlib import Path
+from resource import RUSAGE_SELF, getrusage
+from time import perf_counter
+
+from commands import peak_gb
+from flexmarket.scenario.study import Study
+
+START = datetime.fromisoformat("2024-01-01")
+
+
+def series(path, rows):
+    """Minute by minute, as a German spreadsheet saves it."""
+    with path.open("w") as file:
+        file.write("Zeit;Last [MW]\n")
+        for row in range(rows):
+            file.write(f"{START + timedelta(minutes=row):%d.%m.%Y %H:%M};{row % 997},5\n")
+    return {"demand": {"total_mw": {"file": str(path), "column": "Last"}}}
+
+
+def log(path, rows):
+    chance = random.Random(0)
+    with path.open("w") as file:
+        file.write("in,out,kWh\n")
+        for _ in range(rows):
+            arrival = START + timedelta(minutes=chance.randrange(60 * 24 * 30))
+            departure = arrival + timedelta(minutes=chance.randrange(300, 700))
+            file.write(f"{arrival},{departure},{chance.uniform(5, 30):.2f}\n")
+    columns = {"arrival": "in", "departure": "out", "energy_kwh": "kWh"}
+    fleet = {"name": "log", "kind": "ev", "file": str(path), "columns": columns, "power_kw": 11}
+    return {"fleet": [fleet]}
+
+
+def measure(write, rows):
+    day = {"start": "2024-01-02 00:00", "slot_minutes": 60, "slots": 24}
+    with tempfile.TemporaryDirectory() as folder:
+        # The short file loads the libraries, so that the long one's figures are its own.
+        for count in (3000, rows):
+            scenario = write(Path(folder, f"{count}.csv"), count)
+            began, before_gb = perf_counter(), peak_gb(getrusage(RUSAGE_SELF))
+            Study(scenario | {"time": day, "market": {"kind": "tariff", "price": 50}}).check()
+    return perf_counter() - began, peak_gb(getrusage(RUSAGE_SELF)) - before_gb
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure({"series": series, "log": log}[sys.argv[1]], int(sys.argv[2]))))
