@@ -89,7 +89,7 @@ def test_all_faults_are_listed_at_once(scenario_file, command, tmp_path):
     [
         ("", "time: this key is required"),
         ("[time\n", "not valid TOML.*line 1"),
-        ('[grid]\ncase = "C:\\Users\\grid.m"', "single quotes"),
+        ('[grid]\nname = "C:\\Users\\grid.m"', "single quotes"),
         ("time = 3\n[market]\nkind = 'nodal'", "time: is 3, but should be a table"),
         ("[time]\n[market]\n[fleet]\nname = 'a'", r"write \[\[fleet\]\]"),
     ],

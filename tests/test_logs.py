@@ -113,3 +113,51 @@ def test_a_prefix_that_stands_apart_still_counts(name, log):
     log.write_text(log.read_text().replace("kWh", name))
     results = flexmarket.run(scenario(log, COLUMNS | {"energy_kwh": name}))
     assert accounts(results)["used"] == (31, 320.5)
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        ("d,a,b,e\n2024-10-26,22:00,06:00,9", {"arrival": ["d", "a"], "departure": ["d", "b"]}),
+        (
+            "d,a,f,b,e\n2024-10-26T00:00:00.000Z,22:00,2024-10-27T00:00:00.000Z,06:00,9",
+            {"arrival": ["d", "a"], "departure": ["f", "b"]},
+        ),
+        *(
+            (
+                f"UTCStart,{name},e\n2024-10-26 20:00,{length},9",
+                {"arrival": "UTCStart", "stay_h": name},
+            )
+            for name, length in (("StayMinutes", 540), ("t (min.)", 540), ("t (days)", 0.375))
+        ),
+    ],
+)
+def test_forms_of_a_stay_over_the_long_night(log, text, columns):
+    log.write_text(text)
+    results = flexmarket.run(scenario(log, columns | {"energy_kwh": "e"}, "2024-10-26 12:00"))
+    (device,) = results.devices.itertuples()
+    assert (device.arrival.hour, device.departure.hour, device.stay_h) == (22, 6, pytest.approx(9))
+
+
+def test_a_stay_with_neither_energy_nor_power_is_empty(log):
+    log.write_text("a,h,e,p\n2024-05-14 18:00,5,0,0\n2024-05-14 18:00,5,6,3")
+    given = scenario(log, {"arrival": "a", "stay_h": "h", "energy_kwh": "e", "power_kw": "p"})
+    del given["fleet"][0]["power_kw"]
+    assert accounts(flexmarket.run(given)).items() >= {"empty": (1, 0), "broken": (0, 0)}.items()
+
+
+@pytest.mark.parametrize(("head", "tail"), [("Energy in Wh\na,h,e", ""), ("a,h,e,unit", ",Wh")])
+def test_a_unit_apart_from_its_column_is_not_overlooked(log, head, tail):
+    log.write_text(f"{head}\n2024-05-14 18:00,5,6500{tail}")
+    with pytest.raises(flexmarket.InputError, match=r"mentions Wh; add its unit"):
+        flexmarket.run(scenario(log, {"arrival": "a", "stay_h": "h", "energy_kwh": "e"}))
+
+
+@pytest.mark.parametrize("path", [r'"Users\new.csv"', r'"Users\\new.csv"', r"'Users\new.csv'"])
+def test_a_path_from_windows(tmp_path, path):
+    (tmp_path / "Users").mkdir()
+    (tmp_path / "Users/new.csv").write_text("arrival,stay_h,energy_kwh\n2024-05-14 18:00,5,6")
+    time = 'time = { start = "2024-05-14 12:00", slot_minutes = 60, slots = 24 }'
+    fleet = f'fleet = [{{ name = "log", kind = "ev", file = {path}, power_kw = 3 }}]'
+    (tmp_path / "s.toml").write_text(f'{time}\n{fleet}\nmarket = {{ kind = "tariff", price = 5 }}')
+    assert flexmarket.run(tmp_path / "s.toml").devices.energy_kwh.tolist() == [6]

@@ -83,7 +83,7 @@ def parse_assignment(text: str) -> tuple[str, Any]:
     if not equals or not key.strip():
         raise InputError(f"--set {text}: write KEY=VALUE, such as market.gap=1e-4")
     try:
-        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+        return key.strip(), tomllib.loads(_with_plain_paths(f"value = {value}"))["value"]
     except tomllib.TOMLDecodeError:
         return key.strip(), value.strip()
 
@@ -99,7 +99,7 @@ def _find_file(path: Path) -> Path:
 
 def _parse(text: str, label: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
+        return tomllib.loads(_with_plain_paths(text))
     except RecursionError:
         raise InputError(f"{label}: its lists are nested too deeply; flatten them") from None
     except tomllib.TOMLDecodeError as error:
@@ -112,6 +112,16 @@ def _parse(text: str, label: str) -> dict[str, Any]:
         else:
             fix = 'write key = value, with text in "quotes" and a point in numbers'
         raise InputError(f"{label}: not valid TOML: {error}, in `{line}`; {fix}") from None
+
+
+def _with_plain_paths(text: str) -> str:
+    """In a path that was pasted from Windows, a backslash escapes nothing."""
+
+    def doubled(found: re.Match[str]) -> str:
+        is_pasted = "\\" in re.sub(r"\\(\\|u[\da-fA-F]{4}|U00[\da-fA-F]{6})", "", found[0])
+        return found[0].replace("\\", "\\\\") if is_pasted else found[0]
+
+    return re.sub(r'\b(?:file|case) *= *"[^"\n]*[^"\n\\]"', doubled, text)
 
 
 def _name_object(value: Any) -> str:

@@ -38,6 +38,16 @@ def broken_share(spec: schema.Fleet) -> float:
     return USUAL_BROKEN_SHARE * is_log(spec) if spec.broken_share is None else spec.broken_share
 
 
+def excuse_idle_chargers(table: Table, sources: dict[str, Source]) -> None:
+    """A stay that took no energy may well have no power either. It is empty, not broken."""
+    energy, power = sources.get("energy_kwh"), sources.get("power_kw")
+    if isinstance(energy, Given) and isinstance(power, Given):
+        table.excused = [
+            (bad & (energy.numbers != 0) if column == power.column else bad, column, why)
+            for bad, column, why in table.excused or []
+        ]
+
+
 def excuse(table: Table, most_share: float, faults: Faults) -> Broken:
     """The rows with bad cells. If they are too many, they are faults after all."""
     reports, table.excused = table.excused or [], None

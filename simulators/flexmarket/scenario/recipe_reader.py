@@ -15,8 +15,9 @@ from flexmarket.errors import Faults, InputError, suggest
 from flexmarket.network.feeders import Part
 from flexmarket.network.grid import Grid
 from flexmarket.scenario import schema, sources
+from flexmarket.scenario.files.intervals import DAY
 from flexmarket.scenario.files.tables import Table, read_table
-from flexmarket.scenario.logs import broken_share, excuse, is_log, sort_rows
+from flexmarket.scenario.logs import broken_share, excuse, excuse_idle_chargers, is_log, sort_rows
 from flexmarket.scenario.recipe import LIKE_THE_LOADS, Recipe, name_buses
 from flexmarket.scenario.sources import Given, Source
 from flexmarket.scenario.validation import check_zone, parse
@@ -44,6 +45,8 @@ def read_recipe(
             faults.add(f"{place}columns.{name}", f"not a device value; {suggest(name, names)}")
         reader = _Reader(spec, content, place, timeline, faults)
         found = reader.device_values()
+        if reader.table is not None and is_log(spec):
+            excuse_idle_chargers(reader.table, found)
         broken = reader.table and excuse(reader.table, broken_share(spec), faults)
         bus = reader.bus(own.grid if (own := part()) else None)
     faults.raise_if_any()
@@ -107,6 +110,7 @@ class _Reader:
                 "write them alike, or give stay_h",
             )
         elif len(found) == len(self._chosen_values()):
+            found |= self._overnight(found)
             self._check_together(found)
         return found
 
@@ -195,9 +199,25 @@ class _Reader:
             most = "one column, or a date and a time" if value.is_time else "one column"
             raise InputError(f"{self._place}columns.{value.name}: name {most}")
         if not value.is_time:
-            return sources.from_numbers_in(table, columns[0], value, self._faults)
+            return sources.from_numbers_in(
+                table, columns[0], value, self._faults, self._spec.decimal
+            )
         clock = self._zone, self._spec.day_first, self._spec.zone is not None
         return sources.from_times_in(table, columns, self._timeline, self._faults, *clock)
+
+    def _overnight(self, found: dict[str, Source]) -> dict[str, Source]:
+        """Where one date serves both times, a departure before the arrival is the next day's."""
+        one, other = (self._spec.columns.get(name, []) for name in ("arrival", "departure"))
+        arrival, departure = found.get("arrival"), found.get("departure")
+        has_one_date = len(one) == len(other) == 2 and one[0] == other[0]
+        if not (has_one_date and isinstance(arrival, Given) and isinstance(departure, Given)):
+            return {}
+        late, numbers = departure.numbers < arrival.numbers, departure.numbers.copy()
+        wall = self._timeline.times_after(numbers[late]).tz_convert(self._zone).tz_localize(None)
+        first_pass = np.ones(len(wall), bool)
+        next_day = (wall + DAY).tz_localize(self._zone, first_pass, "shift_forward")
+        numbers[late] = self._timeline.hours_until(next_day)
+        return {"departure": replace(departure, numbers=numbers)}
 
     def _check_together(self, found: dict[str, Source]) -> None:
         """Drawn values stand in as NaN, which conflicts with nothing; so do times of day."""

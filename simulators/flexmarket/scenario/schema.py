@@ -44,6 +44,7 @@ class SeriesFile(Section):
     time: Names = []
     where: dict[str, Any] = {}
     day_first: bool | None = None
+    decimal: Literal[".", ","] | None = None
     fill: Literal["linear", "previous"] | None = None
     interpolate: Interpolation | None = None
 
@@ -204,6 +205,7 @@ class Fleet(Section):
     columns: dict[str, Names] = {}
     zone: str | None = None
     day_first: bool | None = None
+    decimal: Literal[".", ","] | None = None
     cost: Any = None
     feeder: str | None = None
     addresses: Annotated[list[Address], BeforeValidator(_listed)] = []

@@ -13,6 +13,7 @@ from flexmarket.arrays import Floats, Ints
 from flexmarket.devices.kind import Value
 from flexmarket.errors import Faults, InputError, suggest
 from flexmarket.scenario.clock import CLOCK_TIME, clock_hours, parse_moment
+from flexmarket.scenario.files.quantities import refuse_unit_apart
 from flexmarket.scenario.files.tables import Table
 from flexmarket.timeline import Timeline
 
@@ -124,8 +125,11 @@ def from_distribution(value: Value, written: dict[str, Any], place: str) -> Draw
     return Drawn(mean, sd, low, high, text, value.is_time)
 
 
-def from_numbers_in(table: Table, column: str, value: Value, faults: Faults) -> Given:
-    numbers = table.numbers(column, faults, value.unit)
+def from_numbers_in(
+    table: Table, column: str, value: Value, faults: Faults, decimal: str | None
+) -> Given:
+    refuse_unit_apart(table, column, value.unit)
+    numbers = table.numbers(column, faults, value.unit, decimal=decimal)
     wrong = value.out_of_range(numbers)
     table.report(faults, wrong, column, f"must be {value.range_text}; correct it")
     return Given(np.where(wrong, np.nan, numbers), f"column '{column}'", column)

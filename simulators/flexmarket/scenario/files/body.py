@@ -15,6 +15,7 @@ from flexmarket.errors import InputError
 from flexmarket.scenario.files.layout import (
     HEAD_ROWS,
     Row,
+    in_brackets,
     is_note,
     is_rule,
     is_unit_row,
@@ -98,7 +99,7 @@ def _with_units_in_header(sheet: Sheet) -> Sheet:
 
 
 def _with_unit(name: str, below: str) -> str:
-    unit = below.strip("()[]")
+    unit = in_brackets(below)
     is_new = unit.casefold() not in words(name)
     return f"{name} [{unit}]" if is_new and (is_unit(unit) or zone_in(unit)) else name
 

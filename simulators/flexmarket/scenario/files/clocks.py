@@ -16,7 +16,7 @@ from flexmarket.scenario.files.layout import Row
 from flexmarket.scenario.files.names import named_side, words
 from flexmarket.scenario.files.sheets import Sheet
 from flexmarket.scenario.files.times import Stamps
-from flexmarket.scenario.files.zones import fixed_zone, offset_minutes, zone_in
+from flexmarket.scenario.files.zones import abbreviated, fixed_zone, offset_minutes, zone_in
 
 _ZONE_NAME = re.compile(r"(?!.*local)(.* )?(time ?zone|zeitzone|tz)( .*)?")
 _STANDARD_TIMES = {
@@ -69,10 +69,10 @@ def zone_around(head: Sequence[Row], texts: Sequence[str], column: str) -> str |
                 return fixed_zone(float(facts[key].replace(",", ".")) * minutes)
     for lead in (
         rf"{re.escape(column)} in",
-        r"(?:time ?zone|zeitzone)\W*|(?:times|timestamps|dates)\b.{0,60}? in",
+        r"(?:time ?zone|zeitzone)\W*|(?:times|timestamps|dates|hours)\b.{0,60}? (?:in|are(?! in))",
     ):
-        for text in texts:
-            found = re.search(rf"(?i)(?<!\w)(?<!local )(?:{lead}) ?([\w/+:-]+)", text[:2000])
+        for text in (abbreviated(text[:2000]) for text in texts):
+            found = re.search(rf"(?i)(?<!\w)(?<!local )(?:{lead}) ?([\w/+:-]+)", text)
             if found and (zone := _zone_of(found[1])):
                 return zone
     return None
@@ -80,7 +80,7 @@ def zone_around(head: Sequence[Row], texts: Sequence[str], column: str) -> str |
 
 def standard_time_in(name: str, wall: pd.DatetimeIndex) -> str | None:
     """The zone of "Time (EST)": standard time, unless the file has a short day in spring."""
-    word = next((word.upper() for word in words(name) if word.upper() in _STANDARD_TIMES), None)
+    word = next((w for w in map(str.upper, words(abbreviated(name))) if w in _STANDARD_TIMES), None)
     if word is None:
         return None
     rows = wall.normalize().value_counts()

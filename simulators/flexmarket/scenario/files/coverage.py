@@ -147,5 +147,12 @@ class Coverage:
         name = min(kinds, key=lambda name: (not cells[name].is_unique, kinds[name]), default=None)
         if name is None or kinds[name] > max(len(self.table) / 2, len(rows)):
             return f"keep one row for each time, or, {_CLOCK_CHANGE} and sort the rows by time"
+        if (
+            self.intervals.step >= 24 * HOUR
+            and len(rows) >= 23
+            and cells[name].str.isdecimal().all()
+        ):
+            time = f'["{used_columns[0]}", "{name}"]'
+            return f"if '{name}' counts the periods of a day, set time = {time}"
         others = ", ".join(f"'{value}'" for value in cells[name].unique()[1:8])
         return f'choose with where = {{ "{name}" = "{cells[name][0]}" }} (or {others})'

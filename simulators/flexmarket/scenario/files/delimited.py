@@ -57,9 +57,12 @@ def read_delimited(text: str, path: Path, wanted: Sequence[str]) -> Sheet:
     elif ' "' in body:  # Arrow sees a quote only at the very start of a cell
         body = re.sub(rf'(?m)(^|{re.escape(separator)}) +"', r'\1"', body)
     widths = Counter(len(row) for row in rows[index:] if len(row) >= len(rows[index]) - 1)
-    width = max(len(rows[index]), widths.most_common(1)[0][0])
+    header, usual = rows[index], widths.most_common(1)[0][0]
+    if usual == len(header) - 1 and "|" in header[-1]:
+        header = header[:-1]  # a tag for the whole table, such as "BZN|FR", heads no column
+    width = max(len(header), usual)
     cells, lines, ragged = _read_body(body, separator, width, header_line + 1)
-    return Sheet(rows[index], cells, lines, "line", separator, rows[:index], ragged)
+    return Sheet(header, cells, lines, "line", separator, rows[:index], ragged)
 
 
 def _read_body(

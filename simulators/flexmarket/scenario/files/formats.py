@@ -23,6 +23,7 @@ from flexmarket.errors import InputError
 from flexmarket.scenario.files.delimited import read_delimited
 from flexmarket.scenario.files.layout import HEAD_ROWS, Header, Row, find_header
 from flexmarket.scenario.files.limits import check_memory, check_size
+from flexmarket.scenario.files.numbers import number_text
 from flexmarket.scenario.files.records import is_json, read_records
 from flexmarket.scenario.files.sheets import Sheet, no_header, stripped
 from flexmarket.scenario.files.text import decode, read_bytes
@@ -38,7 +39,7 @@ def read_sheet(path: Path, wanted: Sequence[str]) -> Sheet:
         return _read_workbook(data, path, wanted)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path.name}: this is an old or locked workbook; save it as xlsx or CSV")
-    text = decode(data, path)
+    text = decode(data, path, wanted)
     del data
     if re.match(r"\s*<[!?a-zA-Z]", text):
         raise InputError(f"{path.name}: this is HTML or XML; save the table as CSV or xlsx")
@@ -72,6 +73,8 @@ def _as_strings(column: pa.ChunkedArray) -> pa.ChunkedArray:
     if pa.types.is_duration(column.type):
         seconds = column.cast(pa.duration("s"), safe=False).cast(pa.int64()).cast(pa.string())
         return pc.binary_join_element_wise(seconds, "s", " ")
+    if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):  # as `number_text`
+        return pc.replace_substring_regex(column.cast(pa.string()), r"^-?\d+\.\d{3}$", r"\00")
     try:
         return column.cast(pa.string())
     except pa.ArrowException:  # lists, records and raw bytes are no cells
@@ -128,4 +131,4 @@ def _cell_text(cell: object) -> str:
         return f"{cell + timedelta(milliseconds=500):%Y-%m-%d %H:%M:%S}"
     if cell == timedelta(days=1):
         return "24:00"
-    return str(cell).strip()
+    return number_text(cell) if isinstance(cell, float) else str(cell).strip()

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from flexmarket.arrays import Mask
 from flexmarket.errors import InputError
 from flexmarket.scenario.files.body import mask
-from flexmarket.scenario.files.names import Side, named_side
+from flexmarket.scenario.files.names import Side, named_side, words
 from flexmarket.scenario.files.tables import Table
 from flexmarket.scenario.files.time_columns import TimeColumns
 from flexmarket.scenario.files.times import Stamps, parse_stamps
@@ -84,6 +84,8 @@ def stamped_intervals(
     side = columns.side or side or named_side(columns.names[-1])
     if side is None and _looks_end_stamped(columns, stamps, step, wall_span(timeline, zone)[0]):
         return from_ends(stamps, step, zone, timeline, "ends, as the file's days end at 24:00")
+    if side is None and _is_time_of_settling(columns, stamps):
+        return from_ends(stamps, step, zone, timeline, "ends, as an interval is settled at its end")
     if side == "end":
         return from_ends(stamps, step, zone, timeline, "ends")
     return from_starts(stamps, step, zone, "starts")
@@ -163,6 +165,11 @@ def _looks_end_stamped(
     return bool(
         first - first.normalize() == step and last == last.normalize() and first != run_start
     )
+
+
+def _is_time_of_settling(columns: TimeColumns, stamps: Stamps) -> bool:
+    first = stamps.wall.min()
+    return words(" ".join(columns.names)) == ["settlement", "date"] and first != first.normalize()
 
 
 def _between(stamps: Stamps, ends: Stamps, zone: str, timeline: Timeline) -> Intervals:

@@ -69,7 +69,15 @@ def has_value(row: Row) -> bool:
 
 
 def is_unit_row(row: Row) -> bool:
-    return not has_value(row) and any(map(is_unit, row))
+    """Under a header. One that says "Power (GW)" starts with an empty cell, unlike a header."""
+    units = row if any(row[:1]) else map(in_brackets, row)
+    return not has_value(row) and any(map(is_unit, units))
+
+
+def in_brackets(cell: str) -> str:
+    """What stands in brackets at the cell's end, or else all of it."""
+    found = re.search(r"[(\[]([^()\[\]]+)[)\]]$", cell)
+    return found[1] if found else cell
 
 
 def is_rule(row: Row) -> bool:

@@ -12,17 +12,20 @@ Side = Literal["start", "end"]
 
 START_WORDS = {"start", "starting", "begin", "beginning", "from", "von", "anfang", "beginn", "hb"}
 END_WORDS = {"end", "ending", "ended", "to", "until", "bis", "ende", "fin", "he"}
+START_WORDS |= {"van", "début", "debut", "alkuaika"}
+END_WORDS |= {"tot", "lopetusaika"}
 
 _TIME_WORD = re.compile(
     "interval|start(?:ing)?|end(?:ing)?|begin(?:ning)?|time|date|hour|period|settlement|delivery"
     "|trading|utc|gmt"
 )
+_SEAM = r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})"
 _AIR = {"", "air", "outdoor", "outdoorair", "outside", "ambient", "drybulb"}
 
 
 def words(name: str) -> list[str]:
     """The lower-case words of a name, be it "Hour Ending", "hour_ending" or "HourEnding"."""
-    found = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
+    found = re.findall(r"[^\W_]+", re.sub(_SEAM, " ", name).casefold())
     parts = [_TIME_WORD.findall(word) for word in found]  # "HOURENDING" shows no seam
     return [
         word

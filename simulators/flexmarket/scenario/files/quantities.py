@@ -56,6 +56,21 @@ def column_unit(
     return unit, told + origin
 
 
+def refuse_unit_apart(table: Table, column: str, assumed: str | None) -> None:
+    """A device value's column with no unit in its name, in a file that states another."""
+    own = unit_in(assumed or "")
+    if own is None or own.dimension not in ("power", "energy") or unit_in(column):
+        return
+    texts = [word for text in table.titles for word in re.findall(r"\bin (\S+)", text)]
+    texts += [text for name in _unit_columns(table) for text in table.texts(name).unique()[:10]]
+    for other in filter(None, map(unit_in, texts)):
+        if other.dimension == own.dimension and other.scale != own.scale:
+            raise InputError(
+                f"{table.path.name}, column '{column}': the name has no unit, but the file "
+                f"mentions {other.text}; add its unit, as in '{column} ({other.text})'"
+            )
+
+
 def _described(table: Table, column: str, quantity: Quantity) -> str:
     """The text with the column's unit: its name, its line in a legend, or a column of units."""
     if unit_in(column) or foreign_unit_in(column):

@@ -9,7 +9,7 @@ from flexmarket.arrays import Floats, Mask
 from flexmarket.errors import Faults, InputError
 from flexmarket.scenario.files.body import mask
 from flexmarket.scenario.files.coverage import SET_FILL
-from flexmarket.scenario.files.source import Fill
+from flexmarket.scenario.files.source import SeriesSource
 from flexmarket.scenario.files.tables import Table
 from flexmarket.scenario.files.units import Unit
 from flexmarket.scenario.files.weather import station_zone
@@ -28,11 +28,11 @@ def require_numbers(table: Table, column: str) -> None:
 
 
 def read_values(
-    table: Table, column: str, unit: Unit | None, needed: Mask, fill: Fill | None, faults: Faults
+    table: Table, column: str, unit: Unit | None, needed: Mask, source: SeriesSource, faults: Faults
 ) -> Floats:
     """Values in MW, MWh, per MWh or °C, and NaN for none. Only `needed` rows can be at fault."""
     blank = _blank(table, column)
-    written = table.numbers(column, faults, needed=needed & ~blank)
+    written = table.numbers(column, faults, needed=needed & ~blank, decimal=source.decimal)
     if unit is None:
         return written
     values = written * unit.scale + unit.zero
@@ -44,7 +44,7 @@ def read_values(
     else:
         coded = _coded(table, written, unit)
         values[coded] = np.nan
-    if fill is None:
+    if source.fill is None:
         table.report(faults, needed & blank, column, f"is not a number; write one, or {SET_FILL}")
         problem = f"is a code for a missing value; write the value, or {SET_FILL}"
         table.report(faults, needed & coded, column, problem)

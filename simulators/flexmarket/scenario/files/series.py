@@ -49,7 +49,7 @@ def read_series(
         table, intervals = timing.table, timing.intervals
         coverage = Coverage(table, intervals, timeline)
         coverage.check(faults, timing.names, column, may_have_gaps=source.fill is not None)
-        values = read_values(table, column, unit, intervals.within(timeline), source.fill, faults)
+        values = read_values(table, column, unit, intervals.within(timeline), source, faults)
         # Some exports keep an empty row for the hour that the clocks skip.
         skipped = intervals.skipped(timeline, timing.zone) & ~np.isnan(values)
         problem = f"does not exist on that day in {timing.zone}; set zone to the file's own"

@@ -23,5 +23,6 @@ class SeriesSource:
     time: tuple[str, ...] = ()
     where: Mapping[str, str | float] = field(default_factory=dict)
     day_first: bool | None = None
+    decimal: str | None = None
     interpolate: Literal["linear", "cubic"] | None = None
     fill: Fill | None = None

@@ -120,14 +120,19 @@ class Table:
             )
 
     def numbers(
-        self, column: str, faults: Faults, unit: str | None = None, needed: Mask | None = None
+        self,
+        column: str,
+        faults: Faults,
+        unit: str | None = None,
+        needed: Mask | None = None,
+        decimal: str | None = None,
     ) -> Floats:
         """The column in `unit`, with NaN for bad cells. Those in `needed` rows are reported."""
         column = self.require(column)
         stated, asked = unit_in(column), unit_in(unit or "")
         sheet, own_unit = self._sheet, stated.text if stated else unit
         values, unsettled = parse_numbers(
-            self.cells(column), sheet.cells, sheet.separator, own_unit
+            self.cells(column), sheet.cells, sheet.separator, own_unit, decimal
         )
         own = stated if stated and stated.dimension == "duration" else asked
         if own and asked and asked.dimension == "duration" and np.isnan(values).any():
@@ -137,7 +142,7 @@ class Table:
         bad = np.isnan(values) if needed is None else np.isnan(values) & needed
         problem = "is not a number; write a finite one, with the decimal mark of the others"
         self.report(faults, bad & ~unsettled, column, problem)
-        problem = "may have a decimal or a thousands mark; drop the mark or add a fourth decimal"
+        problem = 'may have a decimal or a thousands mark; set decimal = "." or ","'
         self.report(faults, bad & unsettled, column, problem)
         if stated is None or asked is None:
             return values

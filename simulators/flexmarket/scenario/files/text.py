@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import codecs
 import re
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from flexmarket.errors import InputError
@@ -18,6 +20,10 @@ _MARKS = {
 }
 # With no mark, the zero bytes among the first four give a wide encoding away.
 _ZERO_BYTES = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "iso8859-2", "iso8859-15"),
+    *("cp850", "mac-roman", "cp932", "gbk", "big5", "cp949"),
+)
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 
@@ -40,10 +46,13 @@ def read_text(path: Path) -> str:
     return decode(read_bytes(path), path)
 
 
-def decode(data: bytes, path: Path) -> str:
+def decode(data: bytes, path: Path, names: Sequence[str] = ()) -> str:
+    """`names` are expected in the text, and so tell its code page."""
     wide = _wide_encoding(data)
     try:
-        text = data.decode(wide) if wide else _decode_narrow(data.removeprefix(codecs.BOM_UTF8))
+        text = (
+            data.decode(wide) if wide else _decode_narrow(data.removeprefix(codecs.BOM_UTF8), names)
+        )
     except UnicodeDecodeError:
         raise InputError(f"{path}: the file is damaged or not text; save it as UTF-8") from None
     if "\0" in text or _CONTROL.search(text, 0, 4096):
@@ -58,10 +67,14 @@ def _wide_encoding(data: bytes) -> str | None:
     return marked or _ZERO_BYTES.get("".join("x" if byte else "0" for byte in data[:4]))
 
 
-def _decode_narrow(data: bytes) -> str:
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
+def _decode_narrow(data: bytes, names: Sequence[str]) -> str:
+    with suppress(UnicodeDecodeError):
+        return data.decode("utf-8")
+
+    def found_in(page: str) -> int:
+        head = data[:100_000].decode(page, "replace").casefold()
+        return sum(name.casefold() in head for name in names if not name.isascii())
+
+    with suppress(UnicodeDecodeError):
+        return data.decode(max(_CODE_PAGES, key=found_in))
     return data.decode("latin-1")  # digits, signs and separators are the same in all code pages

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -18,12 +19,15 @@ from flexmarket.scenario.files.day_parts import (
     from_minutes,
     from_parts_of_hours,
 )
-from flexmarket.scenario.files.names import END_WORDS, START_WORDS, Side, words
+from flexmarket.scenario.files.names import END_WORDS, START_WORDS, Side, named_side, words
 from flexmarket.scenario.files.tables import Table
 from flexmarket.scenario.files.times import CLOCK, is_stamp, join_date_and_clock, parse_stamps
 from flexmarket.scenario.files.zones import to_utc, zone_in
 
-HOUR_WORDS = {"hour", "hours", "hr", "hh", "he", "hb", "stunde", "heure", "hora", "ora"}
+HOUR_WORDS = {"hour", "hours", "hr", "hh", "he", "hb", "stunde", "heure", "hora", "ora", "uur"}
+HOUR_WORDS |= {"godzina", "godz", "hodina", "timme", "tunti"}
+# Such a column says when a row was written, not when it holds.
+_BOOKKEEPING = re.compile(r"(?i)publi[sc]|update|creat|modif|issue|insert|revis|last.?change")
 _PERIOD_WORDS = HOUR_WORDS | {"period", "periodo", "sp", "interval", "slot", "ptu", "isp", "block"}
 _DATE_PARTS = (
     ("year", "yr", "yyyy", "jahr"),
@@ -34,6 +38,7 @@ _DATE_PARTS = (
 # A bare hyphen parts two clock times only where no date precedes: there it starts an offset.
 _INTERVAL = r"^(?P<start>.*\d:\d\d.*?)(?: [-–] | to | bis |–|/)(?P<end>.*\d:\d\d.*)$"
 _CLOCK_INTERVAL = rf"^({CLOCK})-({CLOCK})$"
+_REMARK = r" ?\([^()]*\)$"
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,8 @@ class TimeColumns:
     """The column that numbers the periods of a day."""
     side: Side | None = None
     """What `stamps` stand for, if they were worked out and not read."""
+    remark: str = ""
+    """What follows each interval in brackets, such as its zone."""
 
 
 def find_time_columns(table: Table, given: Sequence[str], value_column: str) -> TimeColumns:
@@ -56,6 +63,9 @@ def find_time_columns(table: Table, given: Sequence[str], value_column: str) -> 
         name for name in table.columns if name != value_column and table.columns.count(name) == 1
     ]
     kinds = {name: _kind(as_clocks(table.cells(name), name), name, bool(given)) for name in names}
+    others = [name for name in names if given or not _BOOKKEEPING.search(name)]
+    if any(kinds[name] in ("time", "date") for name in others):
+        names = others
     times, dates, clocks, counts = (
         [name for name in names if kinds[name] == kind]
         for kind in ("time", "date", "clock", "count")
@@ -141,16 +151,26 @@ def _from_stamps(
     if is_given and len(candidates) == 2 and not ending:
         ending = list(candidates)[1:]
     starting = {name: cells for name, cells in candidates.items() if name not in ending}
+    if not is_given and not any(zone_in(name) or named_side(name) for name in starting):
+        # Ends in a known zone say more than times of which neither side nor zone is known.
+        zoned = {name: candidates[name] for name in ending if zone_in(name)}
+        candidates, starting = (zoned, {}) if zoned else (candidates, starting)
     name = _only(table, _narrowed(starting or candidates))
     stamps, ends = _halves(candidates[name])
     ending = [other for other in ending if starting and zone_in(other) == zone_in(name)]
     if ends is None and len(ending) == 1:
         return TimeColumns([*date_names, name], stamps, candidates[ending[0]], ending[0])
-    if ends is not None:  # an end with no date of its own takes the start's
-        dates = pc.replace_substring_regex(stamps, rf"[T ]{CLOCK}.*$", "")
-        dateless = pc.match_substring_regex(ends, rf"^{CLOCK}")
-        ends = pc.if_else(dateless, join_date_and_clock(dates, ends), ends)
-    return TimeColumns([*date_names, name], stamps, ends)
+    if ends is None:
+        return TimeColumns([*date_names, name], stamps)
+    remark = re.search(_REMARK, ends[len(ends) // 2].as_py())
+    if remark:
+        bare = pc.replace_substring_regex(ends, _REMARK, "")
+        ends = pc.if_else(pc.ends_with(stamps, ")"), ends, bare)
+    # An end with no date of its own takes the start's.
+    dates = pc.replace_substring_regex(stamps, rf"[T ]{CLOCK}.*$", "")
+    dateless = pc.match_substring_regex(ends, rf"^{CLOCK}")
+    ends = pc.if_else(dateless, join_date_and_clock(dates, ends), ends)
+    return TimeColumns([*date_names, name], stamps, ends, remark=remark[0] if remark else "")
 
 
 def _narrowed(candidates: dict[str, pa.Array]) -> list[str]:

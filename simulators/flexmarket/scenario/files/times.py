@@ -20,7 +20,7 @@ _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _STAMP = (
     rf"(?i)^'?{_WEEKDAY}(?P<a>\d{{1,4}}|\pL{{3,9}})(?P<mark>[-/. ])[ ]?(?P<b>\d\d?|\pL{{3,9}})"
     r"(?:st|nd|rd|th)?[-/., ]+(?P<c>\d{1,4})\.?"
-    r"(?:(?:T|,? +|[_:])(?P<hour>\d\d?)(?:(?P<turn>[ab])\b)?"
+    r"(?:(?:T|,? +|[_:])(?P<hour>\d\d?)(?P<turn>[ab]\b|\*)?"
     r"(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:\.\d+)?))?)?"
     r" ?(?P<half>[ap]\.?m\.?)?(?: ?uhr)? ?\(?(?P<zone>[a-z]{0,4} ?(?:[-+]\d\d?:?(?:\d\d)?)?)\)?)?$"
 )
@@ -88,7 +88,8 @@ def is_stamp(cells: pa.Array) -> Mask:
 
 def join_date_and_clock(dates: pa.Array, clocks: pa.Array) -> pa.Array:
     """One column of times. Spreadsheets pad a date with midnight, and a clock with a day zero."""
-    dates = pc.replace_substring_regex(dates, r"[T ]0?0:00(:00(\.0+)?)?$| 12:00(:00)? AM$", "")
+    midnight = r"[T ]0?0:00(:00(\.0+)?)?(Z|\+00(:00)?)?$| 12:00(:00)? AM$"
+    dates = pc.replace_substring_regex(dates, midnight, "")
     clocks = pc.replace_substring_regex(clocks, r"^1900-01-01 00:00:00$", "24:00")
     clocks = pc.replace_substring_regex(clocks, r"^(\d\d)(\d\d)$", r"\1:\2")
     joined = pc.binary_join_element_wise(dates, clocks, " ")
@@ -153,8 +154,9 @@ class _Fields:
         self.year_last = ~(self.year_first | self.month_is_a | self.month_is_b | np.isnan(self.a))
         self.dotted = mask(pc.equal(part["mark"], "."))
         self.offsets_min = _each(part["zone"], lambda text: offset_minutes(text.strip()))
-        self.second_pass = mask(pc.or_(pc.equal(part["zone"], "DST"), pc.equal(part["turn"], "B")))
-        no_zone = mask(pc.is_in(part["zone"], pa.array(["", "DST"])))
+        zone, turn = pc.utf8_upper(part["zone"]), pc.utf8_upper(part["turn"])
+        self.second_pass = mask(pc.equal(zone, "DST")) | mask(pc.is_in(turn, pa.array(["B", "*"])))
+        no_zone = mask(pc.is_in(zone, pa.array(["", "DST"])))
         readable = (no_zone | ~np.isnan(self.offsets_min)) & (
             self.year_first | (pc.utf8_length(part["c"]).to_numpy() % 2 == 0)
         )

@@ -11,7 +11,7 @@ from flexmarket.arrays import Ints, Mask
 from flexmarket.errors import InputError
 from flexmarket.scenario.files.clocks import standard_time_in
 from flexmarket.scenario.files.coverage import duration
-from flexmarket.scenario.files.intervals import Intervals, stamped_intervals
+from flexmarket.scenario.files.intervals import DAY, Intervals, stamped_intervals
 from flexmarket.scenario.files.periods import Periods
 from flexmarket.scenario.files.source import SeriesSource
 from flexmarket.scenario.files.tables import Table
@@ -40,7 +40,8 @@ def read_timing(
     """With `are_instants`, rows are readings that need not be evenly spaced."""
     columns = find_time_columns(table, source.time, column)
     stamps = table.stamps(columns.stamps, columns.names[0], source.day_first, days_follow=True)
-    own_zone = _own_zone(table, columns.names, source.zone, stamps.wall)
+    stamps = replace(stamps, wall=stamps.wall.round("s"))  # spreadsheets export 00:59:59.997
+    own_zone = _own_zone(table, columns, source.zone, stamps.wall)
     between = _between_values(table, column, stamps.wall) & (columns.ends is None)
     if between.any():
         table, columns, stamps = _taken(np.flatnonzero(~between), table, columns, stamps)
@@ -74,7 +75,19 @@ def read_timing(
     step = f"every {duration(intervals.step)} ({intervals.stamped})"
     words = f"time from {names}{order}, {clock}, {step}{year_words}"
     words += ", as the rows in between are always empty" * bool(between.any())
+    if not has_offsets and own_zone is None and _ignores_summer_time(table, column, intervals):
+        words += " (the file fills the hour that these clocks skip: set zone if it keeps others)"
     return Timing(table, intervals, columns.names, zone, words)
+
+
+def _ignores_summer_time(table: Table, column: str, intervals: Intervals) -> bool:
+    """Whether the day on which the clocks go forward has a value for all of 24 hours."""
+    days = intervals.wall.normalize()
+    short = days[intervals.starts.isna()].dropna()
+    if not len(short):
+        return False
+    filled = (days == short[0]) & np.asarray(table.texts(column).str.contains(r"\d"), dtype=bool)
+    return bool(intervals.wall[filled].nunique() * intervals.step == DAY)
 
 
 def _taken(
@@ -95,12 +108,13 @@ def _between_values(table: Table, column: str, wall: pd.DatetimeIndex) -> Mask:
 
 
 def _own_zone(
-    table: Table, names: list[str], given: str | None, wall: pd.DatetimeIndex
+    table: Table, columns: TimeColumns, given: str | None, wall: pd.DatetimeIndex
 ) -> str | None:
     """The zone that the file or the series' key states."""
     if given is not None:
         check_zone(given, table.path.name)
-    stated = zone_in(" ".join(names))
+    names = columns.names
+    stated = zone_in(" ".join(names)) or zone_in(columns.remark)
     # "UTC" in a header leaves no doubt. "CET" does, about summer time, so the key overrules it.
     if stated is not None and stated.startswith("UTC"):
         return stated

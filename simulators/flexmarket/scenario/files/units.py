@@ -10,30 +10,41 @@ from unicodedata import normalize
 
 Dimension = Literal["power", "energy", "price", "duration", "temperature"]
 
-_PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3, "t": 1e6}
-_HOURS = {"h": 1.0, "m": 1 / 60, "s": 1 / 3600}
+_PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3, "t": 1e6, "万": 10.0}
+_HOURS = {
+    "days|tage": 24.0,
+    "h|hrs?|hours?|std|stunden": 1.0,
+    "mins?|minutes?|minuten": 1 / 60,
+    "s|secs?|seconds?|sek|sekunden": 1 / 3600,
+    "ms|millis(?:econds)?": 1 / 3.6e6,
+}
 
 # Like \b, but "_" and a capital part words too. The k of "energykWh" may be a prefix.
 _BEFORE = r"(?:(?<![^\W_])|(?-i:(?<=[a-z][a-jl-z])(?=[A-Z])))"
 _AFTER = r"(?:(?![^\W_])|(?-i:(?<=[a-z])(?=[A-Z][a-z])))"
-_PER = r"(?:\s*/\s*|[\s_]*per[\s_]+)"
+_PER = r"(?:\s*/\s*|[\s_]*per[\s_]+|(?-i:Per(?=[A-Z])))"
 _PER_AREA = r"(?:\s*/\s*|[\s_]*per[\s_]+|[\s_.])(?:c?m\^?-?[2²]|sq)"
-_CENTS = r"(?:euro?[\s_]?)?(?:cents?|ct|c)|¢|pence|p|øre|öre|ore|rp"
-_MONEY = r"[€$£¥]|eur|euros?|usd|gbp|aud|cad|chf|nok|sek|dkk|pln|currency"
+_CENTS = r"(?:euro?[\s_]?|€ ?)?(?:cents?|cts?|c)(?: ?€)?|snt|(?-i:GBp)|¢|pence|p|øre|öre|ore|rp"
+_MONEY = r"[€$£¥]|eur|euros?|dollars?|pounds?|usd|gbp|aud|cad|chf|nok|sek|dkk|pln|currency"
+_VAT = r"(?: (?:inc|ex)\w*\.? vat)?"
 _PRICE = re.compile(
-    rf"(?:{_BEFORE}(?:(?P<cents>{_CENTS})|{_MONEY})(?:{_PER}|[\s_])|{_PER})"
-    rf"(?P<prefix>[kmg]?)whr?{_AFTER}",
+    rf"(?:{_BEFORE}(?:(?P<cents>{_CENTS})|{_MONEY})(?:{_VAT}{_PER}|[\s_]|(?<=eur|usd))|{_PER})"
+    rf"(?P<prefix>[kmg]?|kilo|mega)w(?:att ?)?h(?:r|our|el?)?{_AFTER}",
     re.IGNORECASE,
 )
 # A lone W may as well mean "west", so it counts only in brackets or after a word for power.
 _WATTS = re.compile(
-    rf"{_BEFORE}(?:(?P<prefix>[km][ _](?=w)|[kmgt]|(?:kilo|mega|giga|tera)[ _-]?)"
-    rf"|(?=wh)|(?<=[(\[])|^(?=w$)|(?<=power[ _])|(?<=load[ _])|(?<=demand[ _]))"
-    rf"w(?:atts?)?(?P<hours>[ ·-]?h(?:r|ours?)?)?(?P<hourly>/h)?{_AFTER}(?!{_PER_AREA})",
+    rf"(?:{_BEFORE}|(?=万)|(?<=load)|(?<=power)|(?<=demand)|(?<=energy))"
+    rf"(?:(?P<prefix>[km][ _](?=w)|万k|[kmgt]|(?:kilo|mega|giga|tera)[ _-]?)"
+    rf"|(?=wh)|(?<=[(\[])|^(?=w$)|(?<=power[ _])|(?<=load[ _])|(?<=demand[ _])"
+    rf"|(?<=\bin )|(?<=^p[ _]))"
+    rf"w(?:atts?)?(?P<hours>[ ·-]?h(?:r|ours?)?)?(?:el?|th|ac|dc)?(?P<hourly>/h)?"
+    rf"{_AFTER}(?!{_PER_AREA})",
     re.IGNORECASE,
 )
 _DURATION = re.compile(
-    r"(?:^|(?<=[\s_(\[]))(?<!per.)(h|hrs?|hours?|mins?|minutes?|s|secs?|seconds?)(?=[)\]_]?$)"
+    r"(?:^|(?<=[\s_(\[])|(?-i:(?<=[a-z])(?=[A-Z][a-z])))(?<!per.)(?<!per)"
+    rf"({'|'.join(_HOURS)})(?=\.?[)\]_]?$)"
     rf"|^(?:hours|minutes|seconds){_AFTER}",
     re.IGNORECASE,
 )
@@ -74,7 +85,7 @@ class Unit:
 def unit_in(name: str) -> Unit | None:
     """The unit in a name such as "Load [GW]", "energy_kwh" or "ct/kWh"."""
     if found := _PRICE.search(name):
-        scale = (0.01 if found["cents"] else 1.0) / _PREFIXES[found["prefix"].lower()]
+        scale = (0.01 if found["cents"] else 1.0) / _PREFIXES[found["prefix"][:1].lower()]
         return Unit(found[0].strip(" _"), "price", scale, found.span())
     if all_found := list(_WATTS.finditer(name)):
         found = all_found[-1]
@@ -87,7 +98,8 @@ def unit_in(name: str) -> Unit | None:
     if found := _DEGREES_LAST.search(name[:200]):
         return _degrees(found["letter"], found.span("letter"))
     if (found := _DURATION.search(name)) and not _FOREIGN.search(name):
-        return Unit(found[0], "duration", _HOURS[found[0][0].lower()], found.span())
+        (hours,) = (x for names, x in _HOURS.items() if re.fullmatch(names, found[0].lower()))
+        return Unit(found[0], "duration", hours, found.span())
     return None
 
 

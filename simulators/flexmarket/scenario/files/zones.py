@@ -20,14 +20,24 @@ _OFFSETS_H = {
 _REGIONS = {
     "GMT/BST|BST": "Europe/London",
     "(?i:CES?T)|MES?Z": "Europe/Berlin",
-    "EES?T": "Europe/Helsinki",
+    "(?i:EES?T)": "Europe/Helsinki",
     "WET": "Europe/Lisbon",
     "(?i:EPT)|EDT": "America/New_York",
     "CPT|CDT": "America/Chicago",
     "MPT|MDT": "America/Denver",
     "PPT|PDT": "America/Los_Angeles",
-    "AEST": "Australia/Brisbane",
+    "(?i:AEDT)": "Australia/Sydney",
+    "(?i:AEST)": "Australia/Brisbane",
+    "(?i:JST)": "Asia/Tokyo",
 }
+_SPELLED = {
+    r"australian eastern (s|d)\w+ time": r"AE\1T",
+    r"(c|e)(?:entral|astern) european (?:\w+ )?time": r"\1ET",
+    r"(e|c|m|p)(?:astern|entral|ountain|acific) standard time": r"\1ST",
+    r"(e|c|m|p)(?:astern|entral|ountain|acific) (?:prevailing |daylight )?time": r"\1PT",
+}
+# At a word's start or end, but not inside "outcome" or "mgmt".
+_UTC = r"(?i:(?<![a-z])(?:utc|gmt)|(?:utc|(?<!m)gmt)(?![a-z]))"
 _OFFSET = r"(?:UTC|GMT)? ?([-+])(\d\d?):?(\d\d)?"
 
 
@@ -39,19 +49,27 @@ def offset_minutes(text: str) -> float:
     return 60.0 * _OFFSETS_H.get(text.upper(), np.nan)
 
 
+def abbreviated(text: str) -> str:
+    """With "EST" for "Eastern Standard Time", and so on."""
+    for pattern, short in _SPELLED.items():
+        while found := re.search(rf"(?i)\b{pattern}\b", text):
+            text = text.replace(found[0], found.expand(short).upper())
+    return text
+
+
 def zone_in(name: str) -> str | None:
     """The zone that a column's name states, as in "Time (CET/CEST)" or "datetime_utc"."""
     found = re.search(r"[A-Z][a-z]+/[A-Z][A-Za-z_]+", name)
     if found and _is_zone(found[0]):
         return found[0]
-    spaced = re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", name)
+    spaced = abbreviated(re.sub(r"_|(?<=[a-z\d])(?=[A-Z])", " ", name))
     found = re.search(rf"(?=UTC|GMT){_OFFSET}", spaced.upper())
     if found and not np.isnan(offset_minutes(found[0])):
         return f"UTC{found[1]}{int(found[2]):02}:{found[3] or '00'}"
-    for pattern, zone in {**_REGIONS, "(?i:UTC|GMT)": "UTC"}.items():
+    for pattern, zone in _REGIONS.items():
         if re.search(rf"\b(?:{pattern})\b", spaced):
             return zone
-    return None
+    return "UTC" if re.search(_UTC, spaced) else None
 
 
 def fixed_zone(offset_min: float) -> str | None:
