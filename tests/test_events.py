@@ -46,6 +46,15 @@ def test_a_trip_calls_the_reserve_and_the_driver_misses_what_cannot_be_made_up(t
     assert results.summary["total_cost"] == pytest.approx(cost, rel=1e-6)
 
 
+def test_no_more_is_called_than_the_requirement(two_plants):
+    case, scenario = two_plants
+    case.reserve_mw[:] = 20
+    results = flexmarket.run(scenario())
+    assert results.events.query("kind == 'generator-trip'").power_mw.sum() == pytest.approx(30)
+    assert results.system.reserve_called_mw.tolist() == pytest.approx([0, 0, 20, 0, 0])
+    assert results.system.reserve_delivered_mw.sum() == pytest.approx(20, abs=1e-4)
+
+
 def test_devices_with_time_make_up_the_energy(two_plants):
     case, scenario = two_plants
     case.demand_mw[1] = [60, 60, 35, 50, 60]

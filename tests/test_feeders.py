@@ -142,3 +142,13 @@ def test_demand_from_a_table_of_buses(long, tmp_path):
 def test_bad_grids_and_feeders(name, overrides, expected):
     with pytest.raises(flexmarket.InputError, match=expected):
         flexmarket.run(name, overrides=overrides)
+
+
+def test_rounds_that_run_out_during_the_ac_corrections_say_so(tmp_path):
+    scenario = {
+        "time": {"start": "2030-01-01 00:00", "slot_minutes": 60, "slots": 1},
+        "grid": {"case": "case5", "power_flow": "ac"},
+        "market": {"kind": "nodal", "max_rounds": 1},
+    }
+    with pytest.raises(flexmarket.NoSolutionError, match="still being fitted to the AC power flow"):
+        flexmarket.run(scenario, tmp_path / "out")

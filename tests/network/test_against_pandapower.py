@@ -135,3 +135,38 @@ def test_the_market_costs_what_rundcopp_does(name):
 
 def test_a_single_bus_is_a_grid():
     assert market_cost(net_named("one bus")) == pytest.approx(60)
+
+
+@pytest.fixture
+def medley_scenario(tmp_path):
+    def scenario(net):
+        pp.to_json(net, str(tmp_path / "grid.json"))
+        return {
+            "time": {"start": "2030-01-01 00:00", "slot_minutes": 60, "slots": 2},
+            "grid": {"case": str(tmp_path / "grid.json")},
+            "market": {"kind": "nodal", "compare": ["flat"]},
+        }
+
+    return scenario
+
+
+@pytest.mark.parametrize("one_bus_below", [False, True])
+def test_each_winding_has_one_row_of_results_a_slot(one_bus_below, medley_scenario, tmp_path):
+    net = net_named("medley")
+    if one_bus_below:
+        net.trafo3w.loc[0, ["mv_bus", "vn_mv_kv"]] = 42, 10.0
+        pp.create_line(net, 40, 41, 1, "NA2XS2Y 1x240 RM/25 12/20 kV")
+        net.trafo3w["max_loading_percent"] = np.nan
+    results = flexmarket.run(medley_scenario(net), tmp_path / "out")
+    rows = results.branches.query("element == 'trafo3w'")
+    assert len(rows) == 2 * 3 and rows.flow_mw.abs().min() > 0.1
+    assert rows.market_flow_mw.to_numpy() == pytest.approx(rows.flow_mw, abs=1e-5)
+    compared = results.compared_flows.query("element == 'trafo3w'")
+    assert compared.to_bus.tolist() == rows.to_bus.tolist()
+
+
+def test_an_outage_of_three_windings_is_refused(medley_scenario):
+    outage = {"kind": "line-outage", "branch": 0, "element": "trafo3w", "rate_per_day": 1}
+    scenario = medley_scenario(net_named("medley")) | {"event": [outage | {"duration_h": 1}]}
+    with pytest.raises(flexmarket.InputError, match="0 has three windings"):
+        flexmarket.run(scenario)

@@ -83,7 +83,8 @@ def _side_by_side(others: dict[str, Rows]) -> Rows:
     buses["reserve_price"] = np.repeat(reserve_price, len(buses["bus"]) // len(others))
     tables = {"compared": buses}
     if all("branches" in rows for rows in others.values()):
-        tables["compared_flows"] = joined("branches", "branch", "element", "market_flow_mw")
+        names = "branch", "element", "from_bus", "to_bus"
+        tables["compared_flows"] = joined("branches", *names, "market_flow_mw")
     return tables
 
 

@@ -178,6 +178,8 @@ class NodalMarket(Market):
         tables["branches"] = {
             "branch": branches.number,
             "element": branches.element,
+            "from_bus": branches.from_bus,
+            "to_bus": branches.to_bus,
             "market_flow_mw": details.limited_mw[: len(branches.number)],
         }
         return tables

@@ -126,7 +126,7 @@ class Run:
 
     def compared(self, column: str, table: str = "compared", *keys: str) -> dict[str, pd.DataFrame]:
         """A column, by bus unless there are `keys`, under each compared scheme that is feasible."""
-        names = self.summary["compared"] if self.has(table, column) else ()
+        names = self.summary["compared"] if self.has(table, column, *keys) else ()
         found = {n: self.wide(table, column, *keys or ["bus"], coordination=n) for n in names}
         return {name: wide for name, wide in found.items() if not wide.empty}
 

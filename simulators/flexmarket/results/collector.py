@@ -146,7 +146,7 @@ class Collector:
         for name, by_columns in self._rows.items():
             parts = [pd.DataFrame(columns) for columns in by_columns.values()]
             parts.sort(key=lambda part: -part.shape[1])
-            table = reduce(pd.merge, parts) if name in _JOINED else pd.concat(parts)
+            table = reduce(_join, parts) if name in _JOINED else pd.concat(parts)
             if name == "fleets" and table.duplicated(_FLEET_ROW).any():
                 # A fleet that is split among simulators.
                 ways = {key: _way_to_join(key) for key in table if key not in _FLEET_ROW}
@@ -184,6 +184,15 @@ class Collector:
             "schedules": self._schedules,
             "filled_rows": study.series.filled,
         }
+
+
+def _join(one: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
+    """Rows that are named alike, such as two windings to one bus, are paired in their order."""
+    names = [column for column in one if column in other]
+    one, other = (
+        part.assign(turn=part.groupby(names, dropna=False).cumcount()) for part in (one, other)
+    )
+    return one.merge(other).drop(columns="turn")
 
 
 def _way_to_join(column: str) -> str:

@@ -115,10 +115,16 @@ def why_unconverged(summary: Summary) -> str:
             f"Not converged: moves may be left after {summary['rounds']} rounds, so ε is no bound. "
             "The schedules are kept. Raise market.max_rounds."
         )
+    ran_out = f"Not converged: the rounds ran out after {summary['rounds']}"
+    is_ac = summary.get("grid", {}).get("power_flow") == "ac"
+    if is_ac and summary["gap"] <= summary["target_gap"]:
+        return (
+            f"{ran_out}, while the limits were still being fitted to the AC power flow. "
+            "The last result is kept. Raise market.max_rounds."
+        )
     return (
-        f"Not converged: the rounds ran out after {summary['rounds']}, at a gap of "
-        f"{summary['gap']:.1e} where {summary['target_gap']:.1e} was asked for. The best feasible "
-        "result is kept. Raise market.max_rounds or market.gap."
+        f"{ran_out}, at a gap of {summary['gap']:.1e} where {summary['target_gap']:.1e} was asked "
+        "for. The best result is kept. Raise market.max_rounds or market.gap."
     )
 
 

@@ -147,7 +147,11 @@ def position_in(table: Generators | Branches, number: int, element: str | None, 
     elements, key = np.array(table.element), place.rpartition(".")[2]
     found = np.flatnonzero((table.number == number) & ((elements == element) | (element is None)))
     if len(found) > 1:
-        fix = "add element = " + " or ".join(f'"{each}"' for each in elements[found])
+        choices = [f'"{each}"' for each in elements[found] if each != "trafo3w"]
+        if not choices:
+            fix = "pick a line or a transformer with two windings"
+            raise InputError(f"{place}: {number} has three windings, which cannot fail; {fix}")
+        fix = "add element = " + " or ".join(choices)
         raise InputError(f"{place}: several have the number {number}; {fix}")
     if not len(found):
         fix = name_buses(table.number)

@@ -66,11 +66,15 @@ class Call:
         return sold_mw
 
     @property
-    def share(self) -> float:
+    def called_mw(self) -> float:
         """Devices may offer more than is required, but no more than that is called."""
+        required_mw = self.before.rows["system"]["reserve_required_mw"][0]
+        return float(np.clip(self.lost_mw.sum(), 0.0, required_mw))
+
+    @property
+    def share(self) -> float:
         sold_mw = self.sold_mw.sum() + self.before.clearing.device_reserve_mw[0]
-        called_mw = min(self.lost_mw.sum(), self.before.rows["system"]["reserve_required_mw"][0])
-        return float(np.clip(called_mw / sold_mw, 0, 1)) if sold_mw > 1e-9 else 0.0
+        return float(min(self.called_mw / sold_mw, 1.0)) if sold_mw > 1e-9 else 0.0
 
     def answer(
         self, whole: Market, outlook: Outlook, sites: Sequence[Site], drawn: Sequence[Message]
@@ -87,7 +91,7 @@ class Call:
         raised_mw = np.clip(units["power_mw"] - self._units("power_mw"), 0.0, self.sold_mw)
         units |= {"reserve_mw": self._units("reserve_mw"), "delivered_mw": raised_mw}
         rows["system"] |= {key: before["system"][key] for key in _SOLD}
-        rows["system"]["reserve_called_mw"] = [max(self.lost_mw.sum(), 0.0)]
+        rows["system"]["reserve_called_mw"] = [self.called_mw]
 
     def _units(self, column: str) -> Floats:
         return np.asarray(self.before.rows["generators"][column])

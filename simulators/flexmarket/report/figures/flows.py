@@ -12,6 +12,8 @@ from flexmarket.report.time_chart import TimeChart
 MOST_BRANCHES = 6
 # A limit that is this far above every flow stands for none, and would flatten the figure.
 LEAST_PERCENT = 5
+# The windings of one transformer differ only in their ends.
+_NAMES = "element", "branch", "from_bus", "to_bus"
 
 
 def draw(run: Run) -> TimeChart | None:
@@ -33,9 +35,7 @@ def draw(run: Run) -> TimeChart | None:
     chart = TimeChart("Flows and limits", caption, run.timeline)
     limits = by_branch(run, "limit_mw")
     # The flows of compared schemes are the market's own, which an AC power flow has not checked.
-    compared = (
-        {} if is_ac else run.compared("market_flow_mw", "compared_flows", "element", "branch")
-    )
+    compared = {} if is_ac else run.compared("market_flow_mw", "compared_flows", *_NAMES)
     for position in order:
         element, number, one, other = flows.columns[position]
         kind = "line" if element == "line" else "transformer"
@@ -49,7 +49,7 @@ def draw(run: Run) -> TimeChart | None:
             continue
         side = np.sign(flow.iloc[flow.abs().argmax()])
         limit = side * limits.iloc[:, position] if is_limited else flow
-        others = {name: table[element, number] for name, table in compared.items()}
+        others = {name: table[element, number, one, other] for name, table in compared.items()}
         # Room around a flow that lies on its limit, or on the panel's edge.
         drawn = np.concatenate([flow, limit, *others.values(), [0.0]])
         low, high = np.nanmin(drawn), np.nanmax(drawn)
@@ -63,7 +63,7 @@ def draw(run: Run) -> TimeChart | None:
 
 
 def by_branch(run: Run, column: str) -> pd.DataFrame:
-    return run.wide("branches", column, "element", "branch", "from_bus", "to_bus")
+    return run.wide("branches", column, *_NAMES)
 
 
 def percent_of_limit(run: Run) -> pd.DataFrame:
