@@ -140,33 +140,34 @@ def _cheapest_slots(classes: Chain, net_price: Floats, cheap_first: Ints) -> Flo
     for row in range(len(duty)):
         first, end = classes.first_slot[row], classes.end_slot[row]
         need, discomfort = int(classes.top_level[row]), classes.discomfort_per_mwh[row]
-        _pick(net_price, cheap_first, first, end, need, duty[row], 1.0)
-        if discomfort == 0 or need in (0, end - first) or duty[row, end - 1] == 0:
+        own = duty[row]
+        _pick(cheap_first, first, end, need, own)
+        if discomfort == 0 or need in (0, end - first) or own[end - 1] == 0:
             continue
-        best_run, least, run_cost = 0, np.inf, 0.0
-        for run in range(need + 1):
+        # Each slot more in the run ends the rest one slot earlier, and spares it one of its slots.
+        _pick(cheap_first, first, end - 1, need, own)
+        best_run, least, added_cost, dearest = 0, 0.0, 0.0, len(cheap_first) - 1
+        for run in range(1, need + 1):
             pause = end - run - 1
-            cost = run_cost + _pick(net_price, cheap_first, first, pause, need - run, duty[row], 0)
-            if cost < least:
-                best_run, least = run, cost
-            run_cost += net_price[pause] + discomfort
-        duty[row] = 0.0
-        duty[row, end - best_run : end] = 1.0
-        _pick(net_price, cheap_first, first, end - best_run - 1, need - best_run, duty[row], 1.0)
+            while own[cheap_first[dearest]] == 0:
+                dearest -= 1
+            spared = pause if own[pause] else cheap_first[dearest]
+            own[spared] = 0.0
+            added_cost += net_price[pause + 1] + discomfort - net_price[spared]
+            if added_cost < least:
+                best_run, least = run, added_cost
+        _pick(cheap_first, first, end - best_run - 1, need - best_run, own)
+        own[end - best_run : end] = 1.0
     return duty
 
 
 @njit(cache=True, nogil=True, inline="always")
-def _pick(
-    price: Floats, cheap_first: Ints, first: int, end: int, count: int, duty: Floats, to: float
-) -> float:
-    """Set the duty of the `count` cheapest slots of a window, and return their prices' sum."""
-    cost = 0.0
+def _pick(cheap_first: Ints, first: int, end: int, count: int, duty: Floats) -> None:
+    """Charge in just the `count` cheapest slots of a window."""
+    duty[:] = 0.0
     for slot in cheap_first:
         if count == 0:
             break
         if first <= slot < end:
-            duty[slot] = to
-            cost += price[slot]
+            duty[slot] = 1.0
             count -= 1
-    return cost

@@ -31,7 +31,6 @@ class Answers:
         self._profiles = np.concatenate([np.zeros((0, self._effects.shape[1], slots)), *profiles])
         self.sizes = np.array([len(each) for each in profiles], np.int64)
         self._owner = np.repeat(np.arange(len(profiles)), self.sizes)
-        self._firsts = np.cumsum(self.sizes) - self.sizes
         multiplied_out = len(self) * float(active.sum()) ** 2 / 2
         sites = len({each.tobytes() for each in effects})
         factored = sites * slots**2 * (kinds**2 / 2 + 100.0)
@@ -59,7 +58,8 @@ class Answers:
     def rows(self, weights: Floats) -> Floats:
         if not self._is_factored:
             return weights @ self.matrix
-        mixes = np.add.reduceat(weights[:, None, None] * self._profiles, self._firsts)
+        mixes = np.zeros((len(self.sizes), *self._profiles.shape[1:]))
+        _mix(_as_rows(self._profiles), self._owner, weights, _as_rows(mixes))
         return np.asarray(np.tensordot(self._effects, mixes, ([0, 1], [0, 1]))[self._active])
 
     def columns(self, row_duals: Floats) -> Floats:
@@ -67,32 +67,31 @@ class Answers:
             return self.matrix @ row_duals
         duals = np.zeros(self._active.shape)
         duals[self._active] = row_duals
-        return np.asarray(
-            np.einsum("act,act->a", self._profiles, (self._effects @ duals)[self._owner])
-        )
+        prices = self._effects.reshape(-1, len(duals)) @ duals
+        return _worth(_as_rows(self._profiles), self._owner, prices.reshape(len(self.sizes), -1))
 
     def product(self, ease: Floats) -> Floats:
         """Σ ease · column · columnᵀ, once each participant's sum of weights is eliminated."""
-        source = self._profiles.reshape(len(self), -1) if self._is_factored else self.matrix
-        centred = np.empty_like(source)
-        _centre(source, self._owner, ease, centred)
         if not self._is_factored:
+            centred = np.empty_like(self.matrix)
+            _centre(self.matrix, self._owner, ease, centred, np.arange(len(self)))
             return self._summed(lambda part: centred[part].T @ centred[part], len(self))
-        effects, site, place = self._sites
-        padded = np.zeros((len(effects), place.max() + 1, *self._profiles.shape[1:]))
-        padded[site, place] = centred.reshape(self._profiles.shape)
+        effects, padded, places = self._sites
+        profiles = _as_rows(self._profiles)
+        _centre(profiles, self._owner, ease, padded.reshape(-1, profiles.shape[1]), places)
         whole = self._summed(lambda part: _factored(padded[part], effects[part]), len(padded))
         rows = np.flatnonzero(self._active)
         return whole if len(rows) == len(whole) else whole[np.ix_(rows, rows)]
 
     @cached_property
-    def _sites(self) -> tuple[Floats, Ints, Ints]:
-        """The distinct effects; and for each answer, which is its own and its place there."""
+    def _sites(self) -> tuple[Floats, Floats, Ints]:
+        """The distinct effects, equal room for the answers of each, and each answer's place."""
         effects, of_owner = np.unique(self._effects, axis=0, return_inverse=True)
         site = of_owner.ravel()[self._owner]
         order, place = np.argsort(site, kind="stable"), np.empty_like(site)
         place[order] = np.arange(len(site)) - np.searchsorted(site[order], site[order])
-        return effects, site, place
+        padded = np.zeros((len(effects), place.max() + 1, *self._profiles.shape[1:]))
+        return effects, padded, site * padded.shape[1] + place
 
     def _summed(self, product: Callable[[slice], Floats], count: int) -> Floats:
         pieces = min(int(self.flops / FLOPS_PER_PIECE) + 1, 2 if self._is_factored else MOST_PIECES)
@@ -101,6 +100,29 @@ class Answers:
         parts = [slice(count * n // pieces, count * (n + 1) // pieces) for n in range(pieces)]
         with ThreadPoolExecutor(config.NUMBA_NUM_THREADS) as pool:
             return np.asarray(reduce(iadd, pool.map(product, parts)))
+
+
+def _as_rows(array: Floats) -> Floats:
+    return array.reshape(len(array), -1)
+
+
+@njit(cache=True, nogil=True)
+def _mix(answers: Floats, owner: Ints, weights: Floats, mixes: Floats) -> None:
+    for answer in range(len(answers)):
+        weight, own, mix = weights[answer], answers[answer], mixes[owner[answer]]
+        for row in range(len(own)):
+            mix[row] += weight * own[row]
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc"})
+def _worth(answers: Floats, owner: Ints, prices: Floats) -> Floats:
+    worth = np.empty(len(answers))
+    for answer in range(len(answers)):
+        total, own, price = 0.0, answers[answer], prices[owner[answer]]
+        for row in range(len(own)):
+            total += own[row] * price[row]
+        worth[answer] = total
+    return worth
 
 
 def _factored(profiles: Floats, effects: Floats) -> Floats:
@@ -123,7 +145,7 @@ def _factored(profiles: Floats, effects: Floats) -> Floats:
 
 
 @njit(cache=True, nogil=True)
-def _centre(answers: Floats, group: Ints, ease: Floats, centred: Floats) -> None:
+def _centre(answers: Floats, group: Ints, ease: Floats, centred: Floats, places: Ints) -> None:
     """Each answer less its group's weighted mean. That is stable where one weight outgrows all."""
     first, mean = 0, np.empty(answers.shape[1])
     while first < len(group):
@@ -135,7 +157,7 @@ def _centre(answers: Floats, group: Ints, ease: Floats, centred: Floats) -> None
                 mean[row] += ease[end] * answers[end, row]
             end += 1
         for answer in range(first, end):
-            root, share = np.sqrt(ease[answer]), 1 / total
+            root, share, own = np.sqrt(ease[answer]), 1 / total, centred[places[answer]]
             for row in range(len(mean)):
-                centred[answer, row] = root * (answers[answer, row] - share * mean[row])
+                own[row] = root * (answers[answer, row] - share * mean[row])
         first = end

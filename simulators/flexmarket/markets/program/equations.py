@@ -88,7 +88,9 @@ def _add_slot_variables(
 ) -> None:
     """The same for the variables of single slots, which touch only their own slot's rows."""
     kinds = effects.shape[1]
-    mean, column, rows = np.empty(kinds), np.empty(kinds), np.empty(kinds, np.int64)
+    mean, column = np.empty(kinds), np.empty(kinds)
+    # A slot's rows lie far apart in the system, so they are summed side by side first.
+    blocks = np.zeros((len(row_of), kinds, kinds))
     first = 0
     while first < len(order):
         own, end, total = group[order[first]], first, 0.0
@@ -100,13 +102,17 @@ def _add_slot_variables(
             end += 1
         share, end = 1 / total if total else 0.0, max(end, first + 1)
         for position in range(first, end):
-            variable, used = order[position], 0
+            variable = order[position]
             for k in range(kinds):
-                column[used] = effects[kind[variable], k] - share * mean[k]
-                rows[used] = row_of[slot[variable], k]
-                used += (column[used] != 0) & (rows[used] >= 0)
-            for one in range(used):
-                weight = ease[variable] * column[one]
-                for other in range(one, used):
-                    system[rows[one], rows[other]] += weight * column[other]
+                column[k] = effects[kind[variable], k] - share * mean[k]
+            for one in range(kinds):
+                if column[one] != 0 and row_of[slot[variable], one] >= 0:
+                    weight, sums = ease[variable] * column[one], blocks[slot[variable], one]
+                    for other in range(kinds):
+                        sums[other] += weight * column[other]
         first = end
+    for at, rows in enumerate(row_of):
+        for one in range(kinds):
+            for other in range(one, kinds):
+                if min(rows[one], rows[other]) >= 0:
+                    system[rows[one], rows[other]] += blocks[at, one, other]
