@@ -8,7 +8,6 @@ import os
 import platform
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from commands import GROUPS, compile_kernels, measure
@@ -97,9 +96,7 @@ def race(peer):
 
 
 def show_peers():
-    # Each solver uses one core, so the two can run at once.
-    with ThreadPoolExecutor(2) as pool:
-        rows = [row for rows in pool.map(race, ["Clarabel", "PyPSA with HiGHS"]) for row in rows]
+    rows = [row for peer in ("Clarabel", "PyPSA with HiGHS") for row in race(peer)]
     table(["Peer", "Devices", "Our clearing, s", "Theirs, s", "Ratio", "Costs differ by"], rows)
 
 
