@@ -55,6 +55,22 @@ def test_no_more_is_called_than_the_requirement(two_plants):
     assert results.system.reserve_delivered_mw.sum() == pytest.approx(20, abs=1e-4)
 
 
+def test_a_unit_that_rises_to_replace_another_delivers_only_what_was_called(tmp_path):
+    """The first plant's reserve is behind a full line, so the plants are dispatched freely."""
+    case = two_buses([100] * 3, reserve_mw=30, limit_mw=40)
+    case.generators += [
+        Generator(1, 0, 5, 1, 0),
+        Generator(1, 0, 40, 25, 0, (0.5, 0.1)),
+        Generator(1, 0, 30, 25.1, 0),
+    ]
+    trip = {"kind": "generator-trip", "generator": 2, "time": AT_SLOT_2}
+    results = flexmarket.run(as_scenario(case, tmp_path) | {"event": [trip]})
+    cheaper = results.generators.query("generator == 3")
+    assert cheaper.power_mw.diff().iloc[2] == pytest.approx(7.25, abs=1e-4)
+    assert cheaper.delivered_mw.tolist() == pytest.approx([0, 0, 5], abs=1e-4)
+    assert results.system.reserve_delivered_mw.tolist() == pytest.approx([0, 0, 5], abs=1e-4)
+
+
 def test_devices_with_time_make_up_the_energy(two_plants):
     case, scenario = two_plants
     case.demand_mw[1] = [60, 60, 35, 50, 60]

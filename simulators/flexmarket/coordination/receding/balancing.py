@@ -89,6 +89,9 @@ class Call:
         """The slot's rows show the reserve as it was sold, beside what was delivered."""
         units, before = rows["generators"], self.before.rows
         raised_mw = np.clip(units["power_mw"] - self._units("power_mw"), 0.0, self.sold_mw)
+        # Dispatched freely, a unit may also rise to replace another, which answers no call.
+        owed_mw = self.called_mw - self.share * self.before.clearing.device_reserve_mw[0]
+        raised_mw *= np.clip(owed_mw / max(raised_mw.sum(), 1e-9), 0.0, 1.0)
         units |= {"reserve_mw": self._units("reserve_mw"), "delivered_mw": raised_mw}
         rows["system"] |= {key: before["system"][key] for key in _SOLD}
         rows["system"]["reserve_called_mw"] = [self.called_mw]
