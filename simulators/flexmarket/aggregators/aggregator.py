@@ -132,10 +132,14 @@ class Aggregator(DeviceGroup):
             return self._staged.quote(signal.rule)
         return self.responses.quote(signal.rule)
 
+    @answers(signals.QuoteEach)
+    def _quote_each(self, signal: signals.QuoteEach) -> signals.Quoted:
+        return signals.Quoted([self._quote(each) for each in signal.singly])
+
     @answers(signals.Commit)
-    def _commit(self, signal: signals.Commit) -> signals.Committed:
+    def _commit(self, signal: signals.Commit) -> signals.Quoted:
         has_changed = self._staged.commit(signal)
-        return signals.Committed([self._staged.quote(rule) for rule in signal.rules if has_changed])
+        return signals.Quoted([self._staged.quote(rule) for rule in signal.rules if has_changed])
 
     @answers(signals.Settle)
     def _settle(self, signal: signals.Settle) -> signals.Settled:

@@ -14,7 +14,7 @@ from flexmarket.aggregators.chunks import map_chunks
 from flexmarket.aggregators.periods import by_row, joined_totals, periods_of
 from flexmarket.arrays import Floats, Ints
 from flexmarket.devices import DeviceKind
-from flexmarket.devices.tasks import Classes, Course, RowChoice, Tasks
+from flexmarket.devices.tasks import Classes, Course, RowChoice, Tasks, TotalResponse
 from flexmarket.protocol.quantities import TIME_GREEDY, Prices, Rule, Totals
 
 Schedules = Callable[[RowChoice], Floats]
@@ -34,10 +34,17 @@ class DeviceClasses:
     weights: Floats
     """One for each row; or none, if each counts once."""
     fixed: Totals
+    total: TotalResponse | None = None
 
     def quote(self, rule: Rule) -> Totals:
         """The sum of the devices' schedules under a rule."""
-        return self.priced(rule).totals + self.fixed
+        return self.flexible(rule) + self.fixed
+
+    def flexible(self, rule: Rule) -> Totals:
+        """The same without their fixed power."""
+        if self.total and self.tasks.window.contract.offers_reserve and isinstance(rule, Prices):
+            return self.total(self.tasks, self.weights, rule)
+        return self.priced(rule).totals
 
     def priced(self, rule: Rule) -> Invoice:
         """What each row does under a rule, and pays at its prices."""
@@ -88,9 +95,9 @@ class Responses:
     def classes(self) -> DeviceClasses:
         if self._members is None:
             return DeviceClasses(self._kind, self.tasks, np.ones(0), fixed_totals(self.tasks))
-        tasks, corners, weights = self._members
+        tasks, corners, weights, total = self._members
         sums = np.bincount(corners.ravel(), weights.ravel(), len(tasks)).astype(float)
-        return DeviceClasses(self._kind, tasks, sums, fixed_totals(self.tasks))
+        return DeviceClasses(self._kind, tasks, sums, fixed_totals(self.tasks), total)
 
     @cached_property
     def time_greedy(self) -> Totals:
@@ -110,7 +117,7 @@ class Responses:
         classes = self.classes
         if self._members is None:
             return lambda rows: classes.mixed_kw(self.tasks.take(rows), rules, weights)
-        _, corners, shares = self._members
+        _, corners, shares, _ = self._members
         if len(classes.tasks) * self.tasks.window.slots <= MOST_CLASS_CELLS:
             parts = map_chunks(lambda own, _: classes.mixed_kw(own, rules, weights), classes.tasks)
             power_kw = np.vstack(list(parts))
@@ -131,7 +138,7 @@ class Responses:
         if self._least is None or self._least[0] != prices:
             bills = self.classes.priced(prices).bills
             if self._members is not None:
-                bills = _weighted(bills[:, None], *self._members[1:])[:, 0]
+                bills = _weighted(bills[:, None], *self._members[1:3])[:, 0]
             self._least = prices, bills
         return self._least[1]
 

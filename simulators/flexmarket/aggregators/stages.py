@@ -55,7 +55,7 @@ class Stages:
             self._reopen(np.random.default_rng(0).permutation(len(self._tasks)))
         self._has_quoted = True
         self._note([rule])
-        own = self._sample.classes.priced(self._possible(rule)).totals
+        own = self._sample.classes.flexible(self._possible(rule))
         totals = self._fixed + (
             own if self._scale == 1 else Totals.mix([own], np.full(1, self._scale))
         )

@@ -20,7 +20,7 @@ from flexmarket.coordination.settlement import Agreement
 from flexmarket.devices import KINDS
 from flexmarket.devices.tasks import Tasks, Window
 from flexmarket.protocol.quantities import Totals
-from flexmarket.protocol.signals import Exchange, Quote, Signal
+from flexmarket.protocol.signals import Exchange, Quote, Quoted, QuoteEach, Signal
 from flexmarket.protocol.wire import Check
 
 
@@ -64,6 +64,8 @@ class Emulation(Equilibrium):
         classes = [table.classes for table in (yield from negotiation.ask_each(SendClasses()))]
 
         def answer(index: int, signal: Signal[object]) -> object:
+            if isinstance(signal, QuoteEach):
+                return Quoted([classes[index].quote(rule) for rule in signal.rules])
             assert isinstance(signal, Quote)
             return classes[index].quote(signal.rule)
 

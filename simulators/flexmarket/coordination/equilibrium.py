@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from flexmarket.coordination.accuracy import Accuracy
 from flexmarket.coordination.gaps import gap_of
 from flexmarket.coordination.negotiation import Negotiation
 from flexmarket.coordination.pools import (
-    MANY_PARTICIPANTS,
     Answer,
     Pools,
     add_answers,
@@ -26,22 +26,14 @@ from flexmarket.coordination.pools import (
 from flexmarket.coordination.scheme import Scheme
 from flexmarket.coordination.settlement import Agreement, Mix, Stop
 from flexmarket.coordination.tariffs import as_the_market_weighs, clear_with_tariffs, weighed
+from flexmarket.coordination.trial_prices import TrialPrices
 from flexmarket.markets.market import Clearing, Inquiries
 from flexmarket.protocol.quantities import FLAT, Prices, Totals
 from flexmarket.protocol.signals import Commit, Exchange, Quote
 
 # A violation is beyond the devices once all that they could save is this share of its penalty.
 HOPELESS = 1e-3
-# While devices could save MENDING times that penalty, the solver's tolerance is WHILE_MENDING.
-MENDING, WHILE_MENDING = 0.3, 1e-6
 SOLVER_NOISE_GAP = 1e-9
-EXACT_SHARE_OF_GAP, ROUGH_SHARE_OF_GAP, ROUGHEST = 1e-4, 0.1, 1e-3
-# Clearings are exact once the gap is within NEAR times its target; with many participants, 1 times.
-NEAR = 3
-# A fleet that is still far from its own target keeps them rough, for at most this many rounds.
-MOST_ROUGH_FOR_FLEETS = 10
-# A fleet that is still off at this share of the gap is too small for any but the finest clearing.
-TINY_FLEET_SHARE_OF_GAP = 0.02
 # Once the gap is reached, the rounds end if so many do not bring the farthest fleet a tenth nearer.
 FLEET_PATIENCE = 30
 TINY_SHARE_OF_PEAK = 1e-7
@@ -72,42 +64,32 @@ class Equilibrium(Scheme):
 
     def negotiate(self, negotiation: Negotiation) -> Exchange[Agreement]:
         market, options = negotiation.market, negotiation.options
-        pools: Pools = [[] for _ in negotiation.participants]
         negotiation.may_estimate, target = True, options.gap
-        # Flat schedules are the likeliest to be feasible, so the first prices are already sensible.
-        for rules in ([FLAT] * len(pools), *negotiation.earlier_rules):
-            add_answers(pools, rules, (yield from negotiation.quote(rules)))
-        if any(has_own_price := [pool[0].totals.has_own_price for pool in pools]):
-            any_price = Prices.for_energy(np.zeros(market.timeline.slots))
-            first = [any_price if each else FLAT for each in has_own_price]
-            add_answers(pools, first, (yield from negotiation.quote(first)))
+        pools = yield from _first_answers(negotiation)
         # Only changes in charges matter, and the whole of them would swell a commitment's cost.
         usual_charges = [pool[0].totals.market_charges for pool in pools]
-        # Far from the equilibrium a rough clearing will do, but only an exact one is a result.
-        best, exact = None, EXACT_SHARE_OF_GAP * min(options.gap, 1e-5)
-        tolerance, smoothed, nearest, clearing = exact, None, _Nearest(), None
-        near = NEAR if len(pools) < MANY_PARTICIPANTS else 1
-        rough_for_fleets = MOST_ROUGH_FOR_FLEETS
+        accuracy, trials = Accuracy(options.gap, len(pools)), TrialPrices()
+        best, nearest, clearing = None, _Nearest(), None
         for rounds_left in reversed(range(options.max_rounds)):
-            is_exact = tolerance <= exact or not rounds_left
+            if not rounds_left:
+                accuracy.be_exact()
             if inquiries := market.commit_units(
                 weighed(offers_of(negotiation, pools), usual_charges)
             ):
                 pools = yield from _commit_units(negotiation, pools, inquiries, usual_charges)
-                best, smoothed, nearest = None, None, _Nearest()
-            offers = offers_of(negotiation, pools)
-            accuracy = exact if is_exact else tolerance
-            clearing = clear_with_tariffs(market, offers, accuracy, clearing, target / 10)
+                best, trials, nearest = None, TrialPrices(), _Nearest()
+            offers, is_exact = offers_of(negotiation, pools), accuracy.is_exact
+            clearing = clear_with_tariffs(market, offers, accuracy.tolerance, clearing, target / 10)
             rules = negotiation.prices_of(clearing)
-            answers = yield from negotiation.quote(rules)
+            further = trials.after(rules, clearing.feasible, len(negotiation.rounds) + 1)
+            # A rough clearing is never the last, so its trials can be asked for at once.
+            answers, *tried = yield from negotiation.quote_each([rules, *further * (not is_exact)])
             regret = negotiation.regret(clearing, answers)
             if any(answer.is_provisional for answer in answers):
                 target = OPEN_SHARE_OF_GAP * options.gap
             gap = gap_of(regret, clearing.cost_scale)
             # What generators may regret after a rough clearing belongs to the round's bound.
-            negotiation.log_round(
-                clearing, regret + (not is_exact) * 2 * tolerance * clearing.cost_scale
-            )
+            negotiation.log_round(clearing, regret + accuracy.regret_share * clearing.cost_scale)
             plans = [mix_of(pool, mix) for pool, mix in zip(pools, clearing.weights, strict=True)]
 
             reached = clearing.feasible and gap <= target and is_exact
@@ -115,7 +97,7 @@ class Equilibrium(Scheme):
             stuck = stuck and not clearing.feasible and is_exact
             if is_exact and (clearing.feasible or best is None or not best[0].feasible):
                 best = clearing, offers, answers, plans
-            pools = still_in_use(pools, clearing.weights, tolerance)
+            pools = still_in_use(pools, clearing.weights, accuracy.tolerance)
             # Corrections come early too, so that few rounds go into a model that is then changed.
             is_due = reached or stuck or len(negotiation.rounds).bit_count() == 1
             if is_due and market.correct(clearing):
@@ -130,34 +112,29 @@ class Equilibrium(Scheme):
                 is_near = fleet_gap <= options.fleet_gap * target / options.gap
                 if is_near or nearest.is_stalled(len(negotiation.rounds) + 1):
                     if (yield from _commit(negotiation, pools, chosen, responses, plans)):
-                        nearest, smoothed, tolerance = _Nearest(), None, exact
+                        nearest, trials = _Nearest(), TrialPrices()
                         continue
                     if is_near:
                         return agreement
                 nearest.offer(agreement, fleet_gap, len(negotiation.rounds))
                 drop_unresolved(pools, negotiation, chosen, responses)
                 add_answers(pools, negotiation.prices_of(chosen), responses)
-                exact *= gap > TINY_FLEET_SHARE_OF_GAP * target
+                accuracy.note_far_fleet(gap / target)
             elif stuck and not market.revise(clearing):
                 stop = Stop.LOSSES if negotiation.has_committed else Stop.INFEASIBLE
                 return Agreement(clearing, plans, stop)
             if nearest.is_stalled(len(negotiation.rounds)):
                 break
-            # Prices swing from round to round, so answers to their running mean are more useful.
-            if smoothed is not None:
-                smoothed = trials = list(map(Prices.halfway, smoothed, rules))
-                if len(pools) >= MANY_PARTICIPANTS:
-                    trials = _scattered(smoothed, rules, len(negotiation.rounds))
-                add_answers(pools, trials, (yield from negotiation.quote(trials)))
-            smoothed = (smoothed or rules) if clearing.feasible else None
-            add_answers(pools, rules, answers)
+            if further and is_exact:
+                tried = yield from negotiation.quote_each(further)
+            for prices, quoted in zip([*further, rules], [*tried, answers], strict=True):
+                add_answers(pools, prices, quoted)
             # The rounds are as far from their end as the whole system is, or the farthest fleet.
             distance = gap / target
-            if TINY_FLEET_SHARE_OF_GAP < distance <= near and rough_for_fleets:
-                rough_for_fleets -= 1
+            if accuracy.may_wait_for_fleets(distance):
                 fleet_gap = negotiation.largest_fleet_gap(clearing, answers)
                 distance = max(distance, fleet_gap / options.fleet_gap)
-            tolerance = max(_next_tolerance(clearing, gap, distance > near), exact)
+            accuracy.follow(clearing, gap, distance)
         if nearest.agreement:
             return (yield from _free_the_tiny(negotiation, nearest.agreement))
         assert best is not None
@@ -165,24 +142,17 @@ class Equilibrium(Scheme):
         return Agreement(clearing, best[3], Stop.OUT_OF_ROUNDS)
 
 
-def _next_tolerance(clearing: Clearing, gap: float, is_far: bool) -> float:
-    """How rough the next clearing may be."""
-    if not clearing.feasible:
-        is_mending = gap * clearing.cost_scale > MENDING * clearing.dispatch.violation_cost
-        return WHILE_MENDING * is_mending
-    return min(ROUGH_SHARE_OF_GAP * gap, ROUGHEST) * is_far
-
-
-def _scattered(means: list[Prices], latest: list[Prices], seed: int) -> list[Prices]:
-    """Mean prices, each moved at random by about as much as the latest differ from them.
-
-    At equal prices all participants crowd into the same slots. At these they spread out, so one
-    round gives the market as much to choose from as several would.
-    """
-    mean, last = (np.array([each.price for each in x]) for x in (means, latest))
-    spread = np.abs(last - mean).mean(axis=1, keepdims=True)
-    moved = mean + spread * np.random.default_rng(seed).standard_normal(mean.shape)
-    return [Prices(price, each.reserve_price) for price, each in zip(moved, means, strict=True)]
+def _first_answers(negotiation: Negotiation) -> Exchange[Pools]:
+    """Flat schedules are the likeliest to be feasible, so the first prices are already sensible."""
+    pools: Pools = [[] for _ in negotiation.participants]
+    rounds = [[FLAT] * len(pools), *negotiation.earlier_rules]
+    for rules, quoted in zip(rounds, (yield from negotiation.quote_each(rounds)), strict=True):
+        add_answers(pools, rules, quoted)
+    if any(has_own_price := [pool[0].totals.has_own_price for pool in pools]):
+        any_price = Prices.for_energy(np.zeros(negotiation.market.timeline.slots))
+        first = [any_price if each else FLAT for each in has_own_price]
+        add_answers(pools, first, (yield from negotiation.quote(first)))
+    return pools
 
 
 def _commit_units(

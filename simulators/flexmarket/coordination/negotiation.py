@@ -15,7 +15,7 @@ from flexmarket.arrays import Floats
 from flexmarket.coordination.gaps import fleet_gap_target, fleet_gaps, gap_of
 from flexmarket.markets.market import Clearing, Market, Offer
 from flexmarket.protocol.quantities import Connection, Prices, Rule, Totals
-from flexmarket.protocol.signals import Commit, Committed, Exchange, Quote, Signal
+from flexmarket.protocol.signals import Commit, Exchange, Quote, Quoted, QuoteEach, Signal
 
 A = TypeVar("A")
 T = TypeVar("T")
@@ -123,10 +123,21 @@ class Negotiation(Channel):
         )
         return self._last_quote[1]
 
+    def quote_each(self, rounds: Sequence[Sequence[Rule]]) -> Exchange[list[list[Totals]]]:
+        """Several rounds of `quote` in one exchange. The first counts as the latest."""
+        if len(rounds) == 1:
+            return [(yield from self.quote(rounds[0]))]
+        signals = [QuoteEach(list(own), self.may_estimate) for own in zip(*rounds, strict=True)]
+        answers = yield from self.ask_all(signals)
+        self.messages += 2 * len(signals) * (len(rounds) - 1)
+        quoted = [[each.quotes[n] for each in answers] for n in range(len(rounds))]
+        self._last_quote = rounds[0], quoted[0]
+        return quoted
+
     def commit(self, signals: Mapping[int, Commit]) -> Exchange[dict[int, list[Totals]]]:
         """Returns the new quotes of those that have changed."""
         self.messages += 2 * len(signals)
-        answers: dict[int, Committed] = yield dict(signals)
+        answers: dict[int, Quoted] = yield dict(signals)
         changed = {index: each.quotes for index, each in answers.items() if each.quotes}
         if changed:
             self._last_quote, self.has_committed = ((), []), True

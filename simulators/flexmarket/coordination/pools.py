@@ -34,17 +34,12 @@ class Answer:
     totals: Totals
     rounds_unused: int = 0
 
-    def __post_init__(self) -> None:
-        self.key: object = self.rule
-        if isinstance(self.rule, Prices):
-            self.key = self.rule.price.tobytes(), self.rule.reserve_price.tobytes()
-
     @cached_property
     def outcome(self) -> object:
         """Equal for two answers only if either can stand for the other."""
         totals = self.totals
         if not isinstance(self.rule, Prices) or totals.is_provisional or totals.metering:
-            return self.key
+            return self.rule
         return totals.power_mw.tobytes(), totals.reserve_mw.tobytes(), totals.discomfort
 
 
@@ -81,7 +76,7 @@ def add_answers(pools: Pools, rules: Sequence[Rule], quoted: Sequence[Totals]) -
             pool[:] = [Answer(rule, totals)]
         else:
             new = Answer(rule, totals)
-            if any(new.key == answer.key for answer in pool):
+            if any(rule == answer.rule for answer in pool):
                 continue
             if len(pools) >= MANY_PARTICIPANTS:
                 pool[:] = [answer for answer in pool if answer.outcome != new.outcome]

@@ -4,13 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NoReturn, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 from flexmarket.aggregators.external import ExternalAggregator
 from flexmarket.coordination.scheme import Coordination
 from flexmarket.errors import FlexmarketError, InputError
 from flexmarket.protocol.quantities import Totals
-from flexmarket.protocol.signals import Exchange, OpenWindow, Quote, Settle, Settled, Signal
+from flexmarket.protocol.signals import (
+    Exchange,
+    OpenWindow,
+    Quote,
+    Quoted,
+    QuoteEach,
+    Settle,
+    Settled,
+    Signal,
+)
 from flexmarket.protocol.wire import BadMessageError, Json, from_wire
 from flexmarket.results.verdicts import first_few
 from flexmarket.timeline import Timeline
@@ -97,6 +106,9 @@ class Participants:
     def _ask(
         self, signals: Mapping[int, Signal[object]], tags: Json
     ) -> WireExchange[dict[int, object]]:
+        several = {index: x for index, x in signals.items() if isinstance(x, QuoteEach)}
+        if not all(self.endpoints[index].is_ours for index in several):
+            return (yield from self._ask_singly(several, tags))
         heard = yield {
             index: self._address(index, signal, tags) for index, signal in signals.items()
         }
@@ -125,6 +137,16 @@ class Participants:
             except BadMessageError as fault:
                 self._refuse(index, unproved[index], tags, fault)
         return answers
+
+    def _ask_singly(
+        self, signals: Mapping[int, QuoteEach], tags: Json
+    ) -> WireExchange[dict[int, object]]:
+        quotes: dict[int, list[Any]] = {index: [] for index in signals}
+        for turn in zip(*(each.singly for each in signals.values()), strict=True):
+            heard = yield from self._ask(dict(zip(signals, turn, strict=True)), tags)
+            for index, totals in heard.items():
+                quotes[index].append(totals)
+        return {index: Quoted(own) for index, own in quotes.items()}
 
     def _address(self, index: int, signal: Signal[object], tags: Json) -> Json:
         if isinstance(signal, OpenWindow):

@@ -24,7 +24,7 @@ from flexmarket.devices.parameters import (
     WearCost,
 )
 from flexmarket.devices.storage.kind import NEGLIGIBLE, StorageKind, cycles
-from flexmarket.devices.storage.lossless import battery_classes, cheapest_trip
+from flexmarket.devices.storage.lossless import battery_classes, trading_schedules
 from flexmarket.devices.tasks import Classes, Course, Observations, Tasks, Window
 from flexmarket.protocol.quantities import KW_PER_MW, Prices
 
@@ -92,8 +92,7 @@ class Battery(StorageKind):
         """Lossless batteries arrive here grouped into classes, which a faster kernel solves."""
         if not cls.is_lossless(tasks):
             return super().best_response(tasks, prices)
-        net_price = prices.price - prices.reserve_price
-        return cheapest_trip(cls.model(tasks, prices), net_price, prices.reserve_price)
+        return trading_schedules(tasks, prices)
 
     def observe(self, tasks: Tasks, course: Course) -> Observations:
         unit_kwh = tasks["rating_kw"] * tasks.window.slot_hours

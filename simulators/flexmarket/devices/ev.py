@@ -26,7 +26,7 @@ from flexmarket.devices.parameters import (
 from flexmarket.devices.staying import StayingKind
 from flexmarket.devices.storage.kind import NEGLIGIBLE, StorageKind, cycles
 from flexmarket.devices.storage.lattice import snap
-from flexmarket.devices.storage.lossless import charging_classes, cheapest_slots
+from flexmarket.devices.storage.lossless import charging_classes, charging_schedules
 from flexmarket.devices.tasks import Classes, Course, FixedPower, Observations, Tasks, Window
 from flexmarket.horizon import DEPARTURE, PLUG_IN
 from flexmarket.protocol.quantities import KW_PER_MW, Prices
@@ -186,8 +186,7 @@ class ElectricVehicle(StayingKind, StorageKind):
         """EVs that only charge are only ever asked as classes."""
         if not cls.is_lossless(tasks):
             return super().best_response(tasks, prices)
-        net_price = prices.price - prices.reserve_price
-        return cheapest_slots(cls.model(tasks), net_price, np.argsort(net_price, kind="stable"))
+        return charging_schedules(tasks, prices)
 
     def advance(self, tasks: Tasks, end_state: Mapping[str, Floats]) -> None:
         rows, now = self.rows, tasks.window.start + tasks.window.slots

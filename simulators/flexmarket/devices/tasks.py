@@ -10,7 +10,7 @@ import numpy as np
 
 from flexmarket.arrays import Column, Floats, Ints
 from flexmarket.protocol.contract import Contract, Tariff
-from flexmarket.protocol.quantities import Prices
+from flexmarket.protocol.quantities import Prices, Totals
 
 RowChoice = slice | Ints
 CostFunction = Callable[[Ints, Floats], Floats]
@@ -152,6 +152,10 @@ class PowerRange(NamedTuple):
     fall_order: Floats
 
 
+TotalResponse = Callable[[Tasks, Floats, Prices], Totals]
+"""The weighted sum of some classes' best responses, found without keeping a schedule for each."""
+
+
 class Classes(NamedTuple):
     """A few rows that stand for many: each row's schedule is a weighted sum of some classes'."""
 
@@ -159,6 +163,7 @@ class Classes(NamedTuple):
     corners: Ints
     """Each row's classes."""
     weights: Floats
+    total: TotalResponse | None = None
 
 
 class Observations(NamedTuple):

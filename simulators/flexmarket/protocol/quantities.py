@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -38,17 +39,19 @@ class Prices:
     def for_energy(cls, price: Floats | Sequence[float]) -> Prices:
         return cls(np.asarray(price, float), np.zeros(len(price)))
 
-    def halfway(self, other: Prices) -> Prices:
+    def towards(self, other: Prices, share: float) -> Prices:
+        """The prices that lie this share of the way to the other ones."""
         return Prices(
-            (self.price + other.price) / 2, (self.reserve_price + other.reserve_price) / 2
+            self.price + share * (other.price - self.price),
+            self.reserve_price + share * (other.reserve_price - self.reserve_price),
         )
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Prices)
-            and self.price.tobytes() == other.price.tobytes()
-            and self.reserve_price.tobytes() == other.reserve_price.tobytes()
-        )
+        return isinstance(other, Prices) and self._bytes == other._bytes
+
+    @cached_property
+    def _bytes(self) -> tuple[bytes, bytes]:
+        return self.price.tobytes(), self.reserve_price.tobytes()
 
 
 @dataclass(frozen=True)

@@ -106,17 +106,30 @@ class Quote(Signal[Totals], kind="quote"):
 
 
 @dataclass(frozen=True)
-class Committed:
-    """The quotes for the same rules anew. There are none if nothing has changed."""
+class Quoted:
+    """A quote for each rule."""
 
     quotes: list[Totals]
 
 
 @dataclass(frozen=True)
-class Commit(Signal[Committed], kind="commit"):
+class QuoteEach(Signal[Quoted], kind="quote-each"):
+    """Several `Quote`s in one message. A user's own fleet is sent them one by one."""
+
+    rules: list[Rule]
+    may_estimate: bool = False
+
+    @property
+    def singly(self) -> list[Quote]:
+        return [Quote(rule, self.may_estimate) for rule in self.rules]
+
+
+@dataclass(frozen=True)
+class Commit(Signal[Quoted], kind="commit"):
     """The rounds have ended at this mix and these prices. Fix more of what is provisional.
 
     Devices that were fixed earlier may regret `allowed_regret` in all, or the worst are reopened.
+    The answer quotes the same rules anew, or none if nothing has changed.
     """
 
     rules: list[Rule]

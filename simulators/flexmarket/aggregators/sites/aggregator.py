@@ -106,10 +106,14 @@ class SiteAggregator:
         return self._planned[1].quote(signal.rule, signal.may_estimate)
 
     @_answer.register
-    def _commit(self, signal: signals.Commit) -> signals.Committed:
+    def _quote_each(self, signal: signals.QuoteEach) -> signals.Quoted:
+        return signals.Quoted([self._quote(each) for each in signal.singly])
+
+    @_answer.register
+    def _commit(self, signal: signals.Commit) -> signals.Quoted:
         responses = self._planned[1]
         has_changed = responses.commit(signal.rules, signal.weights, signal.prices)
-        return signals.Committed([responses.quote(x, True) for x in signal.rules if has_changed])
+        return signals.Quoted([responses.quote(x, True) for x in signal.rules if has_changed])
 
     @_answer.register
     def _settle(self, signal: signals.Settle) -> signals.Settled:

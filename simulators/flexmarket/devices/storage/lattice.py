@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import combinations
-
 import numpy as np
 from numba import njit
 
@@ -66,39 +64,50 @@ def _place(table: Ints, pairs: Ints, number: int, bits: int) -> int:
 def number_corners(cell_of_row: Ints, *coordinates: Floats) -> tuple[Ints, list[Floats]]:
     """Merge the corners that cells share. Each coordinate is cells × corners.
 
-    Returns the classes at each row's corners, and the coordinates of each class.
+    Returns the classes at each row's corners, and the coordinates of each class, in rising order.
     """
     flat = [coordinate.ravel() for coordinate in coordinates]
     numbers, examples = distinct_rows(*flat)
-    corners = numbers.reshape(coordinates[0].shape)[cell_of_row]
-    return corners, [coordinate[examples] for coordinate in flat]
+    order = np.lexsort([coordinate[examples] for coordinate in reversed(flat)])
+    corners = order.argsort()[numbers].reshape(coordinates[0].shape).take(cell_of_row, axis=0)
+    return corners, [coordinate[examples[order]] for coordinate in flat]
 
 
-def simplices(coordinates: list[Floats]) -> tuple[Ints, Floats, list[Floats]]:
+def simplices(coordinates: Floats, sizes: Floats) -> tuple[Ints, Floats, list[Floats]]:
     """Each row as a mix of whole-number corners, found by raising its largest fractions first.
 
-    Returns the classes at each row's corners, their shares, and the coordinates of each class.
-    Ties go to the earlier coordinate.
+    There are up to three `coordinates`, each with a value of 0 or more for each row. Returns the
+    classes at each row's corners, their shares of its size, and the coordinates of each class.
     """
-    count, rows = len(coordinates), np.arange(len(coordinates[0]))
-    floors = [np.floor(each) for each in coordinates]
-    parts = [each - floor for each, floor in zip(coordinates, floors, strict=True)]
-    ranks = np.zeros((count, len(rows)), np.int8)
-    for first, second in combinations(range(count), 2):
-        overtakes = parts[second] > parts[first]
-        ranks[first] += overtakes
-        ranks[second] += ~overtakes
-    cell_of_row, cells = distinct_rows(*floors, *ranks[1:])
+    ranks, shares, *keys = _cells(coordinates, sizes)
+    cell_of_row = np.zeros(len(shares), np.int64)
+    for key in keys:
+        cells = _split_by(cell_of_row, key)
+    is_raised = ranks[:, cells, None] < np.arange(len(coordinates) + 1)
     corners, classes = number_corners(
-        cell_of_row,
-        *(
-            floor[cells, None] + (rank[cells, None] < np.arange(count + 1))
-            for floor, rank in zip(floors, ranks, strict=True)
-        ),
+        cell_of_row, *np.floor(coordinates[:, cells, None]) + is_raised
     )
-    shares = np.ones((len(rows), count + 1))
-    for part, rank in zip(parts, ranks, strict=True):
-        shares[rows, rank + 1] = part
-    for corner in range(count):
-        shares[:, corner] -= shares[:, corner + 1]
     return corners, shares, classes
+
+
+@njit(cache=True, nogil=True)
+def _cells(coordinates: Floats, sizes: Floats) -> tuple[Ints, Floats, Ints, Ints]:
+    """Each coordinate's rank, where ties go to the earlier; the shares; and two keys of a cell."""
+    count, rows = coordinates.shape
+    ranks, shares = np.empty((count, rows), np.int8), np.empty((rows, count + 1))
+    keys, parts = np.zeros((2, rows), np.int64), np.empty(count)
+    for row in range(rows):
+        size = shares[row, 0] = sizes[min(row, len(sizes) - 1)]
+        for one in range(count):
+            parts[one] = coordinates[one, row] - np.floor(coordinates[one, row])
+        for one in range(count):
+            rank = 0
+            for other in range(count):
+                rank += (parts[other] > parts[one]) | ((parts[other] == parts[one]) & (other < one))
+            ranks[one, row], shares[row, rank + 1] = rank, size * parts[one]
+            keys[one // 2, row] = (
+                (keys[one // 2, row] << 31) + 4 * int(coordinates[one, row]) + rank
+            )
+        for corner in range(count):
+            shares[row, corner] -= shares[row, corner + 1]
+    return ranks, shares, keys[0], keys[1]

@@ -229,7 +229,9 @@ class CommitmentSearch:
             if self._regret <= allowed or (self._best and monotonic() > self._deadline):
                 break
             if mean is not None:
-                yield from self._ask(mean := list(map(Prices.halfway, mean, prices)))
+                yield from self._ask(
+                    mean := [x.towards(y, 0.5) for x, y in zip(mean, prices, strict=True)]
+                )
             mean = (mean or prices) if clearing.feasible else None
         return clearing
 
