@@ -5,6 +5,7 @@ import pytest
 
 from flexmarket.markets.solver import Program, answer_columns, interior_point, regions, sparse
 from flexmarket.markets.solver.normal_equations import ByAnswers, ByRows
+from flexmarket.markets.solver.starts import Start
 
 
 def random_program(seed, participants):
@@ -42,9 +43,9 @@ def program_in_regions(seed, shared):
     return program.flatten()
 
 
-def assert_agrees_with_clarabel(form, equations, start_high):
-    x, duals = interior_point.solve(form, equations, 0.0, start_high)
-    expected, expected_duals = sparse.solve(form)
+def assert_agrees_with_clarabel(form, equations, start):
+    x, duals, *_ = interior_point.solve(form, equations, 0.0, start)
+    expected, expected_duals, *_ = sparse.solve(form)
 
     def cost(x):
         return form.linear @ x + form.quadratic @ x**2
@@ -53,18 +54,18 @@ def assert_agrees_with_clarabel(form, equations, start_high):
     assert duals == pytest.approx(expected_duals, rel=1e-3, abs=1e-2)
 
 
-@pytest.mark.parametrize("start_high", [False, True])
+@pytest.mark.parametrize("start", [Start.LOW, Start.HIGH])
 @pytest.mark.parametrize("seed", range(6))
-def test_it_finds_clarabels_optimum_by_rows(seed, start_high):
+def test_it_finds_clarabels_optimum_by_rows(seed, start):
     form = random_program(seed, participants=[0, 1, 30][seed % 3])
-    assert_agrees_with_clarabel(form, ByRows(form), start_high)
+    assert_agrees_with_clarabel(form, ByRows(form), start)
 
 
-@pytest.mark.parametrize("start_high", [False, True])
+@pytest.mark.parametrize("start", [Start.LOW, Start.HIGH])
 @pytest.mark.parametrize("seed", range(6))
-def test_it_finds_clarabels_optimum_by_answers(seed, start_high):
+def test_it_finds_clarabels_optimum_by_answers(seed, start):
     form = random_program(seed, participants=seed % 3)
-    assert_agrees_with_clarabel(form, ByAnswers(form), start_high)
+    assert_agrees_with_clarabel(form, ByAnswers(form), start)
 
 
 @pytest.mark.parametrize("shared", [0, 1, 2])
@@ -75,7 +76,7 @@ def test_it_finds_clarabels_optimum_region_by_region(seed, shared, monkeypatch):
     kinds, found = regions.regions(form)
     assert kinds.tolist() == list(range(8, 8 + shared))
     assert [x.kinds.tolist() for x in found if len(x.kinds)] == [[0, 1, 2, 3], [4, 5], [6, 7]]
-    assert_agrees_with_clarabel(form, ByRows(form), start_high=True)
+    assert_agrees_with_clarabel(form, ByRows(form), Start.HIGH)
 
 
 @pytest.mark.parametrize("form", [random_program(2, 30), program_in_regions(0, 2)])

@@ -81,6 +81,7 @@ class NodalMarket(Market):
         self.bus_numbers, self.supply, self._commitment = grid.bus_numbers, supply, commitment
         self._conditions = conditions = conditions or Conditions(slice(timeline.slots), demand)
         self._strained, self._noise_mw = True, NOISE * demand.peak_mw
+        self._latest: Opf | None = None
         self._penalties = Penalties(self._dearest_cost(), shortage_price, timeline.slots)
         is_secured = grid.is_secured and conditions.holds_security
         self._limits = GridLimits(grid, timeline.slots, is_secured)
@@ -286,7 +287,8 @@ class NodalMarket(Market):
         allowed_excess = SLIGHT_EXCESS if self.grid.ac or len(offers) < MANY_OFFERS else np.inf
         for attempt in count():
             # Limits that are newly watched may well be beyond the answers so far.
-            opf = Opf(system, offers, self._rules.ramp_mw, tolerance, self._strained or attempt > 0)
+            terms = self._rules.ramp_mw, tolerance, self._strained or attempt > 0
+            opf = self._latest = Opf(system, offers, *terms, self._latest)
             # A limit that is met exactly costs nothing, but bounds the prices.
             values_mw, excess = self._limits.watch(opf.injection, self._noise_mw, 3**attempt)
             if not excess or (tolerance >= ROUGH and excess <= allowed_excess):
@@ -296,6 +298,8 @@ class NodalMarket(Market):
         generation = Generation(system, self._rules, opf.segment_mw, opf.reserve_mw)
         dispatch = self._dispatch(opf, generation, values_mw)
         self._strained = dispatch.costs["shortage"] > 0
+        # Prices at a penalty are too far from any others to start from.
+        self._latest = None if self._strained else opf
         return opf.duals.clearing(offers, opf.weights, opf.mixes, dispatch)
 
     def _dispatch(self, opf: Opf, generation: Generation, values_mw: Floats) -> Dispatch:

@@ -23,13 +23,14 @@ price-based coordination of flexible devices operating in integrated energy-rese
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from flexmarket.arrays import Floats, Ints
 from flexmarket.markets.market import Offer
 from flexmarket.markets.network import NetworkProgram, PowerSystem
-from flexmarket.markets.solver import solve
+from flexmarket.markets.solver import Solution, solve
 from flexmarket.markets.solver.directions import Directions, directions
 from flexmarket.markets.solver.program import Links
 from flexmarket.protocol.quantities import Totals
@@ -45,14 +46,21 @@ class Opf(NetworkProgram):
         ramp_mw: Floats,
         tolerance: float,
         pays_penalties: bool,
+        earlier: Opf | None = None,
     ) -> None:
-        """`ramp_mw` is each generator's in one slot. The last two arguments are the solver's."""
+        """`ramp_mw` is each generator's in one slot. The next two arguments are the solver's.
+
+        The solver starts near an `earlier` solution, if that was for the same units and fleets.
+        """
         super().__init__(system, offers)
+        first = self._program.variable_kinds
         segments, reserves = self._add_generators()
+        self._of_generators = slice(first, self._program.variable_kinds)
         self._add_ramps(segments, ramp_mw)
         for offer in offers:
             self._add_offer(offer)
         self._add_network()
+        self._program.guess = earlier and self._guess(earlier)
         self._solution = solution = solve(self._program, tolerance, pays_penalties)
         self.duals, values = self._duals(solution.duals), solution.values
         mixed = iter(solution.weights)
@@ -68,6 +76,26 @@ class Opf(NetworkProgram):
         penalised = self._penalised()
         can_rise[penalised] &= can_fall[penalised]
         return directions(self._program, self._solution, can_rise, can_fall, noise_mw)
+
+    def _guess(self, earlier: Opf) -> Solution | None:
+        """Its solution in this shape. New limits have no price, and new answers no weight."""
+        is_alike = earlier._system.supply is self._system.supply
+        if not is_alike or len(earlier._offers) != len(self._offers):
+            return None
+        weights = []
+        for offer, old, shares in zip(self._offers, earlier._offers, earlier.weights, strict=True):
+            if len(offer.answers) > 1:
+                share_of = dict(zip(map(id, old.answers), shares.tolist(), strict=True))
+                weights.append(np.array([share_of.get(id(x), 0.0) for x in offer.answers]))
+        known, islands = earlier._solution, len(self._system.grid.island_rows)
+        values = np.zeros((self._program.variable_kinds, self._slots))
+        values[self._of_generators] = known.values[earlier._of_generators]
+        values[self._dc_lines] = earlier.dc_flow_mw
+        duals = np.zeros(self._active.shape)
+        duals[:islands], duals[-1] = known.duals[:islands], known.duals[-1]
+        _, now, before = np.intersect1d(self._watched_rows, earlier._watched_rows, True, True)
+        duals[islands + now] = known.duals[islands + before]
+        return replace(known, values=values, weights=weights, duals=duals) if weights else None
 
     def _add_generators(self) -> tuple[Ints, Ints]:
         supply, reserve, units = (

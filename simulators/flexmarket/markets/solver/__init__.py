@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 
-from flexmarket.arrays import Floats
 from flexmarket.errors import NoSolutionError
 from flexmarket.markets.solver import interior_point, sparse
 from flexmarket.markets.solver.normal_equations import ByAnswers, ByRows
-from flexmarket.markets.solver.program import Program, Solution, StandardForm
+from flexmarket.markets.solver.program import Found, Program, Solution, StandardForm
+from flexmarket.markets.solver.starts import Start
 
 __all__ = ["Program", "Solution", "solve"]
 
@@ -24,16 +24,14 @@ def solve(program: Program, tolerance: float = 0.0, pays_penalties: bool = True)
     form = program.flatten()
     for found in _attempts(form, tolerance, pays_penalties):
         if found is not None:
-            return program.read(form, *found)
+            return program.read(form, found)
     raise NoSolutionError(
         "The solver could not clear the market. Check that each generator has limits, and that "
         "no cost or size is off by many orders of magnitude."
     )
 
 
-def _attempts(
-    form: StandardForm, tolerance: float, pays_penalties: bool
-) -> Iterator[tuple[Floats, Floats] | None]:
+def _attempts(form: StandardForm, tolerance: float, pays_penalties: bool) -> Iterator[Found | None]:
     if form.links is not None:
         yield sparse.solve(form)
         return
@@ -44,10 +42,11 @@ def _attempts(
     if is_sparse or equations.flops > MOST_FLOPS:
         yield sparse.solve(form)
     if equations.flops <= MOST_FLOPS:
-        for start_high in (False, True)[pays_penalties:]:
-            yield interior_point.solve(form, equations, tolerance, start_high)
+        starts = [Start.WARM] * (form.guess is not None) + [Start.LOW] * (not pays_penalties)
+        for start in (*starts, Start.HIGH):
+            yield interior_point.solve(form, equations, tolerance, start)
         # Rounding does less harm by rows.
         if by_rows and not is_by_rows and by_rows.flops < DEAR_FLOPS:
-            yield interior_point.solve(form, by_rows, tolerance, start_high=True)
+            yield interior_point.solve(form, by_rows, tolerance, Start.HIGH)
         if not is_sparse:
             yield sparse.solve(form)

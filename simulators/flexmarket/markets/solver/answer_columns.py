@@ -6,20 +6,14 @@ participant's profiles first, and to apply its effects afterwards.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property, reduce
-from itertools import combinations_with_replacement
-from operator import iadd
+from functools import cached_property
 
 import numpy as np
-from numba import config, njit
+from numba import njit
 
 from flexmarket.arrays import Floats, Ints, Mask
+from flexmarket.markets.solver.products import FactoredColumns, gram
 
-# Products are cut into pieces of a fixed size, so that their sums do not depend on the threads.
-FLOPS_PER_PIECE = 1e8
-MOST_PIECES = 8
 FLOPS_OF_OVERHEAD = 3e7
 MOST_FACTORED_CELLS = 4000
 
@@ -72,18 +66,11 @@ class AnswerColumns:
 
     def product(self, scaling: Floats) -> Floats:
         """Cᵀ·C, where C is the centred matrix. Only its lower triangle is sure to be filled."""
-        multiplied_out, factored = self._flops_by_way
-        if multiplied_out <= factored:
+        if self.flops == self._flops_by_way[0]:
             return gram(self.centred(self.matrix, scaling))
-        effects, firsts, positions = self._by_effect
-        centred = np.empty_like(self.flat_profiles)
-        _centre(self.flat_profiles, self.owner, scaling, centred, positions)
-        row_of = np.where(self._active, np.cumsum(self._active).reshape(self._active.shape) - 1, -1)
-
-        def of_some(part: slice) -> Floats:
-            return _factored(centred, firsts[part.start : part.stop + 1], effects[part], row_of)
-
-        return _summed(of_some, len(effects), 2)
+        factored = self._factored
+        _centre(self.flat_profiles, self.owner, scaling, factored.profiles, factored.positions)
+        return factored.gram()
 
     @cached_property
     def _flops_by_way(self) -> tuple[float, float]:
@@ -95,29 +82,8 @@ class AnswerColumns:
         return multiplied_out, distinct * slots**2 * (kinds**2 / 4 + 100.0) + FLOPS_OF_OVERHEAD
 
     @cached_property
-    def _by_effect(self) -> tuple[Floats, Ints, Ints]:
-        """The distinct effects, and where each one's answers begin once they are sorted by effect.
-
-        The last array holds each answer's position in that order.
-        """
-        effects, of_owner = np.unique(self.effects, axis=0, return_inverse=True)
-        effect = of_owner.ravel()[self.owner]
-        order = np.argsort(effect, kind="stable")
-        return effects, np.searchsorted(effect[order], np.arange(len(effects) + 1)), order.argsort()
-
-
-def gram(matrix: Floats) -> Floats:
-    """matrixᵀ·matrix, on all cores if it is large."""
-    pieces = min(int(matrix.size * matrix.shape[1] / 2 / FLOPS_PER_PIECE) + 1, MOST_PIECES)
-    return _summed(lambda part: matrix[part].T @ matrix[part], len(matrix), pieces)
-
-
-def _summed(product: Callable[[slice], Floats], count: int, pieces: int) -> Floats:
-    if (pieces := min(pieces, count)) <= 1:
-        return product(slice(0, count))
-    parts = [slice(count * n // pieces, count * (n + 1) // pieces) for n in range(pieces)]
-    with ThreadPoolExecutor(config.NUMBA_NUM_THREADS) as pool:
-        return np.asarray(reduce(iadd, pool.map(product, parts)))
+    def _factored(self) -> FactoredColumns:
+        return FactoredColumns(self.effects, self.owner, self._active)
 
 
 @njit(cache=True, nogil=True)
@@ -129,58 +95,6 @@ def _multiply_out(
             profile, effect = profiles[answer, channel], effects[owner[answer], channel]
             for row in range(len(kind)):
                 matrix[answer, row] += profile[slot[row]] * effect[kind[row]]
-
-
-def _factored(centred: Floats, firsts: Ints, effects: Floats, row_of: Ints) -> Floats:
-    """For each two channels: Σ over effects of (pairs of kinds) · (pairs of slots)."""
-    (_, channels, _), slots, rows = effects.shape, row_of.shape[1], row_of.max() + 1
-    system, pairs = np.zeros((rows, rows)), list(combinations_with_replacement(range(channels), 2))
-    is_used = [np.tri(slots, dtype=bool) | (one != other) for one, other in pairs]
-    slot_pairs = [np.argwhere(each) for each in is_used]
-    cells = [
-        (pair * slots + x) @ [channels * slots, 1]
-        for pair, x in zip(np.array(pairs), slot_pairs, strict=True)
-    ]
-    by_slots, first = _grams(centred, firsts, np.concatenate(cells)), 0
-    for (one, other), of_slots in zip(pairs, slot_pairs, strict=True):
-        enters = np.outer(effects[:, one].any(axis=0), effects[:, other].any(axis=0))
-        of_kinds = np.argwhere(np.tril(enters) if one == other else enters)
-        by_kinds = effects[:, one, of_kinds[:, 0]] * effects[:, other, of_kinds[:, 1]]
-        sums = by_kinds.T @ by_slots[:, first : first + len(of_slots)]
-        _enter(system, sums, of_kinds, of_slots, row_of, one == other)
-        first += len(of_slots)
-    return system
-
-
-@njit(cache=True, nogil=True)
-def _grams(centred: Floats, firsts: Ints, cells: Ints) -> Floats:
-    """Some cells of each effect's profilesᵀ·profiles."""
-    grams = np.empty((len(firsts) - 1, len(cells)))
-    whole = np.empty((centred.shape[1], centred.shape[1]))
-    for effect in range(len(grams)):
-        own = centred[firsts[effect] : firsts[effect + 1]]
-        flat = np.dot(own.T, own, whole).reshape(-1)
-        for cell in range(len(cells)):
-            grams[effect, cell] = flat[cells[cell]]
-    return grams
-
-
-@njit(cache=True, nogil=True)
-def _enter(
-    system: Floats, sums: Floats, kinds: Ints, slots: Ints, row_of: Ints, is_one_channel: bool
-) -> None:
-    """Add each sum to the lower triangle. Within one channel, it also holds with slots swapped."""
-    for pair in range(len(kinds)):
-        left, right = row_of[kinds[pair, 0]], row_of[kinds[pair, 1]]
-        is_mirrored = is_one_channel and kinds[pair, 0] != kinds[pair, 1]
-        for cell in range(len(slots)):
-            one, other, value = left[slots[cell, 0]], right[slots[cell, 1]], sums[pair, cell]
-            if min(one, other) >= 0:
-                is_twice = one == other and not is_one_channel
-                system[max(one, other), min(one, other)] += value * (1 + is_twice)
-            one, other = left[slots[cell, 1]], right[slots[cell, 0]]
-            if is_mirrored and slots[cell, 0] != slots[cell, 1] and min(one, other) >= 0:
-                system[one, other] += value
 
 
 @njit(cache=True, nogil=True)

@@ -29,32 +29,33 @@ from flexmarket.markets.solver.equalities import (
 )
 from flexmarket.markets.solver.factors import Factors, solve_with
 from flexmarket.markets.solver.normal_equations import ByAnswers, ByRows
-from flexmarket.markets.solver.program import StandardForm
+from flexmarket.markets.solver.points import Point, Problem, cost_scale, measure
+from flexmarket.markets.solver.program import Found, StandardForm
+from flexmarket.markets.solver.starts import Start, starting_point
 
 EXACT, GOOD_ENOUGH = 1e-11, 2e-9
-MOST_ITERATIONS, PATIENCE = 120, 4
+MOST_ITERATIONS, PATIENCE = {Start.WARM: 50, Start.LOW: 80, Start.HIGH: 120}, 4
 CORRECTORS, LONG_ENOUGH, MOST_CENTRING = 2, 0.8, 0.3
 TO_THE_BOUND = 0.995
 
 
 def solve(
-    form: StandardForm, equations: ByRows | ByAnswers, tolerance: float, start_high: bool
-) -> tuple[Floats, Floats] | None:
-    """The optimal x and the rows' duals, or None if the method does not converge.
-
-    With `start_high`, the multipliers start above the dearest cost.
-    """
-    a, (problem, point) = Equalities.of(form), _start(form, max(tolerance / EXACT, 1.0), start_high)
+    form: StandardForm, equations: ByRows | ByAnswers, tolerance: float, start: Start
+) -> Found | None:
+    """The optimum, or None if the method does not converge."""
+    a, problem = Equalities.of(form), Problem.of(form, max(tolerance / EXACT, 1.0))
+    point = starting_point(form, a, problem, start)
     # Only near the limits of rounding does slow progress mean that there will be no more.
     progress = 0.5 if tolerance <= GOOD_ENOUGH else 0.95
-    error, best, found, stalled = _measure(a, problem, point), np.inf, None, 0
+    error, best, found, stalled = measure(a, problem, point), np.inf, None, 0
+    caps = len(form.group_sum) - len(form.answers.sizes)
     # The library's threads slow small matrices down, and would make results depend on their number.
     with _libraries().limit(limits=1), np.errstate(all="ignore"):
-        for _ in range(MOST_ITERATIONS if start_high else MOST_ITERATIONS * 2 // 3):
+        for _ in range(MOST_ITERATIONS[start]):
             stalled = stalled + 1 if best <= GOOD_ENOUGH and error > progress * best else 0
             if error < best:
-                best = error
-                found = (point.x.copy(), -point.row_duals) if best <= GOOD_ENOUGH else None
+                best, duals = error, (-point.row_duals, -point.group_duals[:caps])
+                found = Found(point.x.copy(), *duals) if best <= GOOD_ENOUGH else None
             is_over = best <= EXACT or stalled >= PATIENCE or not error < np.inf
             if is_over or (factors := equations.factorise(point.scaling)) is None:
                 break
@@ -68,37 +69,6 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-class _Problem(NamedTuple):
-    linear: Floats
-    quadratic: Floats
-    rhs: Floats
-    group_sum: Floats
-    bounded: Ints
-    """The variable of each finite bound."""
-    sign: Floats
-    size: float
-    """A usual power. Weights count in units of 1 instead."""
-    price: float
-    relaxation: float
-    """Loosens optimality, but not the rows."""
-
-
-class _Point(NamedTuple):
-    """The current x, y, s and z, and what `_measure` finds there. All change in place."""
-
-    x: Floats
-    row_duals: Floats
-    group_duals: Floats
-    """With a last 0 for the variables that are in no group."""
-    slack: Floats
-    multiplier: Floats
-    row_residual: Floats
-    group_residual: Floats
-    dual_residual: Floats
-    scaling: Floats
-    """1 / each variable's curvature, barriers included."""
-
-
 class _Step(NamedTuple):
     dx: Floats
     dy_rows: Floats
@@ -109,78 +79,9 @@ class _Step(NamedTuple):
     dual_length: float
 
 
-def _start(form: StandardForm, relaxation: float, start_high: bool) -> tuple[_Problem, _Point]:
-    low, high = np.flatnonzero(form.lower > -np.inf), np.flatnonzero(form.upper < np.inf)
-    variables, rows, groups = len(form.linear), len(form.rhs), len(form.group_sum)
-    count, linear = variables - len(form.answers), np.abs(form.linear)
-    size = float(max(np.abs(form.rhs).max(), form.answers.largest, 1e-9))
-    costs = linear[:count] + form.quadratic[:count] * size
-    costs = np.sort(costs[costs > 0])
-    price = float(costs[(len(costs) - 1) // 10]) if len(costs) else 1.0
-    # Duals come down far more readily than they rise, so they start above the penalties
-    # wherever those may be paid.
-    start = costs.max(initial=price) * size
-    if not start_high:
-        start = 3 * price * size / max(len(form.answers.sizes) / 10, 1)
-    inset = np.minimum(start / np.maximum(linear, price), size)
-    inset = np.minimum(inset, (form.upper - form.lower) / 2)
-    inset[count:] = 1 / form.answers.sizes[form.answers.owner]
-    x = np.minimum(np.maximum(form.lower + inset, 0.0), form.upper - inset)
-    slack = np.concatenate([(x - form.lower)[low], (form.upper - x)[high]])
-    bounds = np.concatenate([low, high]), np.repeat([1.0, -1.0], [len(low), len(high)])
-    given = form.linear, form.quadratic, form.rhs, form.group_sum
-    duals = np.zeros(rows), np.zeros(groups + 1)
-    measured = map(np.zeros, (rows, groups, variables, variables))
-    return (
-        _Problem(*given, *bounds, size, price, relaxation),
-        _Point(x, *duals, slack, start / slack, *measured),
-    )
-
-
-@kernel
-def _measure(a: Equalities, problem: _Problem, point: _Point) -> float:
-    """Work out the residuals and the scaling. Returns the largest scaled residual."""
-    x, size, count = point.x, problem.size, len(a.variable_cell)
-    rows, sums = rows_of(a, x), sums_of(a.group, x, len(problem.group_sum))
-    error, price, is_sound = 0.0, problem.price, 0.0
-    for row in range(len(rows)):
-        point.row_residual[row] = problem.rhs[row] - rows[row]
-        error = max(error, abs(point.row_residual[row]) / size)
-        price = max(price, abs(point.row_duals[row]))
-    first_mix = a.group[count] if count < len(x) else len(sums)
-    for group in range(len(problem.group_sum)):
-        point.group_residual[group] = problem.group_sum[group] - sums[group]
-        error = max(error, abs(point.group_residual[group]) / (size if group < first_mix else 1.0))
-    of_bounds, barrier, products = np.zeros(len(x)), np.zeros(len(x)), 0.0
-    for bound, variable in enumerate(problem.bounded):
-        of_bounds[variable] += problem.sign[bound] * point.multiplier[bound]
-        barrier[variable] += point.multiplier[bound] / point.slack[bound]
-        products += point.multiplier[bound] * point.slack[bound]
-    columns, loosened = columns_of(a, point.row_duals), max(10.0, problem.relaxation)
-    for n in range(len(x)):
-        unit, curvature = size if n < count else 1.0, 2 * problem.quadratic[n]
-        marginal = problem.linear[n] + curvature * x[n]
-        point.dual_residual[n] = columns[n] + point.group_duals[a.group[n]] - marginal
-        stationarity = point.dual_residual[n] + of_bounds[n]
-        error = max(error, abs(stationarity) / (price * size / unit + abs(marginal)) / loosened)
-        # A variable with no bound and no curvature still has to resist a step a little.
-        point.scaling[n] = 1 / (curvature + 1e-12 * problem.price * size / unit**2 + barrier[n])
-        is_sound += stationarity
-    error = max(error, products / (_cost_scale(problem, x) * problem.relaxation))
-    return error if np.isfinite(is_sound + products) else np.inf
-
-
-@inner_kernel
-def _cost_scale(problem: _Problem, x: Floats) -> float:
-    scale = 1e-3 * problem.price * problem.size
-    for n in range(len(x)):
-        scale += abs((problem.linear[n] + 2 * problem.quadratic[n] * x[n]) * x[n])
-    return scale
-
-
 @kernel
 def _advance(
-    a: Equalities, problem: _Problem, point: _Point, factors: Factors, is_cautious: bool
+    a: Equalities, problem: Problem, point: Point, factors: Factors, is_cautious: bool
 ) -> float:
     """Take one step, and measure the new point. A cautious one moves x and y by the same share."""
     s, z = point.slack, point.multiplier
@@ -212,7 +113,7 @@ def _advance(
         step, target = tried, corrected
     # Rounding matters only once the rows all but hold.
     is_feasible = _largest(point.row_residual) < 1e-6 * problem.size
-    if is_feasible and products < 1e-4 * _cost_scale(problem, point.x):
+    if is_feasible and products < 1e-4 * cost_scale(problem, point.x):
         step = _refined(a, problem, point, factors, target, step)
     primal, dual = step.primal_length, step.dual_length
     if is_cautious:
@@ -224,12 +125,12 @@ def _advance(
     _add(point.row_duals, dual, step.dy_rows)
     _add(point.group_duals, dual, step.dy_groups)
     _add(z, dual, step.dz)
-    return _measure(a, problem, point)
+    return measure(a, problem, point)
 
 
 @inner_kernel
 def _newton_step(
-    a: Equalities, problem: _Problem, point: _Point, factors: Factors, target: Floats
+    a: Equalities, problem: Problem, point: Point, factors: Factors, target: Floats
 ) -> _Step:
     """The step after which each bound's s·z would be `target`."""
     of_duals = point.dual_residual.copy()
@@ -241,7 +142,7 @@ def _newton_step(
 
 @inner_kernel
 def _refined(
-    a: Equalities, problem: _Problem, point: _Point, factors: Factors, target: Floats, step: _Step
+    a: Equalities, problem: Problem, point: Point, factors: Factors, target: Floats, step: _Step
 ) -> _Step:
     """One round of iterative refinement, if rounding has left the rows unmet."""
     of_rows, of_groups = point.row_residual.copy(), point.group_residual.copy()
@@ -305,7 +206,7 @@ def _means(group: Ints, scaling: Floats, totals: Floats, values: Floats) -> Floa
 
 @inner_kernel
 def _with_bounds(
-    problem: _Problem, point: _Point, target: Floats, dx: Floats, rows: Floats, groups: Floats
+    problem: Problem, point: Point, target: Floats, dx: Floats, rows: Floats, groups: Floats
 ) -> _Step:
     """Add the changes of the slacks and the multipliers, and how far both stay positive."""
     s, z = point.slack, point.multiplier

@@ -10,6 +10,7 @@ for each answer. A general sparse solver spends nearly all its time on those.
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,13 +18,16 @@ from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpotrf
 
 from flexmarket.arrays import Floats, Ints, Mask
-from flexmarket.markets.solver.answer_columns import AnswerColumns, gram
+from flexmarket.markets.solver.answer_columns import AnswerColumns
 from flexmarket.markets.solver.equalities import kernel
 from flexmarket.markets.solver.factors import Factors, factorise_blocks, forwards
+from flexmarket.markets.solver.products import gram
 from flexmarket.markets.solver.program import StandardForm
 from flexmarket.markets.solver.regions import Region, regions
 
 _NO_BORDER = np.zeros((0, 0))
+# Unsigned indices spare numba's test for negative ones.
+_Index = np.uint64
 
 
 class ByRows:
@@ -46,25 +50,31 @@ class ByRows:
             for part in self._parts
         )
 
+    @cached_property
+    def _border(self) -> Floats:
+        return np.empty((self._border_rows, self._border_rows))
+
     def factorise(self, scaling: Floats) -> Factors | None:
-        """`scaling` is 1 / each variable's curvature, barriers included. None if it fails."""
+        """`scaling` is 1 / each variable's curvature, barriers included. None if it fails.
+
+        The factors hold until the next call.
+        """
         blocks, couplings, border = [], [], _NO_BORDER
         for part in self._parts:
             system, own = part.answers.product(scaling[self._count :][part.weights]), part.own_rows
             _add_blocks(system, part.slots.rows, part.slots.sizes, part.slots.blocks(scaling))
             if own:
-                if (block := _cholesky(np.ascontiguousarray(system[:own, :own]))) is None:
+                if (block := _cholesky(system[:own, :own])) is None:
                     return None
                 couplings.append(dtrsm(1.0, block.T, system[own:, :own].T, trans_a=1).T)
                 blocks.append(block.ravel())
                 system = system[own:, own:] - couplings[-1] @ couplings[-1].T
             border = system if border is _NO_BORDER else border + system
-        if (factor := _cholesky(border)) is None:
+        if (factor := _cholesky(border, self._border)) is None:
             return None
-        coupling = np.ascontiguousarray(np.hstack([np.zeros((len(factor), 0)), *couplings]))
-        return Factors(
-            self._order, self._sizes, np.concatenate([[], *blocks]), coupling, factor, 1.0
-        )
+        coupling = np.concatenate([factor[:, :0], *couplings], axis=1).copy()
+        inner = np.concatenate([self._sizes[:0], *blocks], dtype=float)
+        return Factors(self._order, self._sizes, inner, coupling, factor, 1.0)
 
 
 class ByAnswers:
@@ -105,16 +115,19 @@ class ByAnswers:
         return Factors(self._order, sizes, blocks, coupling, factor, -1.0)
 
 
-def _cholesky(system: Floats) -> Floats | None:
-    """Of the lower triangle, whose diagonal is raised a little if that is needed."""
+def _cholesky(system: Floats, work: Floats | None = None) -> Floats | None:
+    """Of the lower triangle, whose diagonal is raised a little if that is needed.
+
+    It is written into `work`, which spares fresh memory.
+    """
     if not len(system):
         return _NO_BORDER
-    diagonal = system.diagonal().copy()
+    diagonal, work = system.diagonal(), np.empty(system.shape) if work is None else work
     for regularisation in (1e-15, 1e-13, 1e-10):
-        system.flat[:: len(system) + 1] = diagonal * (1 + regularisation) + 1e-300
-        factor, failed = dpotrf(system.T, lower=0, clean=0)
-        if not failed:
-            return np.asarray(factor.T)
+        work[:] = system
+        work.ravel()[:: len(work) + 1] = diagonal * (1 + regularisation) + 1e-300
+        if not dpotrf(work.T, lower=0, clean=0, overwrite_a=1)[1]:
+            return work
     return None
 
 
@@ -193,25 +206,32 @@ def _slot_blocks(
     for n, size in enumerate(sizes):
         first_row[n + 1], first_cell[n + 1] = first_row[n] + size, first_cell[n] + size * size
     blocks = np.zeros(first_cell[-1])
-    mean, column, first = np.empty(effects.shape[1]), np.empty(effects.shape[1]), 0
+    mean, columns, first = np.empty(effects.shape[1]), np.empty((4, effects.shape[1])), 0
     while first < len(variables):
-        end, total, size = first, 0.0, sizes[slot[first]]
-        own_kinds, block = kinds[first_row[slot[first]] :], blocks[first_cell[slot[first]] :]
-        mean[:size] = 0.0
+        size, row, cell = sizes[slot[first]], first_row[slot[first]], first_cell[slot[first]]
+        end, total = first, 0.0
+        for k in range(size):
+            mean[k] = 0.0
         while group[first] >= 0 and end < len(variables) and group[end] == group[first]:
-            total += scaling[variables[end]]
+            weight, kind = scaling[variables[end]], _Index(variable_kind[end])
             for k in range(size):
-                mean[k] += scaling[variables[end]] * effects[variable_kind[end], own_kinds[k]]
-            end += 1
+                mean[k] += weight * effects[kind, _Index(kinds[_Index(row + k)])]
+            end, total = end + 1, total + weight
         share, end = 1 / total if total else 0.0, max(end, first + 1)
-        for position in range(first, end):
-            for k in range(size):
-                column[k] = effects[variable_kind[position], own_kinds[k]] - share * mean[k]
+        # The loops are short, so four columns at a time cost little more than one.
+        for four in range(first, end, 4):
+            for n in range(4):
+                position = min(four + n, end - 1)
+                root = np.sqrt(scaling[variables[position]]) if four + n < end else 0.0
+                kind = _Index(variable_kind[position])
+                for k in range(size):
+                    effect = effects[kind, _Index(kinds[_Index(row + k)])] if root else 0.0
+                    columns[n, k] = root * (effect - share * mean[k])
             for one in range(size):
-                if column[one] != 0:
-                    weight, sums = scaling[variables[position]] * column[one], block[one * size :]
-                    for other in range(one + 1):
-                        sums[other] += weight * column[other]
+                p, q, r, s = columns[0, one], columns[1, one], columns[2, one], columns[3, one]
+                for k in range(one + 1 if p or q or r or s else 0):
+                    added = p * columns[0, k] + q * columns[1, k] + r * columns[2, k]
+                    blocks[_Index(cell + one * size + k)] += added + s * columns[3, k]
         first = end
     return blocks
 

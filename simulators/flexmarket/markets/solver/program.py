@@ -37,6 +37,15 @@ class Links(NamedTuple):
         return csr_array((self.coefficient, (self.row, self.variable)), (len(self.most), variables))
 
 
+class Found(NamedTuple):
+    """A point of the standard form. A dual says how much the cost falls as its bound rises."""
+
+    x: Floats
+    row_duals: Floats
+    cap_duals: Floats
+    link_duals: Floats = np.zeros(0)
+
+
 class StandardForm(NamedTuple):
     """Minimise linear·x + quadratic·x² within bounds, subject to equalities.
 
@@ -60,6 +69,14 @@ class StandardForm(NamedTuple):
     answers: AnswerColumns
     links: Links | None
     """With the fixed variables taken off their bounds."""
+    slack_rows: Ints
+    """The row of each of the first variables, which are the inequalities' slacks."""
+    guess: Found | None
+
+    def marginal_costs(self, size: float) -> Floats:
+        """About how much a unit of each slot variable costs or earns, if it is of this size."""
+        count = len(self.linear) - len(self.answers)
+        return np.abs(self.linear[:count]) + self.quadratic[:count] * size
 
 
 @dataclass(frozen=True)
@@ -71,6 +88,7 @@ class Solution:
     weights: list[Floats]
     duals: Floats
     """How much the cost falls per unit that a row's right-hand side rises: kinds of row × slots."""
+    cap_duals: Floats
     link_duals: Floats
 
 
@@ -87,6 +105,9 @@ class Program:
         self._blocks: list[list[Floats]] = []
         self._count, self._caps = 0, list[tuple[Ints, Ints, Floats]]()
         self.links: Links | None = None
+        self.guess: Solution | None = None
+        """A solution of a similar program, to start from. Its slacks do not count."""
+        self._is_equality = is_equality
         self._mixes: list[Floats] = []
         self._profiles: list[Floats] = []
         self._mix_effects: list[Floats] = []
@@ -123,6 +144,10 @@ class Program:
         self._profiles.append(np.array(profiles).swapaxes(0, 1))
         self._mix_effects.append(np.array(effects))
 
+    @property
+    def variable_kinds(self) -> int:
+        return self._count
+
     def all_variables(self) -> tuple[Floats, Floats]:
         """The variables' effects; and their linear and quadratic costs, lower and upper bounds."""
         effects, blocks = zip(*self._blocks, strict=True)
@@ -153,7 +178,7 @@ class Program:
         groups = np.append(group[free], capped + np.repeat(np.arange(len(sizes)), sizes)).astype(
             int
         )
-        none, links = np.zeros(sum(sizes)), self.links
+        none, links, guess = np.zeros(sum(sizes)), self.links, self.guess
         if links is not None:
             links = links._replace(most=links.most - links.matrix(free.size) @ self._fixed.ravel())
         return StandardForm(
@@ -169,6 +194,13 @@ class Program:
             free=free,
             answers=self._answer_columns(np.array(sizes, np.int64)),
             links=links,
+            slack_rows=np.flatnonzero((self._active & ~self._is_equality[:, None])[self._active]),
+            guess=guess
+            and Found(
+                np.concatenate([guess.values[free], *guess.weights]),
+                guess.duals[self._active],
+                guess.cap_duals,
+            ),
         )
 
     def _answer_columns(self, sizes: Ints) -> AnswerColumns:
@@ -178,13 +210,13 @@ class Program:
             np.ascontiguousarray(np.concatenate(profiles)), sizes, effects, self._active
         )
 
-    def read(self, form: StandardForm, x: Floats, row_duals: Floats) -> Solution:
+    def read(self, form: StandardForm, found: Found) -> Solution:
         """Put a solution of the standard form back into the program's own shape."""
         values, duals = self._fixed.copy(), np.zeros(form.active.shape)
-        count = len(x) - len(form.answers)
-        values[form.free], duals[form.active] = x[:count], row_duals[: len(form.rhs)]
+        x, count = found.x, len(found.x) - len(form.answers)
+        values[form.free], duals[form.active] = x[:count], found.row_duals
         shares, owner = np.maximum(x[count:], 0.0), form.answers.owner
         shares /= np.bincount(owner, shares)[owner]
         ends = np.cumsum(form.answers.sizes).tolist()
         weights = [shares[first:end] for first, end in pairwise([0, *ends])]
-        return Solution(values, weights, duals, row_duals[len(form.rhs) :])
+        return Solution(values, weights, duals, found.cap_duals, found.link_duals)

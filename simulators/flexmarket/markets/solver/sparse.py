@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from flexmarket.arrays import Floats
-from flexmarket.markets.solver.program import StandardForm
+from flexmarket.markets.solver.program import Found, StandardForm
 
 # Tolerance, and whether linear solves are refined. The next is tried only if one stalls.
 _ATTEMPTS = ((1e-11, False), (1e-10, True), (1e-8, True))
@@ -13,8 +12,8 @@ _ATTEMPTS = ((1e-11, False), (1e-10, True), (1e-8, True))
 _LARGE = 200_000
 
 
-def solve(form: StandardForm) -> tuple[Floats, Floats] | None:
-    """The optimal x and the duals of the rows and links, or None if Clarabel does not converge."""
+def solve(form: StandardForm) -> Found | None:
+    """The optimum, or None if Clarabel does not converge."""
     import clarabel
     from scipy import sparse
 
@@ -47,6 +46,8 @@ def solve(form: StandardForm) -> tuple[Floats, Floats] | None:
         settings.max_threads = 1
         found = clarabel.DefaultSolver(hessian, form.linear, matrix, sides, cones, settings).solve()
         if str(found.status) in ("Solved", "AlmostSolved"):
-            duals = np.array(found.z)[: equalities + len(most)]
-            return np.array(found.x), np.r_[duals[: len(form.rhs)], duals[equalities:]]
+            ends = np.cumsum([len(form.rhs), len(form.group_sum), len(most)])
+            of_rows, of_groups, of_links, _ = np.split(np.array(found.z), ends)
+            caps = of_groups[: len(of_groups) - len(form.answers.sizes)]
+            return Found(np.array(found.x), of_rows, caps, of_links)
     return None
