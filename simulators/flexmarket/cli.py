@@ -9,7 +9,9 @@ import shutil
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -20,6 +22,9 @@ from flexmarket.examples import builtin_scenarios, builtin_scripts, companions
 
 if TYPE_CHECKING:
     from flexmarket.scenario.build import RunBuilder
+
+# A run makes millions of short-lived lists and hardly any cycles, so it seldom looks for those.
+OBJECTS_PER_COLLECTION = 100_000
 
 app = typer.Typer(
     help="Find out what EVs, batteries and heat pumps do to electricity prices and to the grid. "
@@ -287,15 +292,28 @@ def _read(scenario: str, assignments: list[str] | None) -> RunBuilder:
 
 
 def _import_pandapower() -> None:
-    """Without the optional libraries that it would take along, and that no run needs from it."""
+    """Without the libraries and parts that it would take along, and that runs hardly ever need."""
     optional = "matplotlib", "seaborn", "plotly", "polars"
-    hidden = [name for name in optional if name not in sys.modules]
-    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    hidden = dict.fromkeys(name for name in optional if name not in sys.modules)
+    parts = "estimation", "grid_equivalents", "shortcircuit", "timeseries"
+    later = ["openpyxl", *(f"pandapower.{part}" for part in parts)]
+    stand_ins = {name: _ImportedOnUse(name) for name in later if name not in sys.modules}
+    sys.modules.update(hidden | stand_ins)  # type: ignore[arg-type]
     try:
-        import pandapower  # noqa: F401
+        import pandapower
     finally:
-        for name in hidden:
-            del sys.modules[name]
+        for name, module in (hidden | stand_ins).items():
+            if sys.modules[name] is module:
+                del sys.modules[name]
+    for part in parts:
+        vars(pandapower).setdefault(part, stand_ins.get(f"pandapower.{part}"))
+
+
+class _ImportedOnUse(ModuleType):
+    def __getattr__(self, attribute: str) -> object:
+        if sys.modules.get(self.__name__) is self:
+            del sys.modules[self.__name__]
+        return getattr(import_module(self.__name__), attribute)
 
 
 def _folder_name(name: str) -> str:
@@ -311,6 +329,7 @@ def _loading_libraries() -> Iterator[None]:
         yield
     finally:
         gc.freeze()
+        gc.set_threshold(OBJECTS_PER_COLLECTION)
         gc.enable()
 
 

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 import flexmarket
 from aggregating import make_devices, settled
-from flexmarket.aggregators import chunks
+from flexmarket import threads
 from flexmarket.protocol.quantities import Prices
 from studies import as_scenario, by_bus, days_of_evs, random_case, schedules_kw
 
@@ -136,8 +136,8 @@ def test_the_result_does_not_depend_on_the_threads(monkeypatch):
     scenario["fleet"][0]["count"] = 50_000
     scenario["fleet"][1] |= {"count": 9000, "charge_efficiency": LOSSY["charge_efficiency"]}
     found = []
-    for threads in (1, 5):
-        monkeypatch.setattr(chunks, "config", SimpleNamespace(NUMBA_NUM_THREADS=threads))
+    for count in (1, 5):
+        monkeypatch.setattr(threads, "config", SimpleNamespace(NUMBA_NUM_THREADS=count))
         found.append(flexmarket.run(scenario).devices)
     assert found[0].equals(found[1])
 

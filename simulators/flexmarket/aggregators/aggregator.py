@@ -205,7 +205,7 @@ class Aggregator(DeviceGroup):
 
     def power_mw(self, slot: int) -> float | None:
         """None while rounds go on."""
-        return None if (row := self.fleet_row(slot)) is None else row["power_mw"]
+        return self._delivery.power_mw(slot) if self._delivery else None
 
     def device_tables(self, slot: int, schedules: bool) -> Iterator[tuple[str, Columns]]:
         yield from super().device_tables(slot, schedules)

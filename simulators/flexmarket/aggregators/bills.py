@@ -115,7 +115,7 @@ def invoice(
                 whole[name][rows] = values
         return sums_kw, total_cost, len(chunk), seen.by_slot
 
-    parts = list(map_chunks(work, tasks))
+    parts = map_chunks(work, tasks)
     sums_kw, cost = parts[0][:2] if parts else (np.zeros((3, window.slots)), 0.0)
     for part in parts[1:]:
         sums_kw, cost = sums_kw + part[0], cost + part[1]

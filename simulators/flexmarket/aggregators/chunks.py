@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from typing import TypeVar
 
-from numba import config
-
 from flexmarket.devices.tasks import Tasks
+from flexmarket.threads import on_all_cores
 
 T = TypeVar("T")
 # The size is fixed, so that sums do not depend on the number of threads.
@@ -22,12 +20,11 @@ def rows_per_chunk(tasks: Tasks) -> int:
     return min(max(CELLS_PER_CHUNK // tasks.window.slots, 1), MOST_ROWS_PER_CHUNK)
 
 
-def map_chunks(work: Callable[[Tasks, slice], T], tasks: Tasks) -> Iterator[T]:
+def map_chunks(work: Callable[[Tasks, slice], T], tasks: Tasks) -> list[T]:
     """`work` gets a chunk's tasks and its rows. It runs on all cores; results come in order."""
-    step = rows_per_chunk(tasks)
-    if len(tasks) <= step:
-        yield from [work(tasks, slice(0, step))] if len(tasks) else []
-        return
-    chunks = [slice(first, first + step) for first in range(0, len(tasks), step)]
-    with ThreadPoolExecutor(config.NUMBA_NUM_THREADS) as pool:
-        yield from pool.map(lambda rows: work(tasks.take(rows), rows), chunks)
+    chunks = -(-len(tasks) // rows_per_chunk(tasks))
+    if chunks <= 1:
+        return [work(tasks, slice(0, len(tasks)))] if chunks else []
+    step = -(-len(tasks) // chunks)
+    parts = [slice(first, min(first + step, len(tasks))) for first in range(0, len(tasks), step)]
+    return on_all_cores(lambda rows: work(tasks.take(rows), rows), parts)

@@ -31,9 +31,14 @@ class Delivery:
 
     def fleet_row(self, slot: int) -> dict[str, float] | None:
         """The aggregator's row in the table `fleets`; None for a slot that is still to come."""
+        if slot > self.last_slot:
+            return None
         column = slot - self.tasks.window.start
-        row = {name: float(x[column]) for name, x in self.by_slot.items() if slot <= self.last_slot}
-        return row or None
+        return {name: float(x[column]) for name, x in self.by_slot.items()}
+
+    def power_mw(self, slot: int) -> float | None:
+        column, power_mw = slot - self.tasks.window.start, self.by_slot["power_mw"]
+        return float(power_mw[column]) if column < len(power_mw) else None
 
     def device_tables(
         self, kind: DeviceKind, below: int | None = None

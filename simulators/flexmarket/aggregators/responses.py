@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -68,6 +69,24 @@ class DeviceClasses:
         return self.kind.mix(tasks, each, weights)
 
 
+class ByClass(NamedTuple):
+    """`Schedules` that are weighted sums of the classes' schedules."""
+
+    power_kw: Floats
+    corners: Ints
+    shares: Floats
+
+    def __call__(self, rows: RowChoice) -> Floats:
+        return _weighted(self.power_kw, self.corners[rows], self.shares[rows])
+
+
+def first_slots(schedules: Schedules, slots: int) -> Schedules:
+    """The same schedules, cut short."""
+    if isinstance(schedules, ByClass):
+        return schedules._replace(power_kw=schedules.power_kw[:, :slots].copy())
+    return lambda rows: schedules(rows)[:, :slots]
+
+
 class Responses:
     """Quotes come from the classes. Each device's own schedule is a weighted sum of theirs."""
 
@@ -120,8 +139,7 @@ class Responses:
         _, corners, shares, _ = self._members
         if len(classes.tasks) * self.tasks.window.slots <= MOST_CLASS_CELLS:
             parts = map_chunks(lambda own, _: classes.mixed_kw(own, rules, weights), classes.tasks)
-            power_kw = np.vstack(list(parts))
-            return lambda rows: _weighted(power_kw, corners[rows], shares[rows])
+            return ByClass(np.vstack(parts), corners, shares)
 
         def of_chunk(rows: RowChoice) -> Floats:
             used, within = np.unique(corners[rows], return_inverse=True)
@@ -145,10 +163,13 @@ class Responses:
 
 @njit(cache=True, nogil=True)
 def _weighted(by_class: Floats, corners: Ints, weights: Floats) -> Floats:
-    mixed = np.zeros((len(corners), by_class.shape[1]))
+    mixed, count = np.zeros((len(corners), by_class.shape[1])), corners.shape[1]
     for row in range(len(corners)):
-        for corner in range(corners.shape[1]):
-            weight, source = weights[row, corner], corners[row, corner]
+        # Two corners in one pass take hardly longer than one.
+        for corner in range(0, count, 2):
+            second = min(corner + 1, count - 1)
+            one, other = corners[row, corner], corners[row, second]
+            share, rest = weights[row, corner], weights[row, second] * (second > corner)
             for slot in range(by_class.shape[1]):
-                mixed[row, slot] += weight * by_class[source, slot]
+                mixed[row, slot] += share * by_class[one, slot] + rest * by_class[other, slot]
     return mixed

@@ -14,7 +14,7 @@ ROUNDING_KW = 1e-6
 
 def power_range(kind: DeviceKind, tasks: Tasks) -> PowerRange:
     """Each row's range in the first slot of the tasks' window."""
-    parts = list(map_chunks(lambda chunk, _: kind.power_range(chunk), tasks))
+    parts = map_chunks(lambda chunk, _: kind.power_range(chunk), tasks)
     columns = zip(*parts, strict=True) if parts else [[np.zeros(0)]] * len(PowerRange._fields)
     return PowerRange(*map(np.concatenate, columns))
 

@@ -198,4 +198,4 @@ def _fill(power_kw: Floats, rows: Ints, tasks: Tasks, schedules: Schedules) -> N
     def fill(_: Tasks, part: RowChoice) -> None:
         power_kw[rows[part]] = schedules(part)
 
-    list(map_chunks(fill, tasks))
+    map_chunks(fill, tasks)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flexmarket.aggregators.chunks import map_chunks
-from flexmarket.aggregators.responses import Schedules
+from flexmarket.aggregators.responses import ByClass, Schedules, first_slots
 from flexmarket.aggregators.stages import possible_schedules
 from flexmarket.arrays import Floats, Ints, Mask, State
 from flexmarket.devices import DeviceKind
@@ -71,17 +71,19 @@ class StandingPlan:
     def keep(self, tasks: Tasks, schedules: Schedules) -> None:
         """Add the schedules of some rows, whose window lies within the instruction's."""
         assert self.heard is not None
-        real = tasks.take(slice(np.count_nonzero(tasks.device >= 0)))
-        power_kw = np.zeros((len(real), self._kept_slots))
-        first = tasks.window.start - self.heard.start
+        real, first = np.count_nonzero(tasks.device >= 0), tasks.window.start - self.heard.start
+        power_kw = np.zeros((real, self._kept_slots))
         columns = power_kw[:, first : first + tasks.window.slots]
+        kept = first_slots(schedules, columns.shape[1])
 
-        def fill(chunk: Tasks, rows: slice) -> None:
-            own = slice(rows.start, rows.start + len(chunk))
-            columns[own] = schedules(own)[:, : columns.shape[1]]
+        def fill(_: Tasks, rows: slice) -> None:
+            columns[rows] = kept(rows)
 
-        list(map_chunks(fill, real))
-        self._keys = np.concatenate([self._keys, real.keys])
+        if isinstance(kept, ByClass):
+            columns[:] = kept(slice(real))
+        else:
+            map_chunks(fill, tasks.take(slice(real)))
+        self._keys = np.concatenate([self._keys, tasks.keys[:real]])
         self._power_kw = np.concatenate([self._power_kw, power_kw])
 
     def holds(self, slot: int) -> bool:
@@ -94,8 +96,7 @@ class StandingPlan:
 
     def planned_kw(self, keys: Ints, slot: int, slots: int = 1) -> Floats:
         """These rows' power from a slot on. Of several schedules, the latest counts."""
-        assert self.heard is not None
-        power_kw = self._power_kw[:, slot - self.heard.start :][:, :slots]
+        power_kw = self._columns(slot, slots)
         return power_kw.copy() if self._is_in_order(keys) else power_kw[self._rows_of(keys)]
 
     def power_kw(self, devices: DeviceKind, tasks: Tasks) -> Floats:
@@ -105,13 +106,16 @@ class StandingPlan:
             return devices.baseline(
                 tasks, (FLAT if window.contract.responds else TIME_GREEDY).baseline
             )
-        if len(newcomers := np.flatnonzero(self.lacks(tasks.keys))):
+        if self._is_in_order(tasks.keys):
+            return self._columns(slot, window.slots).copy()
+        rows = self._rows_of(tasks.keys)
+        if len(newcomers := np.flatnonzero(rows < 0)):
             slots = heard.start + heard.slots - slot
             rest = devices.tasks(replace(window, slots=slots, end=slot + slots, eager=heard.eager))
             rules = [shifted(rule, slot - heard.start, slots) for rule in heard.rules]
-            own = rest.take(newcomers)
+            own, rows[newcomers] = rest.take(newcomers), len(self._keys) + np.arange(len(newcomers))
             self.keep(own, possible_schedules(devices, own, rules, heard.weights))
-        return self.planned_kw(tasks.keys, slot, window.slots)
+        return self._columns(slot, window.slots).take(rows, axis=0)
 
     def state(self, with_schedules: bool = True) -> State:
         """The schedules are large, and of no use if the next slot brings new ones."""
@@ -126,6 +130,10 @@ class StandingPlan:
 
     def _hear(self, instruction: Instruction) -> None:
         self.heard, self._keys, self._power_kw = instruction, self._keys[:0], self._power_kw[:0]
+
+    def _columns(self, slot: int, slots: int) -> Floats:
+        assert self.heard is not None
+        return self._power_kw[:, slot - self.heard.start :][:, :slots]
 
     def _is_in_order(self, keys: Ints) -> bool:
         return np.array_equal(keys, self._keys)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from math import fsum
+from math import fsum, isfinite
 
 import numpy as np
 from mosaik_api_v3.types import CreateResult, InputData, Meta
@@ -114,7 +114,7 @@ class GridSimulator(SlotSimulator):
         return net_load
 
     def _known(self, source: str, power: float | None) -> float:
-        if power is None or not np.isfinite(power):
+        if power is None or not isfinite(power):
             raise FlexmarketError(
                 f"{source} gave the grid {power} in slot {self.slot}. Keep the grid outside "
                 "the market's world.group(), and wire every fleet with connect_fleets."

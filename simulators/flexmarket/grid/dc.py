@@ -12,6 +12,9 @@ from scipy.sparse.linalg import splu
 from flexmarket.arrays import Floats, Ints
 from flexmarket.grid.bare import nodes_of, onto_nodes
 
+# In a grid with so few branches × buses, a dense matrix is faster than sparse factors.
+MOST_DENSE_CELLS = 2000
+
 
 class DcModel:
     """Branch flows as a linear function of the power injected at the buses.
@@ -36,7 +39,6 @@ class DcModel:
         free = np.setdiff1d(np.arange(len(node_island)), slacks)
         to_node = onto_nodes(net, bus_numbers)
         self._to_free = to_node[free]
-        self._latest = np.zeros(0, np.int64), np.zeros((0, len(bus_numbers)))
         self._factors = splu(susceptance[free][:, free].tocsc())
         by_angle = sparse.csr_array(matrices["Bf"].real)[branch_rows].multiply(direction[:, None])
         self._by_angle = sparse.csr_array(by_angle)[:, free]
@@ -48,17 +50,20 @@ class DcModel:
         idle[free] = self._factors.solve(-(shift + susceptance @ idle)[free])
         direct = direction * np.real(matrices["Pfinj"])[branch_rows]
         self._idle_flow_mw = matrices["baseMVA"] * (by_angle.tocsr() @ idle + direct)
+        self._ptdf: Floats | None = None
+        if len(branch_rows) * len(bus_numbers) <= MOST_DENSE_CELLS:
+            self._ptdf = self.ptdf_rows(np.arange(len(branch_rows)))
 
     def flows_mw(self, injection_mw: Floats) -> Floats:
         """The flows (branches × slots) for injections (buses × slots)."""
+        if self._ptdf is not None:
+            return np.einsum("lb,bs->ls", self._ptdf, injection_mw) + self._idle_flow_mw[:, None]
         angles = self._factors.solve(self._to_free @ injection_mw)
         return np.asarray(self._by_angle @ angles + self._idle_flow_mw[:, None])
 
     def ptdf_rows(self, branches: Ints) -> Floats:
         """Power transfer distribution factors: these branches' flow per MW injected at each bus."""
-        # A receding run asks for the same few in every slot.
-        if not np.array_equal(branches, (latest := self._latest)[0]):
-            by_angle = self._by_angle[branches].toarray()
-            rows = np.asarray(self._to_free.T @ self._factors.solve(by_angle.T, "T")).T
-            latest = self._latest = branches.copy(), rows
-        return latest[1].copy()
+        if self._ptdf is not None:
+            return self._ptdf[branches]
+        by_angle = self._by_angle[branches].toarray()
+        return np.asarray(self._to_free.T @ self._factors.solve(by_angle.T, "T")).T

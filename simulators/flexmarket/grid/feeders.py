@@ -125,9 +125,10 @@ def join(parts: Sequence[Subgrid], ac: bool) -> System:
         "generators": joined_units(units),
         "branches": _stacked(branches),
         "dc_lines": _stacked(dc_lines),
-        "flows_mw": _flows(grids, spans, in_main),
-        "ptdf_rows": _ptdf(grids, spans, in_main),
     }
+    if len(parts) > 1:
+        joined["flows_mw"] = _flows(grids, spans, in_main)
+        joined["ptdf_rows"] = _ptdf(grids, spans, in_main)
     own = {field.name: getattr(main, field.name) for field in fields(GridModel)}
     return System(**(own | joined), parts=parts, ac=ac)
 

@@ -155,6 +155,12 @@ class GridLimits:
         measure = "flow" if row < self._branch_rows else "load"
         return f"the {self.label(row)} is broken, in terms of {measure},"
 
+    def expect(self, rows: Ints, slots: Mask) -> None:
+        """Watch limits that are likely to bind, which saves the solve that would find them."""
+        is_known = rows < self._intact_rows
+        rows = rows[is_known]
+        self.watched[rows] |= slots[is_known] & np.isfinite(self.bound_mw[rows])
+
     def watch(self, injection: Floats, tolerance_mw: float, most: int) -> tuple[Floats, float]:
         """Watch the limits that these injections reach.
 

@@ -64,6 +64,8 @@ class Conditions:
     reference_prices: Floats | None = None
     """Like `Clearing.all_prices`. A price with no highest value is the one nearest to these."""
     holds_security: bool = True
+    likely_limits: tuple[Ints, Mask] | None = None
+    """Rows of the grid's limits, and the slots in which to watch them from the start."""
     units_before: UnitStates | None = None
     planned_units: UnitSchedule | None = None
     """From the first of these slots on, as far as the plan in force goes."""

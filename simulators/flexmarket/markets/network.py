@@ -47,6 +47,7 @@ class Duals:
     """What a MW that is fed in at each bus adds to each kind of row."""
     per_mvar: Floats
     limit_labels: list[str]
+    limit_rows: Ints
 
     def clearing(
         self,
@@ -64,12 +65,15 @@ class Duals:
         duals, islands = self.values, len(self.values) - len(self.limit_labels) - 1
         energy = -self.per_mw[:islands].T @ duals[:islands]
         limits = slice(islands, -1)
+        watched = self.limit_labels, duals[limits], -self.per_mw[limits], self.limit_rows
         return replace(
             clearing,
             price=-self.per_mw.T @ duals,
             reactive_price=-self.per_mvar.T @ duals,
             reserve_price=np.maximum(duals[-1], 0.0),
-            parts=PriceParts(energy, self.limit_labels, duals[limits], -self.per_mw[limits]),
+            parts=PriceParts(
+                energy, self.limit_labels, duals[limits], -self.per_mw[limits], self.limit_rows
+            ),
         )
 
 
@@ -129,7 +133,9 @@ class NetworkProgram:
         np.add.at(self.injection[0], units.bus[units.segment_owner], segment_mw)
 
     def _duals(self, values: Floats) -> Duals:
-        return Duals(values, self._active, self._per_mw, self._per_mvar, self._labels)
+        return Duals(
+            values, self._active, self._per_mw, self._per_mvar, self._labels, self._watched_rows
+        )
 
     def _penalised(self) -> Ints:
         """The kinds of variable that break a row."""

@@ -85,6 +85,8 @@ class NodalMarket(Market):
         self._penalties = Penalties(self._dearest_cost(), shortage_price, timeline.slots)
         is_secured = grid.is_secured and conditions.holds_security
         self._limits = GridLimits(grid, timeline.slots, is_secured)
+        if conditions.likely_limits is not None:
+            self._limits.expect(*conditions.likely_limits)
         before, self._has_asked_fleets = conditions.units_before, False
         self._rules = UnitRules.of(supply.units, commitment, timeline.slot_hours, before)
         self._committed = None if (on := self._known_commitment()) is None else self._with(on)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexmarket.arrays import Floats, Ints, Rows
+from flexmarket.arrays import Floats, Ints, Mask, Rows
 
 NEGLIGIBLE = 1e-6
 
@@ -21,6 +21,14 @@ class PriceParts(NamedTuple):
     """Of one more MW of each limit: limits × slots."""
     shares: Floats
     """How much of each limit a MW of load takes up: limits × buses."""
+    rows: Ints = np.zeros(0, np.int64)
+    """Each limit's row in `GridLimits`."""
+
+    def likely_limits(self, slots: Ints) -> tuple[Ints, Mask]:
+        """The rows of the limits that bind, and in which of these slots they were watched."""
+        worth = np.abs(self.worth[: len(self.rows), slots])
+        binds = worth.max(axis=1) > NEGLIGIBLE * max(np.abs(self.energy).max(), 1)
+        return self.rows[binds], worth[binds] > 0
 
     def enter_into(self, rows: Rows, slot: int) -> None:
         """Add one slot's parts to the rows of the tables `buses` and `price_parts`."""

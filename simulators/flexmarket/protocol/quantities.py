@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from flexmarket.arrays import Floats
+from flexmarket.arrays import Floats, Ints
 from flexmarket.protocol.wire import Check
 
 KW_PER_MW = 1000
@@ -70,10 +70,15 @@ def shifted(rule: Rule, by: int, slots: int, day: int = 1) -> Rule:
     """A rule for a window that begins later. New slots repeat those of a day before."""
     if not isinstance(rule, Prices):
         return rule
-    known, wanted = len(rule.price), np.arange(by, by + slots)
-    period = day if day <= known else 1
-    wanted -= period * np.maximum(-((known - 1 - wanted) // period), 0)
+    wanted = later_slots(len(rule.price), by, slots, day)
     return Prices(rule.price[wanted], rule.reserve_price[wanted])
+
+
+@lru_cache(16)
+def later_slots(known: int, by: int, slots: int, day: int) -> Ints:
+    """Which of so many `known` slots stands for each slot of a window that begins later."""
+    wanted, period = np.arange(by, by + slots), day if day <= known else 1
+    return wanted - period * np.maximum(-((known - 1 - wanted) // period), 0)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import json
 import platform
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from functools import reduce
 from importlib.metadata import version
 from itertools import chain
@@ -44,7 +45,7 @@ _NO_DEVICES = pa.schema(
 # Several simulators give columns for the same rows of these.
 _JOINED = ("buses", "branches", "system")
 _FLEET_ROW = ["slot", "fleet", "bus"]
-MOST_BUFFERED_CELLS = 1_000_000
+MOST_BUFFERED_CELLS, MOST_ROWS_BY_PANDAS = 1_000_000, 2000
 
 
 class Collector:
@@ -142,7 +143,7 @@ class Collector:
 
     def _flush(self) -> None:
         for name, by_columns in self._rows.items():
-            parts = [pd.DataFrame(columns) for columns in by_columns.values()]
+            parts = [_frame(columns) for columns in by_columns.values()]
             parts.sort(key=lambda part: -part.shape[1])
             table = reduce(_join, parts) if name in _JOINED else pd.concat(parts)
             if name == "fleets" and table.duplicated(_FLEET_ROW).any():
@@ -182,6 +183,14 @@ class Collector:
             "filled_rows": run.filled_rows,
             "unused_grid_data": run.unused_grid_data,
         }
+
+
+def _frame(columns: dict[str, list[object]]) -> pd.DataFrame:
+    """Arrow reads long lists several times as fast as pandas, but takes no mix of types."""
+    if len(columns["slot"]) > MOST_ROWS_BY_PANDAS:
+        with suppress(pa.ArrowException):
+            return pa.table(dict(columns)).to_pandas(use_threads=False)
+    return pd.DataFrame(columns)
 
 
 def _join(one: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:

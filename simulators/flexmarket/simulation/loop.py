@@ -101,9 +101,9 @@ class Simulation:
         self._plan.restore(state["plan"])
 
     def _clear(self, slot: int) -> Exchange[Settlement]:
-        conditions = self._plan.as_reference(self._forecast.expected(slot))
-        conditions = replace(conditions, on_search=lambda gap: self._on_round(Search(gap)))
         slots_per_day = max(round(24 / self._market.timeline.slot_hours), 1)
+        conditions = self._plan.as_reference(self._forecast.expected(slot), slots_per_day)
+        conditions = replace(conditions, on_search=lambda gap: self._on_round(Search(gap)))
         negotiation = Negotiation(
             self._planners,
             partial(self._market.over, conditions),

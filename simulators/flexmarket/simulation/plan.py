@@ -11,7 +11,7 @@ from flexmarket.coordination.settlement import Settlement
 from flexmarket.markets.commitment.rules import UnitSchedule, UnitStates
 from flexmarket.markets.market import Clearing, Conditions
 from flexmarket.markets.price_parts import PriceParts
-from flexmarket.protocol.quantities import Baseline, Prices, Rule, shifted
+from flexmarket.protocol.quantities import Baseline, Prices, Rule, later_slots, shifted
 from flexmarket.protocol.wire import from_wire, to_wire
 
 MOST_EARLIER_RULES = 8
@@ -76,11 +76,14 @@ class PlanInForce:
         held = slice(slot - self._start, slot - self._start + slots)
         return {f"planned_{key}": x[:, held] for key, x in self._first.items()}
 
-    def as_reference(self, conditions: Conditions) -> Conditions:
-        """The next window, with the prices that its price rule stays near to."""
+    def as_reference(self, conditions: Conditions, slots_per_day: int) -> Conditions:
+        """The next window, with the prices that its price rule stays near to, and likely limits."""
         slot, slots = conditions.slots.start, conditions.slots.stop - conditions.slots.start
-        prices = self.prices(slot, slots) if self._latest else None
-        return replace(self.with_units(conditions), reference_prices=prices)
+        prices, limits = self.prices(slot, slots) if self._latest else None, None
+        if self._parts is not None:
+            shift = self._parts.energy.shape[1], slot - self._start, slots, slots_per_day
+            limits = self._parts.likely_limits(later_slots(*shift))
+        return replace(self.with_units(conditions), reference_prices=prices, likely_limits=limits)
 
     def earlier_rules(self, slots: slice, slots_per_day: int) -> list[list[Rule]]:
         """Rounds for the next window to begin with."""

@@ -103,7 +103,7 @@ class SiteTasks:
                 cost[own][rows] = 0.0 if course.cost is None else course.cost
 
             window = replace(tasks.window, is_imposed=is_imposed)
-            list(map_chunks(follow, replace(tasks, window=window)))
+            map_chunks(follow, replace(tasks, window=window))
         return Course(power_kw, cost=cost)
 
     @cached_property

@@ -185,9 +185,8 @@ class StorageKind(DeviceKind):
 
     @classmethod
     def mixes_freely(cls, tasks: Tasks, lowest_net_price: Floats) -> bool:
-        is_convex = not np.any(tasks.columns.get("min_power", 0)) and not _may_waste(
-            tasks, lowest_net_price
-        )
+        has_least_power = "min_power" in tasks.columns and tasks["min_power"].any()
+        is_convex = not has_least_power and not _may_waste(tasks, lowest_net_price)
         return is_convex or "direction" in tasks.columns
 
     @classmethod

@@ -5,22 +5,18 @@ They are cut into pieces of a fixed size, so that their sums do not depend on th
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
 from itertools import combinations_with_replacement
 from operator import iadd
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
-from numba import config, njit
+from numba import njit
 
 from flexmarket.arrays import Floats, Ints, Mask
+from flexmarket.threads import on_all_cores
 
 FLOPS_PER_PIECE, MOST_PIECES = 1e8, 8
-
-T = TypeVar("T")
-R = TypeVar("R")
 
 
 def gram(matrix: Floats) -> Floats:
@@ -28,12 +24,7 @@ def gram(matrix: Floats) -> Floats:
     pieces = min(int(matrix.size * matrix.shape[1] / 2 / FLOPS_PER_PIECE) + 1, MOST_PIECES)
     if pieces == 1:
         return matrix.T @ matrix
-    return reduce(iadd, _on_all_cores(lambda x: x.T @ x, np.array_split(matrix, pieces)))
-
-
-def _on_all_cores(work: Callable[[T], R], pieces: Sequence[T]) -> list[R]:
-    with ThreadPoolExecutor(config.NUMBA_NUM_THREADS) as pool:
-        return list(pool.map(work, pieces))
+    return reduce(iadd, on_all_cores(lambda x: x.T @ x, np.array_split(matrix, pieces)))
 
 
 class _ChannelPair(NamedTuple):
@@ -85,8 +76,8 @@ class FactoredColumns:
         """The lower triangle of rowsᵀ·rows. The next call overwrites it."""
         self._system[:] = 0.0
         middle = len(self._by_slots) // 2
-        _on_all_cores(self._sum_profiles, [slice(0, middle), slice(middle, len(self._by_slots))])
-        _on_all_cores(self._apply_effects, self._halves)
+        on_all_cores(self._sum_profiles, [slice(0, middle), slice(middle, len(self._by_slots))])
+        on_all_cores(self._apply_effects, self._halves)
         return self._system
 
     def _sum_profiles(self, effects: slice) -> None:
