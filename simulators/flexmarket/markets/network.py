@@ -65,7 +65,6 @@ class Duals:
         duals, islands = self.values, len(self.values) - len(self.limit_labels) - 1
         energy = -self.per_mw[:islands].T @ duals[:islands]
         limits = slice(islands, -1)
-        watched = self.limit_labels, duals[limits], -self.per_mw[limits], self.limit_rows
         return replace(
             clearing,
             price=-self.per_mw.T @ duals,

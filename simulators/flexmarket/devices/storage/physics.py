@@ -16,8 +16,6 @@ SOLVER_NOISE = 1e-5
 
 # Without counts of references to the model's arrays, a kernel is twice as fast.
 _allocates_nothing = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
-# Unsigned indices spare numba's test for negative ones.
-_Index = np.uint64
 
 
 def follow(
@@ -56,48 +54,38 @@ def _follow(
     for row in range(len(planned_kw)):
         own, rating = row_of(model, row), at(rating_kw, row)
         slots = planned_kw[row], power_kw[row], reserve_kw[row], states[row]
-        is_plain = is_constant and _is_plain(own)
-        costs[row] = _as_planned(own, rating, slots) if is_plain else -1.0
-        if costs[row] < 0:
-            costs[row] = _follow_row(model, own, rating, reserve_call, is_imposed, slots)
-
-
-@njit(cache=True, nogil=True, forceinline=True, fastmath={"reassoc", "nsz"}, _nrt=False)
-def _as_planned(own: Row, rating: float, by_slot: tuple[Floats, Floats, Floats, Floats]) -> float:
-    """`_follow_row` for a plain row that keeps its limits. Returns −1 for one that does not.
-
-    Its states are a running sum, so the rest can be done for several slots at once.
-    """
-    planned_kw, power_kw, reserve_kw, states = by_slot
-    slots, per_kw, state = _Index(len(planned_kw)), 1 / rating if rating else 0.0, own.initial
-    first, end = min(_Index(own.first_slot), slots), min(_Index(own.end_slot), slots)
-    for slot in range(slots):
-        power_kw[slot], reserve_kw[slot], states[slot] = 0.0, 0.0, state
-    for slot in range(first, end):
-        power = min(max(planned_kw[slot] * per_kw, -own.discharge_limit), 1.0)
-        power_kw[slot], reserve_kw[slot] = power, state
-        states[slot] = state = state + power
-    for slot in range(max(first, end), slots):
-        states[slot] = state
-    broken, missed = 0.0, 0.0
-    for slot in range(first, end):
-        # A short integer is converted several at a time.
-        later = float(np.int32(own.end_slot - 1 - np.int64(slot)))
-        power, before = power_kw[slot], reserve_kw[slot]
-        needed = own.end_low - later
-        low = max(own.low, needed) - ON_THE_BOUND
-        high = min(own.high, own.end_high + later * own.discharge_limit) + ON_THE_BOUND
-        broken += (states[slot] < low) | (states[slot] > high)
-        missed += max(needed - before, 0.0)
-        least = min(max(own.low - before, -own.discharge_limit), 1.0)
-        power_kw[slot], reserve_kw[slot] = rating * power, rating * max(power - least, 0.0)
-    return -1.0 if broken or not rating else rating * own.discomfort * missed
+        if is_constant and _is_plain(own):
+            # With constants in their place, the compiler makes a loop that is twice as fast.
+            plain = Row(
+                first_slot=own.first_slot,
+                end_slot=own.end_slot,
+                initial=own.initial,
+                low=own.low,
+                high=own.high,
+                end_low=own.end_low,
+                end_high=own.end_high,
+                retention=1.0,
+                charge_gain=1.0,
+                discharge_drain=1.0,
+                discharge_limit=own.discharge_limit,
+                inflow=0.0,
+                inflow_scale=0.0,
+                wear_cost=0.0,
+                comfort_cost=0.0,
+                setpoint=0.0,
+                discomfort=own.discomfort,
+                min_power=0.0,
+            )
+            costs[row] = _follow_row(model, plain, True, rating, 0.0, is_imposed, slots)
+        else:
+            costs[row] = _follow_row(model, own, False, rating, reserve_call, is_imposed, slots)
 
 
 @njit(cache=True, nogil=True, error_model="numpy", inline="always")
 def _follow_row(
     model: StorageModel,
     own: Row,
+    is_plain: bool,
     rating: float,
     reserve_call: float,
     is_imposed: bool,
@@ -111,7 +99,9 @@ def _follow_row(
     for slot in range(first):
         power_kw[slot], reserve_kw[slot], states[slot] = 0.0, 0.0, state
     for slot in range(first, end):
-        gain, drifted = _gain(model, own, slot), _drifted(model, own, slot, state)
+        gain, drifted = 1.0, state
+        if not is_plain:
+            gain, drifted = _gain(model, own, slot), _drifted(model, own, slot, state)
         later = own.end_slot - 1 - slot
         low, high = own.low, own.high
         needed = own.end_low - gain * later
