@@ -12,6 +12,8 @@ TRIP, OUTAGE = "generator-trip", "line-outage"
 SHORTFALL, MESSAGES = "renewable-shortfall", "message-delay"
 DEPARTURE, PLUG_IN = "early-departure", "plug-in"
 FEWEST_SLOTS_PER_CHECKPOINT, MOST_CHECKPOINTS = 8, 200
+# Devices that draw ahead keep their rows for each slot in which an event befalls them.
+MOST_EVENTFUL_SLOTS = 4
 
 
 class Occurrence(NamedTuple):
@@ -60,8 +62,9 @@ class Calendar:
         ]
 
     def is_quiet(self, slot: int) -> bool:
-        """Whether no event lasts in this slot, or has just ended."""
-        return not (self._by_slot.get(slot) or self._by_slot.get(slot - 1))
+        """Whether no event lasts in this slot or has just ended, but those that befall devices."""
+        lasting = *self._by_slot.get(slot, ()), *self._by_slot.get(slot - 1, ())
+        return all(each.kind in (DEPARTURE, PLUG_IN) for each in lasting)
 
     def calls_for_clearing(self, slot: int) -> bool:
         return any(
@@ -101,10 +104,14 @@ class Horizon:
         return slots + (-slots % self.every_slots if self.every_slots <= 2 * slots else 0)
 
     def quiet_slots(self, slot: int) -> int:
-        """How many slots from this one on pass without an event, a clearing or a checkpoint."""
-        periods = self.every_slots, self.slots_per_checkpoint
+        """How many quiet slots from this one on pass without a clearing or a checkpoint."""
+        periods, eventful = (self.every_slots, self.slots_per_checkpoint), 0
         end = min(self.slots, *(slot + each - slot % each for each in periods))
-        return next((x for x in range(slot, end) if not self.calendar.is_quiet(x)), end) - slot
+        for later in range(slot, end):
+            eventful += bool(self.calendar.during(later, DEPARTURE, PLUG_IN))
+            if eventful > MOST_EVENTFUL_SLOTS or not self.calendar.is_quiet(later):
+                return later - slot
+        return end - slot
 
     def may_delay(self, fleet: str) -> bool:
         """Whether a plan can reach this fleet late."""

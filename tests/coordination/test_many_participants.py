@@ -5,7 +5,7 @@ import pytest
 
 import device_program
 import flexmarket
-from flexmarket.coordination import equilibrium, pools
+from flexmarket.coordination import accuracy, pools, trial_prices
 from flexmarket.markets import limits, nodal
 from studies import as_scenario, by_bus, random_case
 
@@ -15,7 +15,7 @@ def test_scattered_prices_and_late_limits_change_no_result(seed, tmp_path, monke
     case = random_case(seed)
     optimum = device_program.solve(case)
     scenario = as_scenario(case, tmp_path, gap=1e-8)
-    for module in (equilibrium, pools):
+    for module in (accuracy, pools, trial_prices):
         monkeypatch.setattr(module, "MANY_PARTICIPANTS", 0)
     monkeypatch.setattr(pools, "MANY_ANSWERS", 0)
     monkeypatch.setattr(nodal, "MANY_OFFERS", 0)

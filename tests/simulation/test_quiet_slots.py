@@ -1,4 +1,4 @@
-"""Slots without events give the same tables together as one by one."""
+"""Quiet slots give the same tables together as one by one."""
 
 import pandas as pd
 import pytest
@@ -25,20 +25,29 @@ STUDY = {"time.slots": 24, "time.slot_minutes": 60, "fleet": FLEETS, "event": []
 STUDY |= {"receding.window_slots": 24, "receding.every_slots": 24, "market.gap": 1e-7}
 STUDY |= {"weather": {"outdoor_c": 2}, "demand.peak_mw": 700}
 TRIPS = [{"kind": "generator-trip", "generator": 1, "time": "2019-01-16 11:00", "duration_h": 1}]
+COMING_AND_GOING = [
+    {"kind": "early-departure", "rate_per_day": 1, "fleet": "plain"},
+    {"kind": "early-departure", "share": 0.5, "time": "2019-01-15 22:00"},
+    {"kind": "plug-in", "share": 0.3, "time": "2019-01-15 14:00", "energy_kwh": 9e3, "stay_h": 3},
+]
 SHORT = {"demand.peak_mw": 1500, "market.reserve_mw": 0, "market.gap": 1e-5}
 
 
-@pytest.mark.parametrize("changes", [{}, {"event": TRIPS}, SHORT], ids=["plain", "trip", "short"])
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"event": TRIPS}, SHORT, {"event": COMING_AND_GOING}, SHORT | {"event": COMING_AND_GOING}],
+    ids=["plain", "trip", "short", "departures", "short-with-departures"],
+)
 def test_together_is_the_same_as_one_by_one(changes, monkeypatch):
     """There is one plan, so that no later clearing can settle a tie in another way."""
     asked, original = [], Balancing._run_ahead
     monkeypatch.setattr(Balancing, "_run_ahead", lambda *x: asked.append(x[2]) or original(*x))
     together = flexmarket.run("pjm5-week", overrides=STUDY | changes, schedules=True)
-    assert max(asked) == 8
+    assert max(asked) == (4 if changes.get("event") is COMING_AND_GOING else 8)
     monkeypatch.setattr(Horizon, "quiet_slots", lambda *_: 1)
     single = flexmarket.run("pjm5-week", overrides=STUDY | changes, schedules=True)
 
-    assert bool(single.summary["shortages"]) == (changes is SHORT)
+    assert bool(single.summary["shortages"]) == ("demand.peak_mw" in changes)
     for key in ("total_cost", "costs", "payments"):
         assert together.summary[key] == pytest.approx(single.summary[key], rel=1e-7, abs=1e-3)
     for name, fleet in single.summary["fleets"].items():

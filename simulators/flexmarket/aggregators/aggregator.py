@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -198,14 +199,25 @@ class Aggregator(DeviceGroup):
 
     @answers(signals.DrawAhead)
     def _draw_ahead(self, signal: signals.DrawAhead) -> signals.DrawnAhead:
-        totals = self._follow_plan(signal.prices, 0.0)
-        return signals.DrawnAhead(**vars(totals), **vars(self.statement()))
+        first, prices, parts = self.slot, signal.prices, list[Totals]()
+        slots, events = len(prices.price), [self.events]
+        # An event changes the rows, so the slots are carried out from one event to the next.
+        starts = [n for n in range(1, slots) if self._events_in(first + n)]
+        for start, end in pairwise([0, *starts, slots]):
+            if start:
+                self._undergo(first + start)
+                events.append(self.events)
+            own = Prices(prices.price[start:end], prices.reserve_price[start:end])
+            parts.append(self._follow_plan(own, 0.0))
+            events += [[]] * (end - start - 1)
+        totals = Totals.in_turn(parts)
+        return signals.DrawnAhead(**vars(totals), **vars(self.statement()), events=events)
 
     # What the results take
 
     def power_mw(self, slot: int) -> float | None:
         """None while rounds go on."""
-        return self._delivery.power_mw(slot) if self._delivery else None
+        return delivery.power_mw(slot) if (delivery := self._holding(slot)) else None
 
     def device_tables(self, slot: int, schedules: bool) -> Iterator[tuple[str, Columns]]:
         yield from super().device_tables(slot, schedules)
@@ -216,7 +228,7 @@ class Aggregator(DeviceGroup):
         return self.memory.sample(slot) | super().sample(slot)
 
     def state(self) -> State:
-        next_slot = self._delivery.last_slot + 1 if self._delivery else 0
+        next_slot = self._deliveries[-1].last_slot + 1 if self._deliveries else 0
         is_replaced = self._horizon.is_clearing_due(next_slot) and not self._may_be_late
         return super().state() | {"plan": self._plan.state(with_schedules=not is_replaced)}
 

@@ -29,16 +29,13 @@ class Delivery:
     def last_slot(self) -> int:
         return self.tasks.window.start + self.tasks.window.slots - 1
 
-    def fleet_row(self, slot: int) -> dict[str, float] | None:
-        """The aggregator's row in the table `fleets`; None for a slot that is still to come."""
-        if slot > self.last_slot:
-            return None
+    def fleet_row(self, slot: int) -> dict[str, float]:
+        """The aggregator's row in the table `fleets`."""
         column = slot - self.tasks.window.start
         return {name: float(x[column]) for name, x in self.by_slot.items()}
 
-    def power_mw(self, slot: int) -> float | None:
-        column, power_mw = slot - self.tasks.window.start, self.by_slot["power_mw"]
-        return float(power_mw[column]) if column < len(power_mw) else None
+    def power_mw(self, slot: int) -> float:
+        return float(self.by_slot["power_mw"][slot - self.tasks.window.start])
 
     def device_tables(
         self, kind: DeviceKind, below: int | None = None

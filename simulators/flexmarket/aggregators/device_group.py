@@ -12,7 +12,7 @@ from flexmarket.aggregators.responses import Schedules
 from flexmarket.arrays import Column, Columns, Floats, Rows, State
 from flexmarket.devices.kind import DeviceEvent, DeviceKind
 from flexmarket.devices.tasks import Course, Tasks
-from flexmarket.horizon import Horizon
+from flexmarket.horizon import Horizon, Occurrence
 from flexmarket.protocol.quantities import Prices, Totals
 from flexmarket.protocol.signals import EventEffect, Figure, Statement
 
@@ -35,16 +35,13 @@ class DeviceGroup:
         self.scheme_columns: dict[str, Column] = {}
         """What a scheme or a site adds to the table `devices`."""
         self._horizon, self._stream = horizon, stream
-        self._delivery: Delivery | None = None
+        self._deliveries: list[Delivery] = []
+        """Of the slot that it last entered, and of later ones."""
 
     def enter(self, slot: int) -> None:
         """Begin a slot, and let its events befall the devices."""
-        self.slot, self.events = slot, []
-        for each in self._horizon.calendar.during(slot, *self.devices.events):
-            if each.concerns(self.fleet):
-                rng = self._stream(str(each.number), str(slot))
-                event = DeviceEvent(each.kind, each.share, rng, each.keys)
-                self.events.append(EventEffect(each.kind, *self.devices.apply_event(slot, event)))
+        self._deliveries = []
+        self._undergo(slot)
 
     def follow(self, tasks: Tasks, schedules: Schedules) -> None:
         """Carry out schedules that someone else pays for."""
@@ -79,7 +76,7 @@ class DeviceGroup:
 
     def fleet_row(self, slot: int) -> dict[str, float] | None:
         """`power_mw`, `reserve_mw` and whatever the kind reports; None while rounds go on."""
-        return self._delivery.fleet_row(slot) if self._delivery else None
+        return delivery.fleet_row(slot) if (delivery := self._holding(slot)) else None
 
     def device_tables(self, slot: int, schedules: bool) -> Iterator[tuple[str, Columns]]:
         """The rows that are due in this slot, with a `device` column, and their table's name."""
@@ -89,8 +86,8 @@ class DeviceGroup:
     def sample(self, slot: int) -> Rows:
         """The rows of its first few devices that are due in this slot, for the report."""
         delivery = self._ending_in(slot)
-        tables = dict(delivery.device_tables(self.devices, SAMPLED_DEVICES)) if delivery else {}
-        return {"sample_schedules": tables["schedules"]} if tables else {}
+        first = delivery and next(delivery.device_tables(self.devices, SAMPLED_DEVICES), None)
+        return {"sample_schedules": first[1]} if first else {}
 
     def device_columns(self) -> dict[str, Floats]:
         """After the last slot: one value for each device."""
@@ -109,8 +106,25 @@ class DeviceGroup:
     def _is_finished(self) -> bool:
         return self._ending_in(self._horizon.slots - 1) is not None
 
+    def _holding(self, slot: int) -> Delivery | None:
+        for each in self._deliveries:
+            if slot <= each.last_slot:
+                return each
+        return None
+
     def _ending_in(self, slot: int) -> Delivery | None:
-        return self._delivery if self._delivery and self._delivery.last_slot == slot else None
+        return next((each for each in self._deliveries if each.last_slot == slot), None)
+
+    def _events_in(self, slot: int) -> list[Occurrence]:
+        lasting = self._horizon.calendar.during(slot, *self.devices.events)
+        return [each for each in lasting if each.concerns(self.fleet)]
+
+    def _undergo(self, slot: int) -> None:
+        self.slot, self.events = slot, []
+        for each in self._events_in(slot):
+            rng = self._stream(str(each.number), str(slot))
+            event = DeviceEvent(each.kind, each.share, rng, each.keys)
+            self.events.append(EventEffect(each.kind, *self.devices.apply_event(slot, event)))
 
     def _invoice(
         self,
@@ -134,5 +148,5 @@ class DeviceGroup:
         self.bills.add(tasks.device, found.by_row)
         self.devices.advance(tasks, found.end_state)
         sums = {"power_mw": found.totals.power_mw, "reserve_mw": found.totals.reserve_mw}
-        self._delivery = Delivery(tasks, schedules, prices, call, {**sums, **found.by_slot})
+        self._deliveries.append(Delivery(tasks, schedules, prices, call, {**sums, **found.by_slot}))
         return found.totals

@@ -147,6 +147,21 @@ class Totals:
             metering=metering,
         )
 
+    @classmethod
+    def in_turn(cls, parts: Sequence[Totals]) -> Totals:
+        """Those of some spans of slots that follow one another."""
+        metering = parts[0].metering and Metering(
+            np.concatenate([part.billed_mw for part in parts]),
+            sum(part.charges for part in parts),
+            parts[0].has_own_price,
+        )
+        return cls(
+            np.concatenate([part.power_mw for part in parts]),
+            np.concatenate([part.reserve_mw for part in parts]),
+            sum(part.discomfort for part in parts),
+            metering=metering,
+        )
+
     def payments(self, prices: Prices, slot_hours: float) -> tuple[float, float]:
         """What the devices pay for energy, and what they earn with reserve."""
         return (

@@ -225,6 +225,9 @@ class Draw(Signal[Drawn], kind="draw"):
 class DrawnAhead(Totals, Statement):
     """Some slots as they were carried out."""
 
+    events: list[list[EventEffect]]
+    """Slot by slot."""
+
     def one_slot(self, column: int) -> Drawn:
         """The last slot bears the costs and charges of all."""
         share = float(column == len(self.power_mw) - 1)
@@ -235,6 +238,7 @@ class DrawnAhead(Totals, Statement):
             power_mw=float(self.power_mw[column]),
             reserve_mw=float(self.reserve_mw[column]),
             discomfort=share * self.discomfort,
+            events=self.events[column],
             metering=metering,
             **{each.name: getattr(self, each.name) for each in fields(Statement)},
         )
@@ -242,7 +246,7 @@ class DrawnAhead(Totals, Statement):
 
 @dataclass(frozen=True)
 class DrawAhead(Signal[DrawnAhead], kind="draw-ahead"):
-    """Carry out this slot and the next ones at these prices. Nothing will disturb the plan."""
+    """Carry out this slot and the next ones at these prices. No reserve will be called."""
 
     prices: Prices
 

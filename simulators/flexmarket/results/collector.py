@@ -196,6 +196,8 @@ def _frame(columns: dict[str, list[object]]) -> pd.DataFrame:
 def _join(one: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
     """Rows that are named alike, such as two windings to one bus, are paired in their order."""
     names = [column for column in one if column in other]
+    if one[names].equals(other[names]):
+        return pd.concat([one, other.drop(columns=names)], axis=1)
     one, other = (
         part.assign(turn=part.groupby(names, dropna=False).cumcount()) for part in (one, other)
     )

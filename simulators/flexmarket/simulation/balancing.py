@@ -13,7 +13,15 @@ from flexmarket.horizon import TRIP
 from flexmarket.markets.market import Conditions, Market, Tables
 from flexmarket.protocol.bidding import Awarded
 from flexmarket.protocol.quantities import Prices, Totals
-from flexmarket.protocol.signals import Draw, DrawAhead, Drawn, Exchange, Peek, Statement
+from flexmarket.protocol.signals import (
+    Draw,
+    DrawAhead,
+    Drawn,
+    EventEffect,
+    Exchange,
+    Peek,
+    Statement,
+)
 from flexmarket.simulation.accounts import Accounts
 from flexmarket.simulation.event_log import EventLog
 from flexmarket.simulation.forecast import Forecast
@@ -43,17 +51,25 @@ class Balancing:
             for indices in (self.planners, self._bidders)
         )
         self._connections = self._planning.connections + self._bidding.connections
+        self._fleets = [each.fleet for each in self._planning.participants]
         self.unsolved: Tables = {}
         """The tables of a slot that had no feasible solution."""
         self._drawn_ahead: dict[int, list[Drawn]] = {}
         """By slot: what the devices have drawn, and the generators have yet to meet."""
+        self._events_ahead: dict[int, list[list[EventEffect]]] = {}
+        """By slot: what has befallen the devices, where the generators have met them already."""
+
+    def note_events_ahead(self, slot: int, log: EventLog) -> None:
+        """For a slot that was carried out together with others."""
+        if events := self._events_ahead.pop(slot, None):
+            log.note_devices(self._fleets, events)
 
     def run(
         self, slot: int, plan: PlanInForce, forecast: Forecast, accounts: Accounts, log: EventLog
     ) -> Exchange[Outturn | None]:
         """Returns None if generators and the grid cannot meet what is drawn.
 
-        Where nothing can disturb the plan, it returns all slots up to the next clearing.
+        Where nothing befalls generators or the grid, it returns several slots.
         """
         slots = forecast.horizon.quiet_slots(slot)
         if slots > 1 and plan.draws_ahead and not self._bidders and not self._drawn_ahead:
@@ -93,7 +109,7 @@ class Balancing:
             self._add_bidding(outturn, price, awards, accounts, log)
         lost_mw = dict(zip(call.tripping, call.lost_mw, strict=True)) if call else {}
         log.note_elements(lost_mw, float(forecast.shortfall_mw(slot).sum()))
-        log.note_devices([each.fleet for each in self._planning.participants], drawn)
+        log.note_devices(self._fleets, [each.events for each in drawn])
 
         prices = [Prices(np.array([each.price]), planned_prices[-1]) for each in signals]
         prices += [Prices.for_energy([price])] * len(awards)
@@ -118,6 +134,7 @@ class Balancing:
             actual = replace(actual, reference_prices=planned_prices)
             real = Redispatch.of(self._whole_run, actual, self._connections, drawn)
             if not any(real.shortage):
+                self._events_ahead = {slot + n: [x.events[n] for x in drawn] for n in range(slots)}
                 return replace(_outturn(real, plan, drawn, slot), totals=drawn, prices=prices)
         self._drawn_ahead = {slot + n: [x.one_slot(n) for x in drawn] for n in range(slots)}
         return None

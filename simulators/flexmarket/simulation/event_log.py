@@ -8,7 +8,7 @@ import numpy as np
 
 from flexmarket.arrays import Columns
 from flexmarket.horizon import MESSAGES, OUTAGE, SHORTFALL, TRIP, Calendar
-from flexmarket.protocol.signals import Drawn
+from flexmarket.protocol.signals import EventEffect
 
 
 class EventLog:
@@ -40,9 +40,9 @@ class EventLog:
             if delay := self._calendar.delay(self._slot, fleet):
                 self.note("message-lost" if np.isinf(delay) else MESSAGES, fleet)
 
-    def note_devices(self, fleets: Sequence[str], answers: Sequence[Drawn]) -> None:
-        for fleet, answer in zip(fleets, answers, strict=True):
-            for each in answer.events:
+    def note_devices(self, fleets: Sequence[str], events: Sequence[list[EventEffect]]) -> None:
+        for fleet, own in zip(fleets, events, strict=True):
+            for each in own:
                 if each.devices:
                     self.note(each.kind, fleet, each.devices, each.energy_kwh)
 

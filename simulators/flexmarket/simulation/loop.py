@@ -71,6 +71,7 @@ class Simulation:
                 outturn = yield from self._balancing.run(
                     slot, self._plan, self._forecast, accounts, log
                 )
+            self._balancing.note_events_ahead(slot, log)
             rows["events"], self.unsolved = log.columns, self._balancing.unsolved
         if outturn is not None:
             accounts.add_outturn(outturn)

@@ -210,14 +210,22 @@ def _slot_blocks(
     while first < len(variables):
         size, row, cell = sizes[slot[first]], first_row[slot[first]], first_cell[slot[first]]
         end, total = first, 0.0
+        if group[first] < 0:
+            weight, kind = scaling[variables[first]], _Index(variable_kind[first])
+            for one in range(size):
+                columns[0, one] = p = effects[kind, _Index(kinds[_Index(row + one)])]
+                for k in range(one + 1 if p else 0):
+                    blocks[_Index(cell + one * size + k)] += weight * p * columns[0, k]
+            first += 1
+            continue
         for k in range(size):
             mean[k] = 0.0
-        while group[first] >= 0 and end < len(variables) and group[end] == group[first]:
+        while end < len(variables) and group[end] == group[first]:
             weight, kind = scaling[variables[end]], _Index(variable_kind[end])
             for k in range(size):
                 mean[k] += weight * effects[kind, _Index(kinds[_Index(row + k)])]
             end, total = end + 1, total + weight
-        share, end = 1 / total if total else 0.0, max(end, first + 1)
+        share = 1 / total
         # The loops are short, so four columns at a time cost little more than one.
         for four in range(first, end, 4):
             for n in range(4):
