@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 FLEETS = {"evs-2": 6150, "evs-3": 6150, "evs-4": 8200, "batteries": 17300}
 PGLIB = Path(os.environ.get("PGLIB", Path(__file__).parents[2] / "shared/data/grids"))
+SCRATCH, FEEDER_BUSES = tempfile.TemporaryDirectory(), (330, 3300)
 EVS = {
     "kind": "ev",
     "bus": "loads",
@@ -133,6 +134,16 @@ def feeders(count):
     )
 
 
+def long_feeder(buses):
+    """One radial feeder with an EV at each bus. Length and load are the same at any size."""
+    scale = 1000 / buses
+    evs = EVS | {"name": "evs", "count": buses, "power_kw": 11 * scale}
+    evs["energy_kwh"] = {"mean": 30 * scale, "sd": scale}
+    overrides = {"time.slots": 24, "time.slot_minutes": 60, "market.gap": 1e-4, "fleet": [evs]}
+    overrides |= {"grid.case": str(Path(SCRATCH.name, f"{buses}.json")), "demand.peak_mw": 4}
+    return Command(f"one feeder with {buses:,} buses", "feeder-33", overrides)
+
+
 LOSSES = {
     "fleet.batteries.charge_efficiency": {"low": 0.88, "high": 0.98},
     "fleet.batteries.discharge_efficiency": {"low": 0.88, "high": 0.98},
@@ -209,7 +220,13 @@ GROUPS = {
         town(),
         *BUSES[3:],
     ],
-    "tenfold": [receding(36), in_advance(36), feeders(6), feeders(60)],
+    "tenfold": [
+        receding(36),
+        in_advance(36),
+        feeders(6),
+        feeders(60),
+        *map(long_feeder, FEEDER_BUSES),
+    ],
     "kinds": [heat_and_v2g(60_000), heat_and_v2g(600_000)],
     "meters": [
         homes(1000),
@@ -286,12 +303,20 @@ def peak_gb(usage):
     return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
+def write_feeders():
+    script = Path(__file__).with_name("long_feeder.py")
+    subprocess.run([sys.executable, script, SCRATCH.name, *map(str, FEEDER_BUSES)], check=True)
+
+
 def compile_kernels():
     few = {"fleet.0.count": 100}
     for scenario, overrides in (
         ("pjm5", resized(100) | {"market.compare": ["swaps"], "market.gap": 1e-2}),
         ("pjm5", resized(100) | LOSSES),
         ("two-million-evs", few),
+        ("bidders-300", {"market.behaviour": "strategic"}),
+        ("hot-day", {}),
+        ("street", {}),
         ("cold-day", heat_and_v2g(100).overrides),
         ("pjm5-week", {"time.slots": 24, "event": []}),
         ("two-million-evs", in_advance(7).overrides),

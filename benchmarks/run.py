@@ -13,7 +13,7 @@ from pathlib import Path
 from time import perf_counter
 
 import rts_gmlc
-from commands import GROUPS, compile_kernels, measure
+from commands import GROUPS, compile_kernels, measure, write_feeders
 
 HERE = Path(__file__).parent
 PATIENCE_S = 600
@@ -153,6 +153,7 @@ def main(parts):
     if unknown := set(parts) - set(PARTS):
         sys.exit(f"There is no part {', '.join(unknown)}; choose from {', '.join(PARTS)}.")
     compile_kernels()
+    write_feeders()
     yardstick_s, our_s, difference = json.loads(script("yardstick.py").communicate()[0])
     print(f"{os.cpu_count()} cores of {processor()}, Python {platform.python_version()}")
     print(

@@ -1,6 +1,7 @@
 """A long window gives the same in periods as in one piece."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import flexmarket
@@ -82,6 +83,17 @@ def test_appliances_in_periods_keep_their_proof(in_periods):
     assert split.summary["total_cost"] == pytest.approx(whole.summary["total_cost"], rel=gap)
     assert split.devices.energy_mwh.to_numpy() == pytest.approx(whole.devices.energy_mwh)
     assert_schedules_add_up(split)
+
+
+@pytest.mark.parametrize("name", ["plain", "two-way"])
+def test_the_tables_of_schedules_and_states_are_those_of_the_whole_window(name, in_periods):
+    scenario = week(FLEETS[name], coordination="time-greedy")
+    whole = flexmarket.run(scenario, schedules=True)
+    made = in_periods()
+    split = flexmarket.run(scenario, schedules=True)
+    assert made and ("states" in whole.tables) == (name == "two-way")
+    for table in whole.tables.keys() & {"schedules", "states", "sample_schedules"}:
+        pd.testing.assert_frame_equal(split.tables[table], whole.tables[table], obj=table)
 
 
 def assert_schedules_add_up(results):

@@ -38,6 +38,20 @@ def test_best_response_matches_a_linear_program(draw, seed):
 
 
 @pytest.mark.parametrize("draw", [random_evs, random_batteries])
+@pytest.mark.parametrize("seed", range(25))
+def test_the_sum_of_the_classes_is_that_of_their_simulated_schedules(draw, seed):
+    rng = np.random.default_rng(seed)
+    slots = int(rng.integers(1, 30))
+    classes = aggregator_of(draw(rng, slots, 0.5)[1]).responses.classes
+    prices = random_prices(rng, slots)
+    # Rounded prices have ties.
+    for each in (prices, Prices(prices.price.round(-1), prices.reserve_price.round(-1))):
+        found, expected = classes.flexible(each), classes.priced(each).totals
+        for name in ("power_mw", "reserve_mw", "discomfort"):
+            assert getattr(found, name) == pytest.approx(getattr(expected, name), abs=1e-9)
+
+
+@pytest.mark.parametrize("draw", [random_evs, random_batteries])
 @pytest.mark.parametrize("seed", range(10))
 def test_swaps_at_fixed_prices_lower_each_bill_to_the_least(draw, seed):
     rng = np.random.default_rng(seed)

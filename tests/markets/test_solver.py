@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 
-from flexmarket.markets.solver import Program, answer_columns, interior_point, regions, sparse
+import flexmarket
+from flexmarket.markets.opf import Opf
+from flexmarket.markets.solver import Program, interior_point, products, regions, sparse
 from flexmarket.markets.solver.normal_equations import ByAnswers, ByRows
+from flexmarket.markets.solver.program import Found
 from flexmarket.markets.solver.starts import Start
 
 
@@ -83,6 +86,30 @@ def test_it_finds_clarabels_optimum_region_by_region(seed, shared, monkeypatch):
 def test_the_factored_product_is_that_of_the_matrix(form):
     answers = form.answers
     scaling = np.random.default_rng(0).random(len(answers))
-    expected = answer_columns.gram(answers.centred(answers.matrix, scaling))
+    expected = products.gram(answers.centred(answers.matrix, scaling))
     answers._flops_by_way = 1.0, 0.0
     assert np.tril(answers.product(scaling)) == pytest.approx(np.tril(expected), abs=1e-9)
+
+
+@pytest.mark.parametrize("error", [0.0, 0.1, 10.0])
+@pytest.mark.parametrize("seed", range(6))
+def test_it_finds_clarabels_optimum_from_a_guess(seed, error):
+    """The guess is the optimum, more or less spoilt. A bad one may fail, but not mislead."""
+    form, rng = random_program(seed, participants=[1, 3, 30][seed % 3]), np.random.default_rng(seed)
+    x, duals, cap_duals, _ = sparse.solve(form)
+    x = np.clip(x * (1 + error * rng.normal(size=len(x))), form.lower, form.upper)
+    guess = Found(x, duals + error * rng.normal(size=len(duals)), cap_duals)
+    form = form._replace(guess=guess)
+    if error < 1 or interior_point.solve(form, ByRows(form), 0.0, Start.WARM):
+        assert_agrees_with_clarabel(form, ByRows(form), Start.WARM)
+
+
+def test_a_round_that_starts_from_the_last_one_takes_fewer_steps(monkeypatch):
+    steps, advance = [], interior_point._advance
+    monkeypatch.setattr(interior_point, "_advance", lambda *x: steps.append(1) or advance(*x))
+    overrides = {"market.compare": []}
+    warm, warm_steps = flexmarket.run("pjm5", overrides=overrides).summary, len(steps)
+    monkeypatch.setattr(Opf, "_guess", lambda *_: None)
+    cold = flexmarket.run("pjm5", overrides=overrides).summary
+    assert warm["total_cost"] == pytest.approx(cold["total_cost"], rel=1e-6)
+    assert warm_steps < 0.75 * (len(steps) - warm_steps)

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from flexmarket.aggregators.chunks import rows_per_chunk
+from flexmarket.aggregators.periods import ByPeriod, Period
 from flexmarket.aggregators.responses import Schedules
 from flexmarket.arrays import Columns, Floats, Ints
 from flexmarket.devices import DeviceKind
 from flexmarket.devices.tasks import Tasks
 from flexmarket.protocol.quantities import Prices
+
+CHUNKS_IN_PERIODS = 8
 
 
 @dataclass(frozen=True)
@@ -41,27 +45,46 @@ class Delivery:
         self, kind: DeviceKind, below: int | None = None
     ) -> Iterator[tuple[str, Columns]]:
         """Schedules and states with their tables' names, of all devices or those `below` one."""
-        tasks = self.tasks
+        tasks, (row, slot, fixed_kw) = self.tasks, self.tasks.fixed
+        owner = tasks.device[row]
         for rows in self.runs_of_devices(below):
-            own, (row, slot, fixed_kw) = tasks.take(rows), tasks.fixed
-            course = kind.simulate(own, self.schedules(rows), self.reserve_call)
-            power_kw, order, here = course.power_kw.copy(), np.argsort(rows), np.isin(row, rows)
-            power_kw[order[np.searchsorted(rows[order], row[here])], slot[here]] += fixed_kw[here]
-            devices, first_rows = np.unique(own.device, return_index=True)
-            power_kw = np.add.reduceat(power_kw, first_rows)
+            devices, states = np.unique(tasks.device[rows]), dict[str, Floats]()
+            power_kw = np.zeros((len(devices), tasks.window.slots))
+            for own, slots, planned_kw in self._pieces(kind, rows):
+                course = kind.simulate(own, planned_kw, self.reserve_call)
+                present, firsts = np.unique(own.device, return_index=True)
+                cells = np.searchsorted(devices, present), slots
+                power_kw[cells] += np.add.reduceat(course.power_kw, firsts)
+                for name, values in kind.states(own, course).items():
+                    if name not in states:
+                        states[name] = np.full(power_kw.shape, np.nan)
+                    found = np.fmax.reduceat(values, firsts)
+                    states[name][cells] = np.fmax(states[name][cells], found)
+            here = (devices[0] <= owner) & (owner <= devices[-1])
+            np.add.at(power_kw, (np.searchsorted(devices, owner[here]), slot[here]), fixed_kw[here])
             yield "schedules", self.cells(devices, power_kw != 0, power_kw=power_kw)
-            for name, values in kind.states(own, course).items():
-                values = np.fmax.reduceat(values, first_rows)
-                cells = self.cells(devices, ~np.isnan(values), **{name: values})
-                yield from ((table, cells) for table in kind.state_tables)
+            for name, values in states.items():
+                columns = self.cells(devices, ~np.isnan(values), **{name: values})
+                yield from ((table, columns) for table in kind.state_tables)
 
     def runs_of_devices(self, below: int | None = None) -> Iterator[Ints]:
         """The rows in the order of their devices, in chunks that never part a device's stays."""
-        device = self.tasks.device
+        device, step = self.tasks.device, rows_per_chunk(self.tasks)
+        if isinstance(self.schedules, ByPeriod):
+            # A row then has only its period's slots, and each period should get enough rows.
+            step *= CHUNKS_IN_PERIODS * len(self.schedules.periods)
         rows = np.arange(len(device)) if below is None else np.flatnonzero(device < below)
         rows = rows[np.argsort(device[rows], kind="stable")]
-        edges = np.searchsorted(device[rows], device[rows[:: rows_per_chunk(self.tasks)]])
-        yield from np.split(rows, np.unique(edges))[1:]
+        edges = np.searchsorted(device[rows], device[rows[::step]]).tolist()
+        yield from (rows[a:b] for a, b in pairwise([*dict.fromkeys(edges), len(rows)]))
+
+    def _pieces(self, kind: DeviceKind, rows: Ints) -> Iterator[tuple[Tasks, slice, Floats]]:
+        """These rows in their own periods, with those periods' slots and the planned power."""
+        if not isinstance(self.schedules, ByPeriod):
+            yield self.tasks.take(rows), slice(None), self.schedules(rows)
+            return
+        for positions, slots, planned_kw in self.schedules.pieces(rows):
+            yield Period(rows[positions], slots).tasks(kind, self.tasks), slots, planned_kw
 
     def cells(self, devices: Ints, wanted: np.ndarray, **matrices: Floats) -> Columns:
         """The wanted cells of devices × slots, in long form."""

@@ -6,7 +6,7 @@ would give, and the work grows with the slots and not with their square.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ import numpy as np
 from flexmarket.aggregators.bills import Invoice
 from flexmarket.arrays import Floats, Ints
 from flexmarket.devices import DeviceKind
-from flexmarket.devices.tasks import Tasks
+from flexmarket.devices.tasks import RowChoice, Tasks
 from flexmarket.protocol.quantities import Metering, Prices, Rule, Totals
 
 # A period holds the stays that begin within so many usual stays' lengths, and so many slots.
@@ -42,6 +42,32 @@ class Period(NamedTuple):
 
     def rule(self, rule: Rule) -> Rule:
         return self.prices(rule) if isinstance(rule, Prices) else rule
+
+
+class ByPeriod:
+    """`Schedules` of a whole window, of which each period holds those of its own rows."""
+
+    def __init__(
+        self, periods: Sequence[Period], parts: Sequence[Callable[[Ints], Floats]], slots: int
+    ) -> None:
+        self.periods, self._parts, self._slots = periods, parts, slots
+        numbers = (np.full(len(each.rows), n) for n, each in enumerate(periods))
+        self._period_of = by_row(periods, numbers).astype(np.int32)
+
+    def __call__(self, rows: RowChoice) -> Floats:
+        wanted = np.arange(*rows.indices(len(self._period_of))) if isinstance(rows, slice) else rows
+        power_kw = np.zeros((len(wanted), self._slots))
+        for positions, slots, part_kw in self.pieces(wanted):
+            power_kw[positions, slots] = part_kw
+        return power_kw
+
+    def pieces(self, rows: Ints) -> Iterator[tuple[Ints, slice, Floats]]:
+        """Period by period: the positions of its own among these rows, its slots, their power."""
+        order = np.argsort(period_of := self._period_of[rows], kind="stable")
+        numbers, firsts = np.unique(period_of[order], return_index=True)
+        for n, positions in zip(numbers, np.split(order, firsts)[1:], strict=True):
+            own = np.searchsorted(self.periods[n].rows, rows[positions])
+            yield positions, self.periods[n].slots, self._parts[n](own)
 
 
 def periods_of(kind: DeviceKind, tasks: Tasks) -> list[Period]:

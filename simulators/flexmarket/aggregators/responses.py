@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -69,7 +69,8 @@ class DeviceClasses:
         return self.kind.mix(tasks, each, weights)
 
 
-class ByClass(NamedTuple):
+@dataclass(frozen=True)
+class ByClass:
     """`Schedules` that are weighted sums of the classes' schedules."""
 
     power_kw: Floats
@@ -83,8 +84,14 @@ class ByClass(NamedTuple):
 def first_slots(schedules: Schedules, slots: int) -> Schedules:
     """The same schedules, cut short."""
     if isinstance(schedules, ByClass):
-        return schedules._replace(power_kw=schedules.power_kw[:, :slots].copy())
+        return replace(schedules, power_kw=schedules.power_kw[:, :slots].copy())
     return lambda rows: schedules(rows)[:, :slots]
+
+
+class _Least(NamedTuple):
+    prices: Prices
+    bills: Floats
+    totals: Totals
 
 
 class Responses:
@@ -92,7 +99,7 @@ class Responses:
 
     def __init__(self, kind: DeviceKind, tasks: Tasks, may_split: bool = True) -> None:
         self._kind, self.tasks = kind, tasks
-        self._least: tuple[Prices, Floats] | None = None
+        self._least: _Least | None = None
         self.periods = periods_of(kind, tasks) if may_split else []
 
     @cached_property
@@ -125,11 +132,16 @@ class Responses:
 
     def quote(self, rule: Rule) -> Totals:
         """The sum of all devices' schedules under a rule."""
-        if not self.periods:
+        if self.periods:
+            each = zip(self.periods, self.of_periods, strict=True)
+            parts = [own.quote(period.rule(rule)) for period, own in each]
+            return joined_totals(self.periods, parts, fixed_totals(self.tasks))
+        if self.has_classes or not isinstance(rule, Prices):
             return self.classes.quote(rule)
-        each = zip(self.periods, self.of_periods, strict=True)
-        parts = [own.quote(period.rule(rule)) for period, own in each]
-        return joined_totals(self.periods, parts, fixed_totals(self.tasks))
+        # Every row has to be solved, which also gives its least bill.
+        self.least_bills(rule)
+        assert self._least is not None
+        return self._least.totals + self.classes.fixed
 
     def schedules(self, rules: Sequence[Rule], weights: Floats) -> Schedules:
         """Each device runs this mix of the schedules that the rules give it."""
@@ -153,12 +165,13 @@ class Responses:
         if self.periods:
             each = zip(self.periods, self.of_periods, strict=True)
             return by_row(self.periods, (own.least_bills(x.prices(prices)) for x, own in each))
-        if self._least is None or self._least[0] != prices:
-            bills = self.classes.priced(prices).bills
+        if self._least is None or self._least.prices != prices:
+            found = self.classes.priced(prices)
+            bills = found.bills
             if self._members is not None:
                 bills = _weighted(bills[:, None], *self._members[1:3])[:, 0]
-            self._least = prices, bills
-        return self._least[1]
+            self._least = _Least(prices, bills, found.totals)
+        return self._least.bills
 
 
 @njit(cache=True, nogil=True)

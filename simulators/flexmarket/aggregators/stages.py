@@ -169,18 +169,19 @@ class Stages:
 
     def _reopen_worst(self, signal: Commit) -> bool:
         """It gives up when that no longer helps: whole answers can leave a regret that stays."""
-        if self._open is None or len(self._regrets) >= MOST_REOPENINGS:
+        allowed = signal.allowed_regret
+        if allowed is None or self._open is None or len(self._regrets) >= MOST_REOPENINGS:
             return False
         rows = np.delete(np.arange(len(self._tasks)), self._open)
         regrets = (
             self._invoice(rows, signal.prices).bills - self._whole.least_bills(signal.prices)[rows]
         )
         total = float(regrets.sum())
-        if total <= signal.allowed_regret or (self._regrets and total > 0.8 * self._regrets[-1]):
+        if total <= allowed or (self._regrets and total > 0.8 * self._regrets[-1]):
             return False
         self._regrets.append(total)
         order = np.argsort(-regrets, kind="stable")
-        count = np.searchsorted(np.cumsum(regrets[order]), total - signal.allowed_regret / 4) + 1
+        count = np.searchsorted(np.cumsum(regrets[order]), total - allowed / 4) + 1
         worst = np.sort(rows[order[:count]])
         self._add_fixed(worst, -1.0)
         self._reopen(np.random.default_rng(len(worst)).permutation(np.r_[worst, self._open]))

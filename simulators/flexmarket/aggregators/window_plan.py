@@ -5,15 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from flexmarket.aggregators.bills import Invoice, fixed_totals
-from flexmarket.aggregators.periods import by_row, joined_invoice, joined_totals
+from flexmarket.aggregators.periods import ByPeriod, joined_invoice, joined_totals
 from flexmarket.aggregators.responses import Responses, Schedules
 from flexmarket.aggregators.stages import Stages
 from flexmarket.arrays import Floats
 from flexmarket.devices import DeviceKind
-from flexmarket.devices.tasks import RowChoice, Tasks
+from flexmarket.devices.tasks import Tasks
 from flexmarket.protocol.quantities import Prices, Rule, Totals
 from flexmarket.protocol.signals import Commit
 
@@ -47,7 +45,8 @@ class PlanInPeriods:
     def commit(self, signal: Commit) -> bool:
         has_changed = False
         for period, plan in zip(self._periods, self._plans, strict=True):
-            allowed = signal.allowed_regret * len(period.rows) / len(self._tasks)
+            share = len(period.rows) / len(self._tasks)
+            allowed = signal.allowed_regret and share * signal.allowed_regret
             rules, prices = list(map(period.rule, signal.rules)), period.prices(signal.prices)
             has_changed |= plan.commit(
                 replace(signal, rules=rules, prices=prices, allowed_regret=allowed)
@@ -57,23 +56,15 @@ class PlanInPeriods:
     def settle(
         self, rules: Sequence[Rule], weights: Floats, prices: Prices, bill: Billing
     ) -> tuple[Schedules, Invoice]:
-        periods, slots = self._periods, self._tasks.window.slots
+        periods = self._periods
         parts = [
             plan.settle(list(map(period.rule, rules)), weights, period.prices(prices), bill)
             for period, plan in zip(periods, self._plans, strict=True)
         ]
         schedules, invoices = zip(*parts, strict=True)
-        period_of = by_row(periods, (np.full(len(x.rows), n) for n, x in enumerate(periods)))
-
-        def whole(rows: RowChoice) -> Floats:
-            wanted = np.arange(*rows.indices(len(period_of))) if isinstance(rows, slice) else rows
-            power_kw, period = np.zeros((len(wanted), slots)), period_of[wanted].astype(int)
-            for n in np.unique(period):
-                own = np.searchsorted(periods[n].rows, wanted[period == n])
-                power_kw[period == n, periods[n].slots] = schedules[n](own)
-            return power_kw
-
-        return whole, joined_invoice(periods, invoices, fixed_totals(self._tasks.take(slice(0))))
+        nothing = fixed_totals(self._tasks.take(slice(0)))
+        whole = ByPeriod(periods, schedules, self._tasks.window.slots)
+        return whole, joined_invoice(periods, invoices, nothing)
 
 
 def window_plan(kind: DeviceKind, responses: Responses) -> WindowPlan | PlanInPeriods:

@@ -143,9 +143,14 @@ class Equilibrium(Scheme):
 
 
 def _first_answers(negotiation: Negotiation) -> Exchange[Pools]:
-    """Flat schedules are the likeliest to be feasible, so the first prices are already sensible."""
+    """Flat schedules are the likeliest to be feasible, so the first prices are already sensible.
+
+    Where the prices are given, only the answer to those matters.
+    """
     pools: Pools = [[] for _ in negotiation.participants]
     rounds = [[FLAT] * len(pools), *negotiation.earlier_rules]
+    if (given := negotiation.market.given_prices) is not None:
+        rounds = [[given] * len(pools)]
     for rules, quoted in zip(rounds, (yield from negotiation.quote_each(rounds)), strict=True):
         add_answers(pools, rules, quoted)
     if any(has_own_price := [pool[0].totals.has_own_price for pool in pools]):
@@ -182,7 +187,8 @@ def _commit(
 ) -> Exchange[bool]:
     """Have provisional participants fix more of their devices. Says if any has new answers.
 
-    The share of the gap that the rounds leave unused is shared among them, by their turnovers.
+    Once all are fixed, they may open some again if the real gap is too wide. The share of the gap
+    that the rounds leave unused is then shared among them, by their turnovers.
     """
     provisional = [
         n
@@ -191,15 +197,26 @@ def _commit(
     ]
     if not provisional:
         return False
-    options, turnovers = negotiation.options, np.array(negotiation.turnovers(clearing, best))
-    by_turnover = options.gap * clearing.cost_scale / max(turnovers[provisional].sum(), 1e-300)
-    allowed = (1 - OPEN_SHARE_OF_GAP) * min(by_turnover, options.fleet_gap) * turnovers
-    prices = negotiation.prices_of(clearing)
-    signals = {n: Commit(*mixes[n], prices[n], float(allowed[n])) for n in provisional}
-    changed = yield from negotiation.commit(signals)
+    options, prices = negotiation.options, negotiation.prices_of(clearing)
+    changed = yield from negotiation.commit({n: Commit(*mixes[n], prices[n]) for n in provisional})
+    if not changed and not (yield from _is_proved(negotiation, clearing)):
+        turnovers = np.array(negotiation.turnovers(clearing, best))
+        by_turnover = options.gap * clearing.cost_scale / max(turnovers[provisional].sum(), 1e-300)
+        allowed = (1 - OPEN_SHARE_OF_GAP) * min(by_turnover, options.fleet_gap) * turnovers
+        signals = {n: Commit(*mixes[n], prices[n], float(allowed[n])) for n in provisional}
+        changed = yield from negotiation.commit(signals)
     for index, quotes in changed.items():
         pools[index] = list(map(Answer, mixes[index].rules, quotes))
     return bool(changed)
+
+
+def _is_proved(negotiation: Negotiation, clearing: Clearing) -> Exchange[bool]:
+    """Whether both gaps hold against the best response of every device."""
+    options, best = negotiation.options, (yield from negotiation.exact_responses(clearing))
+    return (
+        gap_of(negotiation.regret(clearing, best), clearing.cost_scale) <= options.gap
+        and negotiation.largest_fleet_gap(clearing, best) <= options.fleet_gap
+    )
 
 
 def _free_the_tiny(negotiation: Negotiation, agreement: Agreement) -> Exchange[Agreement]:

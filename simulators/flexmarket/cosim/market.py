@@ -84,8 +84,10 @@ class MarketSimulator(SlotSimulator):
         )
 
     @cached_property
-    def _buses(self) -> list[int]:
-        return list(self.builder.checked(lambda: self.builder.new_market()).bus_numbers.tolist())
+    def _buses(self) -> dict[int, int]:
+        """Each bus number's position."""
+        numbers = self.builder.checked(lambda: self.builder.new_market()).bus_numbers
+        return {number: position for position, number in enumerate(numbers.tolist())}
 
     def create_entity(self, model: str, params: Json) -> CreateResult:
         if model == "Market":
@@ -95,7 +97,7 @@ class MarketSimulator(SlotSimulator):
             eid = f"Injection-{len(self._injections)}"
             bus = self._bus_of(f"{self.sid}.{eid}", params)
             step_s = forecast_step_s(params, f"{self.sid}.{eid}")
-            self._injections[eid] = Injection(bus, self._buses.index(bus), step_s)
+            self._injections[eid] = Injection(bus, self._buses[bus], step_s)
             return {"eid": eid, "type": model, "extra_info": {"bus": bus}}
         return {"eid": self._admit(params), "type": model}
 
@@ -172,10 +174,10 @@ class MarketSimulator(SlotSimulator):
         )
 
     def _bus_of(self, what: str, params: Json) -> int:
-        bus = params.get("bus", self._buses[0] if len(self._buses) == 1 else None)
-        if bus not in self._buses:
+        bus = params.get("bus", next(iter(self._buses)) if len(self._buses) == 1 else None)
+        if not is_number(bus) or bus not in self._buses:
             problem = "give it a `bus`" if bus is None else f"bus {bus!r} is not a bus of the grid"
-            raise InputError(f"{what}: {problem}; {name_buses(self._buses)}")
+            raise InputError(f"{what}: {problem}; {name_buses(list(self._buses))}")
         return int(bus)
 
     def _admit(self, params: Json) -> str:
@@ -188,7 +190,7 @@ class MarketSimulator(SlotSimulator):
             self._timeouts_s[source.partition(".")[0]] = None if ours else params.get("timeout_s")
         eid = f"Participant-{len(self._participants)}"
         self._index_of[eid] = len(self._participants)
-        connection = Connection(self._buses.index(endpoint.bus), mvar_per_mw)
+        connection = Connection(self._buses[endpoint.bus], mvar_per_mw)
         self._participants.append(Participant(fleet, connection))
         return eid
 

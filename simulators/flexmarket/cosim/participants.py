@@ -63,17 +63,19 @@ class Participants:
         self._slots = timeline.slots
         """Of the plan that is being made."""
         self.endpoints: list[Endpoint] = []
+        self._admitted: dict[object, Endpoint] = {}
+        """By source, and by fleet and bus."""
 
     def admit(self, new: Endpoint) -> None:
         """Add a participant. Raises InputError if it is there already, or cannot take part."""
-        for old in self.endpoints:
-            same_entity = new.source is not None and new.source == old.source
-            same_place = (new.fleet, new.bus) == (old.fleet, old.bus)
-            if same_entity or (same_place and not self._is_split(new.fleet)):
-                raise InputError(
-                    f"{new} is connected twice: the market has {old} already. Pass each fleet to "
-                    "connect_fleets once, and give different fleets different names."
-                )
+        old = self._admitted.get(new.source)
+        if not self._is_split(new.fleet):
+            old = old or self._admitted.get((new.fleet, new.bus))
+        if old is not None:
+            raise InputError(
+                f"{new} is connected twice: the market has {old} already. Pass each fleet to "
+                "connect_fleets once, and give different fleets different names."
+            )
         for name, coordination in () if new.is_ours else self._coordinations.items():
             if coordination.needs_single_devices:
                 raise InputError(
@@ -84,6 +86,7 @@ class Participants:
             shape = self._timeline.slot_hours, self._timeline.slots
             new.external = {name: ExternalAggregator(*shape) for name in (None, *self._compared)}
         self.endpoints.append(new)
+        self._admitted |= {key: new for key in (new.source, (new.fleet, new.bus)) if key}
 
     def hold(self, exchange: Exchange[T], slot: int, compared: str | None) -> WireExchange[T]:
         """One coordination's conversation in one slot."""

@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 import pandapower as pp
 from pandapower.pypower.dSbus_dV import dSbus_dV
-from pandapower.pypower.idx_brch import F_BUS, T_BUS
+from pandapower.pypower.idx_brch import BR_R, F_BUS, T_BUS
 from pandapower.pypower.idx_bus import BASE_KV, VA, VM
 from pandapower.pypower.makeYbus import makeYbus
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.sparse.linalg import SuperLU, splu
 
 from flexmarket.arrays import Floats, Ints, Mask
@@ -25,7 +25,6 @@ from flexmarket.grid.quiet import quietly
 
 _AGREEMENT_PU = 1e-6
 _MOST_STEPS = 60
-_SOLVES_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
@@ -109,20 +108,17 @@ class AcFlow:
         rise_pu[unheld] = self._jacobian.solve(np.vstack(given))[len(free) :] / self._base_mva
         return np.asarray(rise_pu[self._node])
 
-    def steepest_pu_per_mw(self) -> Floats:
-        """The largest slope in each bus's row. Areas that only a slack joins share their solves."""
-        unheld, area = self._matrices["pq"], self._areas(self._matrices["ref"])
-        order = np.argsort(area[unheld], kind="stable")
-        turn = np.empty(len(unheld), np.int64)
-        turn[order] = np.arange(len(order)) - np.searchsorted(*[area[unheld][order]] * 2)
-        steepest = np.zeros(len(area))
-        for first in range(0, turn.max(initial=-1) + 1, _SOLVES_AT_ONCE):
-            per_mw = self._slopes(turn[:, None] == first + np.arange(_SOLVES_AT_ONCE))[0]
-            by_area = np.zeros((area.max() + 1, _SOLVES_AT_ONCE))
-            np.maximum.at(by_area, area[self._node], np.abs(per_mw.T))
-            here = (first <= turn) & (turn < first + _SOLVES_AT_ONCE)
-            steepest[unheld[here]] = by_area[area[unheld[here]], turn[here] - first]
-        return np.asarray(steepest[self._node])
+    def own_pu_per_mw(self) -> Floats:
+        """About how far a MW at each bus moves its own voltage: the resistance from its slack.
+
+        No other bus moves it much further. Where lines form a ring, this is an upper bound.
+        """
+        ends = np.sort(self._end_nodes, axis=0)
+        resistance_pu = np.abs(self._matrices["branch"][:, BR_R].real) + 1e-18
+        graph = sparse.csr_array((1 / resistance_pu, tuple(ends)), self._admittance.shape)
+        graph = sparse.csr_matrix((1 / graph.data, graph.indices, graph.indptr), graph.shape)
+        path_pu = dijkstra(graph, directed=False, indices=self._matrices["ref"], min_only=True)
+        return np.asarray(path_pu[self._node] / self._base_mva)
 
     def laterals(self) -> Ints:
         """A number for each bus, which those on one line out of a substation share."""

@@ -23,14 +23,14 @@ class Voltages:
     def __init__(self, feeders: Sequence[tuple[slice, AcFlow]], no_load_pu: Floats) -> None:
         """Each feeder comes with its span among all buses, and `no_load_pu` has all buses too."""
         self._feeders, self._size = feeders, len(no_load_pu)
-        steepest, lateral = np.zeros(self._size), np.zeros(self._size, np.int64)
+        own, lateral = np.zeros(self._size), np.zeros(self._size, np.int64)
         for span, flow in feeders:
-            steepest[span], lateral[span] = flow.steepest_pu_per_mw(), flow.laterals()
+            own[span], lateral[span] = flow.own_pu_per_mw(), flow.laterals()
             lateral[span] += lateral[: span.start].max(initial=-1) + 1
-        self.buses = np.flatnonzero(steepest > 1e-12)
+        self.buses = np.flatnonzero(own > 1e-12)
         self.no_load_pu = no_load_pu[self.buses]
-        self.pu_per_mw = steepest[self.buses]
-        """The largest slope of each row."""
+        self.pu_per_mw = own[self.buses]
+        """About the largest slope of each row, which is that of its own bus."""
         self.lateral = lateral[self.buses]
         """Voltages on one line out of a substation move together."""
 

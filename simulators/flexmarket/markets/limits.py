@@ -37,8 +37,8 @@ class GridLimits:
 
     The rows are, in this order: each branch's flow forwards, each one's flow backwards, each angle
     limit, each lower voltage limit, each upper one, and the N-1 limits that are known so far. An
-    angle limit counts as a limit on its branch's flow. A voltage counts in MW, as the load at its
-    most sensitive bus that would move it so far. Only `watched` rows × slots enter the program.
+    angle limit counts as a limit on its branch's flow. A voltage counts in MW, as about the load at
+    its own bus that would move it so far. Only `watched` rows × slots enter the program.
     """
 
     def __init__(self, grid: System, slots: int, is_secured: bool) -> None:

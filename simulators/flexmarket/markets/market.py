@@ -133,7 +133,7 @@ class Clearing:
 
     def prices_at(self, connection: Connection) -> Prices:
         price = self.price[connection.bus]
-        if self.reactive_price is not None:
+        if connection.mvar_per_mw and self.reactive_price is not None:
             price = price + connection.mvar_per_mw * self.reactive_price[connection.bus]
         return Prices(price, self.reserve_price)
 
@@ -216,6 +216,8 @@ class Market(ABC):
     buys_reserve = True
     commitment_bound: CommitmentBound | None = None
     """None unless it has chosen which units are on."""
+    given_prices: Prices | None = None
+    """Those of a market in which demand moves no price."""
 
     def describe(self) -> list[str]:
         """Lines for `flexmarket check`."""

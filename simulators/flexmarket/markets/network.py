@@ -157,7 +157,8 @@ class NetworkProgram:
     def _per_fleet_mw(self, offer: Offer) -> Floats:
         """What a MW that the fleet feeds in adds to each kind of row."""
         bus, mvar_per_mw = offer.connection
-        return np.asarray(self._per_mw[:, bus] + mvar_per_mw * self._per_mvar[:, bus])
+        per_mw = self._per_mw[:, bus]
+        return per_mw + mvar_per_mw * self._per_mvar[:, bus] if mvar_per_mw else per_mw
 
     def _injection(self, drawn: Sequence[Totals], dc_flow_mw: Floats) -> Floats:
         injection = -np.array([self._system.demand.net_mw, self._system.demand.inflexible_mvar])
@@ -165,7 +166,8 @@ class NetworkProgram:
         for offer, totals in zip(self._offers, drawn, strict=True):
             bus, mvar_per_mw = offer.connection
             injection[0, bus] -= totals.power_mw
-            injection[1, bus] -= mvar_per_mw * totals.power_mw
+            if mvar_per_mw:
+                injection[1, bus] -= mvar_per_mw * totals.power_mw
         return injection
 
     def _add_dc_lines(self) -> Ints:

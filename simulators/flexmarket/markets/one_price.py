@@ -161,7 +161,7 @@ class TariffMarket(OnePriceMarket):
 
     def __init__(self, plate: CopperPlate, tariff: Floats) -> None:
         super().__init__(plate)
-        self.tariff = tariff
+        self.tariff, self.given_prices = tariff, Prices.for_energy(tariff)
 
     def over(self, conditions: Conditions) -> TariffMarket:
         return TariffMarket(self.plate_over(conditions), self.tariff[conditions.slots])
@@ -176,6 +176,6 @@ class TariffMarket(OnePriceMarket):
         return [f"prices are {self.tariff.min():,.6g} to {self.tariff.max():,.6g}"]
 
     def best_weights(self, offers: Sequence[Offer]) -> list[Floats]:
-        prices, hours = Prices(self.tariff, 0 * self.tariff), self.timeline.slot_hours
+        prices, hours = Prices.for_energy(self.tariff), self.timeline.slot_hours
         bills = [[each.bill(prices, hours) for each in offer.answers] for offer in offers]
         return [np.eye(len(by_answer))[np.argmin(by_answer)] for by_answer in bills]

@@ -57,15 +57,14 @@ class Opf(NetworkProgram):
         segments, reserves = self._add_generators()
         self._of_generators = slice(first, self._program.variable_kinds)
         self._add_ramps(segments, ramp_mw)
-        for offer in offers:
-            self._add_offer(offer)
+        tables = [self._add_offer(offer) for offer in offers]
         self._add_network()
-        self._program.guess = earlier and self._guess(earlier)
+        self._program.guess = self._guess(earlier) if earlier else None
         self._solution = solution = solve(self._program, tolerance, pays_penalties)
         self.duals, values = self._duals(solution.duals), solution.values
         mixed = iter(solution.weights)
         self.weights = [next(mixed) if len(offer.answers) > 1 else np.ones(1) for offer in offers]
-        self.mixes = [Totals.mix(o.answers, w) for o, w in zip(offers, self.weights, strict=True)]
+        self.mixes = list(map(_mixed, offers, tables, self.weights))
         self.segment_mw, self.reserve_mw = values[segments], np.maximum(values[reserves], 0.0)
         self._read_network(values, self.mixes, self.segment_mw)
 
@@ -140,13 +139,24 @@ class Opf(NetworkProgram):
             variables, signs = np.r_[earlier + 1, earlier], np.r_[sign[link], -sign[link]]
             self._program.links = Links(np.tile(link, 2), variables, signs, most_mw)
 
-    def _add_offer(self, offer: Offer) -> None:
-        if len(offer.answers) > 1:
-            power_mw = np.array([answer.power_mw for answer in offer.answers])
-            reserve_mw = np.array([answer.reserve_mw for answer in offer.answers])
-            discomfort = np.array([answer.discomfort for answer in offer.answers])
-            self._program.mix(
-                (discomfort - discomfort[-1]) / self._system.slot_hours,
-                [power_mw[-1] - power_mw, reserve_mw - reserve_mw[-1]],
-                [self._per_fleet_mw(offer), self._per_reserve[:, 0]],
-            )
+    def _add_offer(self, offer: Offer) -> tuple[Floats, Floats] | None:
+        """Returns its answers' power and reserve as answers × 2 × slots, and their discomfort."""
+        if len(offer.answers) == 1:
+            return None
+        profiles_mw = np.array([(each.power_mw, each.reserve_mw) for each in offer.answers])
+        discomfort = np.array([each.discomfort for each in offer.answers])
+        more_mw = profiles_mw - profiles_mw[-1]
+        self._program.mix(
+            (discomfort - discomfort[-1]) / self._system.slot_hours,
+            more_mw.swapaxes(0, 1),
+            [-self._per_fleet_mw(offer), self._per_reserve[:, 0]],
+        )
+        return profiles_mw, discomfort
+
+
+def _mixed(offer: Offer, table: tuple[Floats, Floats] | None, weights: Floats) -> Totals:
+    if table is None or offer.answers[0].metering:
+        return Totals.mix(offer.answers, weights)
+    profiles_mw, discomfort = table
+    mix_mw = (weights @ profiles_mw.reshape(len(weights), -1)).reshape(2, -1)
+    return Totals(mix_mw[0], mix_mw[1], float(weights @ discomfort))

@@ -128,14 +128,14 @@ class QuoteEach(Signal[Quoted], kind="quote-each"):
 class Commit(Signal[Quoted], kind="commit"):
     """The rounds have ended at this mix and these prices. Fix more of what is provisional.
 
-    Devices that were fixed earlier may regret `allowed_regret` in all, or the worst are reopened.
+    If devices that were fixed earlier regret more than an `allowed_regret`, the worst are reopened.
     The answer quotes the same rules anew, or none if nothing has changed.
     """
 
     rules: list[Rule]
     weights: Floats
     prices: Prices
-    allowed_regret: float
+    allowed_regret: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -36,24 +36,28 @@ class BadMessageError(Exception):
 
 
 def to_wire(message: object) -> Any:
-    """A dataclass, or anything inside one, as lists, dictionaries and plain numbers."""
+    """A dataclass, or anything inside one, as lists, dictionaries and plain numbers.
+
+    What is optional and absent is left out.
+    """
     kind = type(message)
     if kind in _PLAIN:
         return message
-    if isinstance(message, (np.ndarray, np.generic)):
-        return message.tolist()
-    if kind in _READERS or is_dataclass(message):
-        # What is optional and absent is left out.
+    if kind not in _WRITTEN and is_dataclass(message):
+        _WRITTEN[kind] = [(name, hasattr(kind, name)) for name in _fields(kind)]
+    if kind in _WRITTEN:
         data = {}
-        for name in _fields(kind):
-            if (value := getattr(message, name)) is not None or not hasattr(kind, name):
+        for name, is_optional in _WRITTEN[kind]:
+            if type(value := getattr(message, name)) is np.ndarray:
+                data[name] = value.tolist()
+            elif value is not None or not is_optional:
                 data[name] = value if type(value) in _PLAIN else to_wire(value)
         return data
     if isinstance(message, (list, tuple)):
         return [to_wire(each) for each in message]
     if isinstance(message, dict):
         return {key: to_wire(each) for key, each in message.items()}
-    return message
+    return message.tolist() if isinstance(message, (np.ndarray, np.generic)) else message
 
 
 def from_wire(
@@ -71,15 +75,17 @@ def from_wire(
     if not isinstance(data, (dict, Mapping)):
         raise BadMessageError(f"it is {shown(data)}; send a dictionary (a JSON object)")
     known = _fields(kind)
-    for key in data.keys() - known.keys() if strict else ():
-        fix = suggest(str(key), known) if known else "answer {}"
-        raise BadMessageError(f"it has the unknown key {key!r}; {fix}")
     values = {name: x for name, x in defaults.items() if name in known} if defaults else {}
-    for name, read in known.items():
-        if name in data:
-            values[name] = read(name, data[name], length)
-    if missing := [f"`{name}`" for name in required_keys(kind) if name not in values]:
-        raise BadMessageError(f"it has no {' and no '.join(missing)}; add what is missing")
+    for name, value in data.items():
+        if name in known:
+            values[name] = known[name](name, value, length)
+        elif strict:
+            fix = suggest(str(name), known) if known else "answer {}"
+            raise BadMessageError(f"it has the unknown key {name!r}; {fix}")
+    for name in required_keys(kind):
+        if name not in values:
+            missing = [f"`{each}`" for each in required_keys(kind) if each not in values]
+            raise BadMessageError(f"it has no {' and no '.join(missing)}; add what is missing")
     return kind(**values)
 
 
@@ -108,6 +114,7 @@ _Reader = Callable[[str, Any, int | None], object]
 
 
 _READERS: dict[type, dict[str, _Reader]] = {}
+_WRITTEN: dict[type, list[tuple[str, bool]]] = {}
 _REQUIRED: dict[type, tuple[str, ...]] = {}
 
 
@@ -136,16 +143,17 @@ def _reader(hint: Any) -> _Reader:
         return lambda key, value, length: None if value is None else read(key, value, length)
     if origin in (list, dict):
         return _container(origin, _reader(inner[-1]))
-    kinds = inner if origin is UnionType else (hint,)
+    if origin is not UnionType:
+        return lambda _, value, length: from_wire(hint, value, length)
+    needs = [(kind, frozenset(required_keys(kind))) for kind in inner]
 
-    def read_message(key: str, value: Any, length: int | None) -> object:
-        keys = set(value) if isinstance(value, (dict, Mapping)) else set()
-        for kind in kinds:
-            if keys.issuperset(required_keys(kind)):
+    def read_any_of(key: str, value: Any, length: int | None) -> object:
+        for kind, keys in needs if isinstance(value, (dict, Mapping)) else ():
+            if value.keys() >= keys:
                 return from_wire(kind, value, length)
-        return from_wire(kinds[0], value, length)
+        return from_wire(inner[0], value, length)
 
-    return read_message
+    return read_any_of
 
 
 def _container(origin: type, read: _Reader) -> _Reader:
@@ -176,7 +184,7 @@ def _numbers(key: str, value: Any, length: int | None, checks: list[Check]) -> F
         raise BadMessageError(f"`{key}[{at}]` is {shown(value[at])}; send a finite number")
     if checks and value and (least := min(value)) < 0:
         _number(key, least, checks)
-    return np.array(value, float)
+    return np.fromiter(value, float, len(value))
 
 
 def _number(key: str, value: Any, checks: list[Check]) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Literal
 
 from pydantic import create_model
@@ -19,12 +20,9 @@ def read_fleet_keys(
     keys: Sequence[FleetKey], content: Mapping[str, object], place: str, reader: SeriesReader
 ) -> tuple[dict[str, float | str], dict[str, Floats]]:
     """The words and numbers, and the series. `place` names the fleet, and ends in a dot."""
-    fields: dict = {
-        key.name: (_type_of(key), ... if key.is_required else key.default) for key in keys
-    }
     plain, series = dict[str, float | str](), dict[str, Floats]()
-    own = {name: content[name] for name in fields if name in content}
-    section = parse_strictly(create_model("Keys", __base__=schema.Section, **fields), own, place)
+    own = {key.name: content[key.name] for key in keys if key.name in content}
+    section = parse_strictly(_section_of(tuple(keys)), own, place)
     for key in keys:
         if (value := getattr(section, key.name)) is None:
             continue
@@ -38,6 +36,14 @@ def read_fleet_keys(
             limits = f"from {key.at_least:g} to {key.at_most:g}"
             raise InputError(f"{place}{key.name}: has the value {wrong[0]:g}, but must be {limits}")
     return plain, series
+
+
+@cache
+def _section_of(keys: tuple[FleetKey, ...]) -> type[schema.Section]:
+    fields: dict = {
+        key.name: (_type_of(key), ... if key.is_required else key.default) for key in keys
+    }
+    return create_model("Keys", __base__=schema.Section, **fields)
 
 
 def _type_of(key: FleetKey) -> object:

@@ -107,7 +107,9 @@ class SiteAggregator:
 
     @_answer.register
     def _quote_each(self, signal: signals.QuoteEach) -> signals.Quoted:
-        return signals.Quoted([self._quote(each) for each in signal.singly])
+        return signals.Quoted(
+            [self._planned[1].quote(x, signal.may_estimate) for x in signal.rules]
+        )
 
     @_answer.register
     def _commit(self, signal: signals.Commit) -> signals.Quoted:

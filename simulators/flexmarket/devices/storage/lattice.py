@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numba import njit
 
-from flexmarket.arrays import Floats, Ints
+from flexmarket.arrays import Column, Floats, Ints
 
 WHOLE_TOLERANCE = 1e-9
 
@@ -91,7 +91,7 @@ def simplices(coordinates: Floats, sizes: Floats) -> tuple[Ints, Floats, list[Fl
 
 
 @njit(cache=True, nogil=True)
-def _cells(coordinates: Floats, sizes: Floats) -> tuple[Ints, Floats, Ints, Ints]:
+def _cells(coordinates: Floats, sizes: Floats) -> tuple[Column, Floats, Ints, Ints]:
     """Each coordinate's rank, where ties go to the earlier; the shares; and two keys of a cell."""
     count, rows = coordinates.shape
     ranks, shares = np.empty((count, rows), np.int8), np.empty((rows, count + 1))

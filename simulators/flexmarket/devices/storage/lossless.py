@@ -77,8 +77,8 @@ def _cheapest_slots(
     """
     slots, total_cost, known, ranked = len(net_price), 0.0, 0, 0
     stay, rank = np.empty(slots + 1, np.int64), np.empty(slots, np.int64)
-    for position, slot in enumerate(cheap_first):
-        rank[slot] = position
+    for position in range(slots):
+        rank[cheap_first[position]] = position
     for row in range(len(first_slot)):
         first, end, need = first_slot[row], end_slot[row], int(needs[row])
         if row and (first != first_slot[row - 1] or end != end_slot[row - 1]):

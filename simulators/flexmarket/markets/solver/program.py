@@ -138,10 +138,10 @@ class Program:
         slack = self.variables(np.zeros((self._kinds, len(most))))
         self._caps.append((np.append(variables, slack), np.append(cap_of, caps), most))
 
-    def mix(self, costs: Floats, profiles: Sequence[Floats], effects: Sequence[Floats]) -> None:
+    def mix(self, costs: Floats, profiles: ArrayLike, effects: Sequence[Floats]) -> None:
         """Weights of answers that sum to 1. Each profile, answers × slots, has its own effects."""
         self._mixes.append(costs)
-        self._profiles.append(np.array(profiles).swapaxes(0, 1))
+        self._profiles.append(np.asarray(profiles).swapaxes(0, 1))
         self._mix_effects.append(np.array(effects))
 
     @property
@@ -178,7 +178,10 @@ class Program:
         groups = np.append(group[free], capped + np.repeat(np.arange(len(sizes)), sizes)).astype(
             int
         )
-        none, links, guess = np.zeros(sum(sizes)), self.links, self.guess
+        none, links, guess = np.zeros(sum(sizes)), self.links, None
+        if (near := self.guess) is not None:
+            x = np.concatenate([near.values[free], *near.weights])
+            guess = Found(x, near.duals[self._active], near.cap_duals)
         if links is not None:
             links = links._replace(most=links.most - links.matrix(free.size) @ self._fixed.ravel())
         return StandardForm(
@@ -195,12 +198,7 @@ class Program:
             answers=self._answer_columns(np.array(sizes, np.int64)),
             links=links,
             slack_rows=np.flatnonzero((self._active & ~self._is_equality[:, None])[self._active]),
-            guess=guess
-            and Found(
-                np.concatenate([guess.values[free], *guess.weights]),
-                guess.duals[self._active],
-                guess.cap_duals,
-            ),
+            guess=guess,
         )
 
     def _answer_columns(self, sizes: Ints) -> AnswerColumns:

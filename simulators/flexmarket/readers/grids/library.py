@@ -5,8 +5,10 @@ from __future__ import annotations
 import inspect
 import random
 import re
+import sys
 from collections.abc import Callable, Iterable
 from difflib import get_close_matches
+from functools import partial
 from typing import TYPE_CHECKING
 
 from flexmarket.errors import InputError, suggest
@@ -28,10 +30,15 @@ def named_net(name: str, place: str, also_known: Iterable[str]) -> pandapowerNet
     # The Kerber grids draw their cable types, and a run has to be repeatable.
     state = random.getstate()
     random.seed(0)
+    # Some builders run a power flow, for which pandapower would spend seconds on compiling.
+    module = vars(sys.modules[builders[wanted].__module__])
+    replaced = {"runpp": module["runpp"]} if "runpp" in module else {}
+    module |= {name: partial(run, numba=False) for name, run in replaced.items()}
     try:
         return builders[wanted]()
     finally:
         random.setstate(state)
+        module |= replaced
 
 
 def _builders() -> dict[str, Callable[[], pandapowerNet]]:
