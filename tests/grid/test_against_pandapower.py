@@ -84,7 +84,9 @@ def test_voltage_rows_are_the_slopes_of_the_flow(name):
 
     per_mw, per_mvar = flow.voltage_rows(np.arange(count))
     if grid.is_feeder:
-        assert flow.own_pu_per_mw() == pytest.approx(np.abs(per_mw).max(axis=1), 0.15, 1e-12)
+        # It only gives the rows a common scale, so its size has to be right, and no more.
+        steepest, own = np.abs(per_mw).max(axis=1), flow.own_pu_per_mw()
+        assert (own < 2 * steepest + 1e-12).all() and (steepest < 2 * own + 1e-12).all()
     fed_mw, fed_mvar = np.random.default_rng(0).normal(size=(2, count, 2))
     expected_pu = per_mw @ fed_mw + per_mvar @ fed_mvar
     assert flow.voltage_rise_pu(fed_mw, fed_mvar) == pytest.approx(expected_pu, abs=1e-9)

@@ -86,7 +86,7 @@ def _cheapest_slots(
         # The stay's slots, cheapest first, as far as needed. Rows with one stay share the list.
         while known <= need and ranked < slots:
             stay[_Index(known)] = slot = cheap_first[_Index(ranked)]
-            known += _Index(slot - first) < _Index(end - first)
+            known += int(_Index(slot - first) < _Index(end - first))
             ranked += 1
         run, pause, discomfort = need * (need == end - first), end, discomforts[row]
         if discomfort and 0 < need < end - first and rank[end - 1] <= rank[stay[need - 1]]:
