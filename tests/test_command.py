@@ -70,6 +70,20 @@ def test_opening_results_loads_neither_the_devices_nor_the_figures():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
+def test_the_parts_of_pandapower_that_the_command_leaves_out_load_when_they_are_used():
+    code = """
+import sys
+from flexmarket.cli import _import_pandapower
+_import_pandapower()
+assert not {"scipy.stats", "openpyxl", "pandapower.estimation"} & set(sys.modules)
+import openpyxl, pandapower
+from pandapower.shortcircuit import calc_sc
+print(pandapower.estimation.estimate.__name__, openpyxl.Workbook().sheetnames)
+"""
+    output = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert output.strip() == "estimate ['Sheet']"
+
+
 def test_a_study_without_a_grid_does_not_load_pandapower():
     code = (
         "import sys, flexmarket; flexmarket.run('bidders-30'); print('pandapower' in sys.modules)"

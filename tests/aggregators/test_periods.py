@@ -73,6 +73,22 @@ def test_sampled_periods_reach_the_same_cost(in_periods, monkeypatch):
     assert_schedules_add_up(split)
 
 
+@pytest.mark.parametrize("gap", [0.1, 1e-8])
+def test_devices_are_opened_again_only_while_the_real_gap_is_too_wide(gap, monkeypatch):
+    scenario = week(FLEETS["two-way"] | {"count": 100}, gap=gap)
+    scenario["time"]["slots"], scenario["demand"]["total_mw"][24:] = 24, []
+    whole, reopened, original = flexmarket.run(scenario), [], stages.Stages._reopen_worst
+    monkeypatch.setattr(stages, "SAMPLE_ROWS", 12)
+    monkeypatch.setattr(stages, "MOST_EXACT_ROWS", 30)
+    monkeypatch.setattr(
+        stages.Stages, "_reopen_worst", lambda *x: reopened.append(original(*x)) or reopened[-1]
+    )
+    sampled = flexmarket.run(scenario).summary
+    assert any(reopened) == (gap < 1e-3)
+    above = sampled["total_cost"] / whole.summary["total_cost"] - 1
+    assert -gap <= above <= sampled["gap"] + 1e-12
+
+
 def test_appliances_in_periods_keep_their_proof(in_periods):
     scenario = week(FLEETS["appliances"], gap=1e-5)
     whole = flexmarket.run(scenario)

@@ -90,7 +90,7 @@ def test_a_baseline_reports_its_fleets_gaps_without_a_remark(tmp_path):
 
 
 def test_a_fleet_that_is_left_far_off_is_named(tmp_path):
-    _, scenario = study(0, 1e-7, "tariff", "equilibrium", tmp_path)
+    _, scenario = study(0, 1e-7, "price-curve", "equilibrium", tmp_path)
     scenario["fleet"].pop()
     summary = flexmarket.run(scenario, overrides={"market.max_rounds": 1}).summary
     assert summary["converged"] and summary["fleets"]["evs"]["gap"] > 0.01

@@ -48,6 +48,7 @@ def check(browser, path):
     return set(marks), texts
 
 
+@pytest.mark.slow
 def test_every_figure_draws_and_names_stay_text(browser, tmp_path, command):
     drawn, texts = set(), {}
     for name, overrides in SMALL.items():

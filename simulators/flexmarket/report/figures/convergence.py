@@ -22,7 +22,7 @@ def draw(run: Run) -> Chart | None:
         return _one_slot(run, rounds)
     if "slot" in rounds and rounds.slot.nunique() > 1:
         return _clearings(run, rounds)
-    if len(rounds) < 2:
+    if len(rounds) < 2 and not run.has("round_demand", "demand_mw"):
         return None
     caption = "The gap and the total cost after each round. The gap bounds what is left to save."
     if (is_feasible := rounds.get("feasible")) is not None and not is_feasible.all():
