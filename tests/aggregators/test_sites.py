@@ -205,6 +205,7 @@ def eventful_street():
     return scenario
 
 
+@pytest.mark.slow
 def test_limits_hold_through_events_and_a_resume_changes_nothing(tmp_path, monkeypatch):
     expected = flexmarket.run(eventful_street(), tmp_path / "whole", schedules=True)
     net_kw = expected.site_schedules.net_kw

@@ -44,6 +44,7 @@ def assert_same(results, expected):
     assert results.summary["fleets"] == expected.summary["fleets"]
 
 
+@pytest.mark.slow
 def test_fleets_in_other_processes_give_the_same_result(scenario_file):
     def run(fleets):
         overrides = {"mosaik.fleets": fleets, "market.compare": ["swaps", "one-shot", "flat"]}

@@ -76,6 +76,7 @@ def test_each_pump_pays_for_its_six_cheapest_hours(market, tmp_path):
     assert "Mean bill, pools" in (tmp_path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_receding_run_is_killed_and_resumed(tmp_path):
     receding = {"window_slots": 30, "every_slots": 3}
     (file := tmp_path / "pools.toml").write_text(

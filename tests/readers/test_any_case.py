@@ -4,6 +4,7 @@ import re
 from contextlib import suppress
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -49,6 +50,7 @@ def test_any_text_gives_tables_or_is_refused(text):
 
 @settings(SEEDED, max_examples=40)
 @given(st.dictionaries(st.sampled_from(IS_NUMBER), NUMBERS, max_size=3).map(edited))
+@pytest.mark.slow
 def test_any_numbers_give_a_grid_or_are_refused(tmp_path_factory, text):
     path = tmp_path_factory.getbasetemp() / "any.m"
     path.write_text(text, "utf-8")

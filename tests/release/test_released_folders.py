@@ -101,6 +101,7 @@ def test_a_sweep_folder_draws_and_exports(sweep, tmp_path):
     assert_same_rows(exported, released.select_dtypes("number"), "sweep", 1e-12)
 
 
+@pytest.mark.slow
 def test_a_sweep_is_continued_with_a_further_value(sweep):
     further = ["--vary", "market.deficit_mw=5,10,15", "--seeds", 2, "--workers", 1]
     assert flexmarket_command(*SWEEP, *further, "--out", sweep) == 0

@@ -119,6 +119,7 @@ def test_a_users_fleet_gets_the_released_signals_and_is_understood(name, optiona
 
 
 @pytest.mark.parametrize("name", names_in("own-market"))
+@pytest.mark.slow
 def test_our_fleets_give_a_users_market_the_released_answers(name):
     case = stored(f"own-market/{name}.json")
     signals = [exchange["signal"] for exchange in case["transcript"]]

@@ -1,5 +1,7 @@
 """In headless Chromium the charts draw, with no console error and no network request."""
 
+import pytest
+
 import flexmarket
 from flexmarket.report.figures import FIGURES
 from stored_sweeps import write_sweep

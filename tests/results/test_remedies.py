@@ -410,6 +410,7 @@ def test_stored_shortages_without_the_added_keys_are_continued_and_shown():
         ({"total_mw": 3, "renewable_mw": 903}, "900 MW that are fed in", "demand.renewable_mw"),
     ],
 )
+@pytest.mark.slow
 def test_a_power_flow_that_does_not_converge(demand, says, key):
     scenario = study(networks.case33bw(), grid={"power_flow": "ac"}, demand=demand)
     scenario["market"] = {"kind": "tariff", "price": 50}

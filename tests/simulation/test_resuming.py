@@ -39,6 +39,7 @@ def study(tmp_path):
     return tmp_path / "study.toml"
 
 
+@pytest.mark.slow
 def test_after_ctrl_c_again_and_again(study, tmp_path, monkeypatch):
     out = tmp_path / "out"
     for slot in (3, 9, 17, 26):

@@ -188,6 +188,7 @@ def test_a_port_that_never_answers(sweep, monkeypatch):
     assert result.exit_code == 2 and "no Dask scheduler answers" in result.stderr
 
 
+@pytest.mark.slow
 def test_rows_and_going_on(sweep, scenario, out, cluster, monkeypatch):
     monkeypatch.setattr(remote, "CHUNK_BYTES", 16)
     (arrivals := cluster.folder / "arrivals").write_text("")

@@ -153,7 +153,7 @@ def _first_answers(negotiation: Negotiation) -> Exchange[Pools]:
         rounds = [[given] * len(pools)]
     for rules, quoted in zip(rounds, (yield from negotiation.quote_each(rounds)), strict=True):
         add_answers(pools, rules, quoted)
-    if any(has_own_price := [pool[0].totals.has_own_price for pool in pools]):
+    if given is None and any(has_own_price := [pool[0].totals.has_own_price for pool in pools]):
         any_price = Prices.for_energy(np.zeros(negotiation.market.timeline.slots))
         first = [any_price if each else FLAT for each in has_own_price]
         add_answers(pools, first, (yield from negotiation.quote(first)))
