@@ -58,7 +58,9 @@ def ours_with_stores(devices):
 def measure():
     """Clarabel's seconds, ours for clearing the same devices, and how far the costs differ."""
     summary, case = ours(DEVICES)
-    optimum = solve(case, tolerance=1e-9)
+    # Every other figure is divided by this one, so one slow spell of the machine must not set it.
+    runs = [solve(case, tolerance=1e-9) for _ in range(3)]
+    optimum = sorted(runs, key=lambda run: run.seconds)[1]
     return (
         optimum.seconds,
         summary["seconds"]["clearing"],
