@@ -292,7 +292,7 @@ def _read(scenario: str, assignments: list[str] | None) -> RunBuilder:
 
 
 def _import_pandapower() -> None:
-    """Without the libraries and parts that it would take along, and that runs hardly ever need."""
+    """Import it quickly: hide its optional libraries, and load rarely used parts only on use."""
     optional = "matplotlib", "seaborn", "plotly", "polars"
     hidden = dict.fromkeys(name for name in optional if name not in sys.modules)
     parts = "estimation", "grid_equivalents", "shortcircuit", "timeseries"

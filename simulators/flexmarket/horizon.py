@@ -62,7 +62,7 @@ class Calendar:
         ]
 
     def is_quiet(self, slot: int) -> bool:
-        """Whether no event lasts in this slot or has just ended, but those that befall devices."""
+        """Whether this slot and the one before have no events other than departures or plug-ins."""
         lasting = *self._by_slot.get(slot, ()), *self._by_slot.get(slot - 1, ())
         return all(each.kind in (DEPARTURE, PLUG_IN) for each in lasting)
 

@@ -36,7 +36,7 @@ class DeviceGroup:
         """What a scheme or a site adds to the table `devices`."""
         self._horizon, self._stream = horizon, stream
         self._deliveries: list[Delivery] = []
-        """Of the slot that it last entered, and of later ones."""
+        """What it has carried out since it last entered a slot, in the order of the slots."""
 
     def enter(self, slot: int) -> None:
         """Begin a slot, and let its events befall the devices."""

@@ -82,7 +82,7 @@ class Equilibrium(Scheme):
             clearing = clear_with_tariffs(market, offers, accuracy.tolerance, clearing, target / 10)
             rules = negotiation.prices_of(clearing)
             further = trials.after(rules, clearing.feasible, len(negotiation.rounds) + 1)
-            # A rough clearing is never the last, so its trials can be asked for at once.
+            # Another round always follows a rough one, so the trial prices go in the same message.
             answers, *tried = yield from negotiation.quote_each([rules, *further * (not is_exact)])
             regret = negotiation.regret(clearing, answers)
             if any(answer.is_provisional for answer in answers):

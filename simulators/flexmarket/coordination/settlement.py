@@ -107,7 +107,7 @@ def settle(negotiation: Negotiation, agreement: Agreement) -> Exchange[Settlemen
         negotiation.log_round(clearing, devices_regret + generators_regret)
 
     rounds, tables, left_out = negotiation.rounds, Tables(), negotiation.charges_left_out
-    # Given prices take a single round, but have the tables of any other market.
+    # A tariff market needs only one round, but programs may rely on its having this table.
     if len(rounds) > 1 or (negotiation.may_estimate and market.given_prices is not None):
         numbers, demand_mw = zip(*negotiation.demand_mw.items(), strict=True)
         tables["round_demand"] = {"round": numbers, "demand_mw": np.array(demand_mw)}

@@ -18,7 +18,7 @@ class TrialPrices:
         self._means: list[Prices] | None = None
 
     def after(self, latest: list[Prices], is_feasible: bool, seed: int) -> list[list[Prices]]:
-        """Rounds of quotes, each with prices for every participant."""
+        """The trials after a clearing: none, or one with prices for every participant."""
         if self._means is None:
             self._means = latest if is_feasible else None
             return []

@@ -217,7 +217,7 @@ class Market(ABC):
     commitment_bound: CommitmentBound | None = None
     """None unless it has chosen which units are on."""
     given_prices: Prices | None = None
-    """Those of a market in which demand moves no price."""
+    """The market's prices, if demand cannot move them."""
 
     def describe(self) -> list[str]:
         """Lines for `flexmarket check`."""

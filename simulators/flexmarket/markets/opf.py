@@ -77,7 +77,7 @@ class Opf(NetworkProgram):
         return directions(self._program, self._solution, can_rise, can_fall, noise_mw)
 
     def _guess(self, earlier: Opf) -> Solution | None:
-        """Its solution in this shape. New limits have no price, and new answers no weight."""
+        """The earlier solution, fitted to this program. New limits and answers start at 0."""
         is_alike = earlier._system.supply is self._system.supply
         if not is_alike or len(earlier._offers) != len(self._offers):
             return None

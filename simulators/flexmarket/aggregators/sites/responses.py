@@ -42,7 +42,7 @@ class SiteResponses:
     def quote(self, rule: Rule, may_estimate: bool) -> Totals:
         """The sum over all sites."""
         mode = self._mode() if may_estimate else "exact"
-        # With a price of their own, sites end up at their best plan, so that is the best estimate.
+        # Sites that ignore the market's price have one best plan. It replaces the slower baseline.
         is_settled = may_estimate and not self.sites.window.contract.follows_market
         if isinstance(rule, Baseline) and mode != "fixed" and not is_settled:
             found = self.invoice(self._baseline_kw(rule.baseline), self._no_price)

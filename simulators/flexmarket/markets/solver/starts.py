@@ -13,7 +13,7 @@ from flexmarket.markets.solver.program import StandardForm
 
 # A warm start's products s·z add up to so many times the guess's own gap.
 GAP_FACTOR, LEAST_GAP = 30, 1e-7
-# How far a dual has to be off to move its variable. Anything within a factor of 10 does as well.
+# The stiffness k of `_near_guess`, for slots' variables and for weights. It need not be precise.
 SLOT_STIFFNESS, WEIGHT_STIFFNESS = 50, 2
 
 
