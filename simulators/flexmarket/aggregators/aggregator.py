@@ -11,13 +11,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from flexmarket.aggregators.audit import audit_best_response
-from flexmarket.aggregators.bills import Invoice
+from flexmarket.aggregators.bills import fixed_totals, regrets_of
 from flexmarket.aggregators.delivery import Delivery
 from flexmarket.aggregators.device_group import DeviceGroup, RandomStream
 from flexmarket.aggregators.migration import from_format_1
 from flexmarket.aggregators.responses import Responses, Schedules
+from flexmarket.aggregators.stages import Stages
 from flexmarket.aggregators.standing_plan import Instruction, StandingPlan
-from flexmarket.aggregators.window_plan import PlanInPeriods, WindowPlan, window_plan
+from flexmarket.aggregators.window_plan import PlanInPeriods, window_invoice, window_plan
 from flexmarket.arrays import Columns, Floats, Rows, State
 from flexmarket.devices.kind import DeviceKind
 from flexmarket.devices.tasks import RowChoice, Tasks, Window
@@ -76,7 +77,7 @@ class Aggregator(DeviceGroup):
         self.memory, self.groups = SchemeMemory(), [self]
         self._contract, self._responses = contract or Contract(), responses
         self._plan = StandingPlan(horizon.slots_to_keep(fleet) * horizon.is_receding)
-        self._stages: WindowPlan | PlanInPeriods | None = None
+        self._stages: Stages | PlanInPeriods | None = None
         self._may_be_late = horizon.may_delay(fleet)
 
     def answer(self, slot: int, signal: Signal[A]) -> A:
@@ -109,7 +110,8 @@ class Aggregator(DeviceGroup):
         tasks = self.devices.tasks(Window(self.slot, 1, self._hours, None))
         prices, schedules = Prices.for_energy([price]), power_kw[:, None].__getitem__
         found = self._invoice(tasks, schedules, prices, offers_reserve=False, is_final=True)
-        regrets = self._note_regrets(tasks, found, least_bills)
+        regrets = regrets_of(found.bills, least_bills)
+        self.bills.add(tasks.device, {"regret": regrets})
         return self._carry_out(tasks, schedules, prices, found), float(regrets.sum())
 
     # The signals of every market that plans ahead
@@ -144,28 +146,19 @@ class Aggregator(DeviceGroup):
 
     @answers(signals.Settle)
     def _settle(self, signal: signals.Settle) -> signals.Settled:
-        """Each device is billed for its own schedule, which may beat the mix of its classes'."""
         if not self._contract.responds:
             signal = replace(signal, rules=[TIME_GREEDY], weights=np.ones(1))
         responses, prices, is_final = self.responses, signal.prices, not self._horizon.is_receding
         tasks = responses.tasks
         schedules: Schedules = self.memory.power_kw
-        bill = partial(self._invoice, offers_reserve=signal.offers_reserve, is_final=is_final)
         if signal.rules:
-            schedules, found = self._staged.settle(signal.rules, signal.weights, prices, bill)
-        else:
-            found = bill(tasks, schedules, prices)
-        audit_best_response(self.devices, responses, prices, found.bills)
-        regrets = self._note_regrets(tasks, found, responses.least_bills(prices), not is_final)
-        if is_final:
-            totals = self._carry_out(tasks, schedules, prices, found)
-        else:
-            totals = found.with_fixed_power(tasks, prices).totals
-            self._instruct(tasks, schedules, signal)
-        statement = self.statement()
-        if not is_final:
-            in_this_window = self.bills.per_device(tasks.device, regrets).max()
-            statement = replace(statement, max_regret=float(in_this_window))
+            schedules = self._staged.schedules(signal.rules, signal.weights)
+        totals, bills = (self._deliver if is_final else self._instruct)(schedules, signal)
+        audit_best_response(self.devices, responses, prices, bills)
+        regrets = regrets_of(bills, responses.least_bills(prices))
+        # Windows overlap, so a device keeps its largest regret and not their sum.
+        max_regret = self.bills.keep_largest("regret", tasks.device, regrets)
+        statement = replace(self.statement(), max_regret=max_regret)
         unmet_kwh = statement.figures.get("unmet_kwh", Figure(0.0)).value
         regret = float(regrets.sum()) * self._contract.responds
         return signals.Settled(
@@ -242,16 +235,30 @@ class Aggregator(DeviceGroup):
         return self.devices.data.timeline.slot_hours
 
     @property
-    def _staged(self) -> WindowPlan | PlanInPeriods:
+    def _staged(self) -> Stages | PlanInPeriods:
         if self._stages is None:
             self._stages = window_plan(self.devices, self.responses)
         return self._stages
 
-    def _instruct(self, tasks: Tasks, schedules: Schedules, signal: signals.Settle) -> None:
+    def _deliver(self, schedules: Schedules, signal: signals.Settle) -> tuple[Totals, Floats]:
+        """Carry out a whole run. Returns its totals, and each row's bill without fixed power."""
+        bill = partial(self._invoice, offers_reserve=signal.offers_reserve, is_final=True)
+        found = window_invoice(self.responses, schedules, signal.prices, bill)
+        bills = found.bills
+        return self._carry_out(self.responses.tasks, schedules, signal.prices, found), bills
+
+    def _instruct(self, schedules: Schedules, signal: signals.Settle) -> tuple[Totals, Floats]:
+        """Send a window's plan to the devices. Returns the same, for all of that plan."""
+        responses, prices, tasks = self.responses, signal.prices, self.responses.tasks
         delay = self._horizon.calendar.delay(self.slot, self.fleet)
         instruction = Instruction.of(tasks.window, signal)
         if self._plan.send(instruction, delay if self._contract.follows_market else 0):
             self._plan.keep(tasks, schedules)
+        if (planned := responses.bound_bills(schedules, prices, signal.offers_reserve)) is None:
+            bill = partial(self._invoice, offers_reserve=signal.offers_reserve)
+            found = window_invoice(responses, schedules, prices, bill)
+            planned = found.totals, found.bills
+        return planned[0] + fixed_totals(tasks), planned[1]
 
     def _follow_plan(self, prices: Prices, call: float) -> Totals:
         """Carry out a slot for each price."""
@@ -270,14 +277,6 @@ class Aggregator(DeviceGroup):
         heard, power_kw = self._plan.heard, self._plan.power_kw(self.devices, tasks)
         offers_reserve = heard is not None and heard.offers_reserve
         return tasks, power_kw.__getitem__, offers_reserve and self._contract.offers_reserve
-
-    def _note_regrets(
-        self, tasks: Tasks, found: Invoice, least_bills: Floats, windows_overlap: bool = False
-    ) -> Floats:
-        """Each row's regret. Where windows overlap, a device keeps the largest, not the sum."""
-        regrets = found.regrets(least_bills)
-        self.bills.add(tasks.device, {"regret": regrets}, keep_largest=windows_overlap)
-        return regrets
 
 
 def whole_run_responses(devices: DeviceKind, contract: Contract) -> Responses:

@@ -39,12 +39,6 @@ class Invoice:
         rows = self.by_row
         return rows["energy_cost"] - rows["reserve_income"] + rows["discomfort_cost"]
 
-    def regrets(self, least_bills: Floats) -> Floats:
-        """How far each row's bill is above its least."""
-        rows = self.by_row
-        parts = rows["energy_cost"], rows["reserve_income"], rows["discomfort_cost"]
-        return _regrets(*parts, least_bills, np.empty(len(least_bills)))
-
     def with_fixed_power(self, tasks: Tasks, prices: Prices) -> Invoice:
         """Add what the rows draw whatever the prices are. It changes `by_row` in place."""
         (row, slot, power_kw), window = tasks.fixed, tasks.window
@@ -131,28 +125,33 @@ class Bills:
         self._devices = devices
         self.columns: dict[str, Floats] = {}
 
-    def add(self, device: Ints, by_row: Mapping[str, Floats], keep_largest: bool = False) -> None:
-        """A column called `max_…` keeps its largest value, and so does any with `keep_largest`."""
-        is_in_order = len(device) == self._devices and _counts_up(device)
+    def add(self, device: Ints, by_row: Mapping[str, Floats]) -> None:
+        """A column called `max_…` keeps its largest value. Other values are added up."""
         for name, values in by_row.items():
-            is_largest = name.startswith("max_")
-            values = values if is_in_order else self.per_device(device, values, is_largest)
-            if (total := self.columns.setdefault(name, values)) is not values:
-                join = np.maximum if is_largest or keep_largest else np.add
-                join(total, values, out=total)
+            if name in self.columns:
+                _book(self.columns[name], device, values, name.startswith("max_"))
+            elif len(device) == self._devices and _counts_up(device):
+                # Millions of rows are then not held twice.
+                self.columns[name] = values
+            else:
+                self.columns[name] = np.zeros(self._devices)
+                _book(self.columns[name], device, values, name.startswith("max_"))
 
-    def per_device(self, device: Ints, values: Floats, largest: bool = False) -> Floats:
-        """Rows that only stand for a forecast come last, and belong to no device."""
-        real = slice(len(device) - np.count_nonzero(device < 0))
-        if not largest:
-            return np.bincount(device[real], values[real], self._devices).astype(float, copy=False)
-        found = np.zeros(self._devices)
-        np.maximum.at(found, device[real], values[real])
-        return found
+    def keep_largest(self, name: str, device: Ints, values: Floats) -> float:
+        """Each device keeps the sum over its rows, if that is its largest. Returns their most."""
+        sums = self.per_device(device, values)
+        np.maximum(kept := self.columns.setdefault(name, sums), sums, out=kept)
+        return float(sums.max())
+
+    def per_device(self, device: Ints, values: Floats) -> Floats:
+        """The sum over each device's rows."""
+        _book(sums := np.zeros(self._devices), device, values, False)
+        return sums
 
     def table(self, has_deadline: bool) -> dict[str, Floats]:
         """The columns of the table `devices`."""
-        columns = {name: self.columns[name] for name in AMOUNTS} | self.columns
+        first = [name for name in (*AMOUNTS, "regret") if name in self.columns]
+        columns = {name: self.columns[name] for name in first} | self.columns
         finish_h = columns.pop("max_finish_h")
         bill = columns["energy_cost"] - columns["reserve_income"] + columns["discomfort_cost"]
         finish_h = np.where((finish_h > 0) & has_deadline, finish_h, np.nan)
@@ -184,6 +183,16 @@ def joined_figures(parts: Sequence[tuple[int, Mapping[str, Floats]]]) -> dict[st
 
 
 @njit(cache=True, nogil=True)
+def _book(totals: Floats, device: Ints, values: Floats, is_largest: bool) -> None:
+    """Rows that only stand for a forecast belong to no device."""
+    for row, own in enumerate(device):
+        if own >= 0 and is_largest:
+            totals[own] = np.maximum(totals[own], values[row])
+        elif own >= 0:
+            totals[own] += values[row]
+
+
+@njit(cache=True, nogil=True)
 def _counts_up(numbers: Ints) -> bool:
     misplaced = 0
     for index in range(len(numbers)):
@@ -192,12 +201,14 @@ def _counts_up(numbers: Ints) -> bool:
 
 
 @njit(cache=True, nogil=True)
-def _regrets(paid: Floats, earned: Floats, own_cost: Floats, least: Floats, out: Floats) -> Floats:
-    for row in range(len(out)):
-        regret = paid[row] - earned[row] + own_cost[row] - least[row]
+def regrets_of(bills: Floats, least_bills: Floats) -> Floats:
+    """How far each row's bill is above its least."""
+    regrets = np.empty(len(bills))
+    for row, bill in enumerate(bills):
+        regret = bill - least_bills[row]
         # Sums in another order must not pass for regret.
-        out[row] = regret if regret > 1e-12 * (abs(paid[row]) + abs(least[row])) else 0.0
-    return out
+        regrets[row] = regret if regret > 1e-12 * (abs(bill) + abs(least_bills[row])) else 0.0
+    return regrets
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc"})

@@ -48,9 +48,9 @@ class ByPeriod:
     """`Schedules` of a whole window, of which each period holds those of its own rows."""
 
     def __init__(
-        self, periods: Sequence[Period], parts: Sequence[Callable[[Ints], Floats]], slots: int
+        self, periods: Sequence[Period], parts: Sequence[Callable[[RowChoice], Floats]], slots: int
     ) -> None:
-        self.periods, self._parts, self._slots = periods, parts, slots
+        self.periods, self.parts, self._slots = periods, parts, slots
         numbers = (np.full(len(each.rows), n) for n, each in enumerate(periods))
         self._period_of = by_row(periods, numbers).astype(np.int32)
 
@@ -67,7 +67,7 @@ class ByPeriod:
         numbers, firsts = np.unique(period_of[order], return_index=True)
         for n, positions in zip(numbers, np.split(order, firsts)[1:], strict=True):
             own = np.searchsorted(self.periods[n].rows, rows[positions])
-            yield positions, self.periods[n].slots, self._parts[n](own)
+            yield positions, self.periods[n].slots, self.parts[n](own)
 
 
 def periods_of(kind: DeviceKind, tasks: Tasks) -> list[Period]:

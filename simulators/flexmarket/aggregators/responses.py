@@ -24,6 +24,8 @@ Physics = DeviceKind | type[DeviceKind]
 
 # Up to this size the classes' schedules are kept; beyond it, they are worked out chunk by chunk.
 MOST_CLASS_CELLS = 2**24
+# The classes' bills stand for the devices' only if they regret less than this share of turnover.
+NEARLY_EXACT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -81,14 +83,23 @@ class ByClass:
         return _weighted(self.power_kw, self.corners[rows], self.shares[rows])
 
 
-def first_slots(schedules: Schedules, slots: int) -> Schedules:
-    """The same schedules, cut short."""
+def first_slots_kw(schedules: Schedules, tasks: Tasks, slots: int) -> Floats:
+    """The start of the schedules of the first rows, which are these."""
     if isinstance(schedules, ByClass):
-        return replace(schedules, power_kw=schedules.power_kw[:, :slots].copy())
-    return lambda rows: schedules(rows)[:, :slots]
+        cut = replace(schedules, power_kw=schedules.power_kw[:, :slots].copy())
+        return cut(slice(len(tasks)))
+    power_kw = np.empty((len(tasks), slots))
+
+    def fill(_: Tasks, rows: slice) -> None:
+        power_kw[rows] = schedules(rows)[:, :slots]
+
+    map_chunks(fill, tasks)
+    return power_kw
 
 
-class _Least(NamedTuple):
+class _Best(NamedTuple):
+    """The classes' best responses to some prices."""
+
     prices: Prices
     bills: Floats
     totals: Totals
@@ -99,7 +110,7 @@ class Responses:
 
     def __init__(self, kind: DeviceKind, tasks: Tasks, may_split: bool = True) -> None:
         self._kind, self.tasks = kind, tasks
-        self._least: _Least | None = None
+        self._best: _Best | None = None
         self.periods = periods_of(kind, tasks) if may_split else []
 
     @cached_property
@@ -138,10 +149,8 @@ class Responses:
             return joined_totals(self.periods, parts, fixed_totals(self.tasks))
         if self.has_classes or not isinstance(rule, Prices):
             return self.classes.quote(rule)
-        # Every row has to be solved, which also gives its least bill.
-        self.least_bills(rule)
-        assert self._least is not None
-        return self._least.totals + self.classes.fixed
+        # Every row has to be solved, so its least bill is kept too.
+        return self._best_at(rule).totals + self.classes.fixed
 
     def schedules(self, rules: Sequence[Rule], weights: Floats) -> Schedules:
         """Each device runs this mix of the schedules that the rules give it."""
@@ -165,13 +174,43 @@ class Responses:
         if self.periods:
             each = zip(self.periods, self.of_periods, strict=True)
             return by_row(self.periods, (own.least_bills(x.prices(prices)) for x, own in each))
-        if self._least is None or self._least.prices != prices:
+        return self._by_row(self._best_at(prices).bills)
+
+    def bound_bills(
+        self, schedules: Schedules, prices: Prices, offers_reserve: bool
+    ) -> tuple[Totals, Floats] | None:
+        """The totals of a plan and the most that each row pays, from its classes alone.
+
+        A bill is convex in the schedule, so a row pays at most the weighted sum of its classes'
+        bills. That bound is too high by no more than their regret. None unless this is tiny.
+        """
+        if not isinstance(schedules, ByClass) or schedules.corners is not self._corners:
+            return None
+        classes = self.classes
+
+        def course(chunk: Tasks, rows: slice) -> Course:
+            return self._kind.simulate(chunk, schedules.power_kw[rows])
+
+        found = invoice(classes.tasks, course, prices, offers_reserve, classes.weights)
+        bills, hours = found.bills, self.tasks.window.slot_hours
+        regret = (classes.weights * (bills - self._best_at(prices).bills)).sum()
+        is_tight = regret <= NEARLY_EXACT * found.totals.turnover(prices, hours)
+        return (found.totals, self._by_row(bills)) if is_tight else None
+
+    @property
+    def _corners(self) -> Ints | None:
+        return None if self.periods or self._members is None else self._members.corners
+
+    def _best_at(self, prices: Prices) -> _Best:
+        if self._best is None or self._best.prices != prices:
             found = self.classes.priced(prices)
-            bills = found.bills
-            if self._members is not None:
-                bills = _weighted(bills[:, None], *self._members[1:3])[:, 0]
-            self._least = _Least(prices, bills, found.totals)
-        return self._least.bills
+            self._best = _Best(prices, found.bills, found.totals)
+        return self._best
+
+    def _by_row(self, by_class: Floats) -> Floats:
+        if self._members is None:
+            return by_class
+        return _weighted(by_class[:, None], self._members.corners, self._members.weights)[:, 0]
 
 
 @njit(cache=True, nogil=True)

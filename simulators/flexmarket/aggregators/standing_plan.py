@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flexmarket.aggregators.chunks import map_chunks
-from flexmarket.aggregators.responses import ByClass, Schedules, first_slots
+from flexmarket.aggregators.responses import Schedules, first_slots_kw
 from flexmarket.aggregators.stages import possible_schedules
 from flexmarket.arrays import Floats, Ints, Mask, State
 from flexmarket.devices import DeviceKind
@@ -74,15 +73,7 @@ class StandingPlan:
         real, first = np.count_nonzero(tasks.device >= 0), tasks.window.start - self.heard.start
         power_kw = np.zeros((real, self._kept_slots))
         columns = power_kw[:, first : first + tasks.window.slots]
-        kept = first_slots(schedules, columns.shape[1])
-
-        def fill(_: Tasks, rows: slice) -> None:
-            columns[rows] = kept(rows)
-
-        if isinstance(kept, ByClass):
-            columns[:] = kept(slice(real))
-        else:
-            map_chunks(fill, tasks.take(slice(real)))
+        columns[:] = first_slots_kw(schedules, tasks.take(slice(real)), columns.shape[1])
         self._keys = np.concatenate([self._keys, tasks.keys[:real]])
         self._power_kw = np.concatenate([self._power_kw, power_kw])
 

@@ -18,23 +18,12 @@ from flexmarket.protocol.signals import Commit
 Billing = Callable[[Tasks, Schedules, Prices], Invoice]
 
 
-class WindowPlan(Stages):
-    """A window that is worked on in one piece."""
-
-    def settle(
-        self, rules: Sequence[Rule], weights: Floats, prices: Prices, bill: Billing
-    ) -> tuple[Schedules, Invoice]:
-        """The final schedules, and what `bill` makes of them."""
-        schedules = self.schedules(rules, weights)
-        return schedules, bill(self._tasks, schedules, prices)
-
-
 class PlanInPeriods:
-    """The same for a long window. Each period has its own sample and its own stages."""
+    """`Stages` for a long window. Each period has its own sample and its own stages."""
 
     def __init__(self, kind: DeviceKind, responses: Responses) -> None:
         self._tasks, self._periods = responses.tasks, list(responses.periods)
-        self._plans = [WindowPlan(kind, each) for each in responses.of_periods]
+        self._plans = [Stages(kind, each) for each in responses.of_periods]
         self._fixed = fixed_totals(self._tasks)
 
     def quote(self, rule: Rule) -> Totals:
@@ -53,20 +42,24 @@ class PlanInPeriods:
             )
         return has_changed
 
-    def settle(
-        self, rules: Sequence[Rule], weights: Floats, prices: Prices, bill: Billing
-    ) -> tuple[Schedules, Invoice]:
-        periods = self._periods
-        parts = [
-            plan.settle(list(map(period.rule, rules)), weights, period.prices(prices), bill)
-            for period, plan in zip(periods, self._plans, strict=True)
-        ]
-        schedules, invoices = zip(*parts, strict=True)
-        nothing = fixed_totals(self._tasks.take(slice(0)))
-        whole = ByPeriod(periods, schedules, self._tasks.window.slots)
-        return whole, joined_invoice(periods, invoices, nothing)
+    def schedules(self, rules: Sequence[Rule], weights: Floats) -> Schedules:
+        each = zip(self._periods, self._plans, strict=True)
+        parts = [plan.schedules(list(map(period.rule, rules)), weights) for period, plan in each]
+        return ByPeriod(self._periods, parts, self._tasks.window.slots)
 
 
-def window_plan(kind: DeviceKind, responses: Responses) -> WindowPlan | PlanInPeriods:
+def window_plan(kind: DeviceKind, responses: Responses) -> Stages | PlanInPeriods:
     """The one that suits the window's length."""
-    return (PlanInPeriods if responses.periods else WindowPlan)(kind, responses)
+    return (PlanInPeriods if responses.periods else Stages)(kind, responses)
+
+
+def window_invoice(
+    responses: Responses, schedules: Schedules, prices: Prices, bill: Billing
+) -> Invoice:
+    """What `bill` makes of the final schedules, period by period if they come in periods."""
+    if not isinstance(schedules, ByPeriod):
+        return bill(responses.tasks, schedules, prices)
+    each = zip(schedules.periods, responses.of_periods, schedules.parts, strict=True)
+    invoices = [bill(own.tasks, part, period.prices(prices)) for period, own, part in each]
+    nothing = fixed_totals(responses.tasks.take(slice(0)))
+    return joined_invoice(schedules.periods, invoices, nothing)
