@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
+Index = np.uint64
+"""In a kernel, an unsigned index spares the test for one that counts from the end."""
 Column = NDArray[Any]
 """An array whose type depends on the column."""
 Columns = dict[str, Any]

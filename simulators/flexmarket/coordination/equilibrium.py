@@ -148,7 +148,7 @@ def _first_answers(negotiation: Negotiation) -> Exchange[Pools]:
     Where the prices are given, only the answer to those matters.
     """
     pools: Pools = [[] for _ in negotiation.participants]
-    rounds = [[FLAT] * len(pools), *negotiation.earlier_rules]
+    rounds = negotiation.earlier_rules or [[FLAT] * len(pools)]
     if (given := negotiation.market.given_prices) is not None:
         rounds = [[given] * len(pools)]
     for rules, quoted in zip(rounds, (yield from negotiation.quote_each(rounds)), strict=True):

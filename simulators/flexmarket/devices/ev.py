@@ -10,6 +10,7 @@ from typing import Annotated, ClassVar
 import numpy as np
 
 from flexmarket.arrays import Column, Floats, Ints, Mask
+from flexmarket.devices.ev_slots import part_slots, share_of_window, stay_in_slots
 from flexmarket.devices.kind import DeviceEvent
 from flexmarket.devices.parameters import (
     EFFICIENCY,
@@ -27,12 +28,13 @@ from flexmarket.devices.staying import StayingKind
 from flexmarket.devices.storage.kind import NEGLIGIBLE, StorageKind, cycles
 from flexmarket.devices.storage.lattice import snap
 from flexmarket.devices.storage.lossless import charging_classes, charging_schedules
-from flexmarket.devices.tasks import Classes, Course, FixedPower, Observations, Tasks, Window
+from flexmarket.devices.tasks import Classes, Course, Observations, Tasks, Window
 from flexmarket.horizon import DEPARTURE, PLUG_IN
 from flexmarket.protocol.quantities import KW_PER_MW, Prices
 
 _OPTIONAL_EFFICIENCY = replace(EFFICIENCY, default=None, optional=True)
 _DESCRIBES_BATTERY = ("capacity_kwh", "initial_kwh", "charge_efficiency")
+_NO_LOSS = np.ones(1)
 _BATTERY = ("charge_gain", "discharge_drain", "discharge_limit", "wear_cost", "min_power")
 
 
@@ -120,44 +122,22 @@ class ElectricVehicle(StayingKind, StorageKind):
         return values["energy_kwh"] > values["power_kw"] * stay_h * (1 + 1e-12)
 
     def stay_rows(self, values: Values) -> dict[str, Column]:
-        hours, slots = self.data.timeline.slot_hours, self.data.timeline.slots
-        unit_kwh = values["power_kw"] * hours
-        arrival, departure, need = _cut_to_run(
-            snap(values["arrival"] / hours),
-            snap(departure_h(values) / hours),
-            values["energy_kwh"] / unit_kwh,
-            slots,
-        )
-        first = np.ceil(arrival).astype(np.int64)
-        end = np.maximum(np.floor(departure).astype(np.int64), first)
-        flexible = np.minimum(need, end - first)
-
-        late = np.flatnonzero(need > flexible)
-        before = np.minimum(first[late], departure[late]) - arrival[late]
-        after = np.maximum(departure[late] - end[late], 0.0)
-        overflow = need[late] - flexible[late]
-        used = overflow / np.maximum(before + after, overflow)
-        lead, tail, unmet_kwh = (np.zeros(len(need)) for _ in range(3))
-        lead[late], tail[late] = used * before, used * after
-        unmet_kwh[late] = np.maximum(snap(overflow - before - after), 0.0) * unit_kwh[late]
-        rows = {"first": first, "end": end, "need": flexible, "lead": lead, "tail": tail}
-        rows |= {"discomfort": values["discomfort"], "rating_kw": values["power_kw"]}
-        rows |= {"requested_kwh": need * unit_kwh, "unmet_kwh": unmet_kwh}
-        return _with_battery(rows, values, unit_kwh) if self._has_battery else rows
+        timeline, power_kw = self.data.timeline, values["power_kw"]
+        times_h = values["arrival"], departure_h(values)
+        rows = stay_in_slots(*times_h, values["energy_kwh"], power_kw, timeline)
+        rows |= {"discomfort": values["discomfort"], "rating_kw": power_kw}
+        if self._has_battery:
+            return _with_battery(rows, values, power_kw * timeline.slot_hours)
+        return rows
 
     def tasks(self, window: Window) -> Tasks:
         assert window.end is not None
         rows, horizon = self.known_rows(window), window.end - window.start
-        first, end, need, discomfort = (rows[x] for x in ("first", "end", "need", "discomfort"))
-        begin, stop, due, gain = first, end, need, rows.get("charge_gain", 1.0)
-        if window.start or end.max(initial=0) > horizon:
-            first, end = first - window.start, end - window.start
-            begin, stop = np.clip(first, 0, horizon), np.clip(end, 0, horizon)
-            # A stay that outlasts the window does its share in it, and so keeps room to finish.
-            left = np.maximum(end - np.maximum(first, 0), 1)
-            discomfort = np.where((end > horizon) & (need <= gain * (left - 1)), 0.0, discomfort)
-            share = 1.0 if window.eager else (stop - begin) / left
-            due = snap(np.minimum(need * share, gain * (stop - begin)))
+        stays = begin, stop, due = rows["first"], rows["end"], rows["need"]
+        need, discomfort, gain = due, rows["discomfort"], rows.get("charge_gain", _NO_LOSS)
+        if window.start or stop.max(initial=0) > horizon:
+            timing = window.start, horizon, window.eager
+            begin, stop, due, discomfort = share_of_window(stays, discomfort, gain, *timing)
         columns = {"first_slot": begin, "end_slot": stop, "discomfort": discomfort}
         columns |= {"high": due, "end_low": due, "end_high": due, "rating_kw": rows["rating_kw"]}
         if self._has_battery:
@@ -165,12 +145,7 @@ class ElectricVehicle(StayingKind, StorageKind):
             columns |= {name: rows[name] for name in _BATTERY if name in rows}
             columns |= {"high": need + rows["headroom"], "low": need - rows["depth"]}
             columns |= {"stored": rows["target"] - need}
-
-        leading, trailing = np.flatnonzero(rows["lead"]), np.flatnonzero(rows["tail"])
-        row, slot = np.append(leading, trailing), np.append(first[leading] - 1, end[trailing])
-        power_kw = np.append(rows["lead"][leading], rows["tail"][trailing]) * rows["rating_kw"][row]
-        inside = (slot >= 0) & (slot < window.slots)
-        fixed = FixedPower(row[inside], slot[inside], power_kw[inside])
+        fixed = part_slots(rows, window)
         return Tasks(window, rows["device"], columns, key=rows["stay"], fixed=fixed)
 
     @classmethod
@@ -303,13 +278,3 @@ def _with_battery(rows: dict[str, Column], values: Values, unit_kwh: Floats) -> 
             "wear_cost": given("wear_cost", 0.0),
         }
     return rows
-
-
-def _cut_to_run(
-    arrival: Floats, departure: Floats, need: Floats, slots: int
-) -> tuple[Floats, Floats, Floats]:
-    stay = departure - arrival
-    cut_arrival, cut_departure = np.clip(arrival, 0, slots), np.clip(departure, 0, slots)
-    inside = ((arrival >= 0) & (arrival < slots)).astype(float)
-    np.divide(cut_departure - cut_arrival, stay, out=inside, where=stay > 0)
-    return cut_arrival, cut_departure, snap(need * inside)

@@ -89,9 +89,7 @@ class DeviceValues(BaseModel):
     `parameters` from them. A field that is None is not given.
     """
 
-    model_config = ConfigDict(defer_build=True)
-
-    model_config = ConfigDict(use_attribute_docstrings=True)
+    model_config = ConfigDict(use_attribute_docstrings=True, defer_build=True)
 
     @classmethod
     def parameters(cls) -> tuple[Parameter, ...]:

@@ -73,7 +73,9 @@ class StayingKind(DeviceKind):
         """Add the stays that begin by this slot."""
         until, before = min(until_slot, self.data.timeline.slots), self.state["taken_until"][0]
         if until > before:
-            self.add(*self.stays_between(self._hours(before), self._hours(until)))
+            values, devices = self.stays_between(self._hours(before), self._hours(until))
+            if len(devices) or "stay" not in self.state:
+                self.add(values, devices)
             self.state = self.state | {"taken_until": np.full(1, float(until))}
 
     def stays_between(self, after_h: float, until_h: float) -> tuple[Values, Ints]:
@@ -93,8 +95,9 @@ class StayingKind(DeviceKind):
         """End some stays. `missed_kwh` has a value for each of them."""
         if missed_kwh.any():
             self.note_undelivered(self.state["device"][leaving], missed_kwh)
-        staying = np.flatnonzero(~leaving)
-        self.state = self.state | {name: x[staying] for name, x in self.rows.items()}
+        if len(missed_kwh):
+            staying = np.flatnonzero(~leaving)
+            self.state = self.state | {name: x[staying] for name, x in self.rows.items()}
 
     def note_undelivered(self, devices: Ints, energy_kwh: Floats) -> None:
         self.tally({"unmet_kwh": energy_kwh, "missed_kwh": energy_kwh}, devices)

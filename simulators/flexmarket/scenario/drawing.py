@@ -168,7 +168,7 @@ class _Drawer:
         if not len(clock_h):
             return clock_h
         elapsed_h = np.arange(np.floor(clock_h.min()) - 28, clock_h.max() + 4, 0.25)
-        times = self._start + pd.to_timedelta(elapsed_h, unit="h")
+        times = self._start + pd.TimedeltaIndex((3600 * elapsed_h).astype("timedelta64[s]"))
         shown_h = np.asarray((times.tz_localize(None) - self._midnight) / HOUR)
         return np.asarray(np.interp(clock_h, np.maximum.accumulate(shown_h), elapsed_h))
 

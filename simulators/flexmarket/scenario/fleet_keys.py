@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Literal
 
-from pydantic import create_model
+from pydantic import ConfigDict, create_model
 
 from flexmarket.arrays import Floats
 from flexmarket.devices.parameters import FleetKey
@@ -38,12 +38,17 @@ def read_fleet_keys(
     return plain, series
 
 
+class _Keys(schema.Section):
+    # These fields have no source, and pydantic would search every loaded module for it.
+    model_config = ConfigDict(use_attribute_docstrings=False)
+
+
 @cache
 def _section_of(keys: tuple[FleetKey, ...]) -> type[schema.Section]:
     fields: dict = {
         key.name: (_type_of(key), ... if key.is_required else key.default) for key in keys
     }
-    return create_model("Keys", __base__=schema.Section, **fields)
+    return create_model("Keys", __base__=_Keys, **fields)
 
 
 def _type_of(key: FleetKey) -> object:

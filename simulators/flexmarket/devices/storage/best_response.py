@@ -32,7 +32,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from flexmarket.arrays import Floats
+from flexmarket.arrays import Floats, Index
 from flexmarket.devices.storage.model import Row, StorageModel, at, power_for, row_of
 
 Directions = NDArray[np.int8]
@@ -51,9 +51,7 @@ _GAIN, _INFLOW, _LEAST, _MOST, _LOW, _HIGH, _CHARGE_TO, _DISCHARGE_TO = range(8)
 
 # The inner functions allocate nothing, so they can do without reference counts.
 _inner = njit(cache=True, nogil=True, error_model="numpy", forceinline=True, _nrt=False)
-# Unsigned indices spare numba's test for negative ones.
-_Index = np.uint64
-_ONE, _TWO = _Index(1), _Index(2)
+_ONE, _TWO = Index(1), Index(2)
 
 
 @njit(cache=True, nogil=True)
@@ -134,13 +132,13 @@ def _find_ranges(
     """Step 1: each slot's gain and inflow, and its ranges of power and of state."""
     lowest = highest = row.initial
     low, high = row.low, row.high
-    for slot in range(_Index(row.first_slot), _Index(row.end_slot)):
+    for slot in range(Index(row.first_slot), Index(row.end_slot)):
         gain = row.charge_gain * at(gain_profile, np.int64(slot))
         inflow = row.inflow + row.inflow_scale * at(inflow_profile, np.int64(slot))
         least, most = -row.discharge_limit, 0.0 if direction[slot] < 0 else 1.0
         if direction[slot] > 0:
             least = row.min_power if direction[slot] == 2 else 0.0
-        if slot + _ONE == _Index(row.end_slot):
+        if slot + _ONE == Index(row.end_slot):
             low, high = (
                 _clip(low, row.end_low, row.end_high),
                 _clip(high, row.end_low, row.end_high),
@@ -188,9 +186,9 @@ def _find_targets(
     widen, per_drain, tilt = 1 / retention, 1 / drain, 2 * row.comfort_cost
     setpoint = row.setpoint if tilt > 0 else 0.0
     last = row.end_slot - 1
-    head = tail = start = _Index(_HEAD_ROOM * len(price))
+    head = tail = start = Index(_HEAD_ROOM * len(price))
     for count in range(row.end_slot - row.first_slot):
-        slot = _Index(last - count)
+        slot = Index(last - count)
         if count == 0 or retention < _LEAST_RETENTION:
             head, tail = start, start + _ONE
             state[head], state[tail] = table[slot, _LOW], table[slot, _HIGH]
@@ -217,7 +215,7 @@ def _find_targets(
             # Any state between the two is as good. The swap tells step 3 to choose one.
             charge_to, discharge_to = discharge_to, charge_to
         table[slot, _CHARGE_TO], table[slot, _DISCHARGE_TO] = charge_to, discharge_to
-        if slot == _Index(row.first_slot) or retention < _LEAST_RETENTION:
+        if slot == Index(row.first_slot) or retention < _LEAST_RETENTION:
             continue
 
         inflow = table[slot, _INFLOW]
@@ -247,7 +245,7 @@ def _find_targets(
 def _follow_targets(row: Row, table: Floats, power: Floats) -> None:
     """Step 3: move towards each slot's target as far as the power allows."""
     state, drain = row.initial, row.discharge_drain
-    for slot in range(_Index(row.first_slot), _Index(row.end_slot)):
+    for slot in range(Index(row.first_slot), Index(row.end_slot)):
         gain, least, most = table[slot, _GAIN], table[slot, _LEAST], table[slot, _MOST]
         fall, rise = least * (gain if least > 0 else drain), most * gain
         idle = row.retention * state + table[slot, _INFLOW]
@@ -263,7 +261,7 @@ def _follow_targets(row: Row, table: Floats, power: Floats) -> None:
 
 
 @_inner
-def _between(along: Floats, across: Floats, one: _Index, other: _Index, where: float) -> float:
+def _between(along: Floats, across: Floats, one: Index, other: Index, where: float) -> float:
     """The value of `across` where `along` equals `where`, on the line through two vertices."""
     share = (where - along[one]) / (along[other] - along[one])
     return across[one] + share * (across[other] - across[one])
@@ -271,7 +269,7 @@ def _between(along: Floats, across: Floats, one: _Index, other: _Index, where: f
 
 @_inner
 def _lower_head(
-    along: Floats, across: Floats, head: _Index, tail: _Index, where: float, by: float
+    along: Floats, across: Floats, head: Index, tail: Index, where: float, by: float
 ) -> float:
     """Cut the line where `along` reaches `where`, and lower `across` before the cut.
 
@@ -292,7 +290,7 @@ def _lower_head(
 
 @_inner
 def _raise_tail(
-    along: Floats, across: Floats, head: _Index, tail: _Index, where: float, by: float
+    along: Floats, across: Floats, head: Index, tail: Index, where: float, by: float
 ) -> float:
     """The mirror image of `_lower_head`. The line then ends two vertices later."""
     vertex = tail
@@ -310,8 +308,8 @@ def _raise_tail(
 
 @_inner
 def _add_step(
-    state: Floats, slope: Floats, head: _Index, tail: _Index, below: float, by: float
-) -> _Index:
+    state: Floats, slope: Floats, head: Index, tail: Index, below: float, by: float
+) -> Index:
     """Lower the slope of all states under `below`. Returns the new head."""
     below = min(below, state[tail])
     if by <= 0 or below <= state[head]:
@@ -322,8 +320,8 @@ def _add_step(
 
 @_inner
 def _trim(
-    state: Floats, slope: Floats, head: _Index, tail: _Index, low: float, high: float
-) -> tuple[_Index, _Index]:
+    state: Floats, slope: Floats, head: Index, tail: Index, low: float, high: float
+) -> tuple[Index, Index]:
     """Clip the line to the states from `low` to `high`. Returns the new head and tail."""
     while head < tail and state[head + _ONE] <= low:
         head += _ONE

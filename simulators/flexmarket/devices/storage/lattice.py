@@ -5,34 +5,45 @@ from __future__ import annotations
 import numpy as np
 from numba import njit
 
-from flexmarket.arrays import Column, Floats, Ints
+from flexmarket.arrays import Floats, Ints
+from flexmarket.devices.storage.model import at
 
 WHOLE_TOLERANCE = 1e-9
 
 
+@njit(cache=True, nogil=True, inline="always")
+def snapped(number: float) -> float:
+    """Undo a rounding error next to a whole number, where it would cost a slot or a class."""
+    whole = np.rint(number)
+    return whole if abs(number - whole) < WHOLE_TOLERANCE else number
+
+
 @njit(cache=True, nogil=True)
 def snap(numbers: Floats) -> Floats:
-    """Undo rounding errors next to whole numbers, where they would cost a slot or a class."""
-    snapped = np.rint(numbers)
+    """Each of them `snapped`."""
+    found = np.empty(len(numbers))
     for index, number in enumerate(numbers):
-        if not abs(number - snapped[index]) < WHOLE_TOLERANCE:
-            snapped[index] = number
-    return snapped
+        found[index] = snapped(number)
+    return found
 
 
 def distinct_rows(*columns: Ints | Floats) -> tuple[Ints, Ints]:
     """Number the distinct rows. Returns each row's number, and one row of each number."""
     numbers, examples = np.zeros(len(columns[0]), np.int64), np.zeros(1, np.int64)
     for column in columns:
-        # Equal numbers have equal bits, once −0 is 0.
-        bits = np.add(column, 0.0, dtype=float).view(np.int64)
-        examples = _split_by(numbers, bits.repeat(len(numbers)) if len(bits) == 1 else bits)
+        examples = split_by(numbers, column)
     return numbers, examples
+
+
+def split_by(numbers: Ints, column: Ints | Floats) -> Ints:
+    """Give the distinct pairs of `numbers` and values new numbers, in place. Returns a row each."""
+    # Equal numbers have equal bits, once −0 is 0.
+    bits = np.add(column, 0.0, dtype=float).view(np.int64)
+    return _split_by(numbers, bits.repeat(len(numbers)) if len(bits) == 1 else bits)
 
 
 @njit(cache=True, nogil=True)
 def _split_by(numbers: Ints, bits: Ints) -> Ints:
-    """Number the distinct pairs in place, as they first appear. Returns a row of each number."""
     pairs, count = np.empty((len(numbers), 3), np.int64), 0
     table = np.full(256, -1)
     for row in range(len(numbers)):
@@ -79,35 +90,35 @@ def simplices(coordinates: Floats, sizes: Floats) -> tuple[Ints, Floats, list[Fl
     There are up to three `coordinates`, each with a value of 0 or more for each row. Returns the
     classes at each row's corners, their shares of its size, and the coordinates of each class.
     """
-    ranks, shares, *keys = _cells(coordinates, sizes)
-    cell_of_row = np.zeros(len(shares), np.int64)
-    for key in keys:
-        cells = _split_by(cell_of_row, key)
-    is_raised = ranks[:, cells, None] < np.arange(len(coordinates) + 1)
-    corners, classes = number_corners(
-        cell_of_row, *np.floor(coordinates[:, cells, None]) + is_raised
-    )
+    shares, cell_of_row, third_key = _cells(coordinates, sizes)
+    cells = _split_by(cell_of_row, third_key)
+    wholes = np.floor(own := coordinates[:, cells])
+    ranks = np.argsort(wholes - own, axis=0, kind="stable").argsort(axis=0)
+    is_raised = ranks[..., None] < np.arange(len(coordinates) + 1)
+    corners, classes = number_corners(cell_of_row, *wholes[..., None] + is_raised)
     return corners, shares, classes
 
 
 @njit(cache=True, nogil=True)
-def _cells(coordinates: Floats, sizes: Floats) -> tuple[Column, Floats, Ints, Ints]:
-    """Each coordinate's rank, where ties go to the earlier; the shares; and two keys of a cell."""
+def _cells(coordinates: Floats, sizes: Floats) -> tuple[Floats, Ints, Ints]:
+    """The shares; and two keys that say a row's whole numbers and the order of its fractions.
+
+    Of equal fractions, the earlier counts as the larger.
+    """
     count, rows = coordinates.shape
-    ranks, shares = np.empty((count, rows), np.int8), np.empty((rows, count + 1))
-    keys, parts = np.zeros((2, rows), np.int64), np.empty(count)
+    shares, keys = np.empty((rows, count + 1)), np.empty((2, rows), np.int64)
     for row in range(rows):
-        size = shares[row, 0] = sizes[min(row, len(sizes) - 1)]
-        for one in range(count):
-            parts[one] = coordinates[one, row] - np.floor(coordinates[one, row])
-        for one in range(count):
-            rank = 0
-            for other in range(count):
-                rank += (parts[other] > parts[one]) | ((parts[other] == parts[one]) & (other < one))
-            ranks[one, row], shares[row, rank + 1] = rank, size * parts[one]
-            keys[one // 2, row] = (
-                (keys[one // 2, row] << 31) + 4 * int(coordinates[one, row]) + rank
-            )
-        for corner in range(count):
-            shares[row, corner] -= shares[row, corner + 1]
-    return ranks, shares, keys[0], keys[1]
+        x = coordinates[0, row]
+        y = coordinates[1, row] if count > 1 else 0.0
+        z = coordinates[2, row] if count > 2 else 0.0
+        a, b, c = x - np.floor(x), y - np.floor(y), z - np.floor(z)
+        keys[0, row] = (int(x) << 31) + int(y)
+        keys[1, row] = 8 * int(z) + 4 * (b > a) + 2 * (c > a) + (c > b)
+        most, middle, least = max(a, b, c), max(min(a, b), min(max(a, b), c)), min(a, b, c)
+        size = at(sizes, row)
+        shares[row, 0], shares[row, 1] = size - size * most, size * most - size * middle
+        if count > 1:
+            shares[row, 2] = size * middle - size * least
+        if count > 2:
+            shares[row, 3] = size * least
+    return shares, keys[0], keys[1]

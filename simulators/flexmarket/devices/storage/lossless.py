@@ -10,33 +10,40 @@ from __future__ import annotations
 import numpy as np
 from numba import njit
 
-from flexmarket.arrays import Floats, Ints
+from flexmarket.arrays import Floats, Index, Ints
 from flexmarket.devices.storage.kind import StorageKind
-from flexmarket.devices.storage.lattice import distinct_rows, number_corners, simplices, snap
+from flexmarket.devices.storage.lattice import number_corners, simplices, snap, split_by
 from flexmarket.devices.storage.model import at
 from flexmarket.devices.tasks import Classes, Tasks
 from flexmarket.protocol.quantities import KW_PER_MW, Prices, Totals
 
 _ONE_EACH = np.ones(1)
-# Unsigned indices spare numba's test for negative ones.
-_Index = np.uint64
 
 
 def charging_classes(tasks: Tasks) -> Classes:
     """Each stay as a mix of two with the same slots, whose needs are the next whole numbers."""
     first, end, need = tasks["first_slot"], tasks["end_slot"], tasks["end_low"]
-    whole, discomfort = np.floor(need), tasks["discomfort"]
-    stay = first * (end.max() + 1) + end
-    cell_of_row, cells = distinct_rows(stay * (whole.max() + 1) + whole, discomfort)
-    needs = np.minimum(whole[cells, None] + [0, 1], (end[cells] - first[cells])[:, None])
+    cell_of_row, shares = _charging_cells(first, end, need, tasks["rating_kw"])
+    cells = split_by(cell_of_row, discomfort := tasks["discomfort"])
+    whole, length = np.floor(need[cells, None]), (end[cells] - first[cells])[:, None]
+    needs = np.minimum(whole + np.arange(2), length)
     shared = (np.repeat(each[cells, None], 2, axis=1) for each in (first, end, discomfort))
     corners, (first, end, discomfort, needs) = number_corners(cell_of_row, *shared, needs)
     stays = {"first_slot": first, "end_slot": end, "discomfort": discomfort}
     classes = StorageKind.per_kw(tasks, **stays, high=needs, end_low=needs, end_high=needs)
-    shares = np.empty((len(need), 2))
-    shares[:, 1] = (need - whole) * tasks["rating_kw"]
-    shares[:, 0] = tasks["rating_kw"] - shares[:, 1]
     return Classes(classes, corners, shares, _charging_totals)
+
+
+@njit(cache=True, nogil=True)
+def _charging_cells(first: Ints, end: Ints, need: Floats, rating_kw: Floats) -> tuple[Ints, Floats]:
+    """A key of each stay's slots and whole need, and the shares of that need and the next."""
+    keys, shares, base = np.empty(len(need), np.int64), np.empty((len(need), 2)), end.max() + 1
+    for row in range(len(need)):
+        whole, size = np.floor(need[row]), at(rating_kw, row)
+        keys[row] = (first[row] * base + end[row]) * base + int(whole)
+        shares[row, 1] = upper = (need[row] - whole) * size
+        shares[row, 0] = size - upper
+    return keys, shares
 
 
 def charging_schedules(classes: Tasks, prices: Prices) -> Floats:
@@ -85,8 +92,8 @@ def _cheapest_slots(
             known = ranked = 0
         # The stay's slots, cheapest first, as far as needed. Rows with one stay share the list.
         while known <= need and ranked < slots:
-            stay[_Index(known)] = slot = cheap_first[_Index(ranked)]
-            known += int(_Index(slot - first) < _Index(end - first))
+            stay[Index(known)] = slot = cheap_first[Index(ranked)]
+            known += int(Index(slot - first) < Index(end - first))
             ranked += 1
         run, pause, discomfort = need * (need == end - first), end, discomforts[row]
         if discomfort and 0 < need < end - first and rank[end - 1] <= rank[stay[need - 1]]:
@@ -102,12 +109,12 @@ def _cheapest_slots(
                 if added_cost < least:
                     run, least = longer, added_cost
             pause = end - run - 1
-        own, size, left, position = _Index(min(row, len(power) - 1)), at(rating, row), need - run, 0
+        own, size, left, position = Index(min(row, len(power) - 1)), at(rating, row), need - run, 0
         for slot in range(end - run, end):
-            power[own, _Index(slot)] += size
+            power[own, Index(slot)] += size
         while left:
-            slot = stay[_Index(position)]
-            power[own, _Index(slot)] += size * (slot < pause)
+            slot = stay[Index(position)]
+            power[own, Index(slot)] += size * (slot < pause)
             left, position = left - (slot < pause), position + 1
         total_cost += size * discomfort * run
     return total_cost
@@ -178,24 +185,24 @@ def _cheapest_trips(
     """
     slots, reserve, width = len(net_price), np.zeros(len(net_price)), int(highs.max()) + 3
     # State n is at index n + 1, between two walls.
-    to_go, one = np.full((slots + 1) * width, np.inf), _Index(1)
+    to_go, one = np.full((slots + 1) * width, np.inf), Index(1)
     for row in range(len(starts)):
         top, end = int(highs[row]), int(ends[row])
         if row == 0 or top != highs[row - 1] or end != ends[row - 1]:
             to_go[slots * width :] = np.inf
             to_go[slots * width + end + 1] = 0.0
             for slot in range(slots - 1, -1, -1):
-                now, price, income = _Index(slot * width + 1), net_price[slot], net_income[slot]
-                for state in range(_Index(top + 1)):
-                    later = now + _Index(width) + state
+                now, price, income = Index(slot * width + 1), net_price[slot], net_income[slot]
+                for state in range(Index(top + 1)):
+                    later = now + Index(width) + state
                     to_go[now + state] = min(
                         to_go[later], to_go[later + one] + price, to_go[later - one] - income
                     )
                 to_go[now] += reserve_price[slot]
-                to_go[now + _Index(top + 1)] = np.inf
+                to_go[now + Index(top + 1)] = np.inf
         own, size, level = min(row, len(power) - 1), at(rating, row), int(starts[row])
         for slot in range(slots):
-            later = _Index((slot + 1) * width + level + 1)
+            later = Index((slot + 1) * width + level + 1)
             idle, up = to_go[later], to_go[later + one] + net_price[slot]
             step = -1 if to_go[later - one] - net_income[slot] < min(idle, up) else int(up < idle)
             power[own, slot] += size * step

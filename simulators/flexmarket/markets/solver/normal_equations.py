@@ -17,7 +17,7 @@ import numpy as np
 from scipy.linalg.blas import dtrsm
 from scipy.linalg.lapack import dpotrf
 
-from flexmarket.arrays import Floats, Ints, Mask
+from flexmarket.arrays import Floats, Index, Ints, Mask
 from flexmarket.markets.solver.answer_columns import AnswerColumns
 from flexmarket.markets.solver.equalities import kernel
 from flexmarket.markets.solver.factors import Factors, factorise_blocks, forwards
@@ -26,8 +26,6 @@ from flexmarket.markets.solver.program import StandardForm
 from flexmarket.markets.solver.regions import Region, regions
 
 _NO_BORDER = np.zeros((0, 0))
-# Unsigned indices spare numba's test for negative ones.
-_Index = np.uint64
 
 
 class ByRows:
@@ -211,19 +209,19 @@ def _slot_blocks(
         size, row, cell = sizes[slot[first]], first_row[slot[first]], first_cell[slot[first]]
         end, total = first, 0.0
         if group[first] < 0:
-            weight, kind = scaling[variables[first]], _Index(variable_kind[first])
+            weight, kind = scaling[variables[first]], Index(variable_kind[first])
             for one in range(size):
-                columns[0, one] = p = effects[kind, _Index(kinds[_Index(row + one)])]
+                columns[0, one] = p = effects[kind, Index(kinds[Index(row + one)])]
                 for k in range(one + 1 if p else 0):
-                    blocks[_Index(cell + one * size + k)] += weight * p * columns[0, k]
+                    blocks[Index(cell + one * size + k)] += weight * p * columns[0, k]
             first += 1
             continue
         for k in range(size):
             mean[k] = 0.0
         while end < len(variables) and group[end] == group[first]:
-            weight, kind = scaling[variables[end]], _Index(variable_kind[end])
+            weight, kind = scaling[variables[end]], Index(variable_kind[end])
             for k in range(size):
-                mean[k] += weight * effects[kind, _Index(kinds[_Index(row + k)])]
+                mean[k] += weight * effects[kind, Index(kinds[Index(row + k)])]
             end, total = end + 1, total + weight
         share = 1 / total
         # The loops are short, so four columns at a time cost little more than one.
@@ -231,15 +229,15 @@ def _slot_blocks(
             for n in range(4):
                 position = min(four + n, end - 1)
                 root = np.sqrt(scaling[variables[position]]) if four + n < end else 0.0
-                kind = _Index(variable_kind[position])
+                kind = Index(variable_kind[position])
                 for k in range(size):
-                    effect = effects[kind, _Index(kinds[_Index(row + k)])] if root else 0.0
+                    effect = effects[kind, Index(kinds[Index(row + k)])] if root else 0.0
                     columns[n, k] = root * (effect - share * mean[k])
             for one in range(size):
                 p, q, r, s = columns[0, one], columns[1, one], columns[2, one], columns[3, one]
                 for k in range(one + 1 if p or q or r or s else 0):
                     added = p * columns[0, k] + q * columns[1, k] + r * columns[2, k]
-                    blocks[_Index(cell + one * size + k)] += added + s * columns[3, k]
+                    blocks[Index(cell + one * size + k)] += added + s * columns[3, k]
         first = end
     return blocks
 
