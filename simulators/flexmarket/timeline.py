@@ -77,7 +77,7 @@ class Timeline:
     def slot_hours(self) -> float:
         return self.slot_minutes / 60
 
-    @property
+    @cached_property
     def slot_length(self) -> pd.Timedelta:
         return pd.Timedelta(milliseconds=round(self.slot_minutes * 60_000))
 

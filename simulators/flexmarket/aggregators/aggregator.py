@@ -124,7 +124,8 @@ class Aggregator(DeviceGroup):
         )
         window = Window.to_plan(self.slot, signal.slots, self._hours, foresees, eager)
         window = replace(window, contract=self._contract)
-        self._responses, self._stages = Responses(self.devices, self.devices.tasks(window)), None
+        self._responses = Responses(self.devices, self.devices.tasks(window), may_split=True)
+        self._stages = None
         return signals.Nothing()
 
     @answers(signals.Quote)
@@ -283,4 +284,4 @@ def whole_run_responses(devices: DeviceKind, contract: Contract) -> Responses:
     """The responses in a run that is cleared in advance, which is one window."""
     timeline = devices.data.timeline
     window = Window.to_plan(0, timeline.slots, timeline.slot_hours, foresees=True)
-    return Responses(devices, devices.tasks(replace(window, contract=contract)))
+    return Responses(devices, devices.tasks(replace(window, contract=contract)), may_split=True)

@@ -13,7 +13,7 @@ from numba import njit
 from flexmarket.aggregators.bills import Invoice, fixed_totals, invoice
 from flexmarket.aggregators.chunks import map_chunks
 from flexmarket.aggregators.periods import by_row, joined_totals, periods_of
-from flexmarket.arrays import Floats, Ints
+from flexmarket.arrays import Floats, Index, Ints
 from flexmarket.devices import DeviceKind
 from flexmarket.devices.tasks import Classes, Course, RowChoice, Tasks, TotalResponse
 from flexmarket.protocol.quantities import TIME_GREEDY, Prices, Rule, Totals
@@ -108,17 +108,15 @@ class _Best(NamedTuple):
 class Responses:
     """Quotes come from the classes. Each device's own schedule is a weighted sum of theirs."""
 
-    def __init__(self, kind: DeviceKind, tasks: Tasks, may_split: bool = True) -> None:
+    def __init__(self, kind: DeviceKind, tasks: Tasks, may_split: bool = False) -> None:
+        """With `may_split`, a long window is worked on in periods."""
         self._kind, self.tasks = kind, tasks
         self._best: _Best | None = None
         self.periods = periods_of(kind, tasks) if may_split else []
 
     @cached_property
     def of_periods(self) -> list[Responses]:
-        return [
-            Responses(self._kind, x.tasks(self._kind, self.tasks), may_split=False)
-            for x in self.periods
-        ]
+        return [Responses(self._kind, x.tasks(self._kind, self.tasks)) for x in self.periods]
 
     @cached_property
     def _members(self) -> Classes | None:
@@ -160,7 +158,7 @@ class Responses:
         _, corners, shares, _ = self._members
         if len(classes.tasks) * self.tasks.window.slots <= MOST_CLASS_CELLS:
             parts = map_chunks(lambda own, _: classes.mixed_kw(own, rules, weights), classes.tasks)
-            return ByClass(np.vstack(parts), corners, shares)
+            return ByClass(np.concatenate(parts), corners, shares)
 
         def of_chunk(rows: RowChoice) -> Floats:
             used, within = np.unique(corners[rows], return_inverse=True)
@@ -210,7 +208,18 @@ class Responses:
     def _by_row(self, by_class: Floats) -> Floats:
         if self._members is None:
             return by_class
-        return _weighted(by_class[:, None], self._members.corners, self._members.weights)[:, 0]
+        return _weighted_values(by_class, self._members.corners, self._members.weights)
+
+
+@njit(cache=True, nogil=True)
+def _weighted_values(by_class: Floats, corners: Ints, weights: Floats) -> Floats:
+    values = np.empty(len(corners))
+    for row in range(len(corners)):
+        value = 0.0
+        for corner in range(corners.shape[1]):
+            value += weights[row, corner] * by_class[Index(corners[row, corner])]
+        values[row] = value
+    return values
 
 
 @njit(cache=True, nogil=True)

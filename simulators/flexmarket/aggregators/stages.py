@@ -125,7 +125,7 @@ class Stages:
         size = np.broadcast_to(size, len(self._tasks))
         self._open, self._scale = rows, float(size[rows].sum() / size[sample].sum())
         self._sample, self._is_restricted = (
-            Responses(self._kind, self._tasks.take(sample), may_split=False),
+            Responses(self._kind, self._tasks.take(sample)),
             False,
         )
 
@@ -164,7 +164,7 @@ class Stages:
             return False
         mixed_kw = self._sample.schedules(rules, weights)(slice(None))
         tasks = self._kind.restrict(self._sample.tasks, mixed_kw, self._lowest_net_price)
-        self._sample, self._is_restricted = Responses(self._kind, tasks, may_split=False), True
+        self._sample, self._is_restricted = Responses(self._kind, tasks), True
         return True
 
     def _reopen_worst(self, signal: Commit) -> bool:
@@ -192,7 +192,7 @@ def possible_schedules(
     kind: DeviceKind, tasks: Tasks, rules: Sequence[Rule], weights: Floats
 ) -> Schedules:
     """A mix of rules for rows that take no part in any rounds."""
-    return Stages(kind, Responses(kind, tasks, may_split=False)).schedules(rules, weights)
+    return Stages(kind, Responses(kind, tasks)).schedules(rules, weights)
 
 
 def _fill(power_kw: Floats, rows: Ints, tasks: Tasks, schedules: Schedules) -> None:

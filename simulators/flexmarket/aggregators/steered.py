@@ -112,7 +112,7 @@ class SteeredFleet:
         known_slots = 1 if limit_mw is None else slots
         tasks = kind.tasks(Window(self.slot, slots, self._hours, self.slot + slots, known_slots))
         rules, weights = list[Rule]([prices]), np.ones(1)
-        stages = Stages(kind, Responses(kind, tasks, may_split=False))
+        stages = Stages(kind, Responses(kind, tasks))
         if limit_mw is not None:
             start = [shifted(rule, 1, slots) for rule in earlier]
             rules, weights = mix_within_limit(

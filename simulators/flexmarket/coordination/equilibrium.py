@@ -8,6 +8,7 @@ the rounds go on until each fleet is also near its own best response.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +28,7 @@ from flexmarket.coordination.scheme import Scheme
 from flexmarket.coordination.settlement import Agreement, Mix, Stop
 from flexmarket.coordination.tariffs import as_the_market_weighs, clear_with_tariffs, weighed
 from flexmarket.coordination.trial_prices import TrialPrices
-from flexmarket.markets.market import Clearing, Inquiries
+from flexmarket.markets.market import Clearing, Inquiries, Offer
 from flexmarket.protocol.quantities import FLAT, Prices, Totals
 from flexmarket.protocol.signals import Commit, Exchange, Quote
 
@@ -59,87 +60,143 @@ class _Nearest:
             self.agreement, self.fleet_gap = agreement, fleet_gap
 
 
+class _Round(NamedTuple):
+    """A clearing, and how the participants answered its prices."""
+
+    clearing: Clearing
+    offers: list[Offer]
+    answers: list[Totals]
+    mixes: list[Mix]
+    gap: float
+    is_exact: bool
+    is_stuck: bool
+    """Whether it breaks a limit that the devices cannot mend."""
+
+
 class Equilibrium(Scheme):
     """The default in every market that plans ahead."""
 
     def negotiate(self, negotiation: Negotiation) -> Exchange[Agreement]:
-        market, options = negotiation.market, negotiation.options
-        negotiation.may_estimate, target = True, options.gap
-        pools = yield from _first_answers(negotiation)
-        # Only changes in charges matter, and the whole of them would swell a commitment's cost.
-        usual_charges = [pool[0].totals.market_charges for pool in pools]
-        accuracy, trials = Accuracy(options.gap, len(pools)), TrialPrices()
-        best, nearest, clearing = None, _Nearest(), None
-        for rounds_left in reversed(range(options.max_rounds)):
-            if not rounds_left:
-                accuracy.be_exact()
-            if inquiries := market.commit_units(
-                weighed(offers_of(negotiation, pools), usual_charges)
-            ):
-                pools = yield from _commit_units(negotiation, pools, inquiries, usual_charges)
-                best, trials, nearest = None, TrialPrices(), _Nearest()
-            offers, is_exact = offers_of(negotiation, pools), accuracy.is_exact
-            clearing = clear_with_tariffs(market, offers, accuracy.tolerance, clearing, target / 10)
-            rules = negotiation.prices_of(clearing)
-            further = trials.after(rules, clearing.feasible, len(negotiation.rounds) + 1)
-            # Another round always follows a rough one, so the trial prices go in the same message.
-            answers, *tried = yield from negotiation.quote_each([rules, *further * (not is_exact)])
-            regret = negotiation.regret(clearing, answers)
-            if any(answer.is_provisional for answer in answers):
-                target = OPEN_SHARE_OF_GAP * options.gap
-            gap = gap_of(regret, clearing.cost_scale)
-            # What generators may regret after a rough clearing belongs to the round's bound.
-            negotiation.log_round(clearing, regret + accuracy.regret_share * clearing.cost_scale)
-            plans = [mix_of(pool, mix) for pool, mix in zip(pools, clearing.weights, strict=True)]
+        negotiation.may_estimate = True
+        return (yield from _Rounds(negotiation, (yield from _first_answers(negotiation))).hold())
 
-            reached = clearing.feasible and gap <= target and is_exact
-            stuck = regret <= HOPELESS * clearing.dispatch.violation_cost or gap <= SOLVER_NOISE_GAP
-            stuck = stuck and not clearing.feasible and is_exact
-            if is_exact and (clearing.feasible or best is None or not best[0].feasible):
-                best = clearing, offers, answers, plans
-            pools = still_in_use(pools, clearing.weights, accuracy.tolerance)
-            # Corrections come early too, so that few rounds go into a model that is then changed.
-            is_due = reached or stuck or len(negotiation.rounds).bit_count() == 1
-            if is_due and market.correct(clearing):
-                nearest = _Nearest()
-            elif reached:
-                chosen, responses = yield from negotiation.choose_prices(clearing, offers, answers)
-                agreement, chosen = (
-                    Agreement(chosen, plans, Stop.GAP_REACHED),
-                    chosen.marginal or chosen,
-                )
-                fleet_gap = negotiation.largest_fleet_gap(chosen, responses)
-                is_near = fleet_gap <= options.fleet_gap * target / options.gap
-                if is_near or nearest.is_stalled(len(negotiation.rounds) + 1):
-                    if (yield from _commit(negotiation, pools, chosen, responses, plans)):
-                        nearest, trials = _Nearest(), TrialPrices()
-                        continue
-                    if is_near:
-                        return agreement
-                nearest.offer(agreement, fleet_gap, len(negotiation.rounds))
-                drop_unresolved(pools, negotiation, chosen, responses)
-                add_answers(pools, negotiation.prices_of(chosen), responses)
-                accuracy.note_far_fleet(gap / target)
-            elif stuck and not market.revise(clearing):
-                stop = Stop.LOSSES if negotiation.has_committed else Stop.INFEASIBLE
-                return Agreement(clearing, plans, stop)
-            if nearest.is_stalled(len(negotiation.rounds)):
+
+class _Rounds:
+    """The rounds of one window."""
+
+    def __init__(self, negotiation: Negotiation, pools: Pools) -> None:
+        self._negotiation, self._options, self._pools = negotiation, negotiation.options, pools
+        self._target = negotiation.options.gap
+        self._accuracy, self._trials = Accuracy(self._target, len(pools)), TrialPrices()
+        self._nearest = _Nearest()
+        self._best: _Round | None = None
+        """The latest exact round, unless only an earlier one was feasible."""
+        self._clearing: Clearing | None = None
+        # Only changes in charges matter, and the whole of them would swell a commitment's cost.
+        self._usual_charges = [pool[0].totals.market_charges for pool in pools]
+
+    def hold(self) -> Exchange[Agreement]:
+        negotiation = self._negotiation
+        for rounds_left in reversed(range(self._options.max_rounds)):
+            if not rounds_left:
+                self._accuracy.be_exact()
+            yield from self._choose_units()
+            if agreement := (yield from self._one_round()):
+                return agreement
+            if self._nearest.is_stalled(len(negotiation.rounds)):
                 break
-            if further and is_exact:
-                tried = yield from negotiation.quote_each(further)
-            for prices, quoted in zip([*further, rules], [*tried, answers], strict=True):
-                add_answers(pools, prices, quoted)
-            # The rounds are as far from their end as the whole system is, or the farthest fleet.
-            distance = gap / target
-            if accuracy.may_wait_for_fleets(distance):
-                fleet_gap = negotiation.largest_fleet_gap(clearing, answers)
-                distance = max(distance, fleet_gap / options.fleet_gap)
-            accuracy.follow(clearing, gap, distance)
-        if nearest.agreement:
-            return (yield from _free_the_tiny(negotiation, nearest.agreement))
-        assert best is not None
-        clearing, _ = yield from negotiation.choose_prices(*best[:3])
-        return Agreement(clearing, best[3], Stop.OUT_OF_ROUNDS)
+        if self._nearest.agreement:
+            return (yield from _free_the_tiny(negotiation, self._nearest.agreement))
+        assert self._best is not None
+        clearing, _ = yield from negotiation.choose_prices(*self._best[:3])
+        return Agreement(clearing, self._best.mixes, Stop.OUT_OF_ROUNDS)
+
+    def _choose_units(self) -> Exchange[None]:
+        negotiation, charges = self._negotiation, self._usual_charges
+        offers = weighed(offers_of(negotiation, self._pools), charges)
+        if inquiries := negotiation.market.commit_units(offers):
+            self._pools = yield from _commit_units(negotiation, self._pools, inquiries, charges)
+            self._best, self._trials, self._nearest = None, TrialPrices(), _Nearest()
+
+    def _one_round(self) -> Exchange[Agreement | None]:
+        negotiation, market, accuracy = self._negotiation, self._negotiation.market, self._accuracy
+        offers = offers_of(negotiation, self._pools)
+        clearing = self._clearing = clear_with_tariffs(
+            market, offers, accuracy.tolerance, self._clearing, self._target / 10
+        )
+        rules = negotiation.prices_of(clearing)
+        trial = self._trials.after(rules, clearing.feasible, len(negotiation.rounds) + 1)
+        # Another round always follows a rough one, so the trial prices go in the same message.
+        asked = [rules, trial] if trial and not accuracy.is_exact else [rules]
+        answers, *tried = yield from negotiation.quote_each(asked)
+        latest = self._judge(clearing, offers, answers)
+
+        is_reached = clearing.feasible and latest.gap <= self._target and latest.is_exact
+        # Corrections come early too, so that few rounds go into a model that is then changed.
+        is_due = is_reached or latest.is_stuck or len(negotiation.rounds).bit_count() == 1
+        if is_due and market.correct(clearing):
+            self._nearest = _Nearest()
+        elif is_reached:
+            agreement, has_changed = yield from self._try_to_agree(latest)
+            if agreement or has_changed:
+                return agreement
+        elif latest.is_stuck and not market.revise(clearing):
+            stop = Stop.LOSSES if negotiation.has_committed else Stop.INFEASIBLE
+            return Agreement(clearing, latest.mixes, stop)
+        if self._nearest.is_stalled(len(negotiation.rounds)):
+            return None
+        if trial:
+            quoted = tried[0] if tried else (yield from negotiation.quote(trial))
+            add_answers(self._pools, trial, quoted)
+        add_answers(self._pools, rules, answers)
+        self._set_accuracy(latest)
+        return None
+
+    def _judge(self, clearing: Clearing, offers: list[Offer], answers: list[Totals]) -> _Round:
+        """Log the round, and drop the answers that are no longer in use."""
+        negotiation, accuracy, is_exact = self._negotiation, self._accuracy, self._accuracy.is_exact
+        if any(answer.is_provisional for answer in answers):
+            self._target = OPEN_SHARE_OF_GAP * self._options.gap
+        regret = negotiation.regret(clearing, answers)
+        # What generators may regret after a rough clearing belongs to the round's bound.
+        negotiation.log_round(clearing, regret + accuracy.regret_share * clearing.cost_scale)
+        gap = gap_of(regret, clearing.cost_scale)
+        is_idle = regret <= HOPELESS * clearing.dispatch.violation_cost or gap <= SOLVER_NOISE_GAP
+        is_stuck = is_idle and is_exact and not clearing.feasible
+        mixes = list(map(mix_of, self._pools, clearing.weights))
+        latest, best = _Round(clearing, offers, answers, mixes, gap, is_exact, is_stuck), self._best
+        if is_exact and (clearing.feasible or best is None or not best.clearing.feasible):
+            self._best = latest
+        self._pools = still_in_use(self._pools, clearing.weights, accuracy.tolerance)
+        return latest
+
+    def _try_to_agree(self, latest: _Round) -> Exchange[tuple[Agreement | None, bool]]:
+        """The gap is reached. Returns any agreement, and whether devices were committed instead."""
+        negotiation, options, pools = self._negotiation, self._options, self._pools
+        chosen, responses = yield from negotiation.choose_prices(*latest[:3])
+        agreement = Agreement(chosen, latest.mixes, Stop.GAP_REACHED)
+        marginal, rounds = chosen.marginal or chosen, len(negotiation.rounds)
+        fleet_gap = negotiation.largest_fleet_gap(marginal, responses)
+        is_near = fleet_gap <= options.fleet_gap * self._target / options.gap
+        if is_near or self._nearest.is_stalled(rounds + 1):
+            if (yield from _commit(negotiation, pools, marginal, responses, latest.mixes)):
+                self._nearest, self._trials = _Nearest(), TrialPrices()
+                return None, True
+            if is_near:
+                return agreement, False
+        self._nearest.offer(agreement, fleet_gap, rounds)
+        drop_unresolved(pools, negotiation, marginal, responses)
+        add_answers(pools, negotiation.prices_of(marginal), responses)
+        self._accuracy.note_far_fleet(latest.gap / self._target)
+        return None, False
+
+    def _set_accuracy(self, latest: _Round) -> None:
+        """The rounds are as far from their end as the whole system is, or the farthest fleet."""
+        distance = latest.gap / self._target
+        if self._accuracy.may_wait_for_fleets(distance):
+            fleet_gap = self._negotiation.largest_fleet_gap(latest.clearing, latest.answers)
+            distance = max(distance, fleet_gap / self._options.fleet_gap)
+        self._accuracy.follow(latest.clearing, latest.gap, distance)
 
 
 def _first_answers(negotiation: Negotiation) -> Exchange[Pools]:
@@ -148,7 +205,7 @@ def _first_answers(negotiation: Negotiation) -> Exchange[Pools]:
     Where the prices are given, only the answer to those matters.
     """
     pools: Pools = [[] for _ in negotiation.participants]
-    rounds = negotiation.earlier_rules or [[FLAT] * len(pools)]
+    rounds = [[FLAT] * len(pools), *negotiation.earlier_rules]
     if (given := negotiation.market.given_prices) is not None:
         rounds = [[given] * len(pools)]
     for rules, quoted in zip(rounds, (yield from negotiation.quote_each(rounds)), strict=True):

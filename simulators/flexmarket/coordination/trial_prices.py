@@ -17,14 +17,14 @@ class TrialPrices:
     def __init__(self) -> None:
         self._means: list[Prices] | None = None
 
-    def after(self, latest: list[Prices], is_feasible: bool, seed: int) -> list[list[Prices]]:
-        """The trials after a clearing: none, or one with prices for every participant."""
+    def after(self, latest: list[Prices], is_feasible: bool, seed: int) -> list[Prices] | None:
+        """Each participant's trial prices after a clearing. None until there is a mean."""
         if self._means is None:
             self._means = latest if is_feasible else None
-            return []
+            return None
         means = [x.towards(y, LATEST_SHARE) for x, y in zip(self._means, latest, strict=True)]
         self._means = means if is_feasible else None
-        return [_scattered(means, latest, seed) if len(means) >= MANY_PARTICIPANTS else means]
+        return _scattered(means, latest, seed) if len(means) >= MANY_PARTICIPANTS else means
 
 
 def _scattered(means: list[Prices], latest: list[Prices], seed: int) -> list[Prices]:

@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from copy import copy
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import iadd
 from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -254,7 +256,7 @@ class DeviceKind(ABC):
     def mix(cls, tasks: Tasks, schedules_kw: Iterable[Floats], weights: Floats) -> Floats:
         """The schedule that a device runs when the market asks for a mix of several."""
         parts = (weight * each for weight, each in zip(weights, schedules_kw, strict=True))
-        return sum(parts, next(parts))
+        return reduce(iadd, parts)
 
     @classmethod
     def least_course(cls, tasks: Tasks, prices: Prices) -> Course:

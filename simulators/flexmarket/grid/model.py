@@ -163,9 +163,11 @@ class DcLines:
 
     def infeed_mw(self, flow_mw: Floats, buses: int) -> Floats:
         """What these flows feed in, as buses × slots. Standing lines are left out."""
-        infeed_mw, counts = np.zeros((buses, flow_mw.shape[1])), ~self.is_standing[:, None]
-        np.add.at(infeed_mw, self.from_bus, -flow_mw * counts)
-        np.add.at(infeed_mw, self.to_bus, (flow_mw - self.losses_mw(flow_mw)) * counts)
+        infeed_mw = np.zeros((buses, flow_mw.shape[1]))
+        if len(flow_mw):
+            counts = ~self.is_standing[:, None]
+            np.add.at(infeed_mw, self.from_bus, -flow_mw * counts)
+            np.add.at(infeed_mw, self.to_bus, (flow_mw - self.losses_mw(flow_mw)) * counts)
         return infeed_mw
 
 

@@ -80,6 +80,7 @@ class NodalMarket(Market):
         self.timeline, self.grid, self.demand, self.reserve = timeline, grid, demand, reserve
         self.bus_numbers, self.supply, self._commitment = grid.bus_numbers, supply, commitment
         self._conditions = conditions = conditions or Conditions(slice(timeline.slots), demand)
+        # Slots that were planned before are unlikely to pay penalties.
         self._strained, self._noise_mw = conditions.reference_prices is None, NOISE * demand.peak_mw
         self._latest: Opf | None = None
         self._penalties = Penalties(self._dearest_cost(), shortage_price, timeline.slots)

@@ -23,6 +23,8 @@ class SecurityLimits:
 
     def values_mw(self, flow_mw: Floats) -> Floats:
         """Rows × slots, given the flows on all branches × slots."""
+        if not len(self.branch):
+            return flow_mw[:0]
         after_mw = flow_mw[self.branch] + self.factor[:, None] * flow_mw[self.outage]
         return np.asarray(self.direction[:, None] * after_mw)
 

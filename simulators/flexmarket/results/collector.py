@@ -6,15 +6,11 @@ import json
 import platform
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
-from functools import reduce
 from importlib.metadata import version
 from itertools import chain
 from pathlib import Path
 from time import perf_counter
 
-import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from flexmarket.errors import FlexmarketError
@@ -23,6 +19,7 @@ from flexmarket.results.device_tables import unpack
 from flexmarket.results.folder import FORMAT, REPORT, SCENARIO, SUMMARY
 from flexmarket.results.grid_check import check_grid
 from flexmarket.results.resuming import identity_of
+from flexmarket.results.slot_tables import SlotTables
 from flexmarket.results.spool import Spool
 from flexmarket.results.workspace import Checkpoint, Workspace
 from flexmarket.results.writing import destination, disk_errors, staged
@@ -42,10 +39,7 @@ _NO_EVENTS = {"kind": str, "what": str, "devices": int, "energy_kwh": float, "po
 _NO_DEVICES = pa.schema(
     {"fleet": pa.string(), "device": pa.int64(), "bill": pa.float64(), "regret": pa.float64()}
 )
-# Several simulators give columns for the same rows of these.
-_JOINED = ("buses", "branches", "system")
-_FLEET_ROW = ["slot", "fleet", "bus"]
-MOST_BUFFERED_CELLS, MOST_ROWS_BY_PANDAS = 1_000_000, 2000
+MOST_BUFFERED_CELLS = 1_000_000
 
 
 class Collector:
@@ -55,8 +49,8 @@ class Collector:
         self, run: RunRecord, out: Path, schedules: bool, resumed: Checkpoint | None
     ) -> None:
         self._run, self._out, self._schedules = run, out, schedules
-        self._rows: dict[str, dict[tuple[str, ...], dict[str, list[object]]]] = defaultdict(dict)
-        self._buffered_cells, self._finished = 0, False
+        self._rows, self._times = SlotTables(run.fleet_names), pa.array(run.timeline.starts)
+        self._finished = False
         self._facts: dict[str, Json] = {}
         self._market: Json = {}
         identity = identity_of(run, schedules)
@@ -72,13 +66,7 @@ class Collector:
         """Take the simulators' records of one slot. States in them make a checkpoint."""
         by_name: dict[str, list[Iterable[tuple[str, pa.Table | str]]]] = defaultdict(list)
         for record in records:
-            for table, columns in record["rows"].items():
-                so_far = self._rows[table].setdefault(tuple(columns), defaultdict(list))
-                if "slot" not in columns:
-                    so_far["slot"] += [slot] * len(next(iter(columns.values())))
-                for name, cells in columns.items():
-                    so_far[name] += cells
-                    self._buffered_cells += len(cells)
+            self._rows.add(slot, record["rows"])
             for name, tables in (record.get("by_device", {}) | record.get("by_site", {})).items():
                 by_name[name].append(tables)
             for fleet, facts in record.get("facts", {}).items():
@@ -96,7 +84,7 @@ class Collector:
                     part = unpack(packed)
                     self._spool.add(table, part.add_column(0, label, pa.repeat(name, len(part))))
             states = {key: x for record in records for key, x in record.get("states", {}).items()}
-            if states or self._buffered_cells > MOST_BUFFERED_CELLS:
+            if states or self._rows.cells > MOST_BUFFERED_CELLS:
                 self._flush()
             if states:
                 new_files = self._spool.finish_parts()
@@ -134,7 +122,8 @@ class Collector:
         wanted = _EMPTY | ({"events": _NO_EVENTS} if recedes else {})
         for name in wanted.keys() - self._spool.parts.keys():
             types = {"slot": int, **wanted[name]}
-            self._spool_rows(name, pd.DataFrame(columns=list(types)).astype(types))
+            schema = pa.schema({key: pa.from_numpy_dtype(kind) for key, kind in types.items()})
+            self._spool_rows(name, schema.empty_table())
         if "devices" not in self._spool.parts:
             self._spool.add("devices", _NO_DEVICES.empty_table())
         self._spool.finish_parts()
@@ -142,26 +131,12 @@ class Collector:
             self._spool.join(name, folder / f"{name}.parquet")
 
     def _flush(self) -> None:
-        for name, by_columns in self._rows.items():
-            parts = [_frame(columns) for columns in by_columns.values()]
-            parts.sort(key=lambda part: -part.shape[1])
-            table = reduce(_join, parts) if name in _JOINED else pd.concat(parts)
-            if name == "fleets" and table.duplicated(_FLEET_ROW).any():
-                # A fleet that is split among simulators.
-                ways = {key: _way_to_join(key) for key in table if key not in _FLEET_ROW}
-                table = table.groupby(_FLEET_ROW, as_index=False).agg(ways)
-            rank = np.zeros(len(table))
-            if "fleet" in table:
-                rank = table.fleet.map({name: n for n, name in enumerate(self._run.fleet_names)})
-            if len(table):
-                self._spool_rows(name, table.iloc[np.lexsort((rank, table.slot))])
-        self._rows.clear()
-        self._buffered_cells = 0
+        for name, table in self._rows.take():
+            self._spool_rows(name, table)
 
-    def _spool_rows(self, name: str, table: pd.DataFrame) -> None:
-        table.insert(0, "time", self._run.timeline.starts[table.slot])
-        rows = pa.Table.from_pandas(table, preserve_index=False)
-        self._spool.add(name, rows.replace_schema_metadata())
+    def _spool_rows(self, name: str, table: pa.Table) -> None:
+        times = self._times.take(table["slot"])
+        self._spool.add(name, table.add_column(0, "time", times).replace_schema_metadata())
 
     def _summary(self) -> Json:
         run, result = self._run, self._market["summary"]
@@ -183,28 +158,3 @@ class Collector:
             "filled_rows": run.filled_rows,
             "unused_grid_data": run.unused_grid_data,
         }
-
-
-def _frame(columns: dict[str, list[object]]) -> pd.DataFrame:
-    """Arrow reads long lists several times as fast as pandas, but takes no mix of types."""
-    if len(columns["slot"]) > MOST_ROWS_BY_PANDAS:
-        with suppress(pa.ArrowException):
-            return pa.table(dict(columns)).to_pandas(use_threads=False)
-    return pd.DataFrame(columns)
-
-
-def _join(one: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
-    """Rows that are named alike, such as two windings to one bus, are paired in their order."""
-    names = [column for column in one if column in other]
-    if one[names].equals(other[names]):
-        return pd.concat([one, other.drop(columns=names)], axis=1)
-    one, other = (
-        part.assign(turn=part.groupby(names, dropna=False).cumcount()) for part in (one, other)
-    )
-    return one.merge(other).drop(columns="turn")
-
-
-def _way_to_join(column: str) -> str:
-    if column.endswith(("_mw", "_mwh")):
-        return "sum"
-    return column[:3] if column.startswith(("min", "max")) else "mean"

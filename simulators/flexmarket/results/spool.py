@@ -10,7 +10,7 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-ROWS_AT_ONCE = 1 << 17
+ROWS_AT_ONCE, SAMPLE_ROWS = 1 << 17, 1000
 
 
 class Spool:
@@ -51,8 +51,8 @@ class Spool:
             return
         schemas = [pq.read_schema(path) for path in paths]
         empty = pa.unify_schemas(schemas, promote_options="permissive").empty_table()
-        first = pq.ParquetFile(paths[0])
-        sample = first.read_row_group(0) if first.num_row_groups else empty
+        first_rows = pq.ParquetFile(paths[0]).iter_batches(SAMPLE_ROWS, use_threads=False)
+        sample = pa.table(next(first_rows, empty))
         with pq.ParquetWriter(target, empty.schema, **_encodings(sample)) as writer:
             for part in map(pq.ParquetFile, paths):
                 for batch in part.iter_batches(ROWS_AT_ONCE, use_threads=False):
@@ -72,7 +72,7 @@ def part_path(folder: Path, name: str, part: int) -> Path:
 
 def _encodings(table: pa.Table) -> dict[str, object]:
     """Trying to compress millions of distinct numbers only costs time."""
-    sample = table.slice(0, 1000)
+    sample = table.slice(0, SAMPLE_ROWS)
     repeating = [name for name in table.column_names if len(sample[name].unique()) < 500]
     compression = {
         field.name: "none" if field.type == pa.float64() else "snappy" for field in table.schema

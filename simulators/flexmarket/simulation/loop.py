@@ -76,9 +76,9 @@ class Simulation:
         if outturn is not None:
             accounts.add_outturn(outturn)
             self._outturn = outturn
+        accounts.add("run", {"seconds": perf_counter() - began})
         if self._outturn is not None and self.feasible:
             rows |= self._outturn.rows(slot)
-        accounts.add("run", {"seconds": perf_counter() - began})
         return rows
 
     def measure(self, now: Demand, expected: Demand) -> None:

@@ -198,7 +198,7 @@ class StorageKind(DeviceKind):
 
 def cycles(tasks: Tasks, course: Course, capacity_kwh: Floats) -> Floats:
     """The energy that each row took out of its store, over its capacity."""
-    given_kwh = -np.minimum(course.power_kw, 0.0).sum(axis=1) * tasks.window.slot_hours
+    given_kwh = np.einsum("rs->r", np.minimum(course.power_kw, 0.0)) * -tasks.window.slot_hours
     return given_kwh * tasks.columns.get("discharge_drain", 1.0) / np.maximum(capacity_kwh, 1e-12)
 
 

@@ -157,18 +157,22 @@ def _idle(model: StorageModel, states: Floats) -> None:
         states[row] = _drifted(model, own, 0, own.initial)
 
 
-@njit(cache=True, nogil=True)
 def baseline_power(model: StorageModel, slots: int, evenly: bool) -> Floats:
     """Per-unit power that holds the set point, or else makes for the last state.
 
     It gets there `evenly` over the slots that are left, or at once. It leaves the set point early
     only where it could not otherwise keep its bounds later.
     """
-    power, floor, ceiling = (
-        np.zeros((len(model.first_slot), slots)),
-        np.empty(slots),
-        np.empty(slots),
-    )
+    power = np.zeros((len(model.first_slot), slots))
+    _baseline(model, evenly, power, *np.empty((2, slots)))
+    return power
+
+
+@_allocates_nothing
+def _baseline(
+    model: StorageModel, evenly: bool, power: Floats, floor: Floats, ceiling: Floats
+) -> None:
+    slots = power.shape[1]
     for row in range(len(power)):
         own = row_of(model, row)
         state, holds, end = own.initial, not np.isnan(own.setpoint), min(own.end_slot, slots)
@@ -194,7 +198,6 @@ def baseline_power(model: StorageModel, slots: int, evenly: bool) -> Floats:
             target = min(max(state + (target - state) / parts, floor[slot]), ceiling[slot])
             power[row, slot] = drawn = _towards(target - drifted, gain, own)
             state = drifted + drawn * (gain if drawn > 0 else own.discharge_drain)
-    return power
 
 
 @njit(cache=True, nogil=True, inline="always")
