@@ -1,6 +1,7 @@
 """The yardstick: Clarabel on a tenth of the pjm5 devices, each ten times as large."""
 
 import json
+from statistics import median
 
 import numpy as np
 import pandas as pd
@@ -58,14 +59,13 @@ def ours_with_stores(devices):
 def measure():
     """Clarabel's seconds, ours for clearing the same devices, and how far the costs differ."""
     summary, case = ours(DEVICES)
-    # Every other figure is divided by this one, so one slow spell of the machine must not set it.
-    runs = [solve(case, tolerance=1e-9) for _ in range(3)]
-    optimum = sorted(runs, key=lambda run: run.seconds)[1]
-    return (
-        optimum.seconds,
-        summary["seconds"]["clearing"],
-        summary["total_cost"] / optimum.total_cost - 1,
-    )
+    # One slow spell of the machine must not set either time, so the two sides take turns.
+    optima, ours_s = [], []
+    for _ in range(3):
+        optima.append(solve(case, tolerance=1e-9))
+        ours_s.append(ours(DEVICES)[0]["seconds"]["clearing"])
+    difference = summary["total_cost"] / optima[0].total_cost - 1
+    return median(each.seconds for each in optima), median(ours_s), difference
 
 
 def _median_run(scenario, overrides):
