@@ -42,6 +42,14 @@ class Backwards(PoolPump):
         return cls.fill(tasks, ranking=-prices.price)
 
 
+class Unsound(PoolPump):
+    name = "test-unsound"
+
+    @classmethod
+    def best_response(cls, tasks, prices):
+        return np.nan * super().best_response(tasks, prices)
+
+
 def run(kind, market=None, receding=None, **keys):
     fleet = fm.Fleet(name="own", kind=kind.name, count=4, **keys)
     market = market or fm.TariffMarket(price=PRICES)
@@ -78,3 +86,8 @@ def test_impossible_limits_are_refused():
 def test_a_best_response_that_is_not_the_best_is_an_error(market):
     with pytest.raises(fm.FlexmarketError, match=r"Backwards.best_response is not the best"):
         run(Backwards, market, power_kw=2)
+
+
+def test_a_response_that_is_no_number_is_named():
+    with pytest.raises(fm.FlexmarketError, match=r"'own'.*`power_mw\[0\]` is nan"):
+        run(Unsound, power_kw=2)

@@ -67,6 +67,7 @@ class _Round(NamedTuple):
     offers: list[Offer]
     answers: list[Totals]
     mixes: list[Mix]
+    """Only of an exact clearing."""
     gap: float
     is_exact: bool
     is_stuck: bool
@@ -163,7 +164,7 @@ class _Rounds:
         gap = gap_of(regret, clearing.cost_scale)
         is_idle = regret <= HOPELESS * clearing.dispatch.violation_cost or gap <= SOLVER_NOISE_GAP
         is_stuck = is_idle and is_exact and not clearing.feasible
-        mixes = list(map(mix_of, self._pools, clearing.weights))
+        mixes = list(map(mix_of, self._pools, clearing.weights)) if is_exact else []
         latest, best = _Round(clearing, offers, answers, mixes, gap, is_exact, is_stuck), self._best
         if is_exact and (clearing.feasible or best is None or not best.clearing.feasible):
             self._best = latest

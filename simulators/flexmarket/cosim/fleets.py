@@ -114,7 +114,7 @@ class ScenarioFleets(SlotSimulator):
         super().__init__(META)
         self._collections: dict[str, _Collection] = {}
         self._entities: dict[str, _Entity] = {}
-        self._answers: dict[str, Json] = {}
+        self._answers: dict[str, object] = {}
 
     def create_entity(self, model: str, params: Json) -> CreateResult:
         builder, eid = self.builder, f"Fleets-{len(self._collections)}"
@@ -163,9 +163,11 @@ class ScenarioFleets(SlotSimulator):
             raise error
         return {"error": f"{type(error).__name__}: {error}"}
 
-    def _answer(self, eid: str, signal: Json) -> Json:
+    def _answer(self, eid: str, signal: Json) -> object:
         try:
             aggregator = self._entities[eid].aggregator(signal.get("compared"))
+            if "object" in signal:
+                return aggregator.answer(signal["slot"], signal["object"])
             return to_wire(aggregator.answer(signal["slot"], Signal.from_wire(signal)))
         except Exception as error:
             return self._failure(error)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cached_property, partial
 
 from mosaik_api_v3.types import CreateResult, InputData, Meta
@@ -52,9 +52,14 @@ META: Meta = {
 class MarketSimulator(SlotSimulator):
     """Its entities are the market with its buses, the participants, and the injections."""
 
-    def __init__(self, on_round: Callable[[str, Round], None] = lambda *_: None) -> None:
+    def __init__(
+        self,
+        on_round: Callable[[str, Round], None] = lambda *_: None,
+        fleets_without_json: Collection[str] = (),
+    ) -> None:
+        """`fleets_without_json` run in this process, and nobody else listens to their rounds."""
         super().__init__(META)
-        self._on_round = on_round
+        self._on_round, self._fleets_without_json = on_round, fleets_without_json
         self._participants: list[Participant] = []
         self._index_of: dict[str, int] = {}
         self._injections: dict[str, Injection] = {}
@@ -182,7 +187,8 @@ class MarketSimulator(SlotSimulator):
 
     def _admit(self, params: Json) -> str:
         fleet, source, ours = str(params["fleet"]), params.get("source"), params.get("ours", False)
-        endpoint = Endpoint(fleet, self._bus_of(f"fleet '{fleet}'", params), source, ours)
+        bus = self._bus_of(f"fleet '{fleet}'", params)
+        endpoint = Endpoint(fleet, bus, source, ours, fleet in self._fleets_without_json)
         if not is_number(mvar_per_mw := params.get("mvar_per_mw", 0.0)):
             raise InputError(f"{endpoint}: mvar_per_mw is {mvar_per_mw!r}; give a finite number")
         self._wire.admit(endpoint)

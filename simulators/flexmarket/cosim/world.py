@@ -94,14 +94,16 @@ def _simulate(job: Job) -> Path:
             ResultsSimulator, "Results", schedules=job.schedules, resumed=saved, **progress
         )
         results = writer.Results(out=str(job.out), report=job.report)
+        starters = {name: _starters(builder, name) for name in builder.participant_names}
+        here, collections = [name for name in starters if not starters[name]], list[Entity]()
+        # The checks of JSON are what finds a NaN in the answers of a user's own kind.
+        trusted = [] if builder.has_own_kinds else here
         with world.group():
-            market_simulator = start(MarketSimulator, "Market", on_round=job.on_round)
-            collections, here = list[Entity](), []
-            for name in builder.participant_names:
-                if starters := _starters(builder, name):
-                    collections += _elsewhere(world, job, name, starters, resume)
-                else:
-                    here.append(name)
+            market_simulator = start(
+                MarketSimulator, "Market", on_round=job.on_round, fleets_without_json=trusted
+            )
+            for name, own in starters.items():
+                collections += _elsewhere(world, job, name, own, resume)
             if here:
                 simulator = start(ScenarioFleets, "Fleets")
                 collections.append(simulator.Fleets(names=here, schedules=job.schedules))

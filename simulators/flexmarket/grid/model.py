@@ -77,6 +77,20 @@ class Generators:
         has_cost = has_minimum | (self.cost_per_h != 0) | (self.start_cost > 0)
         return has_range & has_cost & ~self.must_run
 
+    @cached_property
+    def segment_ranges_mw(self) -> tuple[Floats, Floats, Floats]:
+        """The output below each segment, and its floor and ceiling, as columns.
+
+        A generator fills its segments in turn. Its first and last ones go on to any limit.
+        """
+        owner, width_mw = self.segment_owner, self.segment_max_mw
+        is_first, is_last = np.diff(owner, prepend=-1) > 0, np.diff(owner, append=-1) != 0
+        below_mw = np.zeros(len(owner))
+        for segment in np.flatnonzero(~is_first):
+            below_mw[segment] = below_mw[segment - 1] + width_mw[segment - 1]
+        floor_mw, ceiling_mw = np.where(is_first, -np.inf, 0.0), np.where(is_last, np.inf, width_mw)
+        return below_mw[:, None], floor_mw[:, None], ceiling_mw[:, None]
+
     def segments_of(self, units: Ints) -> tuple[Ints, Ints]:
         """All segments of these generators: each one's position in `units`, and its own."""
         first, end = (np.searchsorted(self.segment_owner, units, x) for x in ("left", "right"))

@@ -78,17 +78,11 @@ class Supply:
 
     @cached_property
     def segment_limits_mw(self) -> tuple[Floats, Floats]:
-        """A generator fills its segments in turn; its last one goes on to any limit."""
-        owner, width_mw = self.units.segment_owner, self.units.segment_max_mw
-        is_first, is_last = np.diff(owner, prepend=-1) > 0, np.diff(owner, append=-1) != 0
-        below_mw = np.zeros(len(owner))
-        for segment in np.flatnonzero(~is_first):
-            below_mw[segment] = below_mw[segment - 1] + width_mw[segment - 1]
-        floor_mw = np.where(is_first, -np.inf, 0.0)[:, None]
-        ceiling_mw = np.where(is_last, np.inf, width_mw)[:, None]
+        """The least and the most of each segment, as segments × slots."""
+        owner, (below_mw, *range_mw) = self.units.segment_owner, self.units.segment_ranges_mw
         return (
-            np.clip(self.min_mw[owner] - below_mw[:, None], floor_mw, ceiling_mw),
-            np.clip(self.max_mw[owner] - below_mw[:, None], floor_mw, ceiling_mw),
+            np.clip(self.min_mw[owner] - below_mw, *range_mw),
+            np.clip(self.max_mw[owner] - below_mw, *range_mw),
         )
 
     @cached_property

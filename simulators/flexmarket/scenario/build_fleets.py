@@ -56,6 +56,12 @@ class FleetBuilder(SystemBuilder):
         each = zip(self.fleet_names, self.top.fleet, strict=True)
         return [name for name, keys in each if name and "site" not in keys] + self.site_names
 
+    @property
+    def has_own_kinds(self) -> bool:
+        """Whether some fleet is of a kind that the user has written."""
+        kinds = (KINDS[keys["kind"]] for keys in self.top.fleet)
+        return any(not kind.__module__.startswith("flexmarket.") for kind in kinds)
+
     def participants(
         self, name: str, share: tuple[int, int] = (0, 1)
     ) -> Sequence[ParticipantGroup]:

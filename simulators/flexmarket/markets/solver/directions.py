@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from itertools import permutations
 from typing import NamedTuple
 
@@ -54,7 +55,7 @@ def directions(
     groups += [[variable, nothing] for variable in sorted(alone)]
     up, down = np.array([pair for group in groups for pair in permutations(group, 2)]).T
     feasible = can_rise[up] & can_fall[down]
-    link_effects = sparse.csr_array((feasible.size, 0))
+    link_effects = _without_links(feasible.size)
     if links is not None:
         by_variable = sparse.csr_array(links[np.flatnonzero(met)].T)
         raised, lowered = (np.add.outer(x * slots, np.arange(slots)).ravel() for x in (up, down))
@@ -67,3 +68,9 @@ def directions(
         link_effects,
         solution.link_duals[met],
     )
+
+
+@lru_cache(2)
+def _without_links(rows: int) -> sparse.csr_array:
+    """Even an empty sparse matrix is slow to make."""
+    return sparse.csr_array((rows, 0))
