@@ -94,14 +94,15 @@ def simplices(coordinates: Floats, sizes: Floats) -> tuple[Ints, Floats, list[Fl
     cells = _split_by(cell_of_row, third_key)
     wholes = np.floor(own := coordinates[:, cells])
     ranks = np.argsort(wholes - own, axis=0, kind="stable").argsort(axis=0)
-    is_raised = ranks[..., None] < np.arange(len(coordinates) + 1)
+    # Raising a whole number would only make a class that nothing has a share in.
+    is_raised = (ranks[..., None] < np.arange(len(coordinates) + 1)) & (own > wholes)[..., None]
     corners, classes = number_corners(cell_of_row, *wholes[..., None] + is_raised)
     return corners, shares, classes
 
 
 @njit(cache=True, nogil=True)
 def _cells(coordinates: Floats, sizes: Floats) -> tuple[Floats, Ints, Ints]:
-    """The shares; and two keys that say a row's whole numbers and the order of its fractions.
+    """The shares; and two keys of a row's whole numbers, its fractions' order, and which are 0.
 
     Of equal fractions, the earlier counts as the larger.
     """
@@ -113,7 +114,8 @@ def _cells(coordinates: Floats, sizes: Floats) -> tuple[Floats, Ints, Ints]:
         z = coordinates[2, row] if count > 2 else 0.0
         a, b, c = x - np.floor(x), y - np.floor(y), z - np.floor(z)
         keys[0, row] = (int(x) << 31) + int(y)
-        keys[1, row] = 8 * int(z) + 4 * (b > a) + 2 * (c > a) + (c > b)
+        order = 4 * (b > a) + 2 * (c > a) + (c > b)
+        keys[1, row] = 64 * int(z) + 8 * order + 4 * (a > 0) + 2 * (b > 0) + (c > 0)
         most, middle, least = max(a, b, c), max(min(a, b), min(max(a, b), c)), min(a, b, c)
         size = at(sizes, row)
         shares[row, 0], shares[row, 1] = size - size * most, size * most - size * middle
