@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 # A run makes millions of short-lived lists and hardly any cycles, so it seldom looks for those.
 OBJECTS_PER_COLLECTION = 100_000
+LARGE_BLOCK_BYTES = 16_000_000
 
 app = typer.Typer(
     help="Find out what EVs, batteries and heat pumps do to electricity prices and to the grid. "
@@ -325,6 +326,8 @@ def _folder_name(name: str) -> str:
 def _loading_libraries() -> Iterator[None]:
     """Imports make a million objects and no garbage; searching them for it takes a second."""
     gc.disable()
+    # Once glibc has freed a block this large, it reuses smaller ones instead of mapping each anew.
+    bytes(LARGE_BLOCK_BYTES)
     try:
         yield
     finally:

@@ -44,7 +44,7 @@ def assert_same(results, expected):
     assert results.summary["fleets"] == expected.summary["fleets"]
 
 
-def test_quotes_as_objects_give_the_same_result_as_in_json(monkeypatch):
+def test_rounds_as_objects_give_the_same_result_as_in_json(monkeypatch):
     overrides = {"time.slots": 24, "event": [], "receding": {"window_slots": 12, "every_slots": 6}}
     as_objects = flexmarket.run("pjm5-week", overrides=overrides)
     monkeypatch.setattr(RunBuilder, "has_own_kinds", True)

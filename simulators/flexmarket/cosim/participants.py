@@ -39,12 +39,12 @@ class Endpoint:
     """Its full ID."""
     is_ours: bool
     skips_json: bool = False
-    """Whether quotes go to and fro as objects, which saves time within one process."""
+    """Whether the rounds go to and fro as objects, which saves time within one process."""
     external: dict[str | None, ExternalAggregator] = field(default_factory=dict)
     """For a user's fleet: by the coordination that is compared, and None for the run's own."""
 
     def takes_as_it_is(self, signal: Signal[object]) -> bool:
-        return self.skips_json and isinstance(signal, (Quote, QuoteEach))
+        return self.skips_json and isinstance(signal, (Quote, QuoteEach, Settle))
 
     def __str__(self) -> str:
         source = f" ({self.source})" if self.source not in (None, self.fleet) else ""

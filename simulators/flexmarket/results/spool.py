@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import shutil
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -54,10 +55,8 @@ class Spool:
         first_rows = pq.ParquetFile(paths[0]).iter_batches(SAMPLE_ROWS, use_threads=False)
         sample = pa.table(next(first_rows, empty))
         with pq.ParquetWriter(target, empty.schema, **_encodings(sample)) as writer:
-            for part in map(pq.ParquetFile, paths):
-                for batch in part.iter_batches(ROWS_AT_ONCE, use_threads=False):
-                    whole = pa.concat_tables([empty, pa.table(batch)], promote_options="permissive")
-                    writer.write_table(whole)
+            for tables in _in_batches(paths):
+                writer.write_table(pa.concat_tables([empty, *tables], promote_options="permissive"))
 
     def _finish(self, name: str) -> Path:
         self._writers.pop(name).close()
@@ -68,6 +67,19 @@ class Spool:
 def part_path(folder: Path, name: str, part: int) -> Path:
     """The file of one part of a table."""
     return folder / f"{name}-{part:06}.parquet"
+
+
+def _in_batches(paths: list[Path]) -> Iterator[list[pa.Table]]:
+    """The files' rows, about `ROWS_AT_ONCE` at a time."""
+    tables, rows = [], 0
+    for part in map(pq.ParquetFile, paths):
+        for batch in part.iter_batches(ROWS_AT_ONCE, use_threads=False):
+            tables.append(pa.table(batch))
+            if (rows := rows + len(batch)) >= ROWS_AT_ONCE:
+                yield tables
+                tables, rows = [], 0
+    if tables:
+        yield tables
 
 
 def _encodings(table: pa.Table) -> dict[str, object]:

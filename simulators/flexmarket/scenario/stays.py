@@ -35,7 +35,9 @@ class _Arrivals:
         for day in days or [nearest]:
             values = RowsOf(self._days[day], devices)
             within = (values["arrival"] > after_h) & (values["arrival"] <= until_h)
-            owners.append(np.flatnonzero(within & touches_run(values, run) if run else within))
+            if run and not 0 <= after_h <= until_h < run.slots * run.slot_hours:
+                within &= touches_run(values, run)
+            owners.append(np.flatnonzero(within))
             parts.append(RowsOf(self._days[day], devices[owners[-1]]))
         return _joined(parts), np.concatenate(owners)
 
