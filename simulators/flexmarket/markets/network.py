@@ -84,25 +84,17 @@ class NetworkProgram:
     `injection` holds the MW and then the MVar of each bus.
     """
 
-    def __init__(self, system: PowerSystem, offers: Sequence[Offer]) -> None:
-        """Each offer's last answer is taken as fixed; the others enter as differences from it."""
+    def __init__(self, system: PowerSystem) -> None:
         _, grid, _, _, reserve, _, limits = self._system = system
-        self._offers, self._slots = offers, len(reserve.required_mw)
+        self._offers: Sequence[Offer] = ()
         watched, shares = np.flatnonzero(limits.watched.any(axis=1)), grid.island_rows
         self._watched, self._required = limits.watched[watched], reserve.required_mw > 0
-        self._watched_rows = watched
+        self._watched_rows, self._slots = watched, len(reserve.required_mw)
         self._labels = [limits.label(row) for row in watched.tolist()]
-        last = [offer.answers[-1] for offer in offers]
-        fixed = self._injection(last, np.zeros((len(grid.dc_lines.number), self._slots)))
-        rhs = [
-            -shares @ fixed[0],
-            (limits.allowed_mw - limits.values_mw(*fixed))[watched],
-            sum(totals.reserve_mw for totals in last) - reserve.required_mw,
-        ]
-        self._rhs = np.vstack(rhs)
-        self._active = np.vstack([np.ones_like(rhs[0], bool), self._watched, self._required])
+        balances = np.ones((len(shares), self._slots), bool)
+        self._active = np.vstack([balances, self._watched, self._required])
         is_balance = np.arange(len(self._active)) < len(shares)
-        self._program = Program(self._rhs, self._active, is_balance)
+        self._program = Program(np.zeros(self._active.shape), self._active, is_balance)
         per_mw, per_mvar = np.hsplit(limits.sensitivities(watched), 2)
         self._per_mw = np.vstack([shares, per_mw, 0 * shares[0]])
         self._per_mvar = np.vstack([0 * shares, per_mvar, 0 * shares[0]])
@@ -113,6 +105,18 @@ class NetworkProgram:
         cells = np.zeros((rows, self._slots), bool)
         cells[self._watched_rows] = self._watched
         return cells
+
+    def _enter_offers(self, offers: Sequence[Offer]) -> Floats:
+        """The right-hand sides, as kinds of row × slots.
+
+        Each offer's last answer is taken as fixed; the others enter as differences from it.
+        """
+        _, grid, _, _, reserve, _, limits = self._system
+        self._offers, last = offers, [offer.answers[-1] for offer in offers]
+        fixed = self._injection(last, np.zeros((len(grid.dc_lines.number), self._slots)))
+        room_mw = (limits.allowed_mw - limits.values_mw(*fixed))[self._watched_rows]
+        spare_mw = sum(totals.reserve_mw for totals in last) - reserve.required_mw
+        return np.concatenate([-grid.island_rows @ fixed[0], room_mw, spare_mw[None]])
 
     def _add_network(self) -> None:
         self._dc_lines = self._add_dc_lines()

@@ -82,7 +82,9 @@ class NodalMarket(Market):
         self._conditions = conditions = conditions or Conditions(slice(timeline.slots), demand)
         # Slots that were planned before are unlikely to pay penalties.
         self._strained, self._noise_mw = conditions.reference_prices is None, NOISE * demand.peak_mw
+        self._opf: Opf | None = None
         self._latest: Opf | None = None
+        """A solved one to start from."""
         self._penalties = Penalties(self._dearest_cost(), shortage_price, timeline.slots)
         is_secured = grid.is_secured and conditions.holds_security
         self._limits = GridLimits(grid, timeline.slots, is_secured)
@@ -289,9 +291,11 @@ class NodalMarket(Market):
         # An AC correction needs flows near their limits. Without it, a dear solve is not repeated.
         allowed_excess = SLIGHT_EXCESS if self.grid.ac or len(offers) < MANY_OFFERS else np.inf
         for attempt in count():
+            if self._opf is None or not self._opf.fits(supply):
+                self._opf = Opf(system, self._rules.ramp_mw)
             # Limits that are newly watched may well be beyond the answers so far.
-            terms = self._rules.ramp_mw, tolerance, self._strained or attempt > 0
-            opf = self._latest = Opf(system, offers, *terms, self._latest)
+            may_strain = self._strained or attempt > 0
+            opf = self._latest = self._opf.solved(offers, tolerance, may_strain, self._latest)
             # A limit that is met exactly costs nothing, but bounds the prices.
             values_mw, excess = self._limits.watch(opf.injection, self._noise_mw, 3**attempt)
             if not excess or (tolerance >= ROUGH and excess <= allowed_excess):

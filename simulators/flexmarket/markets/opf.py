@@ -23,6 +23,7 @@ price-based coordination of flexible devices operating in integrated energy-rese
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -33,39 +34,55 @@ from flexmarket.markets.network import NetworkProgram, PowerSystem
 from flexmarket.markets.solver import Solution, solve
 from flexmarket.markets.solver.directions import Directions, directions
 from flexmarket.markets.solver.program import Links
+from flexmarket.markets.supply import Supply
 from flexmarket.protocol.quantities import Totals
 
 
 class Opf(NetworkProgram):
-    """Builds the program for units that are on or off as `system.supply` says, and solves it."""
+    """The program for units that are on or off as `system.supply` says.
 
-    def __init__(
-        self,
-        system: PowerSystem,
-        offers: Sequence[Offer],
-        ramp_mw: Floats,
-        tolerance: float,
-        pays_penalties: bool,
-        earlier: Opf | None = None,
-    ) -> None:
-        """`ramp_mw` is each generator's in one slot. The next two arguments are the solver's.
+    Only the fleets' part changes from round to round, so the rest is built once.
+    """
+
+    def __init__(self, system: PowerSystem, ramp_mw: Floats) -> None:
+        """`ramp_mw` is each generator's in one slot."""
+        super().__init__(system)
+        first = self._program.variable_kinds
+        self._segments, self._reserves = self._add_generators()
+        self._of_generators = slice(first, self._program.variable_kinds)
+        self._add_ramps(self._segments, ramp_mw)
+        self._add_network()
+        self._built_for = system.penalties.revisions, system.limits.watched.tobytes()
+
+    def fits(self, supply: Supply) -> bool:
+        """Whether it has these generators, and its penalties and watched limits still hold."""
+        now = self._system.penalties.revisions, self._system.limits.watched.tobytes()
+        return supply is self._system.supply and now == self._built_for
+
+    def solved(
+        self, offers: Sequence[Offer], tolerance: float, pays_penalties: bool, earlier: Opf | None
+    ) -> Opf:
+        """A copy that holds the solution for these offers. The next two arguments are the solver's.
 
         The solver starts near an `earlier` solution, if that was for the same units and fleets.
         """
-        super().__init__(system, offers)
-        first = self._program.variable_kinds
-        segments, reserves = self._add_generators()
-        self._of_generators = slice(first, self._program.variable_kinds)
-        self._add_ramps(segments, ramp_mw)
+        opf = copy(self)
+        opf._solve(offers, tolerance, pays_penalties, earlier)
+        return opf
+
+    def _solve(
+        self, offers: Sequence[Offer], tolerance: float, pays_penalties: bool, earlier: Opf | None
+    ) -> None:
+        self._program = self._program.without_mixes(self._enter_offers(offers))
         tables = [self._add_offer(offer) for offer in offers]
-        self._add_network()
         self._program.guess = self._guess(earlier) if earlier else None
         self._solution = solution = solve(self._program, tolerance, pays_penalties)
         self.duals, values = self._duals(solution.duals), solution.values
         mixed = iter(solution.weights)
         self.weights = [next(mixed) if len(offer.answers) > 1 else np.ones(1) for offer in offers]
         self.mixes = list(map(_mixed, offers, tables, self.weights))
-        self.segment_mw, self.reserve_mw = values[segments], np.maximum(values[reserves], 0.0)
+        self.segment_mw = values[self._segments]
+        self.reserve_mw = np.maximum(values[self._reserves], 0.0)
         self._read_network(values, self.mixes, self.segment_mw)
 
     def directions(self, noise_mw: float) -> Directions:
@@ -145,7 +162,8 @@ class Opf(NetworkProgram):
         """Returns its answers' power and reserve as answers × 2 × slots, and their discomfort."""
         if len(offer.answers) == 1:
             return None
-        profiles_mw = np.array([(each.power_mw, each.reserve_mw) for each in offer.answers])
+        series = [mw for each in offer.answers for mw in (each.power_mw, each.reserve_mw)]
+        profiles_mw = np.concatenate(series).reshape(-1, 2, self._slots)
         discomfort = np.array([each.discomfort for each in offer.answers])
         more_mw = profiles_mw - profiles_mw[-1]
         self._program.mix(

@@ -24,7 +24,7 @@ class Penalties:
 
     def __init__(self, dearest_cost: float, shortage_price: float | None, slots: int) -> None:
         self.shortage_price = shortage_price
-        self.open_slots = np.zeros(slots, bool)
+        self.open_slots, self.revisions = np.zeros(slots, bool), 0
         self._dearest_cost = dearest_cost
         self._level = max(STEP * dearest_cost, shortage_price or 0.0)
         self._violations_mw: list[float] = []
@@ -48,6 +48,7 @@ class Penalties:
 
     def revise(self, strained_slots: Mask, violation_mw: float) -> bool:
         """Allow shedding in these slots, or else raise the penalties. Says if it did either."""
+        self.revisions += 1
         if self.shortage_price is not None:
             self.open_slots = self.open_slots | strained_slots
             return True

@@ -70,10 +70,10 @@ class CommitmentProgram(NetworkProgram):
         cuts: Sequence[Sequence[Cut]] | None = None,
     ) -> None:
         """`tangents_mw` are earlier `squared_mw`. `cuts` ask for the lower bound."""
-        super().__init__(system, offers)
+        super().__init__(system)
         self.milp, self._rules = IntegerProgram(), rules
         self._network_rows = np.full(self._active.shape, -1)
-        rhs = self._rhs[self._active]
+        rhs = self._enter_offers(offers)[self._active]
         self._network_rows[self._active] = self.milp.rows(rhs, rhs)
         self._add_network()
         effects, (linear, _, lower, upper) = self._program.all_variables()

@@ -7,7 +7,9 @@ and any links, reach across slots.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -92,6 +94,21 @@ class Solution:
     link_duals: Floats
 
 
+class _SlotVariables(NamedTuple):
+    """The part of the standard form that no right-hand side and no mix changes."""
+
+    effects: Floats
+    free: Mask
+    fixed: Floats
+    """Kinds of variable × slots; 0 for those that are free."""
+    terms: Floats
+    """The free ones' linear and quadratic costs, and their lower and upper bounds."""
+    cap: Ints
+    """Of each free one; −1 for none."""
+    cap_sums: Floats
+    slack_rows: Ints
+
+
 class Program:
     """A convex quadratic program, built up from kinds of variable that exist in every slot.
 
@@ -161,45 +178,59 @@ class Program:
             for cap in range(len(most))
         ]
 
+    def without_mixes(self, rhs: Floats) -> Program:
+        """A program with the same variables and links, but other right-hand sides."""
+        other = copy(self)
+        other._rhs, other._slot_variables = np.where(self._active, rhs, 0.0), self._slot_variables
+        other._mixes, other._profiles, other._mix_effects, other.guess = [], [], [], None
+        return other
+
     def flatten(self) -> StandardForm:
         """The standard form, in which variables with equal bounds are substituted out."""
-        effects, (linear, quadratic, lower, upper) = self.all_variables()
-        free = lower < upper
-        self._fixed = np.where(free, 0.0, lower)
-        group, sums = np.full(free.shape, -1), list[Floats]()
-        for variables, cap_of, most in self._caps:
-            taken = np.zeros(most.shape)
-            np.add.at(taken, cap_of, self._fixed[variables])
-            group[variables] = (
-                sum(map(len, sums)) + np.arange(most.size).reshape(most.shape)[cap_of]
-            )
-            sums.append((most - taken).ravel())
-        capped, sizes = sum(map(len, sums)), [len(costs) for costs in self._mixes]
-        groups = np.append(group[free], capped + np.repeat(np.arange(len(sizes)), sizes)).astype(
-            int
-        )
-        none, links, guess = np.zeros(sum(sizes)), self.links, None
+        effects, free, fixed, slot_terms, cap, cap_sums, slack_rows = self._slot_variables
+        sizes, count = np.array([len(costs) for costs in self._mixes], np.int64), len(cap)
+        answers, ungrouped = self._answer_columns(sizes), len(cap_sums) + len(sizes)
+        linear, quadratic, lower, upper = terms = np.zeros((4, count + len(answers)))
+        terms[:, :count], upper[count:] = slot_terms, np.inf
+        linear[count:] = np.concatenate([linear[:0], *self._mixes])
+        group = np.concatenate([np.where(cap < 0, ungrouped, cap), len(cap_sums) + answers.owner])
+        links, guess = self.links, None
         if (near := self.guess) is not None:
             x = np.concatenate([near.values[free], *near.weights])
             guess = Found(x, near.duals[self._active], near.cap_duals)
         if links is not None:
-            links = links._replace(most=links.most - links.matrix(free.size) @ self._fixed.ravel())
+            links = links._replace(most=links.most - links.matrix(free.size) @ fixed.ravel())
         return StandardForm(
-            linear=np.concatenate([linear[free], *self._mixes]),
-            quadratic=np.append(quadratic[free], none),
-            lower=np.append(lower[free], none),
-            upper=np.append(upper[free], none + np.inf),
-            group=np.where(groups < 0, capped + len(sizes), groups),
-            group_sum=np.concatenate([*sums, np.ones(len(sizes))]),
-            rhs=(self._rhs - effects @ self._fixed)[self._active],
+            linear=linear,
+            quadratic=quadratic,
+            lower=lower,
+            upper=upper,
+            group=group,
+            group_sum=np.concatenate([cap_sums, np.ones(len(sizes))]),
+            rhs=(self._rhs - effects @ fixed)[self._active],
             active=self._active,
             effects=effects,
             free=free,
-            answers=self._answer_columns(np.array(sizes, np.int64)),
+            answers=answers,
             links=links,
-            slack_rows=np.flatnonzero((self._active & ~self._is_equality[:, None])[self._active]),
+            slack_rows=slack_rows,
             guess=guess,
         )
+
+    @cached_property
+    def _slot_variables(self) -> _SlotVariables:
+        """No variable or cap may be added once this has been used."""
+        effects, terms = self.all_variables()
+        lower, upper = terms[2:]
+        free = lower < upper
+        fixed, cap, sums = np.where(free, 0.0, lower), np.full(free.shape, -1), np.zeros(0)
+        for variables, cap_of, most in self._caps:
+            taken = np.zeros(most.shape)
+            np.add.at(taken, cap_of, fixed[variables])
+            cap[variables] = len(sums) + np.arange(most.size).reshape(most.shape)[cap_of]
+            sums = np.append(sums, most - taken)
+        slack_rows = np.flatnonzero((self._active & ~self._is_equality[:, None])[self._active])
+        return _SlotVariables(effects, free, fixed, terms[:, free], cap[free], sums, slack_rows)
 
     def _answer_columns(self, sizes: Ints) -> AnswerColumns:
         profiles = self._profiles or [np.zeros((0, 1, self._slots))]
@@ -210,7 +241,7 @@ class Program:
 
     def read(self, form: StandardForm, found: Found) -> Solution:
         """Put a solution of the standard form back into the program's own shape."""
-        values, duals = self._fixed.copy(), np.zeros(form.active.shape)
+        values, duals = self._slot_variables.fixed.copy(), np.zeros(form.active.shape)
         x, count = found.x, len(found.x) - len(form.answers)
         values[form.free], duals[form.active] = x[:count], found.row_duals
         shares, owner = np.maximum(x[count:], 0.0), form.answers.owner
