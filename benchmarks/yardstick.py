@@ -11,6 +11,8 @@ from commands import FLEETS, heat_and_v2g, resized
 from device_program import Battery, Case, Ev, Generator, Line, Store, solve
 
 DEVICES = 3780
+# A clearing lasts a tenth of a second, so it takes several to outlast the machine's noise.
+RUNS = 9
 SLOTS, SLOT_HOURS = 48, 0.5
 OUTDOOR_C = -3 + 4 * np.cos(2 * np.pi * np.arange(SLOTS) / SLOTS)
 COP = 2.7 + 0.05 * OUTDOOR_C
@@ -69,8 +71,8 @@ def measure():
 
 
 def _median_run(scenario, overrides):
-    runs = [flexmarket.run(scenario, overrides=overrides) for _ in range(3)]
-    return sorted(runs, key=lambda run: run.summary["seconds"]["clearing"])[1]
+    runs = [flexmarket.run(scenario, overrides=overrides) for _ in range(RUNS)]
+    return sorted(runs, key=lambda run: run.summary["seconds"]["clearing"])[RUNS // 2]
 
 
 def _without_devices(results, reserve_mw):
