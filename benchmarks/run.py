@@ -19,6 +19,8 @@ HERE = Path(__file__).parent
 PATIENCE_S = 600
 BROKEN_DOWN = {"cases": 0, "devices": 4, "long": 0}
 FILE_ROWS = 100_000, 1_000_000
+# Like the yardstick, the headline figures are medians, so that no slow spell sets one.
+PASSES = {"long": 3}
 
 
 def table(header, rows):
@@ -39,9 +41,9 @@ def processor():
 
 
 def show_commands(group, yardstick_s):
-    rows = []
-    for command in GROUPS[group]:
-        seconds, peak_gb, summary = measure(command)
+    rows, passes = [], [list(map(measure, GROUPS[group])) for _ in range(PASSES.get(group, 1))]
+    for command, *runs in zip(GROUPS[group], *passes, strict=True):
+        seconds, peak_gb, summary = sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
         figures = seconds, seconds / yardstick_s, peak_gb, summary["seconds"]["clearing"]
         rows.append([command.name, *(f"{x:.2f}" for x in figures), f"{summary['rounds']:,}"])
     table([group.title(), "Seconds", "Yardsticks", "Peak GB", "Clearing, s", "Rounds"], rows)
