@@ -98,9 +98,9 @@ class Horizon:
     @property
     def slots_per_checkpoint(self) -> int:
         """A long run saves less often, and just before a clearing, when it has no plan to save."""
-        slots = max(min(self.slots // 12, 48), self.slots // MOST_CHECKPOINTS)
-        if slots <= FEWEST_SLOTS_PER_CHECKPOINT:
+        if self.slots // 12 <= FEWEST_SLOTS_PER_CHECKPOINT:
             return FEWEST_SLOTS_PER_CHECKPOINT
+        slots = max(min(self.slots // 6, 48), self.slots // MOST_CHECKPOINTS)
         return slots + (-slots % self.every_slots if self.every_slots <= 2 * slots else 0)
 
     def quiet_slots(self, slot: int) -> int:

@@ -45,7 +45,8 @@ def assert_same(results, expected):
 
 
 def test_rounds_as_objects_give_the_same_result_as_in_json(monkeypatch):
-    overrides = {"time.slots": 24, "event": [], "receding": {"window_slots": 12, "every_slots": 6}}
+    overrides = {"time.slots": 24, "receding": {"window_slots": 12, "every_slots": 6}}
+    overrides["event"] = [{"kind": "early-departure", "rate_per_day": 0.2}]
     as_objects = flexmarket.run("pjm5-week", overrides=overrides)
     monkeypatch.setattr(RunBuilder, "has_own_kinds", True)
     assert_same(flexmarket.run("pjm5-week", overrides=overrides), as_objects)

@@ -71,7 +71,7 @@ def test_quiet_slots_end_at_an_event_a_clearing_a_checkpoint_and_the_run():
 
 
 @pytest.mark.parametrize(
-    ("slots", "every", "expected"), [(96, 6, 8), (336, 2, 28), (17_520, 48, 96), (480, 240, 40)]
+    ("slots", "every", "expected"), [(96, 6, 8), (336, 2, 48), (17_520, 48, 96), (480, 240, 48)]
 )
 def test_a_long_run_saves_just_before_a_clearing(slots, every, expected):
     assert Horizon(slots, every, every, Calendar([]), True).slots_per_checkpoint == expected

@@ -166,6 +166,8 @@ class ScenarioFleets(SlotSimulator):
     def _answer(self, eid: str, signal: Json) -> object:
         try:
             aggregator = self._entities[eid].aggregator(signal.get("compared"))
+            if "opening" in signal:
+                aggregator.answer(signal["slot"], signal["opening"])
             if "object" in signal:
                 return aggregator.answer(signal["slot"], signal["object"])
             return to_wire(aggregator.answer(signal["slot"], Signal.from_wire(signal)))

@@ -11,7 +11,9 @@ from flexmarket.coordination.scheme import Coordination
 from flexmarket.errors import FlexmarketError, InputError
 from flexmarket.protocol.quantities import Totals
 from flexmarket.protocol.signals import (
+    DrawAhead,
     Exchange,
+    Nothing,
     OpenWindow,
     Quote,
     Quoted,
@@ -44,7 +46,7 @@ class Endpoint:
     """For a user's fleet: by the coordination that is compared, and None for the run's own."""
 
     def takes_as_it_is(self, signal: Signal[object]) -> bool:
-        return self.skips_json and isinstance(signal, (Quote, QuoteEach, Settle))
+        return self.skips_json and isinstance(signal, (Quote, QuoteEach, Settle, DrawAhead))
 
     def __str__(self) -> str:
         source = f" ({self.source})" if self.source not in (None, self.fleet) else ""
@@ -70,6 +72,7 @@ class Participants:
         self.endpoints: list[Endpoint] = []
         self._admitted: dict[object, Endpoint] = {}
         """By source, and by fleet and bus."""
+        self._unsent: dict[int, OpenWindow] = {}
 
     def admit(self, new: Endpoint) -> None:
         """Add a participant. Raises InputError if it is there already, or cannot take part."""
@@ -114,6 +117,11 @@ class Participants:
     def _ask(
         self, signals: Mapping[int, Signal[object]], tags: Json
     ) -> WireExchange[dict[int, object]]:
+        openings = {index: x for index, x in signals.items() if isinstance(x, OpenWindow)}
+        if openings and all(self.endpoints[index].skips_json for index in signals):
+            # Nothing depends on the answers, so these go along with the next signals.
+            self._unsent, self._slots = openings, next(iter(openings.values())).slots
+            return dict.fromkeys(signals, Nothing())
         several = {index: x for index, x in signals.items() if isinstance(x, QuoteEach)}
         if not all(self.endpoints[index].is_ours for index in several):
             return (yield from self._ask_singly(several, tags))
@@ -157,6 +165,8 @@ class Participants:
         return {index: Quoted(own) for index, own in quotes.items()}
 
     def _address(self, index: int, signal: Signal[object], tags: Json) -> Json:
+        if index in self._unsent:
+            tags = tags | {"opening": self._unsent.pop(index)}
         if self.endpoints[index].takes_as_it_is(signal):
             return {"object": signal, **tags}
         if isinstance(signal, OpenWindow):
