@@ -108,9 +108,10 @@ class _Rounds:
                 break
         if self._nearest.agreement:
             return (yield from _free_the_tiny(negotiation, self._nearest.agreement))
-        assert self._best is not None
-        clearing, _ = yield from negotiation.choose_prices(*self._best[:3])
-        return Agreement(clearing, self._best.mixes, Stop.OUT_OF_ROUNDS)
+        best = self._best
+        assert best is not None
+        clearing, _ = yield from negotiation.choose_prices(best.clearing, best.offers, best.answers)
+        return Agreement(clearing, best.mixes, Stop.OUT_OF_ROUNDS)
 
     def _choose_units(self) -> Exchange[None]:
         negotiation, charges = self._negotiation, self._usual_charges
@@ -174,7 +175,9 @@ class _Rounds:
     def _try_to_agree(self, latest: _Round) -> Exchange[tuple[Agreement | None, bool]]:
         """The gap is reached. Returns any agreement, and whether devices were committed instead."""
         negotiation, options, pools = self._negotiation, self._options, self._pools
-        chosen, responses = yield from negotiation.choose_prices(*latest[:3])
+        chosen, responses = yield from negotiation.choose_prices(
+            latest.clearing, latest.offers, latest.answers
+        )
         agreement = Agreement(chosen, latest.mixes, Stop.GAP_REACHED)
         marginal, rounds = chosen.marginal or chosen, len(negotiation.rounds)
         fleet_gap = negotiation.largest_fleet_gap(marginal, responses)

@@ -118,10 +118,12 @@ class Participants:
         self, signals: Mapping[int, Signal[object]], tags: Json
     ) -> WireExchange[dict[int, object]]:
         openings = {index: x for index, x in signals.items() if isinstance(x, OpenWindow)}
-        if openings and all(self.endpoints[index].skips_json for index in signals):
-            # Nothing depends on the answers, so these go along with the next signals.
-            self._unsent, self._slots = openings, next(iter(openings.values())).slots
-            return dict.fromkeys(signals, Nothing())
+        if openings:
+            self._slots = next(iter(openings.values())).slots
+            if all(self.endpoints[index].skips_json for index in signals):
+                # `OpenWindow` needs no answer, so it can wait for the next message.
+                self._unsent = openings
+                return dict.fromkeys(signals, Nothing())
         several = {index: x for index, x in signals.items() if isinstance(x, QuoteEach)}
         if not all(self.endpoints[index].is_ours for index in several):
             return (yield from self._ask_singly(several, tags))
@@ -169,8 +171,6 @@ class Participants:
             tags = tags | {"opening": self._unsent.pop(index)}
         if self.endpoints[index].takes_as_it_is(signal):
             return {"object": signal, **tags}
-        if isinstance(signal, OpenWindow):
-            self._slots = signal.slots
         return {**signal.to_wire(), **tags, "slots": self._slots, "slot_hours": self._slot_hours}
 
     def _read(self, index: int, signal: Signal[object], data: object, tags: Json) -> object:

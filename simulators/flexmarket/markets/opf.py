@@ -109,10 +109,8 @@ class Opf(NetworkProgram):
         values[self._dc_lines] = earlier.dc_flow_mw
         duals = np.zeros(self._active.shape)
         duals[:islands], duals[-1] = known.duals[:islands], known.duals[-1]
-        place = {row: n for n, row in enumerate(earlier._watched_rows.tolist(), islands)}
-        for n, row in enumerate(self._watched_rows.tolist(), islands):
-            if row in place:
-                duals[n] = known.duals[place[row]]
+        _, now, before = np.intersect1d(self._watched_rows, earlier._watched_rows, True, True)
+        duals[islands + now] = known.duals[islands + before]
         return replace(known, values=values, weights=weights, duals=duals) if weights else None
 
     def _add_generators(self) -> tuple[Ints, Ints]:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from numba import njit
 
-from flexmarket.arrays import Column, Floats, Ints
+from flexmarket.arrays import Column, Floats, Index, Ints
 from flexmarket.devices.storage.model import StorageModel
 from flexmarket.devices.tasks import RowChoice
 
@@ -121,7 +121,7 @@ def _extremes(cells: Column, start: int, ticks: Ints, first: int, end: int) -> t
     """
     high, part, low = 0, 0, 2**62
     for slot in range(first, end):
-        cell, here = cells[np.uint64(start + slot)] + 0, ticks[np.uint64(slot)]
+        cell, here = cells[Index(start + slot)] + 0, ticks[Index(slot)]
         high = max(high, here & -(cell >> 1))
         part += slot & -(cell & PART)
         low = min(low, here | cell << 60)
@@ -130,7 +130,7 @@ def _extremes(cells: Column, start: int, ticks: Ints, first: int, end: int) -> t
 
 @njit(cache=True, nogil=True)
 def _find(cells: Column, start: int, ticks: Ints, slot: int, cell: int, value: int) -> int:
-    while (ticks[np.uint64(slot)] != value) | (cells[np.uint64(start + slot)] != cell):
+    while (ticks[Index(slot)] != value) | (cells[Index(start + slot)] != cell):
         slot += 1
     return slot
 

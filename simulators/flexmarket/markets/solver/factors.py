@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexmarket.arrays import Floats, Ints
+from flexmarket.arrays import Floats, Index, Ints
 from flexmarket.markets.solver.equalities import inner_kernel, kernel
 
 
@@ -80,7 +80,7 @@ def forwards(sizes: Ints, blocks: Floats, z: Floats) -> None:
         for row in range(size):
             rest = z[first + row]
             for column in range(row):
-                rest -= blocks[np.uint64(at + column)] * z[np.uint64(first + column)]
+                rest -= blocks[Index(at + column)] * z[Index(first + column)]
             z[first + row] = rest / blocks[at + row]
             at += size
         first += size
@@ -88,12 +88,12 @@ def forwards(sizes: Ints, blocks: Floats, z: Floats) -> None:
 
 @inner_kernel
 def _backwards(sizes: Ints, blocks: Floats, z: Floats) -> None:
-    """z ← L⁻ᵀ·z. Unsigned indices need no check for counting from the end."""
+    """z ← L⁻ᵀ·z."""
     at, first = 0, 0
     for size in sizes:
         for row in range(size - 1, -1, -1):
             own = at + row * size
             z[first + row] = value = z[first + row] / blocks[own + row]
             for column in range(row):
-                z[np.uint64(first + column)] -= blocks[np.uint64(own + column)] * value
+                z[Index(first + column)] -= blocks[Index(own + column)] * value
         at, first = at + size * size, first + size

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from flexmarket.arrays import Floats, Ints, Mask
+from flexmarket.arrays import Floats, Index, Ints, Mask
 from flexmarket.threads import on_all_cores
 
 FLOPS_PER_PIECE, MOST_PIECES = 1e8, 8
@@ -98,7 +98,7 @@ def _grams(profiles: Floats, firsts: Ints, cells: Ints, grams: Floats) -> None:
         own = profiles[firsts[effect] : firsts[effect + 1]]
         flat = np.dot(own.T, own, whole).reshape(-1)
         for cell in range(len(cells)):
-            grams[effect, cell] = flat[np.uint64(cells[cell])]
+            grams[effect, cell] = flat[Index(cells[cell])]
 
 
 @njit(cache=True, nogil=True)
