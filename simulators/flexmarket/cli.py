@@ -326,7 +326,8 @@ def _folder_name(name: str) -> str:
 def _loading_libraries() -> Iterator[None]:
     """Imports make a million objects and no garbage; searching them for it takes a second."""
     gc.disable()
-    # Once glibc has freed a block this large, it reuses smaller ones instead of mapping each anew.
+    # Freeing one large block makes Linux's allocator (glibc) keep smaller ones for reuse, instead
+    # of asking the system for fresh memory for each array.
     bytes(LARGE_BLOCK_BYTES)
     try:
         yield

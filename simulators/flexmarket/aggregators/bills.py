@@ -138,7 +138,7 @@ class Bills:
                 _book(self.columns[name], device, values, name.startswith("max_"))
 
     def keep_largest(self, name: str, device: Ints, values: Floats) -> float:
-        """Each device keeps the sum over its rows, if that is its largest. Returns their most."""
+        """Sum each device's rows, and keep its largest sum so far. Returns the largest new sum."""
         sums = self.per_device(device, values)
         np.maximum(kept := self.columns.setdefault(name, sums), sums, out=kept)
         return float(sums.max())

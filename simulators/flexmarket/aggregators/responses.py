@@ -84,7 +84,7 @@ class ByClass:
 
 
 def first_slots_kw(schedules: Schedules, tasks: Tasks, slots: int) -> Floats:
-    """The start of the schedules of the first rows, which are these."""
+    """The power in the first `slots` slots. `tasks` are the schedules' first rows."""
     if isinstance(schedules, ByClass):
         cut = replace(schedules, power_kw=schedules.power_kw[:, :slots].copy())
         return cut(slice(len(tasks)))
@@ -180,7 +180,8 @@ class Responses:
         """The totals of a plan and the most that each row pays, from its classes alone.
 
         A bill is convex in the schedule, so a row pays at most the weighted sum of its classes'
-        bills. That bound is too high by no more than their regret. None unless this is tiny.
+        bills. That bound is too high by no more than their regret. Returns None if that regret is
+        not tiny, or if the schedules are not made of these classes.
         """
         if not isinstance(schedules, ByClass) or schedules.corners is not self._corners:
             return None

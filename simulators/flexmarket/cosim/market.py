@@ -57,7 +57,7 @@ class MarketSimulator(SlotSimulator):
         on_round: Callable[[str, Round], None] = lambda *_: None,
         fleets_without_json: Collection[str] = (),
     ) -> None:
-        """`fleets_without_json` run in this process, and nobody else listens to their rounds."""
+        """`fleets_without_json` run in this process, so their messages may hold Python objects."""
         super().__init__(META)
         self._on_round, self._fleets_without_json = on_round, fleets_without_json
         self._participants: list[Participant] = []

@@ -96,7 +96,7 @@ def _simulate(job: Job) -> Path:
         results = writer.Results(out=str(job.out), report=job.report)
         starters = {name: _starters(builder, name) for name in builder.participant_names}
         here, collections = [name for name in starters if not starters[name]], list[Entity]()
-        # The checks of JSON are what finds a NaN in the answers of a user's own kind.
+        # A user's own kind may answer with NaN, and only the checks on JSON would find that.
         trusted = [] if builder.has_own_kinds else here
         with world.group():
             market_simulator = start(

@@ -21,7 +21,10 @@ _STAY = "first", "end", "need", "lead", "tail", "requested_kwh", "unmet_kwh"
 def stay_in_slots(
     arrival_h: Floats, departure_h: Floats, energy_kwh: Floats, power_kw: Floats, run: Timeline
 ) -> dict[str, Column]:
-    """The columns that `ElectricVehicle` describes. A stay that the run cuts needs its share."""
+    """The columns that `ElectricVehicle` describes.
+
+    A stay that lies partly outside the run needs energy in proportion to its time inside.
+    """
     given = arrival_h, departure_h, energy_kwh, power_kw
     return dict(zip(_STAY, _stay_in_slots(*given, run.slot_hours, run.slots), strict=True))
 
@@ -68,7 +71,8 @@ def share_of_window(
 ) -> tuple[Ints, Ints, Floats, Floats]:
     """Each stay's first slot, end slot, need and discomfort within so many slots from `start`.
 
-    A stay that outlasts them does its share in them, and so keeps room to finish.
+    A stay that ends later needs energy in proportion to its slots among them, so that it can still
+    finish. With `is_eager`, it needs as much as fits.
     """
     first, end, need = stays
     begin, stop = np.empty(len(need), np.int64), np.empty(len(need), np.int64)

@@ -74,6 +74,7 @@ class StayingKind(DeviceKind):
         until, before = min(until_slot, self.data.timeline.slots), self.state["taken_until"][0]
         if until > before:
             values, devices = self.stays_between(self._hours(before), self._hours(until))
+            # The first call makes the state's columns, even if nobody arrives.
             if len(devices) or "stay" not in self.state:
                 self.add(values, devices)
             self.state = self.state | {"taken_until": np.full(1, float(until))}

@@ -83,8 +83,9 @@ class NodalMarket(Market):
         # Slots that were planned before are unlikely to pay penalties.
         self._strained, self._noise_mw = conditions.reference_prices is None, NOISE * demand.peak_mw
         self._opf: Opf | None = None
+        """The program without any offers, which the rounds reuse."""
         self._latest: Opf | None = None
-        """A solved one to start from."""
+        """The last solved program, near whose solution the solver starts."""
         self._penalties = Penalties(self._dearest_cost(), shortage_price, timeline.slots)
         is_secured = grid.is_secured and conditions.holds_security
         self._limits = GridLimits(grid, timeline.slots, is_secured)

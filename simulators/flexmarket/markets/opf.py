@@ -55,7 +55,7 @@ class Opf(NetworkProgram):
         self._built_for = system.penalties.revisions, system.limits.watched.tobytes()
 
     def fits(self, supply: Supply) -> bool:
-        """Whether it has these generators, and its penalties and watched limits still hold."""
+        """Whether it can be reused: the supply, penalties and watched limits are unchanged."""
         now = self._system.penalties.revisions, self._system.limits.watched.tobytes()
         return supply is self._system.supply and now == self._built_for
 

@@ -20,7 +20,7 @@ def snapped(number: float) -> float:
 
 @njit(cache=True, nogil=True)
 def snap(numbers: Floats) -> Floats:
-    """Each of them `snapped`."""
+    """`snapped` for a whole array."""
     found = np.empty(len(numbers))
     for index, number in enumerate(numbers):
         found[index] = snapped(number)
@@ -102,9 +102,10 @@ def simplices(coordinates: Floats, sizes: Floats) -> tuple[Ints, Floats, list[Fl
 
 @njit(cache=True, nogil=True)
 def _cells(coordinates: Floats, sizes: Floats) -> tuple[Floats, Ints, Ints]:
-    """The shares; and two keys of a row's whole numbers, its fractions' order, and which are 0.
+    """Each row's shares of its corners, and two keys that are equal for rows with the same corners.
 
-    Of equal fractions, the earlier counts as the larger.
+    The keys hold the coordinates' whole parts, the order of their fractions, and which fractions
+    are 0. Of equal fractions, the earlier counts as the larger.
     """
     count, rows = coordinates.shape
     shares, keys = np.empty((rows, count + 1)), np.empty((2, rows), np.int64)

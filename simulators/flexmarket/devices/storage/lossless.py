@@ -36,7 +36,7 @@ def charging_classes(tasks: Tasks) -> Classes:
 
 @njit(cache=True, nogil=True)
 def _charging_cells(first: Ints, end: Ints, need: Floats, rating_kw: Floats) -> tuple[Ints, Floats]:
-    """A key of each stay's slots and whole need, and the shares of that need and the next."""
+    """A key that stays with the same two classes share, and each stay's kW in those classes."""
     keys, shares, base = np.empty(len(need), np.int64), np.empty((len(need), 2)), end.max() + 1
     for row in range(len(need)):
         whole, size = np.floor(need[row]), at(rating_kw, row)
