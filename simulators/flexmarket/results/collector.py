@@ -157,4 +157,5 @@ class Collector:
             "schedules": self._schedules,
             "filled_rows": run.filled_rows,
             "unused_grid_data": run.unused_grid_data,
+            "remarks": run.remarks,
         }

@@ -32,6 +32,7 @@ _PLANNING = (
     "horizon",
     "forecast",
     "bidding_fleets",
+    "remarks",
     "record",
 )
 
@@ -84,14 +85,31 @@ class RunBuilder(FleetBuilder):
         return self
 
     @cached_property
+    def remarks(self) -> list[str]:
+        """Whole sentences that a reader of the results must know, found before the run starts."""
+        found: list[str] = []
+        return list(dict.fromkeys(found))
+
+    @cached_property
     def record(self) -> RunRecord:
         """What the results need to know about this run."""
-        unused, hashes = [], self.document.input_hashes()
+        unused = []
         if self.grids is not None:
             demand = self.section(schema.Demand, "demand")
             unused = unused_grid_data(self.grids, demand, self.market)
-        written = self.document, self.top, self.market, self.timeline, self.fleet_names
-        return RunRecord(*written, self.site_names, hashes, self.series.filled, unused, self.began)
+        return RunRecord(
+            document=self.document,
+            top=self.top,
+            market=self.market,
+            timeline=self.timeline,
+            fleet_names=self.fleet_names,
+            site_names=self.site_names,
+            input_hashes=self.document.input_hashes(),
+            filled_rows=self.series.filled,
+            unused_grid_data=unused,
+            remarks=self.remarks,
+            began=self.began,
+        )
 
     def with_tables(self, tables: Mapping[str, object]) -> RunBuilder:
         """A builder for the same grid, demand, market and fleets, which plans in another way.
@@ -133,3 +151,5 @@ class RunBuilder(FleetBuilder):
             tariff = map(describe_tariff, filter(None, [self._tariff(fleet)]))
             unfit = unfit_energy(self.groups(fleet))
             yield f"fleet {name}", [*fleet.describe(), *tariff, *unfit, *split]
+        if self.remarks:
+            yield "remarks", self.remarks

@@ -24,5 +24,6 @@ class RunRecord:
     input_hashes: Mapping[str, str]
     filled_rows: Mapping[str, int]
     unused_grid_data: Sequence[UnusedData]
+    remarks: Sequence[str]
     began: float
     """The value of `time.perf_counter` when reading began."""
