@@ -151,6 +151,7 @@ def remarks(summary: Summary, timeline: Timeline | None = None) -> Iterator[str]
                 yield f"Under {name}, {each['unmet_kwh']:,.1f} kWh are not delivered at {site}."
         if other["stop_reason"] == Stop.OUT_OF_ROUNDS:
             yield f"Under {name} the rounds ran out."
+    yield from summary.get("remarks", [])
     yield from unused_lines(summary.get("unused_grid_data", []))
 
 
