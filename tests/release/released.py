@@ -1,8 +1,9 @@
-"""What release 0.1.0 stored, and the public ways to reach today's product.
+"""What the releases stored, and the public ways to reach today's product.
 
-The release itself wrote the files in `stored/`, and they are never written anew. If a test in this
-folder fails, a user's program or data would fail too, so mend the product. These tests import no
-module inside the package, because those are free to change.
+Each release wrote the files in its own folder of `stored/`, and they are never written anew. A
+later release stores only what it added. If a test in this folder fails, a user's program or data
+would fail too, so mend the product. These tests import no module inside the package, because those
+are free to change.
 """
 
 import json
@@ -14,20 +15,37 @@ from unittest.mock import patch
 import pandas as pd
 import pytest
 
-RELEASE = Path(__file__).parents[1] / "stored" / "release-0.1.0"
-SCENARIOS = RELEASE / "scenarios"
+STORED = Path(__file__).parents[1] / "stored"
+FIRST_RELEASE = STORED / "release-0.1.0"
+SECOND_RELEASE = STORED / "release-7cd9e07"
+SCENARIOS = FIRST_RELEASE / "scenarios"
+
+
+def read_json(path):
+    return json.loads(path.read_text("utf-8"))
 
 
 def stored(name):
-    """The content of one of the release's JSON files."""
-    return json.loads((RELEASE / name).read_text("utf-8"))
+    """The content of one of the first release's JSON files."""
+    return read_json(FIRST_RELEASE / name)
 
 
-def names_in(folder, pattern="*"):
-    """The examples in one of the release's folders."""
-    names = sorted(path.stem for path in (RELEASE / folder).glob(pattern))
-    assert names, f"{folder} has lost its examples"
-    return names
+def release_of(path):
+    """The folder of the release that stored a file."""
+    return STORED / path.relative_to(STORED).parts[0]
+
+
+def examples(pattern):
+    """The paths that match in the folder of any release, as the parameters of a test."""
+    paths = sorted(STORED.glob(f"release-*/{pattern}"))
+    assert paths, f"{pattern} has lost its examples"
+    return [pytest.param(path, id=f"{release_of(path).name}/{path.stem}") for path in paths]
+
+
+def define_users_kinds(example):
+    """Define the kinds of device that the release's user wrote, as that user's script would."""
+    for path in release_of(example).glob("kinds.py"):
+        runpy.run_path(str(path))
 
 
 def run_module(module, *words):
@@ -87,8 +105,14 @@ def assert_has_figures(results, expected):
     gap = expected["gap"] if expected["coordination"] in ("swaps", "one-shot") else 0
     cost_tolerance, price_tolerance = max(1e-6, 2 * gap), max(5e-4, gap**0.5)
     assert summary["total_cost"] == pytest.approx(expected["total_cost"], rel=cost_tolerance)
-    bills = {name: fleet["mean_bill"] for name, fleet in summary["fleets"].items()}
-    assert bills == pytest.approx(expected["mean_bills"], rel=2 * price_tolerance)
+    assert summary["fleets"].keys() == expected["mean_bills"].keys()
+    for name, bill in expected["mean_bills"].items():
+        # A fleet at a site has no bill of its own.
+        if bill is not None:
+            now = summary["fleets"][name]["mean_bill"]
+            assert now == pytest.approx(bill, rel=2 * price_tolerance), name
+    for name, bill in expected.get("mean_site_bills", {}).items():
+        assert summary["sites"][name]["mean_bill"] == pytest.approx(bill, rel=2 * price_tolerance)
     for name, cost in expected["compared_costs"].items():
         assert summary["compared"][name]["total_cost"] == pytest.approx(cost, rel=1e-5), name
     prices = results.buses.pivot(index="slot", columns="bus", values="price")

@@ -10,7 +10,7 @@ import pandapower as pp
 import pandas as pd
 import plotly.graph_objects as go
 import pytest
-from released import RELEASE, SCENARIOS, assert_has_figures, flexmarket_command, stored
+from released import FIRST_RELEASE, SCENARIOS, assert_has_figures, flexmarket_command, stored
 
 import flexmarket
 from mosaik_components.flexmarket import connect_fleets
@@ -134,7 +134,7 @@ def test_the_examples_command_lists_and_copies_the_released_examples(capsys):
 
 
 def test_the_report_command_compares_runs_and_exports_them():
-    folders = [RELEASE / "results" / name for name in ("tariff", "price-curve")]
+    folders = [FIRST_RELEASE / "results" / name for name in ("tariff", "price-curve")]
     assert flexmarket_command("report", *folders) == 0
     assert flexmarket_command("report", *folders, "--out", "both.html", "--csv", "tables") == 0
     for page in ("comparison.html", "both.html"):

@@ -1,7 +1,8 @@
-"""The release's results folders, sweep and checkpoints. They are never written anew."""
+"""The releases' results folders, sweeps and checkpoints. They are never written anew."""
 
-import json
+import math
 import shutil
+import tomllib
 from importlib.metadata import version
 from pathlib import Path
 
@@ -10,48 +11,54 @@ import pandas as pd
 import pytest
 from distributed import LocalCluster
 from released import (
-    RELEASE,
+    FIRST_RELEASE,
     SCENARIOS,
     assert_keeps,
     assert_same_rows,
     column_types,
+    define_users_kinds,
+    examples,
     flexmarket_command,
     key_types,
-    names_in,
-    stored,
+    read_json,
+    release_of,
 )
 
 import flexmarket
 
 SWEEP = ["sweep", SCENARIOS / "bidding.toml", "--set", "fleet.mills.count=30", "--quiet"]
-# Both runs stopped before slot 8, between the clearings of slots 6 or 7 and slot 12.
-STOPPED_AT, NEXT_CLEARING = 8, 12
 
 
-@pytest.mark.parametrize("name", names_in("results"))
-def test_a_results_folder_opens_whole_draws_and_exports(name, tmp_path):
-    folder = shutil.copytree(RELEASE / "results" / name, tmp_path / "run")
-    results, summary = flexmarket.open_results(folder), stored(f"results/{name}/summary.json")
+@pytest.mark.parametrize("path", examples("results/*"))
+def test_a_results_folder_opens_whole_draws_and_exports(path, tmp_path):
+    folder = shutil.copytree(path, tmp_path / "run")
+    results = flexmarket.open_results(folder)
+    summary = read_json(path / "summary.json")
     assert_keeps(key_types(results.summary), key_types(summary), "summary")
     assert results.summary["total_cost"] == summary["total_cost"]
 
-    assert set(stored("figures.json")[name]) <= set(results.figures())
+    figures = read_json(release_of(path) / "figures.json")[path.name]
+    assert set(figures) <= set(results.figures())
     assert results.figure(results.figures()[0]).data
     assert flexmarket_command("report", folder) == 0
     assert summary["name"] in (folder / "report.html").read_text("utf-8")
 
     results.to_csv(tmp_path / "tables")
-    for path in (RELEASE / "results" / name).glob("*.parquet"):
-        released = pd.read_parquet(path)
-        assert_same_rows(getattr(results, path.stem), released, path.stem)
-        exported = pd.read_csv(tmp_path / "tables" / f"{path.stem}.csv", encoding="utf-8-sig")
-        assert_same_rows(exported, released.select_dtypes("number"), path.stem, 1e-12)
+    for file in path.glob("*.parquet"):
+        released = pd.read_parquet(file)
+        assert_same_rows(getattr(results, file.stem), released, file.stem)
+        exported = pd.read_csv(tmp_path / "tables" / f"{file.stem}.csv", encoding="utf-8-sig")
+        assert_same_rows(exported, released.select_dtypes("number"), file.stem, 1e-12)
 
 
-@pytest.mark.parametrize("name", names_in("checkpoints"))
-def test_a_checkpoint_is_resumed_to_the_released_tables(name, tmp_path):
-    """`receding-nodal` stopped with a generator out, a message under way and load being shed."""
-    out = shutil.copytree(RELEASE / "checkpoints" / name, tmp_path / "out")
+@pytest.mark.parametrize("path", examples("checkpoints/*"))
+def test_a_checkpoint_is_resumed_to_the_released_tables(path, tmp_path):
+    """`receding-nodal` stopped with a generator out, a message under way and load being shed.
+
+    `receding-commitment` stopped just before a clearing, and the others between two.
+    """
+    define_users_kinds(path)
+    out = shutil.copytree(path, tmp_path / "out")
     with pytest.raises(flexmarket.InputError, match="--resume"):
         flexmarket.open_results(out)
     # A change in the last digit tells a resumed run from one that started again.
@@ -60,11 +67,13 @@ def test_a_checkpoint_is_resumed_to_the_released_tables(name, tmp_path):
     marked["price"] = np.nextafter(marked.price, np.inf)
     marked.to_parquet(part)
 
-    released = flexmarket.open_results(RELEASE / "results" / name)
-    results = flexmarket.run(
-        released.folder / "scenario.toml", out, schedules=True, report=False, resume=True
-    )
-    assert results.buses.query(f"slot < {STOPPED_AT}").price.tolist() == marked.price.tolist()
+    released = flexmarket.open_results(release_of(path) / "results" / path.name)
+    scenario = released.folder / "scenario.toml"
+    stopped_at = marked.slot.max() + 1
+    every_slots = tomllib.loads(scenario.read_text("utf-8"))["receding"]["every_slots"]
+    next_clearing = every_slots * math.ceil(stopped_at / every_slots)
+    results = flexmarket.run(scenario, out, schedules=True, report=False, resume=True)
+    assert results.buses.query(f"slot < {stopped_at}").price.tolist() == marked.price.tolist()
     assert not list(out.glob("unfinished-*"))
     assert_keeps(key_types(results.summary), key_types(released.summary), "summary")
     assert results.summary["clearings"] == released.summary["clearings"]
@@ -77,11 +86,11 @@ def test_a_checkpoint_is_resumed_to_the_released_tables(name, tmp_path):
     for table, rows in released.tables.items():
         now = results.tables[table]
         assert_keeps(column_types(now), column_types(rows), table)
-        order = [key for key in ("slot", "fleet", "device") if key in rows]
+        order = [key for key in ("slot", "fleet", "device", "site", "number") if key in rows]
         now, rows = (each.sort_values(order, kind="stable") for each in (now, rows))
         if "slot" in rows:
             # Until the next clearing, the run only carries out what the checkpoint holds.
-            early = f"slot < {NEXT_CLEARING}"
+            early = f"slot < {next_clearing}"
             assert_same_rows(now.query(early), rows.query(early), table, 1e-5)
         # Another solver may take other rounds, and share tied slots differently among devices.
         if table not in ("rounds", "schedules", "sample_schedules"):
@@ -90,14 +99,14 @@ def test_a_checkpoint_is_resumed_to_the_released_tables(name, tmp_path):
 
 @pytest.fixture
 def sweep(tmp_path):
-    return shutil.copytree(RELEASE / "sweep", tmp_path / "sweep")
+    return shutil.copytree(FIRST_RELEASE / "sweep", tmp_path / "sweep")
 
 
 def test_a_sweep_folder_draws_and_exports(sweep, tmp_path):
     assert flexmarket_command("report", sweep, "--csv", tmp_path / "tables") == 0
     assert "market.deficit_mw" in (sweep / "report.html").read_text("utf-8")
     exported = pd.read_csv(tmp_path / "tables/sweep.csv", encoding="utf-8-sig")
-    released = pd.read_parquet(RELEASE / "sweep/sweep.parquet")
+    released = pd.read_parquet(FIRST_RELEASE / "sweep/sweep.parquet")
     assert_same_rows(exported, released.select_dtypes("number"), "sweep", 1e-12)
 
 
@@ -106,14 +115,13 @@ def test_a_sweep_is_continued_with_a_further_value(sweep):
     further = ["--vary", "market.deficit_mw=5,10,15", "--seeds", 2, "--workers", 1]
     assert flexmarket_command(*SWEEP, *further, "--out", sweep) == 0
     table, released = (
-        pd.read_parquet(each / "sweep.parquet") for each in (sweep, RELEASE / "sweep")
+        pd.read_parquet(each / "sweep.parquet") for each in (sweep, FIRST_RELEASE / "sweep")
     )
     assert table.status.tolist() == ["done"] * 6
     assert_keeps(column_types(table), column_types(released), "sweep")
     assert table.total_cost[:4].tolist() == pytest.approx(released.total_cost.tolist())
-    index, released_index = (
-        json.loads((each / "sweep.json").read_text("utf-8")) for each in (sweep, RELEASE / "sweep")
-    )
+    index = read_json(sweep / "sweep.json")
+    released_index = read_json(FIRST_RELEASE / "sweep/sweep.json")
     assert_keeps(key_types(index), key_types(released_index), "sweep.json")
     # Runs are kept within one version of the package, and repeated by another.
     if version("mosaik-flexmarket") == released_index["version"]:
@@ -127,5 +135,5 @@ def test_a_sweep_runs_on_a_users_own_scheduler(tmp_path, monkeypatch):
         words = ["--set", "market.deficit_mw=5", "--seeds", "1,0"]
         assert flexmarket_command(*SWEEP, *words, "--scheduler", cluster.scheduler_address) == 0
     table = pd.read_parquet(Path("results/bidding-sweep/sweep.parquet")).sort_values("seed")
-    released = pd.read_parquet(RELEASE / "sweep/sweep.parquet")
+    released = pd.read_parquet(FIRST_RELEASE / "sweep/sweep.parquet")
     assert table.total_cost.tolist() == pytest.approx(released.total_cost[:2].tolist())

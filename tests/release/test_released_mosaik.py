@@ -1,4 +1,4 @@
-"""The release's mosaik models and socket protocol. The stored files are never written anew."""
+"""The releases' mosaik models and socket protocol. The stored files are never written anew."""
 
 import runpy
 import time
@@ -7,12 +7,13 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from outside_programs import PATIENCE_S, REQUEST, Wire, ask_our_fleets, listen, run_with_own_fleet
 from released import (
-    RELEASE,
+    FIRST_RELEASE,
     SCENARIOS,
     assert_has_figures,
     assert_keeps,
+    examples,
     key_types,
-    names_in,
+    read_json,
     run_module,
     stored,
 )
@@ -60,7 +61,7 @@ def test_the_simulators_command_keeps_its_flags(capsys):
 
 def test_a_hand_wired_world_gives_the_released_attributes(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    seen = runpy.run_path(str(RELEASE / "mosaik/world.py"))["SEEN"]
+    seen = runpy.run_path(str(FIRST_RELEASE / "mosaik/world.py"))["SEEN"]
     expected = stored("mosaik/world.json")
     assert_has_figures(flexmarket.open_results("results"), expected)
     for name, values in expected["attributes"].items():
@@ -100,9 +101,9 @@ def form_of(signal):
 
 
 @pytest.mark.parametrize("optional_keys", [True, False], ids=["all keys", "fewest keys"])
-@pytest.mark.parametrize("name", names_in("own-fleet"))
-def test_a_users_fleet_gets_the_released_signals_and_is_understood(name, optional_keys, tmp_path):
-    case = stored(f"own-fleet/{name}.json")
+@pytest.mark.parametrize("path", examples("own-fleet/*.json"))
+def test_a_users_fleet_gets_the_released_signals_and_is_understood(path, optional_keys, tmp_path):
+    case = read_json(path)
     results, transcript = run_with_own_fleet(case, tmp_path, optional_keys)
     assert_has_figures(results, case)
     signals = [exchange["signal"] for exchange in transcript]
@@ -118,18 +119,18 @@ def test_a_users_fleet_gets_the_released_signals_and_is_understood(name, optiona
                 assert_keeps(key_types(signal), always, form)
 
 
-@pytest.mark.parametrize("name", names_in("own-market"))
+@pytest.mark.parametrize("path", examples("own-market/*.json"))
 @pytest.mark.slow
-def test_our_fleets_give_a_users_market_the_released_answers(name):
-    case = stored(f"own-market/{name}.json")
+def test_our_fleets_give_a_users_market_the_released_answers(path):
+    case = read_json(path)
     signals = [exchange["signal"] for exchange in case["transcript"]]
     answers = ask_our_fleets(case["scenario"], signals)
     for number, exchange in enumerate(case["transcript"]):
         for fleet, released in exchange["answers"].items():
             for key, value in released.items():
                 place = f"{fleet}: `{key}` in answer {number}, to {exchange['signal']['kind']}"
-                if (name, key, value) == ("receding", "devices", 101):
-                    # The release counted the row of its forecast as one of the 100 devices.
+                if (path.stem, key, value) == ("receding", "devices", 101):
+                    # The first release counted the row of its forecast as one of the 100 devices.
                     value = 100
                 assert answers[fleet][number][key] == pytest.approx(value, abs=1e-6), place
     assert [len(each) for each in answers.values()] == [len(signals)] * len(answers)

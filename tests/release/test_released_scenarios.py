@@ -1,29 +1,31 @@
-"""The release's scenario files give its figures, tables and summary keys.
+"""Each release's scenario files give its figures, tables and summary keys.
 
-Together they use every key, market, scheme, device kind and event of the release, except the keys
-for other processes, which are tested with the sockets. The stored files are never written anew.
+Together they use every market, scheme, device kind and event of the releases. The keys for other
+processes are tested with the sockets. The stored files are never written anew.
 
-`nodal-shortage` has no stored prices, because the release's rose above `shortage_price`.
+`nodal-shortage` has no stored prices, because the first release's rose above `shortage_price`.
 """
 
 import pytest
 from released import (
-    SCENARIOS,
     assert_has_figures,
     assert_keeps,
     column_types,
+    define_users_kinds,
+    examples,
     key_types,
-    names_in,
-    stored,
+    read_json,
+    release_of,
 )
 
 import flexmarket
 
 
-@pytest.mark.parametrize("name", names_in("scenarios", "*.toml"))
-def test_a_scenario_gives_the_released_figures_columns_and_keys(name):
-    expected = stored(f"expected/{name}.json")
-    results = flexmarket.run(SCENARIOS / f"{name}.toml", schedules=True)
+@pytest.mark.parametrize("scenario", examples("scenarios/*.toml"))
+def test_a_scenario_gives_the_released_figures_columns_and_keys(scenario):
+    define_users_kinds(scenario)
+    expected = read_json(release_of(scenario) / f"expected/{scenario.stem}.json")
+    results = flexmarket.run(scenario, schedules=True)
     assert_has_figures(results, expected)
     assert_keeps(key_types(results.summary), expected["summary_keys"], "summary")
     for table, columns in expected["columns"].items():
