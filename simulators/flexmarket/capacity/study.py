@@ -84,6 +84,7 @@ class Study:
             "uncoordinated": variants.coordinations[0],
             "scenario": variants.document.storable,
             "changes": variants.changes,
+            "remarks": variants.remarks(),
             "input_hashes": variants.document.input_hashes(),
             "version": version("mosaik-flexmarket"),
         }

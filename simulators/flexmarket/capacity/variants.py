@@ -16,6 +16,7 @@ from flexmarket.horizon import MESSAGES
 from flexmarket.protocol.wire import Json, is_number
 from flexmarket.scenario.build import RunBuilder
 from flexmarket.scenario.document import ScenarioSource, read_document
+from flexmarket.scenario.unused import unused_lines
 
 TABLES = ("fleet", "site", "demand", "feeder", "grid")
 UNCOORDINATED = ("time-greedy", "flat")
@@ -65,6 +66,17 @@ class Variants:
             changes |= dict.fromkeys(_OF_ONE_SCHEME)
         return self._checked(value, changes, seen)
 
+    def remarks(self) -> list[str]:
+        """What an ordinary run would say about the scenario and about its grids."""
+        record = self.base.record
+        found = list(record.remarks)
+        if self.base.grid is not None and self.base.grid.is_secured:
+            found.append(
+                "grid.security binds only the market. The power flow that judges a capacity tries "
+                "no outages, so the capacity need not be N-1 secure."
+            )
+        return [*found, *unused_lines(record.unused_grid_data)]
+
     def _checked(
         self, value: float, changes: Mapping[str, object], seen: Seen = Seen.ALL
     ) -> RunBuilder:
@@ -89,7 +101,10 @@ class Variants:
     def _refuse_unfit(self, up_to: float) -> None:
         if not is_number(up_to) or up_to <= 0:
             raise InputError(f"--up-to: is {up_to!r}; give a number above 0")
-        if not isinstance(self.document.content.get("grid"), dict):
+        grid = self.document.content.get("grid")
+        if not isinstance(grid, dict) or not (
+            "case" in grid or self.document.content.get("feeder")
+        ):
             raise InputError(
                 f"{self.document.label}: a hosting capacity is that of a grid; add a [grid], such "
                 'as case = "create_cigre_network_lv"'

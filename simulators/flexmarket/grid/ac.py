@@ -64,7 +64,7 @@ class AcFlow:
     def __init__(self, grid: GridModel, out: Sequence[tuple[str, int]] = ()) -> None:
         self._grid = grid
         with quietly():
-            self._net = net = bare_net(grid.net)
+            self._net = net = bare_net(grid.net, grid.slacks_share)
             for element, index in out:
                 net[element].loc[index, "in_service"] = False
             self._loads = pp.create_loads(net, grid.bus_numbers, p_mw=0.0)

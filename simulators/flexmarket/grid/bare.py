@@ -44,10 +44,11 @@ def copy_tables(net: pandapowerNet) -> pandapowerNet:
     return copied
 
 
-def bare_net(net: pandapowerNet) -> pandapowerNet:
+def bare_net(net: pandapowerNet, slacks_share: bool) -> pandapowerNet:
     """Loads are off and generators give no active power. Shunts and the like stay.
 
     A DC line that can be dispatched carries nothing, but its ends still hold their voltages.
+    Unless `slacks_share`, only the first slack of each island holds its angle.
     """
     bare = copy_tables(net)
     bare.load.loc[~is_controllable(net, "load"), "q_mvar"] = 0.0
@@ -57,7 +58,8 @@ def bare_net(net: pandapowerNet) -> pandapowerNet:
     bare.dcline.loc[bare.dcline.max_p_mw.notna(), ["p_mw", "loss_mw"]] = 0.0
     _give_least_reactance(bare)
     bare.user_pf_options = {"trafo_model": net.user_pf_options.get("trafo_model", "t")}
-    _keep_one_slack_an_island(bare)
+    if not slacks_share:
+        _keep_one_slack_an_island(bare)
     return bare
 
 

@@ -64,6 +64,7 @@ def _windings(net: pandapowerNet) -> Iterator[pd.DataFrame]:
                 "to_bus": np.where(turned, one, other),
                 "limit_mw": np.where(rated & (percent > 0), rating_mw * (percent / 100), np.inf),
                 "rating_mw": np.where(rated, rating_mw, np.inf),
+                "circuits": _circuits(table, element),
                 "min_angle_degree": np.where(np.isnan(low), -np.inf, low),
                 "max_angle_degree": np.where(np.isnan(high), np.inf, high),
                 "row": rows[start + winding * len(table) + np.arange(len(table))],
@@ -94,6 +95,15 @@ def _nameplate(
         return column("sn_mva") * systems, column("vn_hv_kv"), column("vn_lv_kv")
     kv = bus_kv("from_bus")
     return column("max_i_ka") * systems * kv * np.sqrt(3), kv, kv
+
+
+def _circuits(table: pd.DataFrame, element: str) -> Ints:
+    """pandapower reads `parallel` for lines and transformers with two windings only."""
+    if element not in ("line", "trafo"):
+        return np.ones(len(table), np.int64)
+    parallel = _column(table, "parallel", 1.0)
+    is_count = (parallel >= 1) & (parallel == np.floor(parallel)) & np.isfinite(parallel)
+    return np.where(is_count, parallel, 1).astype(np.int64)
 
 
 def _column(table: pd.DataFrame, name: str, default: float) -> Floats:

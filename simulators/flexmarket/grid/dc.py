@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 
 from flexmarket.arrays import Floats, Ints
 from flexmarket.grid.bare import nodes_of, onto_nodes
+from flexmarket.grid.model import Slacks
 
 # In a grid with so few branches × buses, a dense matrix is faster than sparse factors.
 MOST_DENSE_CELLS = 2000
@@ -22,9 +23,9 @@ class DcModel:
         B θ = P / S_base − P_shift        F = S_base · (B_f θ + F_shift)
 
     P is the injection at each node and F the flow on each branch, in MW. θ is the voltage angle
-    in radians, which is given at the one slack of each island. B and B_f are pandapower's node and
-    branch susceptance matrices, and P_shift and F_shift are what phase shifters add, all in pu of
-    the base power S_base in MVA. Source: Zimmerman, Murillo-Sánchez and Thomas (2011), "MATPOWER:
+    in radians, which is given at the slacks. B and B_f are pandapower's node and branch
+    susceptance matrices, and P_shift and F_shift are what phase shifters add, all in pu of the
+    base power S_base in MVA. Source: Zimmerman, Murillo-Sánchez and Thomas (2011), "MATPOWER:
     Steady-State Operations, Planning, and Analysis Tools for Power Systems Research and Education".
     """
 
@@ -34,8 +35,10 @@ class DcModel:
         matrices = net._ppc["internal"]
         susceptance = sparse.csr_array(matrices["Bbus"].real)
         node_island = connected_components(susceptance != 0, directed=False)[1]
-        self.island = node_island[nodes_of(net, bus_numbers)].astype(np.int64)
-        slacks = matrices["ref"]
+        self._node = nodes_of(net, bus_numbers)
+        self.island = node_island[self._node].astype(np.int64)
+        slacks = matrices["ref"][np.argsort(node_island[matrices["ref"]], kind="stable")]
+        self._slack_nodes = slacks
         free = np.setdiff1d(np.arange(len(node_island)), slacks)
         to_node = onto_nodes(net, bus_numbers)
         self._to_free = to_node[free]
@@ -50,9 +53,25 @@ class DcModel:
         idle[free] = self._factors.solve(-(shift + susceptance @ idle)[free])
         direct = direction * np.real(matrices["Pfinj"])[branch_rows]
         self._idle_flow_mw = matrices["baseMVA"] * (by_angle.tocsr() @ idle + direct)
+        self._idle_supply_mw = matrices["baseMVA"] * (shift + susceptance @ idle)[slacks]
+        self._slack_to_free = susceptance[slacks][:, free]
         self._ptdf: Floats | None = None
         if len(branch_rows) * len(bus_numbers) <= MOST_DENSE_CELLS:
             self._ptdf = self.ptdf_rows(np.arange(len(branch_rows)))
+
+    def slacks(self, buses: Ints) -> Slacks:
+        """How the slacks supply the grid. `buses` has the position of each slack's bus."""
+        nodes = self._node[buses]
+        holder = buses[np.equal.outer(self._slack_nodes, nodes).argmax(axis=1)]
+        island = self.island[holder]
+        share = np.equal.outer(island, self.island).astype(float)
+        is_shared = np.bincount(island)[island] > 1
+        if is_shared.any():
+            coupling = self._slack_to_free[np.flatnonzero(is_shared)].toarray()
+            drawn = -self._to_free.T @ self._factors.solve(coupling.T, "T")
+            share[is_shared] = drawn.T + np.equal.outer(self._slack_nodes[is_shared], self._node)
+        idle_mw = np.where(is_shared, self._idle_supply_mw, 0.0)
+        return Slacks(holder, share, idle_mw, buses[~np.isin(nodes, self._slack_nodes)])
 
     def flows_mw(self, injection_mw: Floats) -> Floats:
         """The flows (branches × slots) for injections (buses × slots)."""

@@ -122,6 +122,7 @@ def join(parts: Sequence[Subgrid], ac: bool) -> System:
         **{name: np.concatenate([getattr(grid, name) for grid in grids]) for name in by_bus},
         "bus_numbers": np.concatenate([p.grid.bus_numbers + p.first_number for p in parts]),
         "island": main.island[in_main],
+        "slacks": replace(main.slacks, share=main.slacks.share[:, in_main]),
         "generators": joined_units(units),
         "branches": _stacked(branches),
         "dc_lines": _stacked(dc_lines),
@@ -145,8 +146,9 @@ def _moved(links: _Links, first_number: int, first_bus: int) -> _Links:
     return replace(links, number=links.number + first_number, from_bus=one, to_bus=other)
 
 
-def _renumbered(units: Generators, first_number: int, first_bus: int, hangs: bool) -> Generators:
-    kept = ~(units.is_slack & hangs)
+def without_slacks(units: Generators) -> Generators:
+    """The table of the other generators."""
+    kept = ~units.is_slack
     segments = kept[units.segment_owner]
     columns = {
         each.name: np.asarray(getattr(units, each.name))[
@@ -155,9 +157,13 @@ def _renumbered(units: Generators, first_number: int, first_bus: int, hangs: boo
         for each in fields(units)
     }
     columns["segment_owner"] = (np.cumsum(kept) - 1)[columns["segment_owner"]]
-    columns["number"] += first_number
-    columns["bus"] += first_bus
     return _like(units, columns)
+
+
+def _renumbered(units: Generators, first_number: int, first_bus: int, hangs: bool) -> Generators:
+    if hangs:
+        units = without_slacks(units)
+    return replace(units, number=units.number + first_number, bus=units.bus + first_bus)
 
 
 def _flows(grids: list[GridModel], spans: list[slice], in_main: Ints) -> Callable[[Floats], Floats]:

@@ -123,6 +123,8 @@ class Branches:
     """What pandapower's OPF would enforce; inf if nothing."""
     rating_mw: Floats
     """The nameplate; inf if there is none."""
+    circuits: Ints
+    """How many equal lines or transformers lie side by side. The limits are those of all."""
     min_angle_degree: Floats
     max_angle_degree: Floats
     """Limits on the voltage angle at `from_bus` minus that at `to_bus`; infinite if none."""
@@ -139,6 +141,19 @@ class Branches:
         kind = "line" if self.element[position] == "line" else "transformer"
         ends = f"{self.from_bus[position]}-{self.to_bus[position]}"
         return f"{kind} {ends} (branch {self.number[position]})"
+
+    def circuit_key(self, position: int, circuit: int) -> int:
+        """One number for a branch's circuit, counted from 0. That of the first is the position."""
+        return position + circuit * len(self.number)
+
+    def position_of(self, circuit_key: int) -> int:
+        return circuit_key % len(self.number)
+
+    def outage_label(self, position: int) -> str:
+        """What is lost when this branch fails."""
+        if self.circuits[position] == 1:
+            return self.label(position)
+        return f"one of the {self.circuits[position]} circuits of {self.label(position)}"
 
 
 @dataclass(frozen=True)
@@ -186,6 +201,32 @@ class DcLines:
 
 
 @dataclass(frozen=True)
+class Slacks:
+    """The slacks that hold a voltage angle. Between them, they supply what the buses still lack.
+
+    In a DC flow, slack s gives  idle_mw_s + Σ_b share_sb · L_b,  where L_b is the net load at bus b
+    in MW. The only such slack of an island has a share of 1 in each of its buses.
+    """
+
+    bus: Ints
+    """Positions, not numbers."""
+    share: Floats
+    """Slacks × buses."""
+    idle_mw: Floats
+    """What differing angles and phase shifters drive from one slack to another."""
+    dispatched_bus: Ints
+    """The buses of further slacks, which hold no angle and give what a market tells them to."""
+
+    @classmethod
+    def of_one_bus(cls) -> Slacks:
+        return cls(np.zeros(1, np.int64), np.ones((1, 1)), np.zeros(1), np.zeros(0, np.int64))
+
+    def supply_mw(self, net_load_mw: Floats) -> Floats:
+        """Slacks × slots, for a net load that is buses × slots."""
+        return np.asarray(np.einsum("kb,bs->ks", self.share, net_load_mw) + self.idle_mw[:, None])
+
+
+@dataclass(frozen=True)
 class GridModel:
     """One grid's buses, generators and branches. Arrays by bus follow `bus_numbers`."""
 
@@ -202,6 +243,9 @@ class GridModel:
     """NaN where the grid sets none."""
     is_feeder: bool
     """No `gen` holds a voltage."""
+    slacks_share: bool
+    """Whether all slacks hold their angles, as in `runpp`, or only the first of each island."""
+    slacks: Slacks
     generators: Generators
     branches: Branches
     dc_lines: DcLines

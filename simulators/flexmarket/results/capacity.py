@@ -124,6 +124,7 @@ def remarks(capacities: pd.DataFrame) -> Iterator[str]:
         )
     if capacities.coordination.nunique() == 1:
         yield f"The scenario's own coordination is {about['uncoordinated']}, so there is no other."
+    yield from about.get("remarks", [])
 
 
 def _losses(capacities: pd.DataFrame) -> Iterator[str]:

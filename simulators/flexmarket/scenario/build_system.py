@@ -16,7 +16,7 @@ from flexmarket.coordination.negotiation import Options
 from flexmarket.coordination.scheme import Coordination
 from flexmarket.errors import Faults, InputError, suggest
 from flexmarket.grid.feeders import Subgrid, System
-from flexmarket.horizon import OUTAGE, Calendar, Horizon
+from flexmarket.horizon import OUTAGE, TRIP, Calendar, Horizon
 from flexmarket.markets.market import CopperPlate, Demand, Market
 from flexmarket.markets.supply import Infeed
 from flexmarket.protocol.wire import Json
@@ -24,6 +24,7 @@ from flexmarket.scenario import schema
 from flexmarket.scenario.clock import make_timeline
 from flexmarket.scenario.document import FORMAT, ScenarioSource, read_document
 from flexmarket.scenario.events import EventTargets, read_calendar
+from flexmarket.scenario.grid_remarks import remarks_on
 from flexmarket.scenario.grids import ScenarioGrids
 from flexmarket.scenario.horizon import (
     check_market_recedes,
@@ -104,7 +105,21 @@ class SystemBuilder:
             parse(schema.Feeder, content, f"{self.label}, feeder[{index}].", self.faults)
             for index, content in enumerate(self.top.feeder)
         ]
-        return ScenarioGrids(main, feeders, self.label)
+        # The market and the events are read as written, since their own checks need the grids.
+        is_nodal = isinstance(self.top.market, dict) and self.top.market.get("kind") == "nodal"
+        trips = [
+            (event.get("generator"), event.get("element"))
+            for event in self.top.event
+            if isinstance(event, dict) and event.get("kind") == TRIP
+        ]
+        return ScenarioGrids(main, feeders, self.label, is_nodal, trips)
+
+    def grid_remarks(self) -> list[str]:
+        """What the model leaves out of the grids, where that can bend the results."""
+        if self.grids is None:
+            return []
+        demand = self.section(schema.Demand, "demand")
+        return list(remarks_on(self.grids, demand, self.market.kind == "nodal", self.calendar))
 
     @cached_property
     def grid(self) -> System | None:
@@ -259,8 +274,11 @@ class SystemBuilder:
 
     def _nodal_market(self, spec: schema.NodalMarket) -> Callable[[], Market]:
         if self.grids is None:
-            fix = 'add one with case = "pjm5"'
+            fix = 'add one with case = "pjm5", or with generators at bus 0'
             raise InputError(f"{self.label}: a nodal market needs a [grid]; {fix}")
+        if not len(self.grids.system().generators.bus):
+            fix = "add a [[grid.generator]], an import_price or a case"
+            raise InputError(f"{self.label}, grid: a nodal market needs a generator; {fix}")
         parts = self.grids, self.availability, self.demand, self.series
         return read_nodal_market(spec, *parts, self.faults)
 
@@ -276,7 +294,9 @@ class SystemBuilder:
 
     def _part_for(self, fleet: Json, place: str) -> Subgrid | None:
         if self.grids is not None:
-            return self.grids.part(str(fleet.get("feeder", "")), f"{place}feeder")
+            part = self.grids.part(str(fleet.get("feeder", "")), f"{place}feeder")
+            # Without a case, devices lie at bus 0 just as they do without a grid.
+            return part if part.name or self.grids.has_case else None
         if "feeder" in fleet:
             raise InputError(f"{place}feeder: there is no [grid]; add one, or drop this key")
         return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from math import ceil, expm1, floor
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ import pandas as pd
 from flexmarket.devices import KINDS
 from flexmarket.errors import Faults, InputError, suggest
 from flexmarket.grid.feeders import System
+from flexmarket.grid.model import Branches
 from flexmarket.horizon import Calendar, Occurrence
 from flexmarket.markets.market import Demand
 from flexmarket.protocol.wire import Json
@@ -45,16 +47,20 @@ def read_calendar(
 ) -> Calendar:
     """Check the `[[event]]` tables, and draw when each occurs. Faulty ones go to `faults`."""
     found = list[tuple[float, float, Occurrence]]()
+    outages = Counter[int]()
     for number, content in enumerate(tables):
         with faults.collect():
             place = f"{label}, event[{number}]."
-            event = _EventProcess(content, number, place, targets, timeline, faults)
+            event = _EventProcess(content, number, place, targets, timeline, outages, faults)
             found += event.occurrences(stream(seed, "event", str(number)))
     return Calendar([each for *_, each in sorted(found, key=lambda each: each[:2])])
 
 
 class _EventProcess:
-    """One `[[event]]`. Its times count slots."""
+    """One `[[event]]`. Its times count slots.
+
+    `outages` counts the events so far of each branch. They befall its circuits in turn.
+    """
 
     def __init__(
         self,
@@ -63,8 +69,10 @@ class _EventProcess:
         place: str,
         targets: EventTargets,
         timeline: Timeline,
+        outages: Counter[int],
         faults: Faults,
     ) -> None:
+        self._outages = outages
         self._timeline, self._number, self._place = timeline, number, place
         kind = kind_in(content, schema.EVENTS, place, "an event")
         self._spec: Any = parse(schema.EVENTS[kind], content, place, faults)
@@ -136,7 +144,7 @@ class _EventProcess:
             if grid is None:
                 raise self._fault("branch", "there is no [grid]; add one, or take the event out")
             position = position_in(grid.branches, spec.branch, spec.element, f"{self._place}branch")
-            return grid.branches.label(position), position
+            return self._next_circuit(grid.branches, position)
         if isinstance(spec, schema.RenewableShortfall):
             if not targets.demand().renewable_mw.any():
                 raise self._fault("kind", "there is no renewable output; give demand.renewable_mw")
@@ -150,6 +158,15 @@ class _EventProcess:
             what = "" if is_message else f" {' or '.join(wanted)}"
             raise self._fault("fleet", f"there is no such{what} fleet; {fix}")
         return "", -1
+
+    def _next_circuit(self, branches: Branches, position: int) -> tuple[str, int]:
+        circuits = int(branches.circuits[position])
+        circuit = self._outages[position] % circuits
+        self._outages[position] += 1
+        label = branches.label(position)
+        if circuits > 1:
+            label = f"circuit {circuit + 1} of {label}"
+        return label, branches.circuit_key(position, circuit)
 
     def _fault(self, key: str, problem: str) -> InputError:
         return InputError(f"{self._place}{key}: {problem}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -21,6 +22,7 @@ from flexmarket.scenario.specification import name_buses
 from flexmarket.scenario.validation import parse
 
 _TEXTS = ("generator", "element", "name", "fuel")
+_FILE_KEY = "grid.generator_file"
 _UNITS = {"available_mw": "MW", "min_up_h": "h", "min_down_h": "h"}
 
 
@@ -70,7 +72,7 @@ def _rows_of(files: Sequence[str], label: str) -> list[GeneratorEntry]:
                 )
         with faults.collect():
             keys = parse(schema.Generator, row, f"{table.place(number)}, ", faults)
-            entries.append(GeneratorEntry(keys, f"grid.generator_file ({table.place(number)})"))
+            entries.append(GeneratorEntry(keys, f"{_FILE_KEY} ({table.place(number)})"))
     faults.raise_if_any()
     return entries
 
@@ -90,7 +92,8 @@ def with_entries(system: System, entries: Sequence[GeneratorEntry], label: str) 
             raise InputError(f"{place}.bus: {unit.bus} is not in the grid; {name_buses(buses)}")
         if unit.available_mw is None:
             raise InputError(f"{place}.available_mw: a new generator needs it; add it")
-        tables.append(_free_unit(int(tables[-1].number.max()) + 1, buses.index(unit.bus)))
+        number = int(tables[-1].number.max(initial=0)) + 1
+        tables.append(_free_unit(number, buses.index(unit.bus)))
     units = joined_units(tables)
     # Later entries may call a generator by the name that an earlier one gave it.
     for at, unit, _ in positions_of(entries, units, label):
@@ -118,6 +121,28 @@ def positions_of(
             names = [name for name in units.name if units.name.count(name) == 1 and name]
             fix = suggest(unit.generator, names) if names else "give its number"
             raise InputError(f"{place}: no single generator is called '{unit.generator}'; {fix}")
+
+
+def repeated_entries(entries: Sequence[GeneratorEntry], units: Generators) -> Iterator[str]:
+    """Sentences on generators that are given twice. A table may overrule the file in silence."""
+    earlier: dict[tuple[int, str, bool], str] = {}
+    for at, unit, place in positions_of(entries, units, ""):
+        is_from_file = place.startswith(_FILE_KEY)
+        overruled = defaultdict[str, list[str]](list)
+        for key in unit.model_dump(exclude_none=True, exclude={"generator", "element", "bus"}):
+            if first := earlier.get((at, key, is_from_file)):
+                overruled[first].append(key)
+            earlier[at, key, is_from_file] = place
+        for first, keys in overruled.items():
+            yield (
+                f"{place}: generator {units.number[at]} gets its {' and '.join(keys)} twice. This "
+                f"entry overrules {first}; keep one of the two."
+            )
+        if unit.bus is not None and unit.name and unit.name in units.name[:at]:
+            yield (
+                f"{place}: the name '{unit.name}' is given twice, since an entry with a bus adds a "
+                f'generator. To change the first one, write generator = "{unit.name}" instead.'
+            )
 
 
 def _free_unit(number: int, bus: int) -> Generators:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,32 +11,47 @@ from flexmarket.arrays import Floats
 from flexmarket.errors import InputError, suggest
 from flexmarket.grid.feeders import Subgrid, System, join
 from flexmarket.grid.model import GridModel
-from flexmarket.readers.grids.loading import load_grid, without_branches
+from flexmarket.readers.grids.loading import (
+    load_grid,
+    single_bus,
+    with_sharing_slacks,
+    without_circuits,
+)
 from flexmarket.scenario import schema
 from flexmarket.scenario.attachments import GivenNet
-from flexmarket.scenario.generators import read_entries, with_entries
+from flexmarket.scenario.generators import positions_of, read_entries, with_entries
 from flexmarket.scenario.memory import refuse_if_too_large
 from flexmarket.scenario.specification import name_buses
 
 USUAL_MIN_VM_PU, USUAL_MAX_VM_PU = 0.9, 1.1
+_OF_A_NETWORK = ("min_vm_pu", "max_vm_pu", "max_loading_percent", "power_flow", "security")
 
 
 class ScenarioGrids:
-    """The main grid and its feeders, loaded. `parts` and `places` list the main grid first."""
+    """The main grid and its feeders, loaded. `parts` and `places` list the main grid first.
 
-    def __init__(self, spec: schema.Grid, feeders: list[schema.Feeder], label: str) -> None:
-        self._label, self.spec, self.feeders = label, spec, feeders
-        is_distribution = bool(self.feeders) or self.spec.import_price is not None
+    `trips` has the number and the table of each generator that an event names.
+    """
+
+    def __init__(
+        self,
+        spec: schema.Grid,
+        feeders: list[schema.Feeder],
+        label: str,
+        is_nodal: bool,
+        trips: Sequence[tuple[object, object]],
+    ) -> None:
+        self._label = label
+        self.spec = spec
+        self.feeders = feeders
+        self.has_case = spec.case is not None
+        is_distribution = bool(feeders) or (self.has_case and spec.import_price is not None)
         self._ac = (self.spec.power_flow or ("ac" if is_distribution else "dc")) == "ac"
         self.sections: list[schema.Network] = [self.spec, *self.feeders]
         self.places = ["grid", *(f"feeder[{each.name}]" for each in self.feeders)]
-        grids = [
-            load_grid(
-                spec.case.net if isinstance(spec.case, GivenNet) else spec.case,
-                f"{label}, {place}.case",
-            )
-            for spec, place in zip(self.sections, self.places, strict=True)
-        ]
+        grids = [self._load(spec, "grid") if self.has_case else self._single_bus()]
+        for feeder, place in zip(feeders, self.places[1:], strict=True):
+            grids.append(with_sharing_slacks(self._load(feeder, place), f"{label}, {place}.case"))
         largest = max(
             x.max(initial=0)
             for g in grids
@@ -54,6 +69,9 @@ class ScenarioGrids:
         refuse_if_too_large(needed_bytes, f"{label}, grid", fix)
         self.generators = read_entries(spec, label)
         self._systems: dict[tuple[int, ...], System] = {}
+        if len(grids[0].slacks.dispatched_bus) and not (is_nodal and self._slacks_differ(trips)):
+            self.parts[0] = Subgrid("", with_sharing_slacks(grids[0], f"{label}, grid.case"))
+            self._systems.clear()
 
     def part(self, name: str, place: str) -> Subgrid:
         """The feeder of this name, or the main grid for ""."""
@@ -64,13 +82,14 @@ class ScenarioGrids:
         return self.parts[names.index(name)]
 
     def system(self, out: tuple[int, ...] = ()) -> System:
-        """The joined grids, without the branches at the positions in `out`."""
+        """The joined grids, without the circuits in `out`. Each is a `Branches.circuit_key`."""
         if out not in self._systems:
+            lost = [self.system().branches.position_of(circuit) for circuit in out]
             parts, first = [], 0
             for part, spec in zip(self.parts, self.sections, strict=True):
                 grid, count = part.grid, len(part.grid.branches.number)
-                if own := [at - first for at in out if first <= at < first + count]:
-                    grid = without_branches(grid, own, f"{self._label}, event")
+                if own := [at - first for at in lost if first <= at < first + count]:
+                    grid = without_circuits(grid, own, f"{self._label}, event")
                 parts.append(part._replace(grid=self._with_limits(grid, spec)))
                 first += count
             system = replace(join(parts, self._ac), is_secured=self.spec.security == "n-1")
@@ -101,6 +120,36 @@ class ScenarioGrids:
             numbers = part.grid.bus_numbers + part.first_number
             where = f"as buses {numbers.min()} to {numbers.max()}"
             yield f"feeder {part.name} at bus {grid.bus_numbers[part.at]}, {where}"
+
+    def _load(self, spec: schema.Network, place: str) -> GridModel:
+        case = spec.case.net if isinstance(spec.case, GivenNet) else spec.case
+        return load_grid(case, f"{self._label}, {place}.case")
+
+    def _single_bus(self) -> GridModel:
+        """With an import price, it has a substation."""
+        spec = self.spec
+        needless = [key for key in _OF_A_NETWORK if getattr(spec, key) not in (None, "none", "dc")]
+        if needless and not self.feeders:
+            raise InputError(
+                f"{self._label}, grid.case: without it there is only one bus, which has no use for "
+                f"{' or '.join(needless)}; add a case, or take that out"
+            )
+        return single_bus(has_slack=spec.import_price is not None)
+
+    def _slacks_differ(self, trips: Sequence[tuple[object, object]]) -> bool:
+        """Whether a nodal market has a reason to draw on one slack rather than on another."""
+        if self.spec.import_price is None:
+            return True
+        units = self.system().generators
+        is_limited = np.isfinite(units.min_mw) | np.isfinite(units.max_mw)
+        changed = [at for at, *_ in positions_of(self.generators, units, self._label)]
+        return any(
+            is_limited[at]
+            or at in changed
+            or (units.number[at], None) in trips
+            or (units.number[at], units.element[at]) in trips
+            for at in np.flatnonzero(units.is_slack)
+        )
 
     def _hang(self, number: int, grid: GridModel) -> int:
         feeder, buses = self.feeders[number - 1], self.parts[0].grid.bus_numbers

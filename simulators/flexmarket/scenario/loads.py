@@ -122,7 +122,8 @@ class _PartLoads:
         return self._scale * self.load_mw
 
     def _split(self, total_mw: Floats) -> tuple[Floats, Floats]:
-        if (grid := self._grid) is None:
+        grid = self._grid
+        if grid is None or (len(grid.load_mw) == 1 and not grid.load_mw[0]):
             return total_mw[None], 0 * total_mw[None]
         if (own_mw := grid.load_mw.sum()) <= 0:
             raise InputError(

@@ -21,10 +21,10 @@ from flexmarket.readers.grids.generators import read_generators
 _STANDING = ("shunt", "ward", "xward", "motor", "storage", "asymmetric_load", "asymmetric_sgen")
 
 
-def build_grid(net: pandapowerNet, name: str) -> GridModel:
+def build_grid(net: pandapowerNet, name: str, slacks_share: bool) -> GridModel:
     """Check the network, and take its buses, generators and branches. `name` is for messages."""
     check_net(net, name)
-    bare = bare_net(net)
+    bare = bare_net(net, slacks_share)
     try:
         run_dc(bare)
         bus_numbers = bare.res_bus.index[bare.res_bus.va_degree.notna()].to_numpy(np.int64)
@@ -58,6 +58,8 @@ def build_grid(net: pandapowerNet, name: str) -> GridModel:
         min_vm_pu=limits.min_vm_pu.where(limits.min_vm_pu > 0).to_numpy(),
         max_vm_pu=limits.max_vm_pu.where(limits.max_vm_pu.between(0, 2, "neither")).to_numpy(),
         is_feeder="gen" not in generators.element,
+        slacks_share=slacks_share,
+        slacks=model.slacks(generators.bus[generators.is_slack]),
         generators=generators,
         branches=Branches(**columns),
         dc_lines=read_dc_lines(net, bus_numbers, name),

@@ -43,7 +43,10 @@ NEEDED = {
 }
 UNSUPPORTED = ("tcsc", "svc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc")
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
-_SUPPLIED = ("load", "motor", "storage", "asymmetric_load", "ward", "xward", "gen", "sgen")
+_SUPPLIED = (
+    *("load", "motor", "storage", "asymmetric_load", "ward", "xward"),
+    *("gen", "sgen", "asymmetric_sgen"),
+)
 
 
 def refuse_rows(faults: Faults, name: str, element: str, wrong: pd.Series, problem: str) -> None:

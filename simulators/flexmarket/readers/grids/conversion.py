@@ -39,6 +39,7 @@ def to_pandapower(case: dict[str, Floats], name: str, /, **of_units: Column) -> 
 
     `of_units` are further columns for the generators, with an entry for each row of the case.
     """
+    case = _without_isolated(case)
     _check(case, name)
     bus, gen, branch = (case[table].copy() for table in ("bus", "gen", "branch"))
     # A case without voltage levels would get NaN ratings; per-unit values need none.
@@ -91,11 +92,21 @@ def to_pandapower(case: dict[str, Floats], name: str, /, **of_units: Column) -> 
     return net
 
 
+def _without_isolated(case: dict[str, Floats]) -> dict[str, Floats]:
+    """As in MATPOWER's `ext2int`, whatever touches a bus of type 4 is out of service.
+
+    pandapower would keep a branch live from its other end.
+    """
+    isolated = case["bus"][case["bus"][:, BUS_TYPE] == NONE, BUS_I]
+    gen = case["gen"].copy()
+    gen[np.isin(gen[:, GEN_BUS], isolated), GEN_STATUS] = 0
+    branch = case["branch"].copy()
+    branch[np.isin(branch[:, [F_BUS, T_BUS]], isolated).any(axis=1), BR_STATUS] = 0
+    return case | {"gen": gen, "branch": branch}
+
+
 def _is_running(case: dict[str, Floats]) -> Mask:
-    bus, gen = case["bus"], case["gen"]
-    return (gen[:, GEN_STATUS] > 0) & ~np.isin(
-        gen[:, GEN_BUS], bus[bus[:, BUS_TYPE] == NONE, BUS_I]
-    )
+    return case["gen"][:, GEN_STATUS] > 0
 
 
 def _angle_limits(branch: Floats) -> tuple[Floats, Floats]:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import copy
 import hashlib
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,6 +17,7 @@ import numpy as np
 from flexmarket.arrays import Columns, Floats
 from flexmarket.errors import InputError
 from flexmarket.examples import builtin_grids
+from flexmarket.grid.feeders import without_slacks
 from flexmarket.grid.model import GridModel
 from flexmarket.grid.quiet import quietly
 from flexmarket.readers.formats.workbooks import read_frames
@@ -86,26 +89,54 @@ def load_net(case: object, place: str) -> pandapowerNet:
         return copy.deepcopy(case)
 
 
-def to_grid(net: pandapowerNet, name: str) -> GridModel:
+def to_grid(net: pandapowerNet, name: str, slacks_share: bool = False) -> GridModel:
     """The model of a pandapower network. `name` is for messages."""
     from flexmarket.readers.grids.building import build_grid
 
     with quietly():
-        return build_grid(net, name)
+        return build_grid(net, name, slacks_share)
 
 
-def without_branches(grid: GridModel, positions: Sequence[int], place: str) -> GridModel:
-    """The grid with these branches out of service. It is refused if it falls apart."""
+def with_sharing_slacks(grid: GridModel, name: str) -> GridModel:
+    """The grid in which every slack holds its angle, so that the impedances share out the load."""
+    if not len(grid.slacks.dispatched_bus):
+        return grid
+    return to_grid(grid.net, name, slacks_share=True)
+
+
+def single_bus(has_slack: bool) -> GridModel:
+    """Bus 0 alone. The power flow needs a slack there, but a market need not see it."""
+    import pandapower as pp
+
+    from flexmarket.grid.bare import empty_net
+
+    net = empty_net()
+    pp.create_ext_grid(net, pp.create_bus(net, vn_kv=1.0))
+    grid = to_grid(net, "grid")
+    return grid if has_slack else replace(grid, generators=without_slacks(grid.generators))
+
+
+def without_circuits(grid: GridModel, positions: Sequence[int], place: str) -> GridModel:
+    """The grid with one circuit less for each time that a branch is listed.
+
+    It is refused if it falls apart, unless its slacks share the load and each part keeps one.
+    """
     from flexmarket.grid.bare import copy_tables
 
-    net, branches = copy_tables(grid.net), grid.branches
-    for position in positions:
-        net[branches.element[position]].loc[branches.index[position], "in_service"] = False
+    net = copy_tables(grid.net)
+    branches = grid.branches
+    for position, lost in Counter(positions).items():
+        table = net[branches.element[position]]
+        if lost < branches.circuits[position]:
+            table.loc[branches.index[position], "parallel"] -= lost
+        else:
+            table.loc[branches.index[position], "in_service"] = False
     with suppress(InputError):
-        changed = to_grid(net, place)
-        if np.array_equal(changed.island, grid.island):
+        changed = to_grid(net, place, grid.slacks_share)
+        keeps_buses = np.array_equal(changed.bus_numbers, grid.bus_numbers)
+        if keeps_buses and (grid.slacks_share or np.array_equal(changed.island, grid.island)):
             return changed
-    names = " and ".join(map(branches.label, positions))
+    names = " and ".join(map(branches.label, dict.fromkeys(positions)))
     raise InputError(f"{place}: without {names} the grid falls apart; choose a branch of a mesh")
 
 

@@ -38,6 +38,12 @@ def survey(net: pandapowerNet, uses: Collection[Use]) -> Iterator[Finding]:
             yield Finding(name, None, None, needs)
 
 
+def rows_in_service(net: pandapowerNet, name: str) -> int:
+    """Of a table that the model does not read, which a saved grid holds as plain data."""
+    table = net.get(OTHER_TABLES, {}).get(name, net.get(name))
+    return int(_in_service(table).sum()) if isinstance(table, pd.DataFrame) else 0
+
+
 def _columns(
     net: pandapowerNet, name: str, table: pd.DataFrame, uses: Collection[Use]
 ) -> Iterator[Finding]:
