@@ -67,7 +67,7 @@ def store(name, device):
         draw_kwh = device.draw_kwh_per_day * HOURS / 24 * SHAPE / SHAPE.mean()
         return 1, -draw_kwh, HOURS, 3, (0, 6), (3, 6), 3, 0
     keep = np.exp(-HOURS * device.heat_loss_kw_per_c / device.heat_capacity_kwh_per_c)
-    cop = 6.08 - 0.0941 * (45 - OUTDOOR_C) + 0.000464 * (45 - OUTDOOR_C) ** 2
+    cop = 0.85 * (6.08 - 0.0941 * (45 - OUTDOOR_C) + 0.000464 * (45 - OUTDOOR_C) ** 2)
     gain = (1 - keep) * cop / device.heat_loss_kw_per_c
     return keep, (1 - keep) * OUTDOOR_C, gain, 20, (18.5, 21.5), (20, 21.5), 4, 0
 

@@ -51,7 +51,10 @@ def test_the_shares_of_demand_add_up_to_the_tables(results):
 
 
 def test_bills_and_windows_are_the_devices_own(results):
-    box, bills = results.figure("bills").data[0], results.devices.groupby("fleet", sort=False).bill
+    box, bills = (
+        results.figure("bills").data[0],
+        results.devices.groupby("fleet", sort=False).payment,
+    )
     assert box.median == pytest.approx(bills.median().to_numpy())
     assert box.upperfence == pytest.approx(bills.max().to_numpy())
     shades = results.figure("schedules").layout.shapes
@@ -166,7 +169,7 @@ def enlarged(results, slots, buses, fleets):
         ),
         "generators": table("generators", generator=few, element=kind[: len(few)], bus=few),
         "fleets": table("fleets", fleet=np.array(names, object), bus=np.resize(few, fleets)),
-        "devices": pd.DataFrame({"fleet": names, "bill": 1.0}),
+        "devices": pd.DataFrame({"fleet": names, "payment": 1.0}),
     }
     summary = results.summary | {"compared": {}, "slot_minutes": 30}
     summary["fleets"] = dict.fromkeys(names, results.summary["fleets"]["evs"])

@@ -1,6 +1,6 @@
 """The only code that turns schedules and prices into devices' bills.
 
-    bill = Σ Δt·(p_t·u_t − ρ_t·r_t) + the device's own cost
+    payment = Σ Δt·(p_t·u_t − ρ_t·r_t),   bill = payment + the device's own cost
 
 p is the price per MWh, ρ the reserve price per MW and hour, u the power, and r the reserve. For
 a device with a meter of its own, p is its tariff's price for imports or for exports, and r is 0.
@@ -110,6 +110,9 @@ def invoice(
         return sums_kw, total_cost, len(chunk), seen.by_slot
 
     parts = map_chunks(work, tasks)
+    if observe is not None and not parts:
+        # A kind's figures keep their columns in slots in which none of its devices is there.
+        parts = [work(tasks, slice(0, 0))]
     sums_kw, cost = parts[0][:2] if parts else (np.zeros((3, window.slots)), 0.0)
     for part in parts[1:]:
         sums_kw, cost = sums_kw + part[0], cost + part[1]
@@ -153,9 +156,10 @@ class Bills:
         first = [name for name in (*AMOUNTS, "regret") if name in self.columns]
         columns = {name: self.columns[name] for name in first} | self.columns
         finish_h = columns.pop("max_finish_h")
-        bill = columns["energy_cost"] - columns["reserve_income"] + columns["discomfort_cost"]
+        payment = columns["energy_cost"] - columns["reserve_income"]
+        bill = payment + columns["discomfort_cost"]
         finish_h = np.where((finish_h > 0) & has_deadline, finish_h, np.nan)
-        return columns | {"bill": bill, "finish_h": finish_h}
+        return columns | {"payment": payment, "bill": bill, "finish_h": finish_h}
 
 
 def _totals(
@@ -169,10 +173,11 @@ def _totals(
 
 def joined_figures(parts: Sequence[tuple[int, Mapping[str, Floats]]]) -> dict[str, Floats]:
     """Several parts' figures, each with its number of rows, combined as `Observations` says."""
-    counts, figures = [count for count, _ in parts], [each for _, each in parts]
     joined = {}
-    for name in figures[0] if figures else ():
-        values = np.array([each[name] for each in figures])
+    # A part may lack a figure, as EVs without a known battery lack their stored energy.
+    for name in dict.fromkeys(name for _, figures in parts for name in figures):
+        counts = [count for count, figures in parts if name in figures]
+        values = np.array([figures[name] for _, figures in parts if name in figures])
         if name.startswith(("min_", "max_")):
             joined[name] = values.min(axis=0) if name.startswith("min_") else values.max(axis=0)
         elif name.endswith(("_mw", "_mwh")):

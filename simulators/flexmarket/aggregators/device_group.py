@@ -21,7 +21,7 @@ RandomStream = Callable[[str, str], np.random.Generator]
 
 # So many devices of a fleet are followed in every run, for the report.
 SAMPLED_DEVICES = 5
-_NOT_FIGURES = {*AMOUNTS, "bill", "regret", "finish_h"}
+_NOT_FIGURES = {*AMOUNTS, "payment", "bill", "regret", "finish_h"}
 
 
 class DeviceGroup:

@@ -19,12 +19,14 @@ from flexmarket.devices.parameters import (
     PowerKw,
     Value,
 )
-from flexmarket.devices.storage.kind import StorageKind
+from flexmarket.devices.storage.kind import StorageKind, final_shortfall_kwh
 from flexmarket.devices.tasks import Course, Observations, Tasks, Window
 from flexmarket.protocol.quantities import KW_PER_MW
 
 USUAL_FLOW_C = {"heating": 45.0, "cooling": 12.0}
 LEAST_LIFT_C = 15.0
+# When2Heat's factor from the test bench to real installations.
+FIELD_CORRECTION = 0.85
 # Less than this outside the band is rounding.
 NEGLIGIBLE_C = 1e-7
 
@@ -78,18 +80,28 @@ class HeatPump(StorageKind):
         return {"initial": self._sign * values.get("initial_c", values["setpoint_c"])}
 
     def tasks(self, window: Window) -> Tasks:
-        tasks, keys = super().tasks(window), self.data.keys
-        outdoor_c, flow_c = tasks["outdoor_c"], keys.get("flow_c", USUAL_FLOW_C[str(keys["mode"])])
-        cop = tasks.series.get("cop", air_source_cop(self._sign * (float(flow_c) - outdoor_c)))
+        tasks = super().tasks(window)
+        outdoor_c = tasks["outdoor_c"]
+        mode = str(self.data.keys["mode"])
+        flow_c = float(self.data.keys.get("flow_c", USUAL_FLOW_C[mode]))
+        cop = tasks.series.get("cop", air_source_cop(outdoor_c, flow_c, mode))
         series = {"inflow_profile": outdoor_c, "gain_profile": cop}
         return replace(tasks, columns=self._limits | self.state, series=series)
 
     def observe(self, tasks: Tasks, course: Course) -> Observations:
         state = course.state["initial"]
-        beyond_c = np.maximum(tasks["low"][:, None] - state, state - tasks["high"][:, None])
-        beyond_c[beyond_c < NEGLIGIBLE_C] = 0.0
-        missed = {"missed_comfort_c_h": beyond_c.sum(axis=1) * tasks.window.slot_hours}
-        missed["max_missed_comfort_c"] = beyond_c.max(axis=1)
+        hours = tasks.window.slot_hours
+        # Power only raises the state, so a state above the band is nothing that it could mend.
+        below_c = tasks["low"][:, None] - state
+        above_c = state - tasks["high"][:, None]
+        below_c[below_c < NEGLIGIBLE_C] = 0.0
+        above_c[above_c < NEGLIGIBLE_C] = 0.0
+        missed = {
+            "missed_comfort_c_h": below_c.sum(axis=1) * hours,
+            "max_missed_comfort_c": below_c.max(axis=1),
+            "drift_c_h": above_c.sum(axis=1) * hours,
+            "unmet_kwh": final_shortfall_kwh(tasks, course),
+        }
         seen = temperature_figures(tasks, course, self.data.timeline.slots)
         return Observations(seen.by_slot, {**seen.by_row, **missed})
 
@@ -123,10 +135,20 @@ class HeatPump(StorageKind):
         }
 
 
-def air_source_cop(lift_c: Floats) -> Floats:
-    """COP = 6.08 − 0.0941·L + 0.000464·L², where the lift L from source to flow is at least 15 °C.
+def air_source_cop(outdoor_c: Floats, flow_c: float, mode: str) -> Floats:
+    """The coefficient of performance of an air-source heat pump. For heating,
 
-    This is the air-source curve of When2Heat (Ruhnau, Hirth and Praktiknjo, 2019).
+        COP = 0.85·(6.08 − 0.0941·L + 0.000464·L²).
+
+    The lift L is the distance from the outdoor to the flow temperature, and at least 15 °C. This is
+    the curve of When2Heat (Ruhnau, Hirth and Praktiknjo, 2019), with its correction for real
+    installations. A cooling COP is one less, since the compressor's own heat does not cool.
     """
+    if mode == "cooling":
+        return _heating_cop(outdoor_c - flow_c) - 1
+    return _heating_cop(flow_c - outdoor_c)
+
+
+def _heating_cop(lift_c: Floats) -> Floats:
     lift_c = np.maximum(lift_c, LEAST_LIFT_C)
-    return 6.08 - 0.0941 * lift_c + 0.000464 * lift_c**2
+    return FIELD_CORRECTION * (6.08 - 0.0941 * lift_c + 0.000464 * lift_c**2)

@@ -20,7 +20,7 @@ from flexmarket.devices.parameters import (
     Value,
     Values,
 )
-from flexmarket.devices.storage.kind import StorageKind
+from flexmarket.devices.storage.kind import StorageKind, final_shortfall_kwh
 from flexmarket.devices.storage.physics import after_idle_slot
 from flexmarket.devices.tasks import Course, Observations, Tasks, Window
 from flexmarket.protocol.quantities import KW_PER_MW
@@ -128,7 +128,9 @@ class Hvac(StorageKind, Thermostatic):
         return np.where(stages > 0, staged_kwh, load_kwh)
 
     def observe(self, tasks: Tasks, course: Course) -> Observations:
-        return temperature_figures(tasks, course, self.data.timeline.slots)
+        seen = temperature_figures(tasks, course, self.data.timeline.slots)
+        unmet_kwh = final_shortfall_kwh(tasks, course)
+        return Observations(seen.by_slot, {**seen.by_row, "unmet_kwh": unmet_kwh})
 
     def states(self, tasks: Tasks, course: Course) -> Mapping[str, Floats]:
         return {"indoor_c": tasks["sign"][:, None] * course.state["initial"]}

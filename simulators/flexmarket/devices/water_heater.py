@@ -22,7 +22,7 @@ from flexmarket.devices.parameters import (
     Value,
     Values,
 )
-from flexmarket.devices.storage.kind import NEGLIGIBLE, StorageKind
+from flexmarket.devices.storage.kind import NEGLIGIBLE, StorageKind, final_shortfall_kwh
 from flexmarket.devices.tasks import Course, Observations, Tasks, Window
 from flexmarket.protocol.quantities import KW_PER_MW
 
@@ -87,7 +87,11 @@ class WaterHeater(StorageKind):
         missed_kwh[missed_kwh < NEGLIGIBLE] = 0.0
         by_slot = {"stored_mwh": energy_kwh.sum(axis=0) / KW_PER_MW}
         by_slot["capacity_mwh"] = np.full(tasks.window.slots, tasks["high"].sum() / KW_PER_MW)
-        return Observations(by_slot, {"missed_heat_kwh": missed_kwh.sum(axis=1)})
+        by_row = {
+            "missed_heat_kwh": missed_kwh.sum(axis=1),
+            "unmet_kwh": final_shortfall_kwh(tasks, course),
+        }
+        return Observations(by_slot, by_row)
 
     def states(self, tasks: Tasks, course: Course) -> Mapping[str, Floats]:
         return {"energy_kwh": course.state["initial"]}

@@ -17,7 +17,7 @@ from flexmarket.report.single import notes, reserve_price_rows
 from flexmarket.report.style import BLUE, MOST_LINES, amount, colour, pen, shortened, symbol
 from flexmarket.report.thinning import first_fleets
 from flexmarket.report.time_chart import TimeChart
-from flexmarket.results.wording import bill_payers, comparison
+from flexmarket.results.wording import bill_payers, comparison, mean_payment
 
 Runs = Mapping[str, Run]
 
@@ -142,12 +142,15 @@ def _over_time(
 
 def _bills(runs: Runs) -> Chart | None:
     payers = [bill_payers(run.summary) for run in runs.values()]
-    bills = [{name: x["mean_bill"] for name, x in each.items()} for each in payers]
+    bills = [{name: mean_payment(x) for name, x in each.items()} for each in payers]
     if not (fleets := list(dict.fromkeys(name for each in bills for name in each))):
         return None
-    caption = "The mean bill of each fleet or group of sites; below zero they earn."
+    caption = (
+        "What each fleet or group of sites pays on average, without wear and discomfort. "
+        "Below zero they earn."
+    )
     fleets, remark = first_fleets(fleets, most=MOST_LINES)
-    chart = Chart("Bills", caption + remark, _money(runs, "Mean bill"))
+    chart = Chart("Bills", caption + remark, _money(runs, "Mean payment"))
     chart.panel(**rows_of(fleets))
     for position, (name, own) in enumerate(zip(runs, bills, strict=True)):
         x = np.array(list(map(own.get, fleets)), float)

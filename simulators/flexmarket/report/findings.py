@@ -7,7 +7,7 @@ import pandas as pd
 from flexmarket.report.run import Run
 from flexmarket.report.style import amount, counted, shortened
 from flexmarket.results.verdicts import Summary
-from flexmarket.results.wording import bill_payers
+from flexmarket.results.wording import bill_payers, mean_payment
 
 MOST_LIMITS = 2
 SAME_SHARE = 5e-5
@@ -181,13 +181,18 @@ def _binding(run: Run) -> str:
 def _gains(run: Run, name: str, baseline: Summary | None) -> str:
     summary = run.summary
     if baseline is None:
-        bills = _bills(summary)
-        if not bills:
+        payments = _payments(summary)
+        if not payments:
             return ""
-        payer = max(bills, key=lambda each: abs(bills[each]))
-        bill = f"{amount(abs(bills[payer]))}{_money_unit(summary)}"
-        verb = "pay" if bills[payer] >= 0 else "earn"
-        return f"The members of {_named(payer)} {verb} {bill} each, on average."
+        payer = max(payments, key=lambda each: abs(payments[each]))
+        payment = f"{amount(abs(payments[payer]))}{_money_unit(summary)}"
+        verb = "pay" if payments[payer] >= 0 else "earn"
+        sentence = f"The members of {_named(payer)} {verb} {payment} each, on average"
+        if own_cost := bill_payers(summary)[payer]["mean_discomfort_cost"]:
+            sentence += (
+                f", and bear {amount(own_cost)}{_money_unit(summary)} of wear and discomfort"
+            )
+        return f"{sentence}."
     clauses = [_bill_changes(summary, baseline, _under(name, summary))]
     if run.has("sites", column := f"bill_{name.replace('-', '_')}"):
         sites = run.read("sites", "bill", column)
@@ -215,21 +220,27 @@ def _doubt(summary: Summary) -> tuple[bool, float]:
 
 
 def _bill_changes(summary: Summary, baseline: Summary, under: str) -> str:
-    """Whose mean bill changes for the best and for the worst, as a clause."""
-    bills, before = _bills(summary), _bills(baseline)
-    changes = {name: bills[name] - before[name] for name in bills if name in before}
+    """Whose mean payment changes for the best and for the worst, as a clause."""
+    payments = _payments(summary)
+    before = _payments(baseline)
+    changes = {name: payments[name] - before[name] for name in payments if name in before}
     if not changes:
         return ""
     ranked, parts = sorted(changes, key=changes.__getitem__), []
     for name in dict.fromkeys([ranked[0], ranked[-1]]):
         size = f"{amount(abs(changes[name]))}{_money_unit(summary)}"
-        is_same = change(bills[name], before[name]) == "the same as"
+        is_same = change(payments[name], before[name]) == "the same as"
         words = (
             "no different" if is_same else f"{size} {'higher' if changes[name] > 0 else 'lower'}"
         )
         parts.append(f"{words} for {_named(name)}")
     between = ", and the other groups lie in between" if len(changes) > 2 else ""
-    return f"the mean bill is {_listed(parts)} than {under}{between}"
+    payers = [*bill_payers(summary).values(), *bill_payers(baseline).values()]
+    if any(each["mean_discomfort_cost"] for each in payers):
+        what = "the mean payment, without wear and discomfort,"
+    else:
+        what = "the mean bill"
+    return f"{what} is {_listed(parts)} than {under}{between}"
 
 
 def _trust(summary: Summary) -> str:
@@ -248,9 +259,9 @@ def _trust(summary: Summary) -> str:
     return f"{head}: {left}."
 
 
-def _bills(summary: Summary) -> dict[str, float]:
-    bills = {name: each["mean_bill"] for name, each in bill_payers(summary).items()}
-    return {name: bill for name, bill in bills.items() if bill is not None}
+def _payments(summary: Summary) -> dict[str, float]:
+    payments = {name: mean_payment(each) for name, each in bill_payers(summary).items()}
+    return {name: payment for name, payment in payments.items() if payment is not None}
 
 
 def _against(value: float, other: float, unit: str, under: str) -> str:

@@ -20,6 +20,7 @@ from flexmarket.results.wording import (
     bill_payers,
     comparison,
     countable_fleets,
+    mean_payment,
     remarks,
     why_unconverged,
 )
@@ -117,12 +118,17 @@ def _headlines(summary: Summary) -> Iterator[tuple[str, str, str]]:
         yield "Paid to customers", f"{amount(-summary['payments']['by_devices'])}{money}", ""
     else:
         yield "Peak demand", *against("peak_mw", "\xa0MW")
-    billed = [(n, x["mean_bill"]) for n, x in bill_payers(summary).items()]
+    payers = {n: x for n, x in bill_payers(summary).items() if x["mean_bill"] is not None}
     others = bill_payers(baseline) if baseline and baseline["feasible"] else {}
-    for fleet, bill in [each for each in billed if each[1] is not None][:MOST_BILL_HEADLINES]:
-        other = others.get(fleet, {}).get("mean_bill")
-        note = "" if other is None else f"{name}: {amount(other)}{money}"
-        yield f"Mean bill, {shortened(fleet)}", f"{amount(bill)}{money}", note
+    for fleet in list(payers)[:MOST_BILL_HEADLINES]:
+        payment = mean_payment(payers[fleet])
+        assert payment is not None
+        notes = []
+        if (other := mean_payment(others.get(fleet, {}))) is not None:
+            notes.append(f"{name}: {amount(other)}{money}")
+        if own_cost := payers[fleet]["mean_discomfort_cost"]:
+            notes.append(f"without {amount(own_cost)}{money} of wear and discomfort")
+        yield f"Mean payment, {shortened(fleet)}", f"{amount(payment)}{money}", "; ".join(notes)
     yield "Gap", f"{summary['gap']:.1e}" if summary["gap"] else "0", "share of cost left to save"
 
 

@@ -31,7 +31,7 @@ _TITLES = {
     "seconds": "Seconds",
 }
 _FIRST, _LAST = ("total_cost", "peak_mw"), ("gap", "rounds", "seconds")
-_BILL = "mean_bill."
+_PER_FLEET = {"mean_payment": "Mean payment", "mean_bill": "Mean bill"}
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,9 @@ def page_of(sweep: Sweep) -> Page:
     """The sweep's table, and a figure for each of its measured columns."""
     runs = sweep.runs
     measured = [x for x in runs.select_dtypes("number") if x not in ("run", *sweep.keys)]
-    bills = [name for name in measured if name.startswith(_BILL)][:MOST_BILL_FIGURES]
-    others = [x for x in measured if x not in _FIRST + _LAST and not x.startswith(_BILL)]
+    per_fleet = [name for name in measured if name.partition(".")[0] in _PER_FLEET]
+    bills = [name for name in per_fleet if not _repeats_bill(runs, name)][:MOST_BILL_FIGURES]
+    others = [x for x in measured if x not in (*_FIRST, *_LAST, *per_fleet)]
     ordered = [*_FIRST, *others[:MOST_FIGURES], *bills, *_LAST]
     columns = [name for name in ordered if name in measured]
     done, headlines = runs[runs.status == "done"].dropna(subset="total_cost"), []
@@ -142,10 +143,17 @@ def _axis(values: pd.Series, numbers: np.ndarray | None) -> tuple[np.ndarray, Pl
     return numbers, {"type": "log"} if spans_decades else {}
 
 
+def _repeats_bill(runs: pd.DataFrame, column: str) -> bool:
+    """Without wear or discomfort, a fleet's payment is its bill."""
+    figure, _, fleet = column.partition(".")
+    return figure == "mean_payment" and runs[column].equals(runs[f"mean_bill.{fleet}"])
+
+
 def _title(sweep: Sweep, column: str) -> str:
     money = f" ({sweep.currency})" * bool(sweep.currency)
-    if column.startswith(_BILL):
-        return f"Mean bill, {column.removeprefix(_BILL)}{money}"
+    figure, _, fleet = column.partition(".")
+    if figure in _PER_FLEET:
+        return f"{_PER_FLEET[figure]}, {fleet}{money}"
     return _TITLES.get(column, column) + money * (column in ("total_cost", "mean_price"))
 
 

@@ -14,12 +14,16 @@ from flexmarket.arrays import Columns, Ints
 def device_table(values: Columns, parts: Sequence[tuple[Ints, Columns]]) -> pa.Table:
     """`parts` has, for each bus, the numbers of the devices there and their columns."""
     count = len(values["bus"])
-    columns = values | parts[0][1]
-    for name, first in parts[0][1].items() if len(parts) > 1 else ():
-        columns[name] = np.empty(count, first.dtype)
-        for devices, found in parts:
-            columns[name][devices] = found[name]
-    return pa.table(columns)
+    if len(parts) == 1:
+        return pa.table(values | parts[0][1])
+    columns: Columns = {}
+    for devices, found in parts:
+        for name, cells in found.items():
+            # A figure that only some parts report, such as a battery's cycles, is 0 in the others.
+            if name not in columns:
+                columns[name] = np.zeros(count, cells.dtype)
+            columns[name][devices] = cells
+    return pa.table(values | columns)
 
 
 def pack(table: pa.Table) -> str:

@@ -82,8 +82,10 @@ def site_tables(
             numbers = own.data.numbers
             columns = {"number": numbers, "bus": np.full(len(numbers), bus), **own.columns()}
             for name, other in compared.items():
-                bills = other.columns().get("bill", np.full(len(numbers), np.nan))
-                columns[f"bill_{name.replace('-', '_')}"] = bills
+                theirs = other.columns()
+                for key in ("bill", "payment"):
+                    amounts = theirs.get(key, np.full(len(numbers), np.nan))
+                    columns[f"{key}_{name.replace('-', '_')}"] = amounts
             finished.append(pa.table(columns))
     if finished:
         yield "sites", pa.concat_tables(finished).sort_by("number")

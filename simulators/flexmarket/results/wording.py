@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from flexmarket.coordination.gaps import fleet_gap_target
 from flexmarket.coordination.settlement import Stop
 from flexmarket.results.infeasibility import shortage_lines, slot_ranges
+from flexmarket.results.shortfalls import other_shortfalls, shortfalls
 from flexmarket.results.verdicts import Summary, verdicts
 from flexmarket.scenario.unused import unused_lines
 from flexmarket.timeline import Timeline
@@ -28,6 +29,13 @@ def bill_payers(summary: Summary) -> dict[str, Summary]:
     """The fleets that have bills of their own, and the sites."""
     fleets = {name: x for name, x in countable_fleets(summary).items() if "site" not in x}
     return fleets | summary.get("sites", {})
+
+
+def mean_payment(payer: Summary) -> float | None:
+    """Of a fleet or a group of sites. Summaries of older releases hold only the mean bill."""
+    if payer.get("mean_bill") is None:
+        return None
+    return payer.get("mean_payment", payer["mean_bill"] - payer["mean_discomfort_cost"])
 
 
 def comparison(summary: Summary) -> list[list[str]]:
@@ -67,12 +75,12 @@ def _figures(summary: Summary, runs: list[Summary]) -> Iterator[tuple[str, ...]]
         yield "peak over average", ".3f", "peak_to_average"
         yield f"payments{money}", ",.2f", "payments", "by_devices"
     for name in summary.get("sites", ()):
-        yield f"mean bill, {name}{money}", ",.3f", "sites", name, "mean_bill"
+        yield from _bill_figures(runs, "sites", name, money)
         yield f"mean peak, {name} (kW)", ",.2f", "sites", name, "mean_peak_kw"
     for name, fleet in countable_fleets(summary).items():
         if "site" in fleet:
             continue
-        yield f"mean bill, {name}{money}", ",.3f", "fleets", name, "mean_bill"
+        yield from _bill_figures(runs, "fleets", name, money)
         if market != "nodal" and any(_at(run, "fleets", name, "mean_finish_h") for run in runs):
             yield f"mean finish, {name} (h)", ".2f", "fleets", name, "mean_finish_h"
         if any(_at(run, "fleets", name, "mean_error_c") for run in runs):
@@ -90,6 +98,17 @@ def _figures(summary: Summary, runs: list[Summary]) -> Iterator[tuple[str, ...]]
         yield f"its bound ε{money}", ".2e", "epsilon"
 
 
+def _bill_figures(
+    runs: list[Summary], table: str, name: str, money: str
+) -> Iterator[tuple[str, ...]]:
+    """A bill that is not all money is shown with its two parts."""
+    yield f"mean bill, {name}{money}", ",.3f", table, name, "mean_bill"
+    has_own_costs = any(_at(run, table, name, "mean_discomfort_cost") for run in runs)
+    if has_own_costs and "mean_payment" in runs[0][table][name]:
+        yield "  payment", ",.3f", table, name, "mean_payment"
+        yield "  wear and discomfort", ",.3f", table, name, "mean_discomfort_cost"
+
+
 def remarks(summary: Summary, timeline: Timeline | None = None) -> Iterator[str]:
     """Whatever a reader must know beside the figures."""
     for line in shortage_lines(summary["shortages"], timeline):
@@ -98,25 +117,7 @@ def remarks(summary: Summary, timeline: Timeline | None = None) -> Iterator[str]
     for key, rows in summary.get("filled_rows", {}).items():
         yield f"{key}: {rows:,} missing rows were filled."
     for name, fleet in summary["fleets"].items():
-        missed_kwh = fleet.get("missed_kwh", 0.0)
-        if "site" in fleet and fleet["unmet_kwh"]:
-            yield (
-                f"{name}: {fleet['unmet_kwh']:,.1f} kWh were not delivered. The limits of "
-                f"{fleet['site']}, or the devices' stays, left no room for them."
-            )
-        elif (unfit_kwh := fleet["unmet_kwh"] - missed_kwh) > 1e-9 * missed_kwh:
-            yield f"{name}: {unfit_kwh:,.1f} kWh do not fit into the stays, and are unmet."
-        if missed_kwh and "site" not in fleet:
-            yield f"{name}: {missed_kwh:,.1f} kWh were missed through events."
-        if degree_hours := fleet.get("missed_comfort_c_h"):
-            yield (
-                f"{name}: buildings were outside their comfort band for {degree_hours:,.4g} °C·h "
-                f"in all, by up to {fleet['max_missed_comfort_c']:.3g} °C."
-            )
-        if heat_kwh := fleet.get("missed_heat_kwh"):
-            yield f"{name}: tanks ran empty, and {heat_kwh:,.1f} kWh of hot water came late."
-        if draw_kwh := fleet.get("missed_draw_kwh"):
-            yield f"{name}: stores fell below their least level, by {draw_kwh:,.1f} kWh in all."
+        yield from shortfalls(name, fleet)
         rows = fleet.get("file_rows", {})
         if any(each["rows"] for fate, each in rows.items() if fate != "used"):
             fates = [f"{each['rows']:,} {fate.replace('_', ' ')}" for fate, each in rows.items()]
@@ -143,12 +144,8 @@ def remarks(summary: Summary, timeline: Timeline | None = None) -> Iterator[str]
             yield f"The grid cannot carry {name}: {shortages}."
         elif shortages:
             yield f"Shortage under {name}: {shortages}."
-        for site, each in other.get("sites", {}).items():
-            if (
-                abs(each["unmet_kwh"] - summary["sites"][site]["unmet_kwh"]) > 0.05
-                and other["feasible"]
-            ):
-                yield f"Under {name}, {each['unmet_kwh']:,.1f} kWh are not delivered at {site}."
+        if other["feasible"]:
+            yield from other_shortfalls(summary, name)
         if other["stop_reason"] == Stop.OUT_OF_ROUNDS:
             yield f"Under {name} the rounds ran out."
     yield from summary.get("remarks", [])

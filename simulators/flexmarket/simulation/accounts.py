@@ -204,7 +204,8 @@ class Accounts:
             for fleet, figures in own.items():
                 shares[site, fleet].append(figures)
         for (site, fleet), parts in shares.items():
-            unbilled = ("mean_bill", *(f"mean_{key}" for key in _COSTS), "max_regret", "gap")
+            means = [f"mean_{key}" for key in ("bill", "payment", *_COSTS)]
+            unbilled = (*means, "max_regret", "gap")
             own_keys = dict.fromkeys(unbilled) | _combined(parts)
             fleets[fleet] = self._fleet(fleet) | own_keys | {"site": site}
             fleets[fleet]["devices"] = int(sum(each["devices"].value for each in parts))
@@ -222,7 +223,8 @@ class Accounts:
                 shares.append(figures)
         means = {f"mean_{key}": sums.get(key, 0.0) / max(devices, 1) for key in _COSTS}
         energy, income, discomfort = means.values()
-        money = {"mean_bill": energy - income + discomfort, **means}
+        payment = energy - income
+        money = {"mean_bill": payment + discomfort, "mean_payment": payment, **means}
         money["max_regret"] = sums.get("max_regret", 0.0)
         money["gap"] = fleet_gap_of(sums.get("regret", 0.0), sums.get("turnover", 0.0))
         return {

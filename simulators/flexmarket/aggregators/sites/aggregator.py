@@ -249,10 +249,11 @@ class SiteAggregator:
     def _pass_on_bills(self) -> None:
         """Devices that share a meter have no bill of their own."""
         columns = self._meters.columns()
-        own = {name: columns[name] for name in ("bill", "regret", "peak_kw", "peak_cost")}
-        own["energy_cost"] = columns["bill"] - columns["discomfort_cost"]
+        of_meter = ("payment", "bill", "regret")
+        own = {name: columns[name] for name in (*of_meter, "peak_kw", "peak_cost")}
+        own["energy_cost"] = columns["payment"]
         for group, site, _ in self._fleets:
-            unknown = dict.fromkeys(("energy_cost", "bill", "regret"), np.full(len(site), np.nan))
+            unknown = dict.fromkeys(("energy_cost", *of_meter), np.full(len(site), np.nan))
             shared = unknown | {"site_number": self.data.numbers[site]}
             group.scheme_columns = own if self._bills_devices else shared
 

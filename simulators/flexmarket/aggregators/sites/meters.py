@@ -45,7 +45,7 @@ class SiteInvoice(NamedTuple):
 
     @property
     def bills(self) -> Floats:
-        return bill_of(self.parts)
+        return payment_of(self.parts) + self.parts["discomfort_cost"]
 
     def totals(self, sites: SiteTasks, load_kw: Floats) -> Totals:
         """The market counts the sites' own load as inflexible, so the power is the devices'."""
@@ -88,10 +88,9 @@ def site_invoice(
     return SiteInvoice(net_kw, parts, peaks_kw[:, -1])
 
 
-def bill_of(parts: dict[str, Floats]) -> Floats:
-    """Each site's bill, from its parts."""
-    costs = (parts[f"{name}_cost"] for name in ("energy", "fee", "peak", "discomfort"))
-    return sum(costs, -parts["export_income"])
+def payment_of(parts: dict[str, Floats]) -> Floats:
+    """The money that each site pays: its bill without wear and discomfort."""
+    return parts["energy_cost"] + parts["fee_cost"] + parts["peak_cost"] - parts["export_income"]
 
 
 class Meters:
@@ -125,7 +124,9 @@ class Meters:
         """Of the table `sites`."""
         sums, generated_kwh = self._sums, self._sums["generated_kwh"]
         share = sums["self_consumed_kwh"] / np.where(generated_kwh > 0, generated_kwh, np.nan)
-        return sums | {"self_consumption": share, "bill": bill_of(sums)} | self._highest
+        payment = payment_of(sums)
+        money = {"payment": payment, "bill": payment + sums["discomfort_cost"]}
+        return sums | {"self_consumption": share} | money | self._highest
 
     def state(self) -> State:
         return {"sums": self._sums, "highest": self._highest, "peak_kw": self._period_peak_kw}

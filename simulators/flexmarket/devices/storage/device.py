@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from flexmarket.arrays import Column, Floats
-from flexmarket.devices.storage.kind import NEGLIGIBLE, StorageKind
+from flexmarket.devices.storage.kind import NEGLIGIBLE, StorageKind, final_shortfall_kwh
 from flexmarket.devices.tasks import Course, Observations, Tasks, Window
 from flexmarket.errors import InputError
 from flexmarket.protocol.quantities import KW_PER_MW
@@ -95,7 +95,11 @@ class StorageDevice(StorageKind):
         unmet_kwh[unmet_kwh < NEGLIGIBLE] = 0.0
         by_slot = {"stored_mwh": energy_kwh.sum(axis=0) / KW_PER_MW}
         by_slot["capacity_mwh"] = np.full(tasks.window.slots, tasks["high"].sum() / KW_PER_MW)
-        return Observations(by_slot, {"missed_draw_kwh": unmet_kwh.sum(axis=1)})
+        by_row = {
+            "missed_draw_kwh": unmet_kwh.sum(axis=1),
+            "unmet_kwh": final_shortfall_kwh(tasks, course),
+        }
+        return Observations(by_slot, by_row)
 
     def states(self, tasks: Tasks, course: Course) -> Mapping[str, Floats]:
         return {"energy_kwh": course.state["initial"]}

@@ -15,7 +15,7 @@ from flexmarket.devices.storage.constraints import add_storage
 from flexmarket.devices.storage.directions import NEARLY_FREE, choose_directions
 from flexmarket.devices.storage.lattice import distinct_rows
 from flexmarket.devices.storage.model import StorageModel
-from flexmarket.devices.storage.physics import baseline_power, follow
+from flexmarket.devices.storage.physics import SOLVER_NOISE, baseline_power, follow
 from flexmarket.devices.tasks import Classes, Course, PowerRange, Tasks, Window
 from flexmarket.protocol.quantities import KW_PER_MW, Prices
 
@@ -200,6 +200,20 @@ def cycles(tasks: Tasks, course: Course, capacity_kwh: Floats) -> Floats:
     """The energy that each row took out of its store, over its capacity."""
     given_kwh = np.einsum("rs->r", np.minimum(course.power_kw, 0.0)) * -tasks.window.slot_hours
     return given_kwh * tasks.columns.get("discharge_drain", 1.0) / np.maximum(capacity_kwh, 1e-12)
+
+
+def final_shortfall_kwh(tasks: Tasks, course: Course) -> Floats:
+    """The electricity that would bring each row up to its last state, once the run is over.
+
+    It is 0 in all earlier slots, and for devices that do not look ahead.
+    """
+    window = tasks.window
+    if window.span.stop != window.end:
+        return np.zeros(len(tasks))
+    model = StorageKind.model(tasks)
+    gain = model.charge_gain * model.gain_profile[-1]
+    slots = (model.end_low - course.state["initial"][:, -1]) / gain
+    return np.where(slots > SOLVER_NOISE, slots * tasks["rating_kw"] * window.slot_hours, 0.0)
 
 
 def _may_waste(tasks: Tasks, net_price: Floats) -> bool:

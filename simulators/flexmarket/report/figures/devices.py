@@ -10,39 +10,46 @@ from flexmarket.report.figures.sampling import evenly
 from flexmarket.report.run import Run
 from flexmarket.report.style import BLACK, BLUE, MOST_LINES, ORANGE, colour, faint, symbol
 from flexmarket.report.time_chart import TimeChart
-from flexmarket.results.wording import countable_fleets
+from flexmarket.results.wording import countable_fleets, mean_payment
 
 MOST_BILLS, MOST_DEVICES, MOST_STAYS = 100_000, 6, 40
 
 
 def bills(run: Run) -> Chart | None:
-    """A box plot of each fleet's bills."""
+    """A box plot of each fleet's payments."""
     fleets = {name: x for name, x in countable_fleets(run.summary).items() if "site" not in x}
     shown = set(sorted(fleets, key=lambda name: -fleets[name]["devices"])[:MOST_LINES])
     names = [name for name in fleets if name in shown]
-    if not names or not (found := evenly(run, names, ["bill"], MOST_BILLS)):
+    # Folders of older releases have no column `payment`.
+    has_payments = run.has("devices", "payment")
+    columns = ["payment"] if has_payments else ["bill", "discomfort_cost"]
+    if not names or not (found := evenly(run, names, columns, MOST_BILLS)):
         return None
     caption = (
-        "Each device's bill over the run, with its discomfort; below zero it earns. A box holds "
-        "the middle half of a fleet and its median, and the whiskers reach the extremes."
+        "What each device pays over the run; below zero it earns. A box holds the middle half of "
+        "a fleet and its median, and the whiskers reach the extremes."
     )
     if len(fleets) > MOST_LINES:
         caption += f" These are the {MOST_LINES} largest of {len(fleets):,} fleets."
     if any(fleets[name]["devices"] > MOST_BILLS for name in found):
         caption += f" The boxes of large fleets come from a sample of {MOST_BILLS:,}."
-    chart = Chart("Bills", caption, run.money("Bill"))
+    chart = Chart("Bills", caption, run.money("Payment"))
     chart.panel(**rows_of(list(found)))
-    marks = np.array([np.quantile(x.bill, [0, 0.25, 0.5, 0.75, 1]) for x in found.values()])
+    payments = [x.payment if has_payments else x.bill - x.discomfort_cost for x in found.values()]
+    marks = np.array([np.quantile(each, [0, 0.25, 0.5, 0.75, 1]) for each in payments])
     box = dict(zip(("lowerfence", "q1", "median", "q3", "upperfence"), marks.T, strict=True))
     rows, look = np.arange(len(found)), {"line": {"color": BLUE}, "fillcolor": faint(BLUE)}
     chart.add("", type="box", orientation="h", y=rows, width=0.55, hoverinfo="x", **box, **look)
-    means = [fleets[name]["mean_bill"] for name in found]
+    means = np.array([mean_payment(fleets[name]) for name in found], float)
     chart.points(f"mean, {run.summary['coordination']}", means, rows, BLACK)
+    if any(fleets[name]["mean_discomfort_cost"] for name in found):
+        means = np.array([fleets[name]["mean_bill"] for name in found], float)
+        chart.points("mean with wear and discomfort", means, rows, BLACK, symbol="circle-open")
     for position, (scheme, other) in enumerate(run.summary["compared"].items()):
         if other["feasible"]:
-            means = [other["fleets"][name]["mean_bill"] for name in found]
+            means = np.array([mean_payment(other["fleets"][name]) for name in found], float)
             color, mark = compared_pen(position)["color"], symbol(position + 1)
-            chart.points(f"mean, {scheme}", np.array(means, float), rows, color, symbol=mark)
+            chart.points(f"mean, {scheme}", means, rows, color, symbol=mark)
     return chart
 
 

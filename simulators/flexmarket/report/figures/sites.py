@@ -46,7 +46,7 @@ def gains(run: Run) -> Chart | None:
     every = pd.concat(savings.values())
     noise = 1e-6 * np.abs(pd.concat(sites.values()).bill).max()
     caption = (
-        f"What each site saves against {other}, from the least to the most. "
+        f"How far each site's bill, with any wear and discomfort, is below that under {other}. "
         f"Of {len(every):,} sites, {(every > noise).sum():,} gain and {(every < -noise).sum():,} "
         f"lose.{note}"
     )
