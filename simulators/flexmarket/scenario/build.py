@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from copy import copy
 from functools import cached_property
 
@@ -16,6 +16,7 @@ from flexmarket.scenario.build_fleets import FleetBuilder
 from flexmarket.scenario.horizon import (
     describe_horizon,
 )
+from flexmarket.scenario.ignored_keys.remarks import ignored_key_remarks
 from flexmarket.scenario.loads import read_totals
 from flexmarket.scenario.record import RunRecord
 from flexmarket.scenario.tariffs import describe_tariff
@@ -39,6 +40,9 @@ _PLANNING = (
 
 class RunBuilder(FleetBuilder):
     """A whole run. `check` reads all of it, and raises every fault at once."""
+
+    added_keys: Collection[str] = ()
+    """The places of keys that a study has added to the user's scenario. They get no remark."""
 
     def new_simulation(
         self, name: str, participants: Sequence[Participant], on_round: Callable[[Round], None]
@@ -87,7 +91,7 @@ class RunBuilder(FleetBuilder):
     @cached_property
     def remarks(self) -> list[str]:
         """Whole sentences that a reader of the results must know, found before the run starts."""
-        found: list[str] = []
+        found = list(ignored_key_remarks(self, self.added_keys))
         return list(dict.fromkeys(found))
 
     @cached_property
