@@ -122,7 +122,7 @@ class AcFlow:
 
     def laterals(self) -> Ints:
         """A number for each bus, which those on one line out of a substation share."""
-        transformers = self._rows[np.not_equal(self._grid.branches.element, "line")]
+        transformers = self._rows[np.array(self._grid.branches.element, str) != "line"]
         busbars = np.append(self._end_nodes[:, transformers], self._matrices["ref"])
         return np.asarray(self._areas(busbars)[self._node])
 
