@@ -333,10 +333,11 @@ def ignored_places(scenario):
     return [each.key.place for each in ignored_keys(RunBuilder(scenario).check())]
 
 
-def outcome(scenario, key):
+def outcome(scenario, *keys):
     """Everything that a run reports, but for its repetitions of the scenario."""
     results = flexmarket.run(scenario)
-    repeated = ["seconds", "remarks", "seed", "input_hashes", key.rpartition(".")[2]]
+    repeated = ["seconds", "remarks", "seed", "input_hashes"]
+    repeated += [key.rpartition(".")[2] for key in keys]
     summary = pd.json_normalize(results.summary).iloc[0]
     kept = [name for name in summary.index if not {*name.split(".")} & {*repeated}]
     tables = {
@@ -358,6 +359,46 @@ def test_a_key_that_changes_the_results_has_no_remark(case):
     one, other = (scenario_with(case.setting, case.cure, {case.key: x}) for x in case.values)
     assert (case.place or case.key) not in [*ignored_places(one), *ignored_places(other)]
     assert outcome(one, case.key) != outcome(other, case.key)
+
+
+NEGATIVE = {"market.price": [-50, 20, -10, 60]}
+RESERVE = {"market.reserve_mw": 50, "market.reserve_offer": [{"linear": 5}]}
+TRIP = {"event": [{"kind": "generator-trip", "generator": 3, "time": "2024-01-15 01:00"}]}
+MARKETS = {
+    "negative prices": TARIFF | NEGATIVE,
+    "compared": CURVE | {"market.compare": "flat,time-greedy,price-greedy"},
+    "forecast": FORECAST | {"receding.demand_error": 0.2},
+    "reserve call": NODAL | RESERVE | TRIP,
+    "AC": NODAL | {"grid.power_flow": "ac"},
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("market", MARKETS)
+def test_ignored_device_keys_change_nothing_in_any_market(market):
+    def with_values(factor):
+        unused = {"min_kwh": 20 * factor, "wear_cost": 90 * factor, "discharge_efficiency": factor}
+        cars = EV | unused | {"discharge_kw": 0, "charge_efficiency": 0.9, "min_power_kw": 4}
+        exports = {"export_price": 500 * factor, "fee": 3}
+        fleets = [
+            cars | {"name": "free", "bus": "loads"},
+            cars | {"name": "metered", "bus": "loads", "tariff": exports},
+            cars | {"name": "home", "site": "s", "min_kwh": 0},
+            HEAT_PUMP | {"name": "heat", "site": "s", "cop": 3, "flow_c": 60 * factor},
+            PV | {"bus": "loads", "tariff": {"price": factor, "fee": factor, "export_price": 9}},
+        ]
+        site = {"name": "s", "count": 2, "bus": "loads", "load_kw": 1, "import_limit_kw": 14}
+        site |= {"export_limit_kw": factor, "tariff": exports}
+        tables = {"fleet": fleets, "site": [site], "weather.outdoor_c": 0}
+        return scenario_with(MARKETS[market], tables), [*unused, "flow_c"]
+
+    one, values = with_values(0.05)
+    other, _ = with_values(0.9)
+    assert {place.rpartition(".")[2] for place in ignored_places(one)} >= {
+        *values,
+        *("price", "fee", "export_price", "export_limit_kw"),
+    }
+    assert outcome(one, *values) == outcome(other, *values)
 
 
 def test_every_condition_has_a_case():
