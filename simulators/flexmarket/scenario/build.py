@@ -91,7 +91,7 @@ class RunBuilder(FleetBuilder):
     @cached_property
     def remarks(self) -> list[str]:
         """Whole sentences that a reader of the results must know, found before the run starts."""
-        found = list(ignored_key_remarks(self, self.added_keys))
+        found = [*self.grid_remarks(), *ignored_key_remarks(self, self.added_keys)]
         return list(dict.fromkeys(found))
 
     @cached_property
@@ -135,7 +135,8 @@ class RunBuilder(FleetBuilder):
         yield "time", [f"{timeline.slots} slots of {timeline.slot_minutes:g} minutes, {span}"]
         if self.grids is not None:
             unused = unused_lines(self.record.unused_grid_data)
-            yield "grid", [self.document.storable["grid"]["case"], *self.grids.describe(), *unused]
+            case = self.document.storable["grid"].get("case", "a single bus")
+            yield "grid", [case, *self.grids.describe(), *unused]
         mw = self.demand.inflexible_mw.sum(axis=0)
         energy_mwh = mw.sum() * timeline.slot_hours
         yield "demand", [f"{mw.min():,.6g} to {mw.max():,.6g} MW, {energy_mwh:,.2f} MWh"]

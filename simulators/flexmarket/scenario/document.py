@@ -77,7 +77,7 @@ class Document:
     def input_hashes(self) -> dict[str, str]:
         """The SHA-256 of the scenario's file and of every file that it names."""
         grids = filter(None, [self.content.get("grid"), *self.content.get("feeder", [])])
-        files = [self.path, *files_in(self.content), *(grid_file(x["case"]) for x in grids)]
+        files = [self.path, *files_in(self.content), *(grid_file(x.get("case")) for x in grids)]
         return {
             _beside_the_scenario(str(path)): f"sha256:{file_digest(path)}"
             for path in dict.fromkeys(filter(None, files))
