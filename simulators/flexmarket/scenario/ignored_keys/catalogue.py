@@ -96,7 +96,7 @@ CATALOGUE: dict[type[BaseModel], Conditions] = {
     },
     schema.Demand: {
         **_always("peak_mw", "renewable_mw", "by_bus"),
-        **_or_refused("profiles"),
+        **_for_reading("profiles"),
         "total_mw": [when.sets_size_of_demand],
         "total_mw.scale": [when.sets_size_of_demand],
     },
@@ -180,7 +180,7 @@ CATALOGUE: dict[type[BaseModel], Conditions] = {
         **_always("power_kw", "setpoint_c", "initial_c", "leak_per_h", "gain_c_per_kwh"),
         **_or_refused("comfort_cost", "stages"),
     },
-    devices.Curtailable: _always("limit_mw") | _or_refused("linear", "quadratic"),
+    devices.Curtailable: _always("limit_mw", "linear", "quadratic"),
     devices.Density: _always("energy_mwh", "task_h", "start_h"),
     schema.SeriesFile: {
         **_always("file", "column", "where"),

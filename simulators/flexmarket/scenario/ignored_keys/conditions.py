@@ -160,9 +160,7 @@ def prices_a_slack(key: WrittenKey) -> bool:
 
 @condition("peak_mw rescales the total", "Change peak_mw instead, or take it out")
 def sets_size_of_demand(key: WrittenKey) -> bool:
-    total = key.table["total_mw"]
-    changes_shape = isinstance(total, list) or (isinstance(total, dict) and _is_reshaped(total))
-    if isinstance(key.value, dict) or changes_shape or "peak_mw" not in key.table:
+    if _gives_a_shape(key) or "peak_mw" not in key.table:
         return True
     # The forecast is rescaled by the same factor as the real total.
     receding = key.run.receding
@@ -174,9 +172,12 @@ def has_buses(key: WrittenKey) -> bool:
     return key.run.grids is not None or key.value != LIKE_THE_LOADS
 
 
-def _is_reshaped(series: dict[str, float]) -> bool:
-    """Whether its `scale` does more than change its size."""
-    return series.get("offset", 0) != 0 or series.get("scale", 1) <= 0
+def _gives_a_shape(key: WrittenKey) -> bool:
+    """Whether a series, or its `scale`, says more than how large that series is."""
+    if key.path[-1] != "scale":
+        return isinstance(key.value, list | dict)
+    series = key.table[key.path[0]]
+    return bool(series.get("offset", 0) != 0 or series["scale"] <= 0)
 
 
 # Forecasts and events
@@ -297,10 +298,7 @@ def follows_cop_curve(key: WrittenKey) -> bool:
     "Change draw_kwh_per_day instead, or the profile's values from slot to slot",
 )
 def shapes_the_draw(key: WrittenKey) -> bool:
-    profile = key.table["profile"]
-    if isinstance(key.value, list | dict):
-        return True
-    return isinstance(profile, dict) and _is_reshaped(profile)
+    return _gives_a_shape(key)
 
 
 def _fleet(key: WrittenKey) -> FleetSpecification:
