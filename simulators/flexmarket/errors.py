@@ -40,6 +40,17 @@ class NoSolutionError(FlexmarketError):
         self.results = results
 
 
+class SolverError(FlexmarketError):
+    """A solver has failed with all its settings. That does not show that there is no solution."""
+
+    def __str__(self) -> str:
+        return (
+            f"A solver failed: {self.args[0]}. The scenario may still have a solution. Check that "
+            "each generator has limits, and that no cost or size is off by many orders of "
+            "magnitude."
+        )
+
+
 class Faults:
     """Gathers faults, so that a user learns of all of them in one go."""
 

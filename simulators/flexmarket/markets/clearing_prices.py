@@ -19,7 +19,7 @@ from flexmarket.protocol.quantities import Totals
 NEGLIGIBLE_SENSITIVITY = 1e-8
 # Equations whose singular value is below this do not pin a price down.
 RANK_TOLERANCE = 1e-6
-# The linear programs hold their constraints to a tenth of this price.
+# The linear programs hold their constraints to a tenth of this price, in the price unit.
 PRICE_TOLERANCE = 1e-6
 
 
@@ -44,6 +44,7 @@ class ClearingPrices:
         slot_hours: float,
         noise_mw: float,
     ) -> None:
+        self.price_unit = duals.price_unit
         self._clearing, self._duals, self._directions = clearing, duals, directions
         self._offers, self._hours, self._noise_mw = offers, slot_hours, noise_mw
         self._open, self._slot = _open_duals(directions, duals.active)
@@ -80,7 +81,7 @@ class ClearingPrices:
         `regrets` are theirs at the solver's prices. An answer that saves more becomes a cut.
         """
         trial, blocks = self.at(shift), len(self.constraints)
-        tolerance = PRICE_TOLERANCE + 1e-9 * np.abs(shift).max()
+        tolerance = PRICE_TOLERANCE * self.price_unit + 1e-9 * np.abs(shift).max()
         for index, (answer, regret) in enumerate(zip(answers, regrets, strict=True)):
             if trial.saving(index, answer, self._hours) > regret:
                 row, bound = self._cuts(index, [answer])

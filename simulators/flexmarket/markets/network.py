@@ -33,6 +33,8 @@ class PowerSystem(NamedTuple):
     reserve: ReserveTerms
     penalties: Penalties
     limits: GridLimits
+    price_unit: float
+    """In which tolerances on prices count, as `currency.py` explains."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Duals:
     per_mvar: Floats
     limit_labels: list[str]
     limit_rows: Ints
+    price_unit: float
 
     def clearing(
         self,
@@ -71,7 +74,12 @@ class Duals:
             reactive_price=-self.per_mvar.T @ duals,
             reserve_price=np.maximum(duals[-1], 0.0),
             parts=PriceParts(
-                energy, self.limit_labels, duals[limits], -self.per_mw[limits], self.limit_rows
+                energy,
+                self.limit_labels,
+                duals[limits],
+                -self.per_mw[limits],
+                self.limit_rows,
+                self.price_unit,
             ),
         )
 
@@ -85,7 +93,10 @@ class NetworkProgram:
     """
 
     def __init__(self, system: PowerSystem) -> None:
-        _, grid, _, _, reserve, _, limits = self._system = system
+        self._system = system
+        grid = system.grid
+        reserve = system.reserve
+        limits = system.limits
         self._offers: Sequence[Offer] = ()
         watched, shares = np.flatnonzero(limits.watched.any(axis=1)), grid.island_rows
         self._watched, self._required = limits.watched[watched], reserve.required_mw > 0
@@ -111,7 +122,9 @@ class NetworkProgram:
 
         Each offer's last answer is taken as fixed; the others enter as differences from it.
         """
-        _, grid, _, _, reserve, _, limits = self._system
+        grid = self._system.grid
+        reserve = self._system.reserve
+        limits = self._system.limits
         self._offers, last = offers, [offer.answers[-1] for offer in offers]
         fixed = self._injection(last, np.zeros((len(grid.dc_lines.number), self._slots)))
         room_mw = (limits.allowed_mw - limits.values_mw(*fixed))[self._watched_rows]
@@ -137,7 +150,13 @@ class NetworkProgram:
 
     def _duals(self, values: Floats) -> Duals:
         return Duals(
-            values, self._active, self._per_mw, self._per_mvar, self._labels, self._watched_rows
+            values,
+            self._active,
+            self._per_mw,
+            self._per_mvar,
+            self._labels,
+            self._watched_rows,
+            self._system.price_unit,
         )
 
     def _penalised(self) -> Ints:

@@ -9,6 +9,7 @@ from itertools import count
 import numpy as np
 
 from flexmarket.arrays import Columns, Floats, Mask
+from flexmarket.currency import price_unit
 from flexmarket.grid.feeders import System
 from flexmarket.markets.clearing_prices import ClearingPrices
 from flexmarket.markets.commitment.rules import Adherence, CommitmentTerms, UnitRules
@@ -43,6 +44,8 @@ HIGHEST_COST_FACTOR = 1e3
 # watch by the share SLIGHT_EXCESS. The next clearing keeps that limit.
 ROUGH, SLIGHT_EXCESS = 1e-8, 0.05
 MANY_OFFERS = 200
+# If every generator is free, the dearest counts as costing this share of the shortage price.
+FREE_SHARE_OF_SHORTAGE_PRICE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,12 @@ class NodalMarket(Market):
         """The program without any offers, which the rounds reuse."""
         self._latest: Opf | None = None
         """The last solved program, near whose solution the solver starts."""
-        self._penalties = Penalties(self._dearest_cost(), shortage_price, timeline.slots)
+        costs = self._highest_marginal_costs(shortage_price)
+        self._price_unit = price_unit(costs)
+        self._dearest_cost = float(costs.max() + np.abs(grid.dc_lines.cost_per_mwh).sum())
+        self._device_cost: float | None = None
+        """The highest discomfort per MWh among the first answers."""
+        self._penalties = Penalties(self._dearest_cost, shortage_price, timeline.slots)
         is_secured = grid.is_secured and conditions.holds_security
         self._limits = GridLimits(grid, timeline.slots, is_secured)
         if conditions.likely_limits is not None:
@@ -114,6 +122,7 @@ class NodalMarket(Market):
         )
 
     def commit_units(self, offers: Sequence[Offer]) -> Inquiries | None:
+        self._note_device_cost(offers)
         return None if self._committed else self._search(offers, may_ask=True)
 
     def clear(self, offers: Sequence[Offer], tolerance: float = 0.0) -> Clearing:
@@ -135,8 +144,9 @@ class NodalMarket(Market):
         prices = ClearingPrices(clearing, details.opf.duals, directions, offers, hours, noise_mw)
         if prices.dimension:
             reference = 0 * clearing.all_prices if reference is None else reference
-            limits = cap, HIGHEST_COST_FACTOR * self._dearest_cost()
-            chosen = yield from PriceRule(clearing, prices, regrets, reference, *limits).choose()
+            highest_cost = HIGHEST_COST_FACTOR * max(self._dearest_cost, self._device_cost or 0.0)
+            rule = PriceRule(clearing, prices, regrets, reference, cap, highest_cost)
+            chosen = yield from rule.choose()
         is_above_cap = chosen.all_prices.max() > cap * (1 + NOISE)
         return replace(chosen.capped(cap), marginal=chosen if is_above_cap else None)
 
@@ -171,7 +181,7 @@ class NodalMarket(Market):
         if self._limits.give_up(details.overload_mw > 0):
             return True
         violation_mw = float((details.strain_mw + details.reserve_short_mw).sum())
-        return self._penalties.revise(details.strain_mw > 0, violation_mw)
+        return self._penalties.revise(details.strain_mw > 0, violation_mw, self._device_cost or 0.0)
 
     def describe(self) -> list[str]:
         required_mw, holders = self.reserve.required_mw, len(self.reserve.generator)
@@ -268,7 +278,7 @@ class NodalMarket(Market):
 
     def _system(self, supply: Supply) -> PowerSystem:
         parts = self.demand, self.reserve, self._penalties, self._limits
-        return PowerSystem(self.timeline.slot_hours, self.grid, supply, *parts)
+        return PowerSystem(self.timeline.slot_hours, self.grid, supply, *parts, self._price_unit)
 
     def _search(self, offers: Sequence[Offer], may_ask: bool) -> Inquiries:
         # Only runs that commit units wait for the import of HiGHS.
@@ -348,12 +358,25 @@ class NodalMarket(Market):
             generation.schedule if is_linked else None,
         )
 
-    def _dearest_cost(self) -> float:
-        """A bound on any generator's marginal cost of energy or reserve."""
+    def _highest_marginal_costs(self, shortage_price: float | None) -> Floats:
+        """Of each segment's energy and each offer of reserve. If all are free, a stand-in."""
         units = self.supply.units
         most_mw = np.minimum(np.abs(units.segment_max_mw), 2 * self.demand.peak_mw)
         linear = np.abs(self.supply.segment_linear).max(axis=1)
         energy = linear + 2 * units.segment_quadratic * most_mw
         reserve = self.reserve.linear + 2 * self.reserve.quadratic * self.reserve.required_mw.max()
-        carrying = np.abs(self.grid.dc_lines.cost_per_mwh).sum()
-        return float(max(energy.max() + carrying, reserve.max(initial=0.0), 1.0))
+        costs = np.concatenate([energy, reserve])
+        if costs.any():
+            return costs
+        return np.array([FREE_SHARE_OF_SHORTAGE_PRICE * shortage_price if shortage_price else 1.0])
+
+    def _note_device_cost(self, offers: Sequence[Offer]) -> None:
+        """Where generators cost next to nothing, only this shows how dear a penalty has to be."""
+        if self._device_cost is not None:
+            return
+        self._device_cost = 0.0
+        for offer in offers:
+            for answer in offer.answers:
+                energy_mwh = self.timeline.slot_hours * float(np.abs(answer.power_mw).sum())
+                if energy_mwh > self._noise_mw:
+                    self._device_cost = max(self._device_cost, answer.discomfort / energy_mwh)

@@ -148,7 +148,7 @@ class CurveMarket(OnePriceMarket):
         program.variables(-np.ones((1, used.sum())), price, bend, upper=widths[used])
         # A dear mismatch gives a variable even to slots in which all answers agree.
         dearest = np.abs(self.price(np.array([least_mw, most_mw]))).max()
-        program.variables(np.array([[-1.0, 1.0]]), 10 * dearest + 1)
+        program.variables(np.array([[-1.0, 1.0]]), 10 * dearest or 1.0)
         for offer, power_mw in zip(offers, powers_mw, strict=True):
             discomfort = np.array([each.discomfort for each in offer.answers])
             above = (power_mw - power_mw.min(axis=0)) / unit_mw

@@ -46,8 +46,11 @@ class Penalties:
     def mismatch(self) -> Floats:
         return MISMATCH_OVER_OVERLOAD * self.overload
 
-    def revise(self, strained_slots: Mask, violation_mw: float) -> bool:
-        """Allow shedding in these slots, or else raise the penalties. Says if it did either."""
+    def revise(self, strained_slots: Mask, violation_mw: float, device_cost: float) -> bool:
+        """Allow shedding in these slots, or else raise the penalties. Says if it did either.
+
+        `device_cost` is about what it costs the devices to move a MWh.
+        """
         self.revisions += 1
         if self.shortage_price is not None:
             self.open_slots = self.open_slots | strained_slots
@@ -56,5 +59,5 @@ class Penalties:
         if len(earlier) >= MOST_RAISES or (earlier and violation_mw > 0.99 * earlier[-1]):
             return False
         earlier.append(violation_mw)
-        self._level *= STEP
+        self._level = STEP * max(self._level, STEP * device_cost)
         return True

@@ -23,11 +23,12 @@ class PriceParts(NamedTuple):
     """How much of each limit a MW of load takes up: limits × buses."""
     rows: Ints = np.zeros(0, np.int64)
     """Each limit's row in `GridLimits`."""
+    price_unit: float = 1.0
 
     def likely_limits(self, slots: Ints) -> tuple[Ints, Mask]:
         """The rows of the limits that bind, and in which of these slots they were watched."""
         worth = np.abs(self.worth[: len(self.rows), slots])
-        binds = worth.max(axis=1) > NEGLIGIBLE * max(np.abs(self.energy).max(), 1)
+        binds = worth.max(axis=1) > NEGLIGIBLE * max(np.abs(self.energy).max(), self.price_unit)
         return self.rows[binds], worth[binds] > 0
 
     def enter_into(self, rows: Rows, slot: int) -> None:
@@ -36,7 +37,7 @@ class PriceParts(NamedTuple):
         rows["buses"]["energy_price"] = self.energy[:, slot]
         parts = self.worth[:, [slot]] * self.shares
         limit, bus = np.nonzero(
-            np.abs(parts) > NEGLIGIBLE * max(np.abs(self.energy[:, slot]).max(), 1)
+            np.abs(parts) > NEGLIGIBLE * max(np.abs(self.energy[:, slot]).max(), self.price_unit)
         )
         labels = np.array(self.labels, object)[limit]
         rows["price_parts"] = {"bus": buses[bus], "limit": labels, "price": parts[limit, bus]}

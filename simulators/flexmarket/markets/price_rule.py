@@ -18,7 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from flexmarket.arrays import Floats, Mask
-from flexmarket.errors import FlexmarketError
+from flexmarket.errors import SolverError
 from flexmarket.markets.clearing_prices import PRICE_TOLERANCE, ClearingPrices
 from flexmarket.markets.market import Clearing, PriceTrials
 from flexmarket.protocol.quantities import Totals
@@ -52,7 +52,9 @@ class PriceRule:
         rows, start = prices.sensitivity[self._movable], clearing.all_prices.ravel()[self._movable]
         target = reference.ravel()[self._movable]
         # Irrational multiples tell rows apart, and make weights that settle every tie alike.
-        keys = np.column_stack([rows @ _incommensurate(prices.dimension), start, target]).round(9)
+        self._unit = prices.price_unit
+        levels = start / self._unit, target / self._unit
+        keys = np.column_stack([rows @ _incommensurate(prices.dimension), *levels]).round(9)
         _, first, self._alike, count = np.unique(keys, True, True, True, axis=0)
         self._rows, self._start, self._reference = rows[first], start[first], target[first]
         self._weight = count * (1 + 0.01 * _incommensurate(len(self._movable))[first])
@@ -63,6 +65,15 @@ class PriceRule:
         """Yields prices to try on the fleets, and is sent their best responses."""
         if not len(self._movable):
             return self._clearing
+        try:
+            return (yield from self._choose())
+        except SolverError:
+            # The solver's own prices clear the market too. Those that could move count as open.
+            unique = np.ones(self._clearing.all_prices.shape, bool)
+            unique.ravel()[self._movable] = False
+            return replace(self._clearing, unique=unique)
+
+    def _choose(self) -> PriceTrials:
         while True:
             ray = yield from self._confirmed(self._ray)
             rising = ~self._unbounded & (self._rows @ ray > 1e-7 * self._reach)
@@ -72,7 +83,7 @@ class PriceRule:
         chosen = yield from self._confirmed(self._by_the_rule)
         lowest = yield from self._confirmed(lambda: self._minimise(self._weight, self._reach))
         moves = np.array([self._rows @ chosen, self._rows @ lowest, 0 * self._start])
-        scale = np.maximum(np.abs(self._start + moves[0]), 1.0)
+        scale = np.maximum(np.abs(self._start + moves[0]), self._unit)
         varies = self._unbounded | (np.ptp(moves, axis=0) > UNIQUE_WITHIN * scale)
         unique = np.ones(self._clearing.all_prices.shape, bool)
         unique.ravel()[self._movable] = ~varies[self._alike.ravel()]
@@ -84,7 +95,8 @@ class PriceRule:
         """Kelley's cutting planes: find a shift, until the fleets' answers cut nothing off."""
         for _ in range(MOST_TRIALS):
             shift = find()
-            if not self._regrets or np.abs(self._rows @ shift).max() <= PRICE_TOLERANCE:
+            largest_move = np.abs(self._rows @ shift).max()
+            if not self._regrets or largest_move <= PRICE_TOLERANCE * self._unit:
                 return shift
             if self._prices.confirm(shift, (yield self._prices.at(shift)), self._regrets):
                 return shift
@@ -94,7 +106,7 @@ class PriceRule:
     def _ray(self) -> Floats:
         """A long shift that no constraint opposes, and that raises the prices not yet unbounded."""
         weight = self._weight * ~self._unbounded
-        ray = self._minimise(-weight, 1.0, through_origin=True)
+        ray = self._minimise(-weight, self._unit, through_origin=True) / self._unit
         return ray * self._reach * (weight @ (self._rows @ ray) > 1e-7)
 
     def _by_the_rule(self) -> Floats:
@@ -121,7 +133,8 @@ class PriceRule:
 
         `excess` holds those weights and levels.
         """
-        from scipy.optimize import linprog
+        # Few runs get here, and the others need not wait for the import.
+        from flexmarket import highs
 
         blocks = [(rows, bound * (not through_origin)) for rows, bound in self._prices.constraints]
         if ceiling is not None:
@@ -130,18 +143,20 @@ class PriceRule:
         blocks.append(self._at_most(level, weight > 0))
         rows, extra = sparse.vstack([rows for rows, _ in blocks]), int((weight > 0).sum())
         slack = -sparse.eye_array(rows.shape[0], format="csc")[:, rows.shape[0] - extra :]
-        found = linprog(
-            np.r_[linear @ self._rows, weight[weight > 0]],
-            sparse.hstack([rows, slack]),
-            np.concatenate([bound for _, bound in blocks]),
-            bounds=[(-reach, reach)] * self._prices.dimension + [(0, None)] * extra,
+        dimension = self._prices.dimension
+        most = np.concatenate([bound for _, bound in blocks]) / self._unit
+        model = highs.Model(
+            linear=np.r_[linear @ self._rows, weight[weight > 0]],
+            lower=np.r_[np.full(dimension, -reach / self._unit), np.zeros(extra)],
+            upper=np.r_[np.full(dimension, reach / self._unit), np.full(extra, np.inf)],
+            matrix=sparse.hstack([rows, slack]),
+            row_lower=np.full(len(most), -np.inf),
+            row_upper=most,
         )
-        if not found.success:
-            raise FlexmarketError(
-                f"The solver could not choose among the clearing prices ({found.message}). "
-                "Check that no cost or size is off by many orders of magnitude."
-            )
-        return np.asarray(found.x[: self._prices.dimension])
+        found = highs.solve(model)
+        if found is None:
+            raise SolverError("it found no prices that clear the market")
+        return self._unit * found.values[:dimension]
 
     def _at_most(self, level: Floats, which: Mask) -> tuple[sparse.csr_array, Floats]:
         return self._rows[np.flatnonzero(which)], (level - self._start)[which]

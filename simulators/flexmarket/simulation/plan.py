@@ -100,17 +100,18 @@ class PlanInForce:
         rest = self._rest(slot, len(self._latest.get("reserve_price", ())))
         is_known = (
             clearing.feasible
-            and clearing.parts is not None
             and "payments" in rest
             and np.array_equal(rest["inflexible_mw"], demand.inflexible_mw)
             and np.array_equal(rest["renewable_mw"], demand.renewable_mw)
             and (units is None or np.array_equal(rest["on"], units.on))
         )
-        if not is_known:
+        if not is_known or clearing.parts is None:
             return clearing
         kept = replace(self.priced(clearing, slot), marginal=clearing.marginal or clearing)
         change = np.abs((_payments(kept) - rest["payments"]).sum(axis=1))
-        noise = SOLVER_NOISE * (np.abs(kept.price * demand.net_mw).sum() + 1)
+        noise = SOLVER_NOISE * (
+            np.abs(kept.price * demand.net_mw).sum() + clearing.parts.price_unit
+        )
         return kept if (change <= ON_PLAN * self._turnover + noise).all() else clearing
 
     def replace_by(self, settlement: Settlement, slot: int) -> None:

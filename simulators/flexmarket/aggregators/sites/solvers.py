@@ -1,17 +1,26 @@
-"""The libraries that solve a site's program."""
+"""The libraries that solve a site's program. Each gets the costs in the program's own unit."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
 from flexmarket.arrays import Floats, Mask
+from flexmarket.currency import price_unit
+from flexmarket.errors import SolverError
+
+if TYPE_CHECKING:
+    from flexmarket.highs import Model
 
 # A search is cut off by work and not by time, so that results can be repeated.
 MOST_NODES = 200
 TOLERANCE = 1e-9
+# Costs below this share of the largest only break ties.
+TIE_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -32,11 +41,18 @@ class QuadraticProgram:
     def equations(self) -> int:
         return int(np.count_nonzero(self.low == self.high))
 
+    @cached_property
+    def cost_unit(self) -> float:
+        """The libraries have absolute tolerances, which have to mean the same in any currency."""
+        sizes = np.abs(self.linear)
+        return price_unit(sizes[sizes > TIE_SHARE * sizes.max(initial=0.0)])
+
     @property
-    def hessian(self) -> sparse.csc_matrix:
+    def scaled_costs(self) -> tuple[sparse.csc_matrix, Floats]:
+        """The Hessian and the linear costs, in `cost_unit`."""
         count = len(self.linear)
-        diagonal = 2 * self.quadratic, np.arange(count), np.arange(count + 1)
-        return sparse.csc_matrix(diagonal, (count, count))
+        diagonal = 2 * self.quadratic / self.cost_unit, np.arange(count), np.arange(count + 1)
+        return sparse.csc_matrix(diagonal, (count, count)), self.linear / self.cost_unit
 
 
 def by_piqp(program: QuadraticProgram) -> Floats | None:
@@ -48,12 +64,12 @@ def by_piqp(program: QuadraticProgram) -> Floats | None:
     equations = program.matrix[:count].tocsc(), program.low[:count]
     inequalities = program.matrix[count:].tocsc(), program.low[count:], program.high[count:]
     bounds = program.lower, program.upper
-    solver.setup(program.hessian, program.linear, *equations, *inequalities, *bounds)
+    solver.setup(*program.scaled_costs, *equations, *inequalities, *bounds)
     return np.array(solver.result.x) if solver.solve() == piqp.PIQP_SOLVED else None
 
 
 def by_clarabel(program: QuadraticProgram) -> Floats | None:
-    """The same, and None only if there is none."""
+    """The same, and None only if there is none. Where Clarabel cannot tell, HiGHS is asked."""
     import clarabel
 
     count, each, matrix = program.equations, sparse.eye(len(program.linear)), program.matrix
@@ -65,30 +81,48 @@ def by_clarabel(program: QuadraticProgram) -> Floats | None:
     settings.verbose, settings.direct_solve_method = False, "qdldl"
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = TOLERANCE
     settings.reduced_tol_feas = settings.reduced_tol_gap_rel = 100 * TOLERANCE
-    found = clarabel.DefaultSolver(
-        program.hessian, program.linear, rows, most, cones, settings
-    ).solve()
-    is_solved = found.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
-    return np.array(found.x) if is_solved else None
+    found = clarabel.DefaultSolver(*program.scaled_costs, rows, most, cones, settings).solve()
+    if found.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
+        return np.array(found.x)
+    if found.status == clarabel.SolverStatus.PrimalInfeasible:
+        return None
+    from flexmarket import highs
+
+    try:
+        solution = highs.solve(_for_highs(program, quadratic=program.quadratic))
+    except SolverError:
+        # Without its squares the program is simpler, and still shows whether it has a solution.
+        if highs.solve(_for_highs(program)) is None:
+            return None
+        raise
+    return None if solution is None else solution.values
 
 
 def by_highs(program: QuadraticProgram, gap: float) -> tuple[Floats | None, float]:
-    """The best solution that it finds if `quadratic` is left out, and a bound on any's cost."""
-    import highspy
+    """The best solution that it finds if `quadratic` is left out, and a bound on any's cost.
 
-    model, highs, matrix = highspy.HighsLp(), highspy.Highs(), program.matrix.tocsc()
-    model.num_row_, model.num_col_ = matrix.shape
-    model.col_cost_, entries = program.linear, model.a_matrix_
-    model.col_lower_, model.col_upper_ = program.lower, program.upper
-    model.row_lower_, model.row_upper_ = program.low, program.high
-    entries.start_, entries.index_, entries.value_ = matrix.indptr, matrix.indices, matrix.data
-    model.integrality_ = [highspy.HighsVarType(int(each)) for each in program.is_whole]
-    highs.silent()
-    options = {"mip_max_nodes": MOST_NODES, "mip_rel_gap": gap, "mip_abs_gap": 0.0, "threads": 1}
-    for option, value in options.items():
-        highs.setOptionValue(option, value)
-    highs.passModel(model)
-    highs.run()
-    if not (found := highs.getSolution()).value_valid:
-        return None, -np.inf
-    return np.array(found.col_value), highs.getInfo().mip_dual_bound
+    Raises SolverError if it fails before it has one.
+    """
+    from flexmarket import highs
+
+    search = highs.Search(relative_gap=gap, most_nodes=MOST_NODES)
+    found = highs.solve(_for_highs(program, is_whole=program.is_whole), search)
+    return (None, -np.inf) if found is None else (found.values, found.bounds.lower)
+
+
+def _for_highs(
+    program: QuadraticProgram, quadratic: Floats | None = None, is_whole: Mask | None = None
+) -> Model:
+    from flexmarket.highs import Model
+
+    return Model(
+        program.linear,
+        program.lower,
+        program.upper,
+        program.matrix,
+        program.low,
+        program.high,
+        quadratic=quadratic,
+        is_whole=is_whole,
+        cost_unit=program.cost_unit,
+    )

@@ -27,13 +27,18 @@ from typing import NamedTuple
 import numpy as np
 
 from flexmarket.arrays import Floats, Ints, Mask
+from flexmarket.currency import USUAL_PRICE
+from flexmarket.highs import Solution
 from flexmarket.markets.commitment.rules import UnitRules
 from flexmarket.markets.market import Clearing, Dispatch, Offer
 from flexmarket.markets.network import NetworkProgram, PowerSystem
-from flexmarket.markets.solver.highs import IntegerProgram, IntegerSolution
+from flexmarket.markets.solver.integer_program import IntegerProgram
 from flexmarket.protocol.quantities import Prices, Totals
 
 FIRST_TANGENTS = 9
+# The dual simplex method stalls on cuts among variables without bounds. So a fleet is taken to move
+# at most this many times the sum of the system's peak and its own largest answer.
+REACH = 100.0
 
 
 class Cut(NamedTuple):
@@ -71,7 +76,8 @@ class CommitmentProgram(NetworkProgram):
     ) -> None:
         """`tangents_mw` are earlier `squared_mw`. `cuts` ask for the lower bound."""
         super().__init__(system)
-        self.milp, self._rules = IntegerProgram(), rules
+        self.milp = IntegerProgram(system.price_unit)
+        self._rules = rules
         self._network_rows = np.full(self._active.shape, -1)
         rhs = self._enter_offers(offers)[self._active]
         self._network_rows[self._active] = self.milp.rows(rhs, rhs)
@@ -87,8 +93,10 @@ class CommitmentProgram(NetworkProgram):
         ]
         self.integers = self._on[rules.switches]
         self.violations = self._network[self._forbidden()]
+        self.shortages = self._network[self._penalised()]
+        """The violations, and what may be short at the shortage price."""
 
-    def read(self, solution: IntegerSolution) -> Proposal:
+    def read(self, solution: Solution) -> Proposal:
         """The solution in the market's terms."""
         values, system = solution.values, self._system
         on, units = values[self._on], system.supply.units
@@ -232,27 +240,40 @@ class CommitmentProgram(NetworkProgram):
         milp, last, hours = self.milp, offer.answers[-1], self._system.slot_hours
         milp.constant += last.discomfort / hours
         is_free = bool(cuts) or len(offer.answers) > 1
-        most = np.inf if is_free else 0.0
-        more = milp.variables(np.zeros((2, self._slots)), -most, most)
-        discomfort = milp.variables(np.array([1 / hours]), -most, most)
+        # No row may hold money, so discomfort is divided by the price unit.
+        unit = self._system.price_unit
+        answers = np.array(
+            [[*x.power_mw, *x.reserve_mw, x.discomfort / unit] for x in offer.answers]
+        )
+        reach_mw = 0.0
+        most_saved = 0.0
+        if is_free:
+            reach_mw = REACH * (self._system.demand.peak_mw + np.abs(answers[:, :-1]).max())
+            most_saved = reach_mw * self._slots * USUAL_PRICE + REACH * np.abs(answers[:, -1]).max()
+        more = milp.variables(np.zeros((2, self._slots)), -reach_mw, reach_mw)
+        most_added = np.inf if is_free else 0.0
+        discomfort = milp.variables(np.array([unit / hours]), -most_saved, most_added)
         self._enter(np.column_stack([-self._per_fleet_mw(offer), self._per_reserve]), more)
         self._more_mw.append(more[0])
         if cuts:
-            self._add_cuts(cuts, last, more, discomfort)
+            self._add_cuts(cuts, last, more, discomfort, reach_mw)
         if cuts or not is_free:
             return np.zeros(0, np.int64)
         weights = milp.variables(np.zeros(len(offer.answers)))
         milp.add(milp.rows(1.0, 1.0), (1.0, weights))
-        answers = np.array([[*x.power_mw, *x.reserve_mw, x.discomfort] for x in offer.answers])
         sums = milp.rows(0 * answers[-1], 0.0)
         milp.add(sums, (-1.0, np.r_[more.ravel(), discomfort]))
         milp.add(sums, (answers - answers[-1], weights[:, None]))
         return weights
 
-    def _add_cuts(self, cuts: Sequence[Cut], last: Totals, more: Ints, discomfort: Ints) -> None:
+    def _add_cuts(
+        self, cuts: Sequence[Cut], last: Totals, more: Ints, discomfort: Ints, reach_mw: float
+    ) -> None:
         milp, hours = self.milp, self._system.slot_hours
+        unit = self._system.price_unit
         # In terms of the energy so far, a price that is level over many slots has two entries.
-        so_far = milp.variables(np.zeros(self._slots), -np.inf)
+        most_so_far = reach_mw * np.arange(1, self._slots + 1)
+        so_far = milp.variables(np.zeros(self._slots), -most_so_far, most_so_far)
         milp.add(sums := milp.rows(np.zeros(self._slots), 0.0), (1.0, more[0]), (-1.0, so_far))
         milp.add(sums[1:], (1.0, so_far[:-1]))
         for prices, answer, is_limit in cuts:
@@ -261,7 +282,8 @@ class CommitmentProgram(NetworkProgram):
             price, power = (steps, so_far) if is_level else (prices.price, more[0])
             saving = last.bill(prices, hours) - answer.bill(prices, hours)
             saving -= is_limit * (last.discomfort - answer.discomfort)
-            scale = hours * max(np.abs(price).max(), prices.reserve_price.max(), 1.0)
-            row = milp.at_most(saving / scale, ((is_limit - 1) / scale, discomfort))
+            scale = hours * max(np.abs(price).max(), prices.reserve_price.max(), unit)
+            per_discomfort = 0.0 if is_limit else -unit / scale
+            row = milp.at_most(saving / scale, (per_discomfort, discomfort))
             terms = (-hours * price / scale, power), (hours * prices.reserve_price / scale, more[1])
             milp.add(row, *terms)

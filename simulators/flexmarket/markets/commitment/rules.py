@@ -128,3 +128,16 @@ class UnitRules:
         """The `wanted` commitment, as far as outages and the state before the window allow it."""
         must, may = self.bounds(available)
         return (wanted | (must & self.switches[:, None])) & may
+
+    def with_minimum_times(self, wanted: Mask, available: Mask) -> Mask:
+        """The same, with each start and stop put off until the minimum times allow it."""
+        on = self.nearest(wanted | ~self.switches[:, None], available)
+        states = self.before
+        for slot in range(on.shape[1]):
+            if states is not None:
+                least_slots = np.where(states.on, self.up_slots, self.down_slots)
+                is_held = self.switches & (states.slots < least_slots)
+                on[is_held, slot] = (states.on & available[:, slot])[is_held]
+            this_slot = on[:, [slot]]
+            states = UnitStates.after(states, UnitSchedule(this_slot, np.zeros(this_slot.shape)))
+        return on

@@ -7,6 +7,11 @@
 4. While the bounds are too far apart, the integer program gets each fleet's least bills at all
    prices so far, in place of its answers. Its optimum is a lower bound, and a proposal for step 3.
 
+5. If the best commitment leaves a shortage at the shortage price, the integer program looks for one
+   without. That is taken if it is cheaper, or is still within the gap.
+
+If a solver fails, the search goes on without that step's result.
+
 Steps 3 and 4 are a Benders decomposition: Geoffrion (1972), "Generalized Benders Decomposition".
 """
 
@@ -21,13 +26,14 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from flexmarket.arrays import Floats, Mask
+from flexmarket.arrays import Floats, Ints, Mask
+from flexmarket.errors import SolverError
+from flexmarket.highs import Bounds, Search, Solution
 from flexmarket.markets.commitment.probes import probe
 from flexmarket.markets.commitment.program import CommitmentProgram, Cut, Proposal
 from flexmarket.markets.commitment.rules import CommitmentTerms, UnitRules
 from flexmarket.markets.market import Clearing, CommitmentBound, Inquiries, Inquiry, Offer
 from flexmarket.markets.network import PowerSystem
-from flexmarket.markets.solver.highs import Bounds
 from flexmarket.protocol.quantities import Prices, Totals
 
 T = TypeVar("T")
@@ -41,8 +47,14 @@ PATIENCE = 4
 # The last plan's commitment is tried first if it covers this share of the window.
 LEAST_SHARE_PLANNED = 0.75
 SLOTS_NEAR_A_CHANGE = 2
+# Step 5 only adds to a commitment. It is small, so it is taken even after the time limit.
+MENDING_SHARE_OF_GAP = 0.02
+MOST_NODES_TO_MEND = 200
+LEAST_SECONDS_TO_MEND = 30.0
 # Probes have to outweigh any cost of the devices' own, and may take this share of the time left.
-PROBE_OVER_PRICE, LEAST_PROBE_PRICE, PROBES_SHARE_OF_TIME = 1e3, 1e5, 0.3
+PROBE_OVER_PRICE = 1e3
+LEAST_PROBE_PRICE_UNITS = 1e5
+PROBES_SHARE_OF_TIME = 0.3
 NONE = np.zeros(0, np.int64)
 
 
@@ -55,6 +67,10 @@ class _Candidate(NamedTuple):
     @property
     def rank(self) -> tuple[bool, float]:
         return not self.clearing.feasible, self.clearing.total_cost
+
+    @property
+    def is_short(self) -> bool:
+        return self.clearing.dispatch.costs["shortage"] > 0
 
 
 class CommitmentSearch:
@@ -75,7 +91,12 @@ class CommitmentSearch:
         self._on_bounds = rules.bounds(system.supply.running > 0)
         self._tangents_mw: list[Floats] = []
         self._best: _Candidate | None = None
-        self.least_cost, self._scale = -np.inf, 1.0
+        self._least_cost = -np.inf
+        self._scale = system.price_unit
+        self._partly_on: Floats | None = None
+        """The commitment of step 1."""
+        self._failure: SolverError | None = None
+        """The latest, if a solver has failed."""
 
     @property
     def on(self) -> Mask:
@@ -84,7 +105,12 @@ class CommitmentSearch:
 
     @property
     def bound(self) -> CommitmentBound:
-        return CommitmentBound(self.least_cost, self._target)
+        assert self._best is not None
+        least_cost = self._least_cost
+        if least_cost == -np.inf:
+            # Nothing is proved, which is reported as a gap of 1.
+            least_cost = self._best.clearing.total_cost - self._best.clearing.cost_scale
+        return CommitmentBound(least_cost, self._target)
 
     def run(self, offers: Sequence[Offer], may_ask: bool, planned: Mask | None) -> Inquiries:
         """Without `may_ask`, the fleets have no schedules besides the mixes of their offers."""
@@ -96,15 +122,16 @@ class CommitmentSearch:
         self._may_ask, self._is_sampled = may_ask and bool(offers), False
 
         relaxed = yield from self._rounds(self._relaxed)
-        self._scale = max(relaxed.cost_scale, 1e-3)
-        self.least_cost = relaxed.total_cost - (yield from self._exact_regret(relaxed))
+        if relaxed is not None:
+            self._take_scale_of(relaxed)
+            self._least_cost = relaxed.total_cost - (yield from self._exact_regret(relaxed))
         for bounds in self._settled_parts(planned):
             if not self._is_over():
-                yield from self._try(self._propose(bounds, self._target / 4, is_whole=False))
+                yield from self._try(self._propose(bounds, self._target / 4, may_violate=False))
         if self._is_sampled and not self._is_over():
             yield from self._try(self._propose(self._on_bounds, self._target / 2))
         # Fleets that answer from a sample are too large to be probed.
-        elif self._may_ask and not self._is_over():
+        elif self._may_ask and relaxed is not None and not self._is_over():
             yield from self._probe(relaxed)
         gaps, share = [self._gap()], 0.7 if self._may_ask else 0.98
         while not self._is_over():
@@ -113,12 +140,53 @@ class CommitmentSearch:
             gaps, share = [*gaps, self._gap()], max(0.7 * share, 0.2)
             if len(gaps) > PATIENCE and gaps[-1] >= 0.95 * gaps[-1 - PATIENCE]:
                 break
+        if self._best is None or (self._failure and not self._best.clearing.feasible):
+            yield from self._do_without_integer_program()
+        yield from self._avoid_shortage()
         assert self._best is not None
         return self._best.answers
 
+    def _do_without_integer_program(self) -> Asking[None]:
+        """Try step 1's commitment, rounded up, and then all units. Raises if neither will do."""
+        available = self._system.supply.running > 0
+        guesses = [available] if self._partly_on is None else [self._partly_on > 1e-6, available]
+        for wanted in guesses:
+            yield from self._try(self._rules.with_minimum_times(wanted, available))
+        if self._best is None or not self._best.clearing.feasible:
+            raise self._failure or SolverError("it found no commitment")
+
+    def _avoid_shortage(self) -> Asking[None]:
+        """A shortage that is too small to matter to the gap still sets the price of its slot."""
+        best = self._best
+        assert best is not None
+        if not best.clearing.feasible or not best.is_short:
+            return
+        must, may = self._on_bounds
+        program = self._program((must | best.on, may), bounds_fleets=False)
+        search = Search(
+            absolute_gap=MENDING_SHARE_OF_GAP
+            * self._target
+            * self._scale
+            / self._system.slot_hours,
+            most_nodes=MOST_NODES_TO_MEND,
+            seconds=max(self._deadline - monotonic(), LEAST_SECONDS_TO_MEND),
+        )
+        found = self._solve(program, program.shortages, search, self._show)
+        if found is None:
+            return
+        mended = yield from self._candidate(program.read(found).on > 0.5)
+        if mended is None or mended.is_short:
+            return
+        within_gap = self._least_cost + 0.99 * self._target * self._scale
+        if mended.clearing.total_cost <= max(best.clearing.total_cost, within_gap):
+            self._best = mended
+
+    def _take_scale_of(self, clearing: Clearing) -> None:
+        self._scale = max(clearing.cost_scale, 1e-3 * self._system.price_unit)
+
     def _gap(self, found: Bounds = Bounds()) -> float:  # noqa: B008
         upper = self._best.clearing.total_cost if self._best else np.inf
-        return max(min(upper, found.upper) - max(self.least_cost, found.lower), 0.0) / self._scale
+        return max(min(upper, found.upper) - max(self._least_cost, found.lower), 0.0) / self._scale
 
     def _is_over(self) -> bool:
         if self._best is None:
@@ -140,8 +208,10 @@ class CommitmentSearch:
     def _relaxed(self) -> Clearing:
         for attempt in count():
             program = self._program(self._on_bounds, bounds_fleets=False)
-            found = program.milp.solve(NONE, NONE, 0.0, lambda _: False, self._show)
-            assert found is not None, "every row may be broken at a penalty"
+            found = program.milp.solve(NONE, NONE, Search(), self._show)
+            # Every row may be broken at a penalty, so there is a solution.
+            if found is None:
+                raise SolverError("it found no dispatch with units that are partly on")
             proposal = program.read(found)
             if not self._learn(proposal, attempt):
                 break
@@ -160,12 +230,18 @@ class CommitmentSearch:
             yield must | (on & may), must | (may & ~off)
         # Open are the slots in which a unit is partly on, and those near its starts and stops.
         share = self._partly_on
+        if share is None:
+            return
         changes = np.abs(np.diff(share, prepend=share[:, :1])) > 1e-6
         is_settled = ~maximum_filter1d(changes, 2 * SLOTS_NEAR_A_CHANGE + 1)
         yield must | (is_settled & (share > 1 - 1e-6)), may & ~(is_settled & (share < 1e-6))
 
     def _propose(
-        self, on_bounds: tuple[Mask, Mask], gap: float, is_whole: bool = True, proves: bool = False
+        self,
+        on_bounds: tuple[Mask, Mask],
+        gap: float,
+        may_violate: bool = True,
+        proves: bool = False,
     ) -> Mask | None:
         """Solve the integer program. If that `proves` a lower bound, it is kept."""
         program = self._program(on_bounds, bounds_fleets=proves and self._may_ask)
@@ -180,43 +256,77 @@ class CommitmentSearch:
             is_late = monotonic() > self._deadline and (bool(best) or found.upper < np.inf)
             return is_late or gap_with(found) <= 0.9 * self._target
 
-        start = best.on[self._rules.switches] if best and best.clearing.feasible else None
+        start = None
+        if best and best.clearing.feasible:
+            start = best.on[self._rules.switches].ravel().astype(float)
+        search = Search(
+            absolute_gap=gap * self._scale / hours,
+            seconds=max(self._deadline - monotonic(), 0.0) if best else np.inf,
+            is_enough=is_enough,
+            start=start,
+        )
+
+        def report(found: Bounds) -> None:
+            self._report(gap_with(found))
+
         # A limit is broken only if no commitment keeps it.
-        for zeros in (program.violations, NONE)[: 1 + is_whole]:
-            found = program.milp.solve(
-                program.integers,
-                zeros,
-                gap * self._scale / hours,
-                is_enough,
-                lambda found: self._report(gap_with(found)),
-                start,
-            )
-            if found is not None:
-                if proves:
-                    self.least_cost = max(self.least_cost, hours * found.bounds.lower)
-                self._learn(proposal := program.read(found))
-                self._tangents_mw.append(proposal.squared_mw)
-                return proposal.on > 0.5
-        return None
+        found = self._solve(program, program.violations, search, report)
+        if found is None and may_violate:
+            found = self._solve(program, NONE, search, report)
+        if found is None:
+            return None
+        if proves:
+            self._least_cost = max(self._least_cost, hours * found.bounds.lower)
+        proposal = program.read(found)
+        self._learn(proposal)
+        self._tangents_mw.append(proposal.squared_mw)
+        return proposal.on > 0.5
+
+    def _solve(
+        self,
+        program: CommitmentProgram,
+        zeros: Ints,
+        search: Search,
+        report: Callable[[Bounds], None],
+    ) -> Solution | None:
+        try:
+            return program.milp.solve(program.integers, zeros, search, report)
+        except SolverError as failure:
+            self._failure = failure
+            return None
 
     def _try(self, on: Mask | None) -> Asking[None]:
-        """Find what a commitment really costs, and keep it if it is the best so far."""
-        if on is None:
+        """Keep a commitment if it is the best so far."""
+        if on is None or (candidate := (yield from self._candidate(on))) is None:
             return
-        clearing = yield from self._rounds(lambda: self._clear(on, self._offers()))
-        used = [[n for n, rounds in own.items() if not rounds] for own in self._unused]
-        candidate = _Candidate(on, clearing, used)
         if self._best is None or candidate.rank < self._best.rank:
             self._best = candidate
-            self._scale = max(clearing.cost_scale, 1e-3) if clearing.feasible else self._scale
+            if candidate.clearing.feasible:
+                self._take_scale_of(candidate.clearing)
         if not self._is_over():
-            yield from self._exact_regret(clearing)
+            yield from self._exact_regret(candidate.clearing)
 
-    def _rounds(self, clear: Callable[[], Clearing]) -> Asking[Clearing]:
-        """Price rounds, as in the equilibrium, but only to a share of the commitment's gap."""
+    def _candidate(self, on: Mask) -> Asking[_Candidate | None]:
+        """Find what a commitment really costs."""
+        clearing = yield from self._rounds(lambda: self._clear(on, self._offers()))
+        if clearing is None:
+            return None
+        used = [[n for n, rounds in own.items() if not rounds] for own in self._unused]
+        return _Candidate(on, clearing, used)
+
+    def _rounds(self, clear: Callable[[], Clearing]) -> Asking[Clearing | None]:
+        """Price rounds, as in the equilibrium, but only to a share of the commitment's gap.
+
+        If the solver fails, the last round's clearing is returned, or None in the first round.
+        """
         mean = None
+        clearing = None
         for _ in range(MOST_ROUNDS):
-            clearing = clear()
+            try:
+                clearing = clear()
+            except SolverError as failure:
+                self._failure = failure
+                break
             self._report(self._gap())
             if not self._may_ask:
                 break
@@ -268,7 +378,10 @@ class CommitmentSearch:
     def _probe(self, clearing: Clearing) -> Asking[None]:
         slots = clearing.price.shape[1]
         yield from self._ask([Prices.for_energy(np.zeros(slots))] * len(self._cuts), is_exact=True)
-        price = max(PROBE_OVER_PRICE * float(np.median(np.abs(clearing.price))), LEAST_PROBE_PRICE)
+        usual_price = float(np.median(np.abs(clearing.price)))
+        price = max(
+            PROBE_OVER_PRICE * usual_price, LEAST_PROBE_PRICE_UNITS * self._system.price_unit
+        )
         end = monotonic() + PROBES_SHARE_OF_TIME * (self._deadline - monotonic())
         probes = probe(self._cuts, slots, price)
         with suppress(StopIteration):

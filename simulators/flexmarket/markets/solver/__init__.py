@@ -1,8 +1,8 @@
-"""A market's convex quadratic program, and the two ways of solving it."""
+"""A market's convex quadratic program, and the ways of solving it."""
 
 from collections.abc import Iterator
 
-from flexmarket.errors import NoSolutionError
+from flexmarket.errors import SolverError
 from flexmarket.markets.solver import interior_point, sparse
 from flexmarket.markets.solver.normal_equations import ByAnswers, ByRows
 from flexmarket.markets.solver.program import Found, Program, Solution, StandardForm
@@ -25,10 +25,10 @@ def solve(program: Program, tolerance: float = 0.0, pays_penalties: bool = True)
     for found in _attempts(form, tolerance, pays_penalties):
         if found is not None:
             return program.read(form, found)
-    raise NoSolutionError(
-        "The solver could not clear the market. Check that each generator has limits, and that "
-        "no cost or size is off by many orders of magnitude."
-    )
+    found = sparse.solve_by_highs(form)
+    if found is None:
+        raise SolverError("it could not clear the market")
+    return program.read(form, found)
 
 
 def _attempts(form: StandardForm, tolerance: float, pays_penalties: bool) -> Iterator[Found | None]:

@@ -1,15 +1,76 @@
-"""The program in Clarabel: for many slots and few participants, and for links across slots."""
+"""The program as sparse matrices, for the libraries that solve any such program.
+
+Clarabel suits many slots with few participants, and links across slots. HiGHS is the last resort.
+"""
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING, NamedTuple
+
 import numpy as np
 
+from flexmarket.arrays import Floats
+from flexmarket.markets.solver.points import Problem
 from flexmarket.markets.solver.program import Found, StandardForm
 
-# Tolerance, and whether linear solves are refined. The next is tried only if one stalls.
-_ATTEMPTS = ((1e-11, False), (1e-10, True), (1e-8, True))
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+class _Attempt(NamedTuple):
+    tolerance: float
+    refines: bool
+    """Whether linear solves are refined."""
+
+
+# The next is tried only if one stalls.
+_ATTEMPTS = (_Attempt(1e-11, False), _Attempt(1e-10, True), _Attempt(1e-8, True))
 # Beyond this many coefficients, the supernodal factorisation is the faster one.
 _LARGE = 200_000
+# The libraries have absolute tolerances. So they get the program in units in which a low price
+# and the largest power have these values, whatever the currency and the system's size.
+_LOW_PRICE = 10.0
+_LARGEST_POWER = 1000.0
+
+
+class _Scaled:
+    """The program in the solver's units: `equations`·x = `sides` and `links`·x ≤ `most`."""
+
+    def __init__(self, form: StandardForm) -> None:
+        from scipy import sparse
+
+        self._form = form
+        usual = Problem.of(form, 1.0)
+        self._price_unit = usual.price / _LOW_PRICE
+        unit_mw = usual.size / _LARGEST_POWER
+        count = len(form.linear)
+        self._caps = len(form.group_sum) - len(form.answers.sizes)
+        # Weights, and their sums, have no unit.
+        self._unit = np.where(np.arange(count) < count - len(form.answers), unit_mw, 1.0)
+        is_in_mw = np.arange(len(form.rhs) + len(form.group_sum)) < len(form.rhs) + self._caps
+        row_unit = np.where(is_in_mw, unit_mw, 1.0)
+
+        cost_unit = self._price_unit * unit_mw
+        self.linear = form.linear * self._unit / cost_unit
+        self.quadratic = form.quadratic * self._unit**2 / cost_unit
+        self.lower = form.lower / self._unit
+        self.upper = form.upper / self._unit
+        self.equations = (
+            sparse.diags_array(1 / row_unit) @ _equations(form) @ sparse.diags_array(self._unit)
+        )
+        self.sides = np.r_[form.rhs, form.group_sum] / row_unit
+        self.links = sparse.csr_array((0, count))
+        self.most = np.zeros(0)
+        if form.links is not None:
+            self.links = form.links.matrix(form.free.size)[:, form.free.ravel()]
+            self.links.resize(len(form.links.most), count)
+            self.most = form.links.most / unit_mw
+
+    def unscaled(self, x: Floats, duals: Floats) -> Found:
+        """`duals` begin with those of the equations and of the links."""
+        ends = np.cumsum([len(self._form.rhs), len(self._form.group_sum), len(self.most)])
+        of_rows, of_groups, of_links, _ = np.split(self._price_unit * duals, ends)
+        return Found(self._unit * x, of_rows, of_groups[: self._caps], of_links)
 
 
 def solve(form: StandardForm) -> Found | None:
@@ -17,37 +78,62 @@ def solve(form: StandardForm) -> Found | None:
     import clarabel
     from scipy import sparse
 
-    count, slots = len(form.linear), form.active.shape[1]
-    by_slot = sparse.kron(sparse.csr_array(form.effects), sparse.eye_array(slots), "csr")
-    of_slots = by_slot[form.active.ravel()][:, form.free.ravel()]
-    rows = sparse.hstack([of_slots, sparse.csr_array(form.answers.matrix.T)])
-    shape = len(form.group_sum) + 1, count
-    groups = sparse.csr_array((np.ones(count), (form.group, np.arange(count))), shape)[:-1]
-    each = sparse.eye_array(count, format="csr")
-    low, high = form.lower > -np.inf, form.upper < np.inf
-    links, most = each[:0], np.zeros(0)
-    if form.links is not None:
-        links, most = form.links.matrix(form.free.size)[:, form.free.ravel()], form.links.most
-        links.resize(len(most), count)
-    matrix = sparse.vstack([rows, groups, links, -each[low], each[high]], "csc")
-    sides = np.r_[form.rhs, form.group_sum, most, -form.lower[low], form.upper[high]]
-    equalities = len(form.rhs) + len(form.group_sum)
+    program = _Scaled(form)
+    each = sparse.eye_array(len(program.linear), format="csr")
+    has_lower = program.lower > -np.inf
+    has_upper = program.upper < np.inf
+    blocks = [program.equations, program.links, -each[has_lower], each[has_upper]]
+    matrix = sparse.vstack(blocks, "csc")
+    sides = np.r_[program.sides, program.most, -program.lower[has_lower], program.upper[has_upper]]
+    equalities = len(program.sides)
     cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(sides) - equalities)]
-    hessian = sparse.diags_array(2 * form.quadratic, format="csc")
-    for tolerance, refine in _ATTEMPTS:
+    hessian = sparse.diags_array(2 * program.quadratic, format="csc")
+    for tolerance, refines in _ATTEMPTS:
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
         # "Almost solved" must still be exact enough to certify a gap.
         settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = 10 * tolerance
         settings.reduced_tol_feas = 10 * tolerance
-        settings.iterative_refinement_enable = refine
+        settings.iterative_refinement_enable = refines
         settings.direct_solve_method = "faer" if matrix.nnz > _LARGE else "qdldl"
         settings.max_threads = 1
-        found = clarabel.DefaultSolver(hessian, form.linear, matrix, sides, cones, settings).solve()
+        solver = clarabel.DefaultSolver(hessian, program.linear, matrix, sides, cones, settings)
+        found = solver.solve()
         if str(found.status) in ("Solved", "AlmostSolved"):
-            ends = np.cumsum([len(form.rhs), len(form.group_sum), len(most)])
-            of_rows, of_groups, of_links, _ = np.split(np.array(found.z), ends)
-            caps = of_groups[: len(of_groups) - len(form.answers.sizes)]
-            return Found(np.array(found.x), of_rows, caps, of_links)
+            return program.unscaled(np.array(found.x), np.array(found.z))
     return None
+
+
+def solve_by_highs(form: StandardForm) -> Found | None:
+    """Its methods move along the bounds, so they do not stall where interior points do."""
+    from scipy import sparse
+
+    from flexmarket import highs
+
+    program = _Scaled(form)
+    model = highs.Model(
+        program.linear,
+        program.lower,
+        program.upper,
+        sparse.vstack([program.equations, program.links]),
+        row_lower=np.r_[program.sides, np.full(len(program.most), -np.inf)],
+        row_upper=np.r_[program.sides, program.most],
+        quadratic=program.quadratic,
+    )
+    found = highs.solve(model)
+    return None if found is None else program.unscaled(found.values, -found.duals)
+
+
+def _equations(form: StandardForm) -> csr_array:
+    """The rows of the slots, and then those of the groups."""
+    from scipy import sparse
+
+    count = len(form.linear)
+    slots = form.active.shape[1]
+    by_slot = sparse.kron(sparse.csr_array(form.effects), sparse.eye_array(slots), "csr")
+    of_slots = by_slot[form.active.ravel()][:, form.free.ravel()]
+    rows = sparse.hstack([of_slots, sparse.csr_array(form.answers.matrix.T)])
+    shape = len(form.group_sum) + 1, count
+    groups = sparse.csr_array((np.ones(count), (form.group, np.arange(count))), shape)[:-1]
+    return sparse.vstack([rows, groups], "csr")
