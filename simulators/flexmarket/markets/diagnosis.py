@@ -272,7 +272,8 @@ class Diagnosis:
             state = f"the voltage at bus {grid.bus_numbers[bus]} would be about {vm_pu:.3f} pu"
         else:
             ends = grid.branches.to_bus if kind == "forward flow" else grid.branches.from_bus
-            most_mw = self.limits.bound_mw[row, slot]
+            most_mw = self.limits.share_left(row) * self.limits.bound_mw[row, slot]
+            excess_mw *= self.limits.share_left(row)
             state = (
                 f"{self.limits.label(row)} has to carry {most_mw + excess_mw:,.4g} MW towards "
                 f"bus {ends[index]}, and may carry {most_mw:,.4g} MW"

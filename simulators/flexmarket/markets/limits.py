@@ -137,6 +137,12 @@ class GridLimits:
         kind, index = self.locate(row)
         return float(self._pu_per_mw[index]) if "voltage" in kind else 0.0
 
+    def share_left(self, row: int) -> float:
+        """What one MW of a branch's row is on the circuits that an outage leaves of it."""
+        if row < self._intact_rows:
+            return 1.0
+        return float(self.security.share_left[row - self._intact_rows])
+
     def label(self, row: int) -> str:
         """The limit's name in messages and tables."""
         grid, (kind, index) = self._grid, self.locate(row)

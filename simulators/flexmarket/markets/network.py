@@ -98,7 +98,7 @@ class NetworkProgram:
         reserve = system.reserve
         limits = system.limits
         self._offers: Sequence[Offer] = ()
-        watched, shares = np.flatnonzero(limits.watched.any(axis=1)), grid.island_rows
+        watched, shares = np.flatnonzero(limits.watched.any(axis=1)), grid.slacks.share
         self._watched, self._required = limits.watched[watched], reserve.required_mw > 0
         self._watched_rows, self._slots = watched, len(reserve.required_mw)
         self._labels = [limits.label(row) for row in watched.tolist()]
@@ -129,7 +129,7 @@ class NetworkProgram:
         fixed = self._injection(last, np.zeros((len(grid.dc_lines.number), self._slots)))
         room_mw = (limits.allowed_mw - limits.values_mw(*fixed))[self._watched_rows]
         spare_mw = sum(totals.reserve_mw for totals in last) - reserve.required_mw
-        return np.concatenate([-grid.island_rows @ fixed[0], room_mw, spare_mw[None]])
+        return np.concatenate([grid.slacks.supply_mw(-fixed[0]), room_mw, spare_mw[None]])
 
     def _add_network(self) -> None:
         self._dc_lines = self._add_dc_lines()

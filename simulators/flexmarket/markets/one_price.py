@@ -65,9 +65,8 @@ class OnePriceMarket(Market):
 
     def plate_over(self, conditions: Conditions) -> CopperPlate:
         timeline = self.timeline.over(conditions.slots)
-        return CopperPlate(
-            timeline, self.bus_numbers, conditions.demand, self._infeed.over(conditions.slots)
-        )
+        infeed = self._infeed.over(conditions.slots, conditions.grid)
+        return CopperPlate(timeline, self.bus_numbers, conditions.demand, infeed)
 
     def tables(self, clearing: Clearing) -> Tables:
         return super().tables(clearing) | self._infeed.tables(self.bus_numbers)

@@ -15,6 +15,7 @@ weight w_ak. A slot lasts Δt hours. F is a DC line's flow in MW, and C its cost
 injection P_bt is what generators and DC lines feed in at the bus, less its net inflexible demand,
 less Σ w·u of its aggregators. Q is the same in MVar. S and S' are the limits' sensitivities, and L
 their bounds. Every row may be broken at a penalty. Since costs are per hour, the duals are per MWh.
+Where several slacks share an island's load, each has a balance of its own, which `Slacks` gives.
 
 Source: equations (1)–(3) of Gong, De Paola, Angeli and Strbac, "A game-theoretic approach for
 price-based coordination of flexible devices operating in integrated energy-reserve markets".
@@ -103,7 +104,7 @@ class Opf(NetworkProgram):
             if len(offer.answers) > 1:
                 share_of = dict(zip(map(id, old.answers), shares.tolist(), strict=True))
                 weights.append(np.array([share_of.get(id(x), 0.0) for x in offer.answers]))
-        known, islands = earlier._solution, len(self._system.grid.island_rows)
+        known, islands = earlier._solution, len(self._system.grid.slacks.bus)
         values = np.zeros((self._program.variable_kinds, self._slots))
         values[self._of_generators] = known.values[earlier._of_generators]
         values[self._dc_lines] = earlier.dc_flow_mw

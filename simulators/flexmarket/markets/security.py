@@ -21,6 +21,15 @@ class SecurityLimits:
         self.branch, self.outage = np.zeros((2, 0), np.int64)
         self.direction, self.factor = np.zeros((2, 0))
 
+    @property
+    def share_left(self) -> Floats:
+        """For each row, the share of its branch's circuits that are left after the outage.
+
+        A row counts as if all circuits carried what each of those does.
+        """
+        circuits = self._grid.branches.circuits[self.branch]
+        return np.where(self.branch == self.outage, 1 - 1 / circuits, 1.0)
+
     def values_mw(self, flow_mw: Floats) -> Floats:
         """Rows × slots, given the flows on all branches × slots."""
         if not len(self.branch):
@@ -54,7 +63,8 @@ class SecurityLimits:
         return np.asarray(limit_mw[found.monitored[new[1]]])
 
     def label(self, row: int) -> str:
-        own, lost = (self._grid.branches.label(each[row]) for each in (self.branch, self.outage))
+        own = self._grid.branches.label(self.branch[row])
+        lost = self._grid.branches.outage_label(self.outage[row])
         return f"{own} after the loss of {lost}"
 
     def table(self, values_mw: Floats, binds: Mask) -> Columns:
@@ -64,5 +74,7 @@ class SecurityLimits:
             columns[key] = branches.number[at]
             for name in ("element", "from_bus", "to_bus"):
                 columns[prefix + name] = np.asarray(getattr(branches, name))[at]
-        flow_mw, limit_mw = self.direction[:, None] * values_mw, branches.limit_mw[self.branch]
+        left = self.share_left
+        flow_mw = (left * self.direction)[:, None] * values_mw
+        limit_mw = left * branches.limit_mw[self.branch]
         return columns | {"flow_mw": flow_mw, "limit_mw": limit_mw, "is_listed": binds}

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from flexmarket.arrays import Columns, Floats, Ints, Mask
-from flexmarket.grid.model import DcLines, Generators
+from flexmarket.grid.model import DcLines, Generators, GridModel, Slacks
 from flexmarket.markets.commitment.rules import UnitRules
 
 # A narrower range of output is no range to the solver.
@@ -100,8 +100,8 @@ class Supply:
 class Infeed:
     """Where power enters the grid in a market that dispatches no generator."""
 
-    slack_bus: Ints
-    """For each bus, the bus that supplies whatever its island still lacks."""
+    slacks: Slacks
+    """They supply whatever the buses still lack."""
     scheduled_mw: Floats
     """What the grid's own generators give: buses × slots."""
     fixed_mw: Floats
@@ -111,11 +111,15 @@ class Infeed:
 
     @classmethod
     def without_grid(cls, slots: int) -> Infeed:
-        return cls(np.zeros(1, np.int64), np.zeros((1, slots)), np.zeros(slots))
+        return cls(Slacks.of_one_bus(), np.zeros((1, slots)), np.zeros(slots))
 
-    def over(self, slots: slice) -> Infeed:
+    def over(self, slots: slice, grid: GridModel | None) -> Infeed:
+        """Some slots, on the `grid` as outages leave it."""
         return replace(
-            self, scheduled_mw=self.scheduled_mw[:, slots], fixed_mw=self.fixed_mw[slots]
+            self,
+            slacks=self.slacks if grid is None else grid.slacks,
+            scheduled_mw=self.scheduled_mw[:, slots],
+            fixed_mw=self.fixed_mw[slots],
         )
 
     def tables(self, bus_numbers: Ints) -> dict[str, dict[str, Floats | Ints]]:
@@ -128,7 +132,7 @@ class Infeed:
     def generation_mw(self, net_load_mw: Floats) -> Floats:
         """The generation that meets this load. Both are buses × slots."""
         generation_mw = self.scheduled_mw.copy()
-        np.add.at(generation_mw, self.slack_bus, net_load_mw - self.scheduled_mw)
+        generation_mw[self.slacks.bus] += self.slacks.supply_mw(net_load_mw - self.scheduled_mw)
         return generation_mw
 
 

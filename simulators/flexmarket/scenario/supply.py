@@ -62,9 +62,7 @@ def scheduled_infeed(grid: System, profile_mw: Floats) -> Infeed:
     scheduled_mw = grid.dc_lines.infeed_mw(flow_mw, len(grid.bus_numbers))
     fixed_mw = (power_mw * ~is_supplier).sum(axis=0) + scheduled_mw.sum(axis=0)
     np.add.at(scheduled_mw, units.bus, power_mw)
-    slacks = units.bus[units.is_slack]
-    slack_bus = slacks[np.equal.outer(grid.island, grid.island[slacks]).argmax(axis=1)]
-    return Infeed(slack_bus, scheduled_mw, fixed_mw, grid.dc_lines)
+    return Infeed(grid.slacks, scheduled_mw, fixed_mw, grid.dc_lines)
 
 
 def read_supply(
