@@ -13,14 +13,24 @@ from collections import Counter
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, suppress
+from functools import partial
 from time import monotonic
+from typing import TypeVar
 
 from distributed import Client
 
 from flexmarket.cosim.scheduler import is_loop_running
 from flexmarket.errors import FlexmarketError, InputError
-from flexmarket.sweep.remote import RemoteWorker, WorkerLostError, WorkerRefusedError
+from flexmarket.sweep.remote import (
+    RemoteWorker,
+    WorkerLostError,
+    WorkerPausedError,
+    WorkerRefusedError,
+    unpaused_workers,
+)
 from flexmarket.sweep.spec import RunOutcome, RunSpec
+
+T = TypeVar("T")
 
 MOST_DEATHS = 3
 CONNECT_S, ANSWER_S, WORKERS_S, CLOSE_S, POLL_S = 10.0, 30.0, 30.0, 3.0, 0.2
@@ -90,6 +100,8 @@ class _Dispatcher:
             self._waiting.put_nowait(spec)
         self._serving: dict[RemoteWorker, asyncio.Task[None]] = {}
         self._running: dict[RemoteWorker, RunSpec] = {}
+        self._set_aside: dict[str, RemoteWorker] = {}
+        """Workers that have paused. They keep their files for when they resume."""
         self._refused: set[str] = set()
         self._refusal = ""
         self._deaths = Counter[str]()
@@ -97,27 +109,33 @@ class _Dispatcher:
 
     async def watch(self) -> None:
         while True:
-            present = await self._workers()
+            # In this order, a worker that joins in between is not taken to be paused.
+            present = set(await self._ask(self._client.nthreads))
+            unpaused = await self._ask(partial(unpaused_workers, self._client))
             for remote, task in list(self._serving.items()):
                 if task.done() or remote.address not in present:
                     self._retire(remote)
             if not self._left:
                 return
             self._refused &= present
-            for address in present - self._refused - {each.address for each in self._serving}:
-                remote = RemoteWorker(self._client, address)
+            for address in self._set_aside.keys() - present:
+                del self._set_aside[address]
+            usable = (present & unpaused) - self._refused
+            for address in usable - {each.address for each in self._serving}:
+                remote = self._set_aside.pop(address, RemoteWorker(self._client, address))
                 self._serving[remote] = asyncio.create_task(self._serve(remote))
-            self._insist_on_workers()
+            self._insist_on_workers(paused=present - unpaused)
             await asyncio.sleep(POLL_S)
 
     async def close(self) -> None:
         for task in self._serving.values():
             task.cancel()
-        await asyncio.gather(*(each.close() for each in self._serving), return_exceptions=True)
+        remotes = [*self._serving, *self._set_aside.values()]
+        await asyncio.gather(*(each.close() for each in remotes), return_exceptions=True)
 
-    async def _workers(self) -> set[str]:
+    async def _ask(self, question: Callable[[], Awaitable[T]]) -> T:
         try:
-            return set(await asyncio.wait_for(self._client.nthreads(), ANSWER_S))
+            return await asyncio.wait_for(question(), ANSWER_S)
         except Exception:
             raise FlexmarketError(
                 f"{self._address}: the scheduler no longer answers. Finished runs are kept; "
@@ -135,6 +153,12 @@ class _Dispatcher:
             self._refused.add(remote.address)
             self._refusal = f"Worker {remote.address} is refused: {error}"
             self._tell(self._refusal)
+        except WorkerPausedError:
+            self._set_aside[remote.address] = remote
+            self._tell(f"Worker {remote.address} is paused; it gets no runs until it resumes.")
+            # The run has not begun, so it is not to blame.
+            if (spec := self._running.pop(remote, None)) is not None:
+                self._waiting.put_nowait(spec)
         except WorkerLostError:
             pass
 
@@ -159,7 +183,7 @@ class _Dispatcher:
             )
             self._finish(spec, RunOutcome("failed", cause, try_again=True))
 
-    def _insist_on_workers(self) -> None:
+    def _insist_on_workers(self, paused: set[str]) -> None:
         if self._serving:
             self._idle_since = None
             return
@@ -167,8 +191,17 @@ class _Dispatcher:
             self._idle_since = monotonic()
             self._tell(f"{self._address} has no usable workers; waiting {WORKERS_S:.0f} s for one.")
         if monotonic() - self._idle_since > WORKERS_S:
-            fix = f"Start one with `dask worker {self._address}`"
             raise FlexmarketError(
                 f"{self._address}: the scheduler has no usable workers. "
-                f"{self._refusal if self._refused else fix}. Then start the sweep again."
+                f"{self._how_to_get_a_worker(paused)}. Then start the sweep again."
             )
+
+    def _how_to_get_a_worker(self, paused: set[str]) -> str:
+        if self._refused:
+            return self._refusal
+        if paused:
+            return (
+                f"Worker {min(paused)} is paused, which Dask does when a worker's memory is nearly "
+                "full; start it again with a higher --memory-limit"
+            )
+        return f"Start one with `dask worker {self._address}`"

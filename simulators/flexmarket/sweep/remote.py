@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import pickle
 import shutil
 from collections.abc import Callable
@@ -9,10 +10,10 @@ from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 from uuid import uuid4
 
-from distributed import Client, KilledWorker
+from distributed import Client, Future, KilledWorker
 
 from flexmarket.sweep import worker
 from flexmarket.sweep.spec import DISTRIBUTION, RunOutcome, RunSpec, code_digest, package_version
@@ -20,10 +21,20 @@ from flexmarket.sweep.spec import DISTRIBUTION, RunOutcome, RunSpec, code_digest
 T = TypeVar("T")
 
 CHUNK_BYTES = 8 * 2**20
+PAUSE_POLL_S = 1.0
 
 
 class WorkerLostError(Exception):
     """The worker is gone."""
+
+
+class WorkerPausedError(Exception):
+    """The worker begins no task, which Dask does when its memory is nearly full."""
+
+
+async def unpaused_workers(client: Client) -> set[str]:
+    """The addresses of the workers that begin tasks. `Client.nthreads` lists paused ones too."""
+    return set(await client.scheduler.ncores_running())
 
 
 class WorkerRefusedError(Exception):
@@ -39,6 +50,8 @@ class RemoteWorker:
         self._sent: set[str] = set()
 
     async def open(self) -> None:
+        if self._store:  # it has resumed after a pause
+            return
         ours = package_version()
         fix = f"install the same {DISTRIBUTION} {ours} there, and start it again"
         try:
@@ -47,7 +60,7 @@ class RemoteWorker:
             if await self._call(code_digest) != code_digest():
                 raise WorkerRefusedError(f"its code differs from this machine's; {fix}")
             self._store = await self._call(worker.open_store)
-        except (WorkerLostError, WorkerRefusedError):
+        except (WorkerLostError, WorkerPausedError, WorkerRefusedError):
             raise
         except Exception as error:
             raise WorkerRefusedError(f"{type(error).__name__}: {error}; {fix}") from None
@@ -59,7 +72,7 @@ class RemoteWorker:
                     cause = f"{path}: changed during the sweep; start the sweep again"
                     return RunOutcome("failed", cause, try_again=True)
             return await self._call(worker.run, self._store, spec)
-        except WorkerLostError:
+        except (WorkerLostError, WorkerPausedError):
             raise
         except Exception as error:
             return RunOutcome("failed", f"{type(error).__name__}: {error}", try_again=True)
@@ -86,11 +99,38 @@ class RemoteWorker:
             workers=[self.address],
         )
         try:
-            return await future
+            return await self._result(future)
         except (KilledWorker, CancelledError, worker.WorkerReplacedError):
             raise WorkerLostError from None
         finally:
             future.release()
+
+    async def _result(self, future: Future) -> Any:
+        """A paused worker ends the task that it has begun, but one that it has not would hang."""
+        result = asyncio.ensure_future(future.result())
+        was_held_up = False
+        try:
+            while True:
+                await asyncio.wait([result], timeout=PAUSE_POLL_S)
+                if result.done():
+                    return result.result()
+                is_held_up = await self._is_held_up(future)
+                # One look is not enough, since the task may have ended just before it.
+                if is_held_up and was_held_up:
+                    raise WorkerPausedError
+                was_held_up = is_held_up
+        finally:
+            result.cancel()
+
+    async def _is_held_up(self, future: Future) -> bool:
+        try:
+            if self.address in await unpaused_workers(self._client):
+                return False
+            is_executing = bool(await self._client.call_stack(keys=[future.key]))
+        except OSError:
+            # The dispatcher notices a worker or a scheduler that is gone.
+            return False
+        return not is_executing and not future.done()
 
 
 @dataclass
