@@ -6,7 +6,7 @@ from mosaik_components.flexmarket import connect_fleets
 
 SIM_CONFIG = {
     "Market": {"python": "mosaik_components.flexmarket:MarketSimulator"},
-    # In a process of its own: {"cmd": "%(python)s -m mosaik_components.flexmarket %(addr)s"}
+    # In a process of its own: {"cmd": "%(python)s -P -m mosaik_components.flexmarket %(addr)s"}
     "Fleets": {"python": "mosaik_components.flexmarket:FleetSimulator"},
     "Grid": {"python": "mosaik_components.flexmarket:GridSimulator"},
     "Results": {"python": "mosaik_components.flexmarket:ResultsSimulator"},

@@ -3,11 +3,16 @@
 The names here are the package's whole public surface; its modules are not part of it.
 """
 
+from flexmarket import working_folder
+
+# This comes first, because a file in the working folder can take the name of any module below.
+working_folder.distrust_if_program_is_ours()
+
 from importlib import import_module
 from typing import TYPE_CHECKING
 
 from flexmarket.errors import FlexmarketError, InputError, NoSolutionError
-from flexmarket.kernel_cache import choose_kernel_cache
+from flexmarket.kernel_cache import install_kernel_locator
 
 if TYPE_CHECKING:
     from flexmarket.api import run
@@ -134,7 +139,7 @@ _MODULES = (
     "sweep.command",
 )
 
-choose_kernel_cache()
+install_kernel_locator()
 
 
 def __getattr__(name: str) -> object:

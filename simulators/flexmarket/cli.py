@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from flexmarket import terminal
+from flexmarket import terminal, working_folder
 from flexmarket.errors import FlexmarketError, InputError, NoSolutionError, suggest
 from flexmarket.examples import builtin_scenarios, builtin_scripts, companions
 
@@ -325,6 +325,7 @@ def _folder_name(name: str) -> str:
 @contextmanager
 def _loading_libraries() -> Iterator[None]:
     """Imports make a million objects and no garbage; searching them for it takes a second."""
+    working_folder.ignore_numba_cache_setting()
     gc.disable()
     # Freeing one large block makes Linux's allocator (glibc) keep smaller ones for reuse, instead
     # of asking the system for fresh memory for each array.

@@ -32,7 +32,8 @@ from flexmarket.results.resuming import find_checkpoint, identity_of, is_finishe
 from flexmarket.results.workspace import remove_workspaces
 from flexmarket.scenario.build import RunBuilder
 
-FLEET_COMMAND = '"%(python)s" -m mosaik_components.flexmarket %(addr)s'
+# -P: a file in the working folder, such as random.py, must not be imported.
+FLEET_COMMAND = '"%(python)s" -P -m mosaik_components.flexmarket %(addr)s'
 START_TIMEOUT_S = 120
 
 
@@ -149,7 +150,7 @@ def _elsewhere(
                 raise
             raise FlexmarketError(
                 f"fleet '{name}': no simulator answers at {starter.host}:{starter.port}; start one "
-                f"there with: python -m mosaik_components.flexmarket --remote {starter.port}"
+                f"there with: python -P -m mosaik_components.flexmarket --remote {starter.port}"
             ) from error
         yield simulator.Fleets(names=[name], schedules=job.schedules, share=[share, len(starters)])
 

@@ -46,7 +46,8 @@ def local_cluster(workers: int | None, runs: int) -> Iterator[str]:
             stdout=subprocess.PIPE,
             stderr=log,
             text=True,
-            env=os.environ | threads,
+            # The variable does the same for the processes that Dask starts.
+            env=os.environ | threads | {"PYTHONSAFEPATH": "1"},
             start_new_session=True,
         ) as keeper,
     ):

@@ -1,4 +1,4 @@
-"""A simulator in a process of its own: `python -m mosaik_components.flexmarket [HOST:]PORT`."""
+"""A simulator in a process of its own: `python -P -m mosaik_components.flexmarket [HOST:]PORT`."""
 
 import argparse
 import sys
@@ -10,7 +10,7 @@ from mosaik_components import flexmarket
 LOOPBACK = "127.0.0.1"
 
 parser = argparse.ArgumentParser(
-    prog="python -m mosaik_components.flexmarket",
+    prog="python -P -m mosaik_components.flexmarket",
     description="Run one simulator in this process. mosaik's sockets have no authentication.",
 )
 parser.add_argument("address", metavar="[HOST:]PORT", help=f"HOST is {LOOPBACK} if absent")
