@@ -1,6 +1,8 @@
 """Dask pauses a worker whose memory is nearly full. It stays listed, but begins no task."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 from distributed import LocalCluster
@@ -28,14 +30,18 @@ def cluster(monkeypatch):
         yield started
 
 
+def wait_until(is_true):
+    deadline = time.monotonic() + 60
+    while not is_true():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
 def set_status(cluster, status):
     """Give the first worker a status, as Dask's memory monitor does."""
     first = cluster.workers[0]
     first.loop.add_callback(setattr, first, "status", status)
-    deadline = time.monotonic() + 60
-    while cluster.scheduler.workers[first.address].status != status:
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
+    wait_until(lambda: cluster.scheduler.workers[first.address].status == status)
 
 
 def add_worker(cluster):
@@ -84,8 +90,15 @@ def test_a_paused_worker_ends_its_run_and_another_takes_the_next(cluster, monkey
 
 def test_a_worker_that_resumes_is_used_again(cluster, monkeypatch):
     begun = pause_during_first_run(cluster, monkeypatch)
-    on_hearing("no usable workers", lambda: set_status(cluster, Status.running), monkeypatch)
-    assert sweep(cluster).total_cost.tolist() == pytest.approx(COSTS)
+
+    def resume_once_its_task_is_withdrawn():
+        wait_until(lambda: not cluster.scheduler.tasks and not cluster.workers[0].state.tasks)
+        set_status(cluster, Status.running)
+
+    with ThreadPoolExecutor(1) as thread:
+        resume = partial(thread.submit, resume_once_its_task_is_withdrawn)
+        on_hearing("no usable workers", resume, monkeypatch)
+        assert sweep(cluster).total_cost.tolist() == pytest.approx(COSTS)
     assert sorted(begun) == PRICES
 
 
