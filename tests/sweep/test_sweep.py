@@ -197,7 +197,8 @@ def test_rows_and_going_on(sweep, scenario, out, cluster, monkeypatch):
     result = sweep(*options, "--seeds", 2)
     assert result.exit_code == 3 and "mean_bill.cells" in result.stdout
     rows, keys = table(out), [FILE, "market.max_rounds", "seed"]
-    figures = ["total_cost", "gap", "peak_mw", "rounds", "seconds", "mean_bill.cells"]
+    figures = ["total_cost", "gap", "peak_mw", "rounds", "seconds"]
+    figures += ["mean_bill.cells", "mean_payment.cells"]
     assert list(rows) == ["run", *keys, "status", "cause", *figures]
     good = ["unconverged"] * 2 + ["done"] * 2
     assert list(rows.status) == ["failed"] * 4 + good * 2 + ["failed"] * 4

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from flexmarket.arrays import Columns
 from flexmarket.results.verdicts import Summary
+from flexmarket.results.wording import mean_payment
 from flexmarket.sweep.axes import Axes, Choice
 from flexmarket.sweep.plan import SweepRun
 from flexmarket.sweep.spec import RunOutcome, fleet_texts
@@ -68,7 +69,9 @@ def _figures(rows: SweepRows) -> Columns:
         x for key in ("site", "fleet") for own in contents for x in fleet_texts(own, "name", key)
     ]
     for name in dict.fromkeys(named):
-        figures[f"mean_bill.{name}"] = [each.get(name, {}).get("mean_bill") for each in fleets]
+        payers = [each.get(name, {}) for each in fleets]
+        figures[f"mean_bill.{name}"] = [each.get("mean_bill") for each in payers]
+        figures[f"mean_payment.{name}"] = [mean_payment(each) for each in payers]
     has_generators = any(
         each.get(name) for each in summaries if "starts" in each for name in _OF_GENERATORS
     )
