@@ -68,6 +68,8 @@ class Variants:
 
     def remarks(self) -> list[str]:
         """What an ordinary run would say about the scenario and about its grids."""
+        if self.fleet is not None and f"fleet.{self.fleet}.placement" in self.changes:
+            self.base.added_keys = [f"fleet[{self.base.fleet_names[self.fleet]}].placement"]
         record = self.base.record
         found = list(record.remarks)
         if self.base.grid is not None and self.base.grid.is_secured:

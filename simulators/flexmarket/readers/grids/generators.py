@@ -166,7 +166,7 @@ def _units(net: pandapowerNet, position_of_bus: dict[int, int]) -> Iterator[_Gen
                 high = np.inf if high > MAX_MAGNITUDE else high
             else:
                 low = high = float(row.p_mw * row.scaling)
-            own_mw = 0.0 if is_slack else low if low == high else float(row.p_mw * row.scaling)
+            own_mw = 0.0 if is_slack else float(row.p_mw * row.scaling)
             yield _Generator(
                 int(_value(row, "case_row", row.Index)),
                 element,

@@ -61,11 +61,9 @@ class Grid(Network):
     """`[grid]`: the main grid."""
 
     case: object = None
-    """A grid's name, the path of its file or of RTS-GMLC's folder, or a pandapower net.
-    Absent: there is one bus, number 0, which takes generators."""
+    """A grid's name, its file, RTS-GMLC's folder, or a pandapower net. Absent: only bus 0."""
     power_flow: Literal["dc", "ac"] | None = None
-    """The kind of power flow. Absent: "ac" with feeders, or with a case and an import price,
-    else "dc"."""
+    """The kind of power flow. Absent: "ac" with feeders or a case's import price, else "dc"."""
     import_price: Series | None = None
     """Replaces the slacks' own costs, per MWh: a feeder buys at its substation."""
     generator: list[Generator] = []
@@ -73,8 +71,7 @@ class Grid(Network):
     generator_file: Files | None = None
     """A table with a row for each such generator, and their keys as its columns."""
     security: Literal["none", "n-1"] = "none"
-    """With "n-1", flows stay within their limits after the loss of any one circuit that does not
-    split the grid."""
+    """With "n-1", flows keep their limits after the loss of any one circuit of a mesh."""
 
 
 class ByBus(SeriesFile):
