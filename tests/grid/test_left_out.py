@@ -92,6 +92,14 @@ def test_a_feeder_is_named():
     assert said.startswith(f"feeder[lane]: {PHASES}")
 
 
+def test_a_feeder_below_a_distribution_grid_does_not_feel_its_voltage():
+    feeder = {"name": "lane", "case": street(), "bus": 4}
+    results = flexmarket.run(study(street(), feeder=[feeder]), report=False)
+    vm_pu = results.buses.query("slot == 1").set_index("bus").vm_pu
+    assert vm_pu[4] < 0.99 and vm_pu[1000] == pytest.approx(1)
+    assert "does not reach the feeder" in results.summary["remarks"][0]
+
+
 @pytest.mark.parametrize(
     "arguments", [["run"], ["capacity", "--vary", "fleet.evs.count", "--up-to", 2, "--seeds", 1]]
 )

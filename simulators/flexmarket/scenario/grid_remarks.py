@@ -40,6 +40,12 @@ def remarks_on(
         if is_nodal:
             found += _endless_storage(part.grid)
         yield from (f"{place}: {sentence}" for sentence in found)
+    if system.ac and grids.has_case and grids.parts[0].grid.is_feeder and grids.feeders:
+        yield (
+            "feeder: each feeder's substation holds its own voltage, so a voltage drop or rise in "
+            "the main grid does not reach the feeder. If no tap changer does that in the real "
+            "grid, put both voltage levels into one case."
+        )
     if system.is_secured:
         yield from _security(system)
     yield from _circuits_left(system, calendar)
