@@ -77,6 +77,11 @@ class Timeline:
     def slot_hours(self) -> float:
         return self.slot_minutes / 60
 
+    @property
+    def hours(self) -> float:
+        """The run's length."""
+        return self.slots * self.slot_hours
+
     @cached_property
     def slot_length(self) -> pd.Timedelta:
         return pd.Timedelta(milliseconds=round(self.slot_minutes * 60_000))
@@ -84,6 +89,11 @@ class Timeline:
     @property
     def end(self) -> pd.Timestamp:
         return self.start + self.slots * self.slot_length
+
+    @property
+    def lasts_whole_days(self) -> bool:
+        """Whether the local clock shows the same time at the run's end as at its start."""
+        return self.end.time() == self.start.time() and self.end.date() > self.start.date()
 
     @cached_property
     def starts(self) -> pd.DatetimeIndex:

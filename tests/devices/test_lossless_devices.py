@@ -89,8 +89,9 @@ def test_swaps_at_fixed_prices_lower_each_bill_to_the_least(draw, seed):
         (1.2, 1.7, 4, [0, 4, 0, 0], 0),  # inside one slot
         (1.5, 2.5, 20, [0, 5, 5, 0], 10),  # no whole slot
         (2.0, 2.0, 3, [0, 0, 0, 0], 3),
-        (-3.0, 1.0, 8, [2, 0, 0, 0], 0),  # cut at the start, and its energy in proportion
-        (2.0, 6.0, 30, [0, 0, 10, 5], 0),
+        (-3.0, 1.0, 8, [0, 0, 0, 0], 0),  # it was full before the run began
+        (-3.0, 1.0, 32, [2, 0, 0, 0], 0),
+        (2.0, 6.0, 30, [0, 0, 10, 10], 0),  # the rest comes after the run
         (5.0, 9.0, 30, [0, 0, 0, 0], 0),
     ],
 )

@@ -49,7 +49,8 @@ def test_every_row_is_accounted_for(log):
     }
     assert results.devices.device.tolist() == [0, 1, *range(8, 38)]
     by_device = results.schedules.groupby("device").power_kw.sum()
-    assert by_device[[0, 1, 8]].tolist() == pytest.approx([20.5, 3, 10])
+    # The stay that crosses the start had its energy before the run began.
+    assert by_device.reindex([0, 1, 8], fill_value=0).tolist() == pytest.approx([20.5, 0, 10])
     assert sorted(results.broken_rows.place.str.extract(r"line (\d+)")[0]) == ["6", "7", "8"]
 
 

@@ -72,9 +72,10 @@ def test_evs_come_back_each_day_by_the_local_clock():
 
 
 def test_a_run_from_midnight_has_last_evenings_evs():
-    fleet = EVS | {"count": 1, "arrival": "22:00", "stay_h": 8, "energy_kwh": 8}
+    fleet = EVS | {"count": 1, "arrival": "22:00", "stay_h": 8, "energy_kwh": 28, "power_kw": 11}
     power_kw = schedules_kw(run(fleet, start="2024-01-10 00:00"), "evs")[0]
-    assert {slot: kw for slot, kw in enumerate(power_kw) if kw} == pytest.approx({0: 6, 22: 2})
+    drawn_kw = {slot: kw for slot, kw in enumerate(power_kw) if kw}
+    assert drawn_kw == pytest.approx({0: 6, 22: 11, 23: 11})
 
 
 def test_a_file_with_its_own_names_zone_and_count(tmp_path):

@@ -383,7 +383,7 @@ def test_ignored_device_keys_change_nothing_in_any_market(market):
         fleets = [
             cars | {"name": "free", "bus": "loads"},
             cars | {"name": "metered", "bus": "loads", "tariff": exports},
-            cars | {"name": "home", "site": "s", "min_kwh": 0},
+            cars | {"name": "home", "site": "s"},
             HEAT_PUMP | {"name": "heat", "site": "s", "cop": 3, "flow_c": 60 * factor},
             PV | {"bus": "loads", "tariff": {"price": factor, "fee": factor, "export_price": 9}},
         ]

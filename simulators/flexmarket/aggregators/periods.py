@@ -79,9 +79,9 @@ def periods_of(kind: DeviceKind, tasks: Tasks) -> list[Period]:
     end = np.clip(used[1], first + 1, slots)
     # The rows of a small fleet take less time than the calls for many periods would.
     for_calls = (FEWEST_CELLS * slots / max(len(tasks), 1)) ** 0.5
-    length = int(
-        max(STAYS_PER_PERIOD * (end - first).sum() / max(len(tasks), 1), FEWEST_SLOTS, for_calls)
-    )
+    # Stays that wrap round need the whole window, and say nothing of the others' length.
+    usual_slots = (end - first)[end - first < slots].sum() / max(len(tasks), 1)
+    length = int(max(STAYS_PER_PERIOD * usual_slots, FEWEST_SLOTS, for_calls))
     if slots < FEWEST_PERIODS * length:
         return []
     order = np.argsort(first // length, kind="stable")

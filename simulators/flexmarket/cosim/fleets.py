@@ -62,7 +62,7 @@ class _Entity:
 
     def aggregator(self, compared: str | None) -> Aggregator | SiteAggregator:
         if compared is not None and compared not in self.compared:
-            self.compared[compared] = self.group.new_aggregator()
+            self.compared[compared] = self.group.new_aggregator(compared)
         return self.main if compared is None else self.compared[compared]
 
     def state(self) -> State:

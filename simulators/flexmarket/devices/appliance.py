@@ -50,6 +50,7 @@ class Appliance(StayingKind):
     """
 
     name = "appliance"
+    can_pause = False
     slot_columns = ("earliest", "latest")
     parameters = ApplianceValues.parameters()
     possible_if = "run_h must fit into the stay, so shorten it or lengthen the stay"
@@ -63,17 +64,39 @@ class Appliance(StayingKind):
         too_long = (values["run_h"] > stay_h + 1e-9) & (stay_h >= 0)
         yield Conflict(too_long, "run_h", "is longer than the stay; correct one of the two")
 
+    @classmethod
+    def stay_kwh(cls, values: Values) -> Floats:
+        return values["run_h"] * values["power_kw"]
+
     def stay_rows(self, values: Values) -> dict[str, Column]:
-        """What does not fit into a stay's whole slots is unmet, unless the stay is cut off."""
-        hours, slots = self.data.timeline.slot_hours, self.data.timeline.slots
-        arrival, departure = snap(values["arrival"] / hours), snap(departure_h(values) / hours)
-        length, energy_kwh = snap(values["run_h"] / hours), values["run_h"] * values["power_kw"]
-        first = np.ceil(np.clip(arrival, 0, slots)).astype(np.int64)
-        latest = (np.floor(np.clip(departure, 0, slots)) - np.ceil(length)).astype(np.int64)
-        fits, is_whole = latest >= first, (arrival >= 0) & (departure <= slots)
-        rows = {"first": first, "latest": np.maximum(latest, first), "left": length * fits}
-        rows |= {"rating_kw": values["power_kw"], "requested_kwh": energy_kwh * (fits | is_whole)}
-        return rows | {"unmet_kwh": energy_kwh * (is_whole & ~fits)}
+        """What does not fit into a stay's whole slots is unmet."""
+        hours = self.data.timeline.slot_hours
+        slots = self.last_edge
+        slot_kwh = values["power_kw"] * hours
+        length = snap(values["run_h"] / hours)
+        departure = snap(departure_h(values) / hours)
+        first = np.ceil(snap(values["arrival"] / hours))
+        latest = np.floor(departure) - np.ceil(length)
+        fits = latest >= first
+        if "deferred_kwh" in values:
+            # It starts so much later that it draws this much less before the edge.
+            edge = np.where(first < 0, 0, slots)
+            before = np.clip(edge - first, 0, length) - values["deferred_kwh"] / slot_kwh
+            first = np.where(values["deferred_kwh"] > 0, edge - np.rint(before), first)
+        # One that is running at an edge keeps its start. Any other runs on one side of it.
+        latest = np.where(first < 0, 0, np.minimum(latest, slots - np.ceil(length)))
+        left = np.clip(slots - first, 0, length) - np.clip(-first, 0, length)
+        left = np.where(fits, snap(left), 0.0)
+        first = np.clip(first, 0, slots)
+        unmet_kwh = np.where(~fits & (departure <= slots), length * slot_kwh, 0.0)
+        return {
+            "first": first.astype(np.int64),
+            "latest": np.maximum(latest, first).astype(np.int64),
+            "left": left,
+            "rating_kw": values["power_kw"],
+            "requested_kwh": left * slot_kwh + unmet_kwh,
+            "unmet_kwh": unmet_kwh,
+        }
 
     def tasks(self, window: Window) -> Tasks:
         assert window.end is not None

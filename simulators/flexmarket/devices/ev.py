@@ -10,6 +10,7 @@ from typing import Annotated, ClassVar
 import numpy as np
 
 from flexmarket.arrays import Column, Floats, Ints, Mask
+from flexmarket.devices.ev_part_slots import widened, with_planned_parts
 from flexmarket.devices.ev_slots import part_slots, share_of_window, stay_in_slots
 from flexmarket.devices.kind import DeviceEvent
 from flexmarket.devices.parameters import (
@@ -121,13 +122,17 @@ class ElectricVehicle(StayingKind, StorageKind):
         stay_h = departure_h(values) - values["arrival"]
         return values["energy_kwh"] > values["power_kw"] * stay_h * (1 + 1e-12)
 
+    @classmethod
+    def stay_kwh(cls, values: Values) -> Floats:
+        return values["energy_kwh"]
+
     def stay_rows(self, values: Values) -> dict[str, Column]:
-        timeline, power_kw = self.data.timeline, values["power_kw"]
-        times_h = values["arrival"], departure_h(values)
-        rows = stay_in_slots(*times_h, values["energy_kwh"], power_kw, timeline)
-        rows |= {"discomfort": values["discomfort"], "rating_kw": power_kw}
+        hours = self.data.timeline.slot_hours
+        rows = stay_in_slots(values, hours, self.last_edge)
+        earlier = rows.pop("earlier")
+        rows |= {"discomfort": values["discomfort"], "rating_kw": values["power_kw"]}
         if self._has_battery:
-            return _with_battery(rows, values, power_kw * timeline.slot_hours)
+            return _with_battery(rows, values, earlier, values["power_kw"] * hours)
         return rows
 
     def tasks(self, window: Window) -> Tasks:
@@ -147,6 +152,21 @@ class ElectricVehicle(StayingKind, StorageKind):
             columns |= {"stored": rows["target"] - need}
         fixed = part_slots(rows, window)
         return Tasks(window, rows["device"], columns, key=rows["stay"], fixed=fixed)
+
+    def with_part_slots(self, tasks: Tasks, room_kw: Floats) -> Tasks | None:
+        return widened(tasks, self._rows_of(tasks), room_kw)
+
+    def keep_part_slots(self, tasks: Tasks, power_kw: Floats) -> None:
+        positions = np.searchsorted(self.state["stay"], tasks.keys)
+        for name, values in with_planned_parts(tasks, self._rows_of(tasks), power_kw).items():
+            column = self.state[name].copy()
+            column[positions] = values
+            self.state = self.state | {name: column}
+
+    def _rows_of(self, tasks: Tasks) -> dict[str, Column]:
+        """The state of the tasks' real stays, which come first."""
+        positions = np.searchsorted(self.state["stay"], tasks.keys[tasks.device >= 0])
+        return {name: column[positions] for name, column in self.rows.items()}
 
     @classmethod
     def slots_used(cls, tasks: Tasks) -> tuple[Ints, Ints]:
@@ -244,9 +264,11 @@ class ElectricVehicle(StayingKind, StorageKind):
         return float(missed_kwh.sum())
 
 
-def _with_battery(rows: dict[str, Column], values: Values, unit_kwh: Floats) -> dict[str, Column]:
+def _with_battery(
+    rows: dict[str, Column], values: Values, earlier: Floats, unit_kwh: Floats
+) -> dict[str, Column]:
     """Add the battery's limits. `target` is its state after the whole slots, and `headroom` and
-    `depth` are how far above and below that it may go."""
+    `depth` are how far above and below that it may go. It drew `earlier` before the run."""
 
     def given(name: str, default: float) -> Floats:
         return np.asarray(values[name] if name in values else np.full(len(unit_kwh), default))
@@ -262,13 +284,15 @@ def _with_battery(rows: dict[str, Column], values: Values, unit_kwh: Floats) -> 
         rows |= {name: rows[name] * (rows[name] >= least) for name in ("lead", "tail")}
         rows["unmet_kwh"] += (before - rows["need"] - rows["lead"] - rows["tail"]) * unit_kwh
     gain = given("charge_efficiency", 1.0)
-    wanted = gain * rows["requested_kwh"] / unit_kwh
+    wanted = gain * values["energy_kwh"] / unit_kwh
     initial = given("initial_kwh", 0.0) / unit_kwh
     capacity = values["capacity_kwh"] / unit_kwh if "capacity_kwh" in values else initial + wanted
     if "initial_kwh" not in values:
         initial = capacity - wanted
-    target = initial + gain * (rows["lead"] + rows["need"])
-    floor = np.minimum(given("min_kwh", 0.0) / unit_kwh, initial)
+    target = initial + gain * (earlier + rows["lead"] + rows["need"])
+    # Even a bound that is never reached would sway a solver's choice among tied schedules.
+    min_kwh = np.where(given("discharge_kw", 0.0) > 0, given("min_kwh", 0.0), 0.0)
+    floor = np.minimum(min_kwh / unit_kwh, initial)
     rows |= {"need": gain * rows["need"], "charge_gain": gain, "target": target}
     rows |= {"headroom": np.maximum(capacity - target, 0.0), "depth": target - floor}
     if "discharge_kw" in values:

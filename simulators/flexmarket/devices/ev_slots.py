@@ -10,23 +10,25 @@ import numpy as np
 from numba import njit
 
 from flexmarket.arrays import Column, Floats, Ints
+from flexmarket.devices.parameters import Values, departure_h
 from flexmarket.devices.storage.lattice import snapped
 from flexmarket.devices.storage.model import at
 from flexmarket.devices.tasks import FixedPower, Window
-from flexmarket.timeline import Timeline
 
 _STAY = "first", "end", "need", "lead", "tail", "requested_kwh", "unmet_kwh"
+_ZERO = np.zeros(1)
 
 
-def stay_in_slots(
-    arrival_h: Floats, departure_h: Floats, energy_kwh: Floats, power_kw: Floats, run: Timeline
-) -> dict[str, Column]:
-    """The columns that `ElectricVehicle` describes.
+def stay_in_slots(values: Values, slot_hours: float, last_edge: int) -> dict[str, Column]:
+    """The columns that `ElectricVehicle` describes, for the part of each stay that is in the run.
 
-    A stay that lies partly outside the run needs energy in proportion to its time inside.
+    The run goes from slot 0 to `last_edge`. `earlier` is what a stay drew before it began.
     """
-    given = arrival_h, departure_h, energy_kwh, power_kw
-    return dict(zip(_STAY, _stay_in_slots(*given, run.slot_hours, run.slots), strict=True))
+    given = values["arrival"], departure_h(values), values["energy_kwh"], values["power_kw"]
+    deferred_kwh = values.get("deferred_kwh", _ZERO)
+    min_power_kw = values.get("min_power_kw", _ZERO)
+    columns = _stay_in_slots(*given, deferred_kwh, min_power_kw, slot_hours, last_edge)
+    return dict(zip((*_STAY, "earlier"), columns, strict=True))
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -35,29 +37,71 @@ def _stay_in_slots(
     departure_h: Floats,
     energy_kwh: Floats,
     power_kw: Floats,
+    deferred_kwh: Floats,
+    min_power_kw: Floats,
     hours: float,
     slots: int,
 ) -> tuple[Column, ...]:
     count = len(arrival_h)
-    first, end, need = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count)
-    lead, tail = np.zeros(count), np.zeros(count)
-    requested_kwh, unmet_kwh = np.empty(count), np.zeros(count)
+    first = np.empty(count, np.int64)
+    end = np.empty(count, np.int64)
+    need = np.empty(count)
+    requested_kwh = np.empty(count)
+    lead = np.zeros(count)
+    tail = np.zeros(count)
+    unmet_kwh = np.zeros(count)
+    earlier = np.zeros(count)
     for row in range(count):
-        comes, goes = snapped(arrival_h[row] / hours), snapped(departure_h[row] / hours)
-        arrival, departure = min(max(comes, 0.0), slots), min(max(goes, 0.0), slots)
-        inside = (departure - arrival) / (goes - comes) if goes > comes else 0 <= comes < slots
+        comes = snapped(arrival_h[row] / hours)
+        goes = snapped(departure_h[row] / hours)
         unit_kwh = power_kw[row] * hours
-        wanted = snapped(energy_kwh[row] / unit_kwh * inside)
-        first[row] = int(np.ceil(arrival))
-        end[row] = max(int(departure), first[row])
-        need[row], requested_kwh[row] = min(wanted, end[row] - first[row]), wanted * unit_kwh
-        overflow = wanted - need[row]
+        wanted = snapped(energy_kwh[row] / unit_kwh)
+        opens = int(np.ceil(comes))
+        closes = max(int(np.floor(goes)), opens)
+        whole = min(wanted, closes - opens)
+        overflow = wanted - whole
         if overflow > 0:
-            before, after = min(first[row], departure) - arrival, max(departure - end[row], 0.0)
+            before = min(opens, goes) - comes
+            after = max(goes - closes, 0.0)
             used = overflow / max(before + after, overflow)
-            lead[row], tail[row] = used * before, used * after
-            unmet_kwh[row] = max(snapped(overflow - before - after), 0.0) * unit_kwh
-    return first, end, need, lead, tail, requested_kwh, unmet_kwh
+            if opens <= 0:
+                earlier[row] = used * before
+            elif opens <= slots:
+                lead[row] = used * before
+            if 0 <= closes < slots:
+                tail[row] = used * after
+            if goes <= slots:
+                unmet_kwh[row] = max(snapped(overflow - before - after), 0.0) * unit_kwh
+        need[row] = whole
+        if opens < 0 or closes > slots:
+            deferred = at(deferred_kwh, row) / unit_kwh
+            least = at(min_power_kw, row) / power_kw[row]
+            by_start = _drawn_by(-opens, closes - opens, whole, deferred, least)
+            by_end = _drawn_by(slots - opens, closes - opens, whole, deferred, least)
+            need[row] = snapped(max(by_end - by_start, 0.0))
+            earlier[row] += by_start
+        first[row] = min(max(opens, 0), slots)
+        end[row] = min(max(closes, 0), slots)
+        requested_kwh[row] = (lead[row] + need[row] + tail[row]) * unit_kwh + unmet_kwh[row]
+    return first, end, need, lead, tail, requested_kwh, unmet_kwh, earlier
+
+
+@njit(cache=True, nogil=True)
+def _drawn_by(passed: int, length: int, need: float, deferred: float, least: float) -> float:
+    """What a stay has drawn once so many of its whole slots have passed.
+
+    If it can, it leaves neither side of that edge less than one slot at the `least` power.
+    """
+    if passed <= 0:
+        return 0.0
+    if passed >= length:
+        return need
+    drawn = snapped(min(passed, need) - deferred)
+    if 0 < snapped(need - drawn) < least:
+        drawn = need if need <= passed else need - least
+    if 0 < drawn < least:
+        drawn = 0.0 if need <= length - passed else least
+    return drawn
 
 
 @njit(cache=True, nogil=True, error_model="numpy")

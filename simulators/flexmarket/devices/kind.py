@@ -214,6 +214,17 @@ class DeviceKind(ABC):
         """Write out the rows' limits, power and own costs, so that a site can plan them."""
         raise NotImplementedError
 
+    def with_part_slots(self, tasks: Tasks, room_kw: Floats) -> Tasks | None:
+        """The same rows, free to draw in the slots in which they arrive and leave.
+
+        `room_kw` is what each row's meter lets in, as rows × slots. None if it has no such slots.
+        """
+        return None
+
+    def keep_part_slots(self, tasks: Tasks, power_kw: Floats) -> None:
+        """What rows from `with_part_slots` plan to draw in those slots becomes fixed power."""
+        raise NotImplementedError
+
     def note_undelivered(self, devices: Ints, energy_kwh: Floats) -> None:  # noqa: B027
         """Some of the fixed power of these devices could not be drawn."""
 

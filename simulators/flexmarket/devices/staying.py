@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
+from typing import ClassVar
 
 import numpy as np
 
 from flexmarket.arrays import Column, Floats, Ints, Mask
 from flexmarket.devices.kind import DeviceKind
-from flexmarket.devices.parameters import Conflict, Values
+from flexmarket.devices.parameters import Conflict, Values, departure_h
 from flexmarket.devices.storage.lattice import snap
 from flexmarket.devices.tasks import Window
 
@@ -22,11 +23,13 @@ class StayingKind(DeviceKind):
     """Its state has a row for each stay that is under way, or that is known to begin soon.
 
     So a run of weeks holds no more stays than a run of a day. Each row has its `device`, its number
-    `stay`, and its `arrival` in slots.
+    `stay`, and its `arrival` and `departure` in slots.
     """
 
     has_deadline = True
     figures = ("unmet_kwh", "missed_kwh")
+    can_pause: ClassVar[bool] = True
+    """Whether it may draw its energy in pieces."""
 
     @classmethod
     def conflicts(cls, values: Values) -> Iterator[Conflict]:
@@ -34,9 +37,23 @@ class StayingKind(DeviceKind):
             early = values["departure"] < values["arrival"]
             yield Conflict(early, "departure", "lies before the arrival; correct one of the two")
 
+    @classmethod
+    @abstractmethod
+    def stay_kwh(cls, values: Values) -> Floats:
+        """The energy that each stay needs."""
+
     @abstractmethod
     def stay_rows(self, values: Values) -> dict[str, Column]:
-        """The state of new stays. `requested_kwh` and `unmet_kwh` go to their devices' tallies."""
+        """The state of new stays. `requested_kwh` and `unmet_kwh` go to their devices' tallies.
+
+        A stay that crosses slot 0 or `last_edge` needs in the run what it would draw there if it
+        began on arrival. The value `deferred_kwh`, if given, moves from before that edge to after.
+        """
+
+    @property
+    def last_edge(self) -> int:
+        """The slot at which stays are cut off."""
+        return self.data.timeline.slots
 
     def initial_state(self) -> dict[str, Column]:
         tallies = TALLIES if self.data.is_receding else TALLIES[:1]
@@ -88,8 +105,13 @@ class StayingKind(DeviceKind):
         new, first = self.stay_rows(values), self.state["stays_so_far"]
         self.tally({name: new.pop(name) for name in TALLIES if name in new}, devices)
         new["arrival"] = snap(values["arrival"] / self.data.timeline.slot_hours)
+        new["departure"] = snap(departure_h(values) / self.data.timeline.slot_hours)
         new |= {"device": devices, "stay": first + np.arange(len(devices))}
-        joined = {name: np.concatenate([x, new[name]]) for name, x in self.rows.items()}
+        earlier = self.rows
+        if "stay" in earlier and "departure" not in earlier:
+            # The stays of an older checkpoint have none, and so no part slot to spare at their end.
+            earlier["departure"] = earlier["arrival"]
+        joined = {name: np.concatenate([x, new[name]]) for name, x in earlier.items()}
         self.state = self.state | new | joined | {"stays_so_far": first + len(devices)}
 
     def leave(self, leaving: Mask, missed_kwh: Floats) -> None:

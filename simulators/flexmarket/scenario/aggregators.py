@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -20,6 +20,7 @@ from flexmarket.devices.parameters import RowsOf
 from flexmarket.horizon import Horizon
 from flexmarket.protocol.contract import Contract, Tariff
 from flexmarket.scenario.drawing import stream
+from flexmarket.scenario.edges import Edges
 from flexmarket.scenario.fleet import Fleet
 from flexmarket.scenario.functions import FleetFunction
 from flexmarket.scenario.stays import BusStays, FleetStays
@@ -39,38 +40,60 @@ class BusGroup:
         horizon: Horizon,
         seed: int,
         contract: Contract,
+        edges: Edges | None,
     ) -> None:
-        self.fleet, self.bus, self.data, self._horizon = fleet, bus, data, horizon
-        self.name, self.mvar_per_mw, self.members = fleet.name, fleet.mvar_per_mw, [self]
-        self.contract, self._seed = contract, seed
+        """Without `edges`, devices charge on arrival wherever the run does not see them."""
+        self.fleet = fleet
+        self.name = fleet.name
+        self.mvar_per_mw = fleet.mvar_per_mw
+        self.bus = bus
+        self.data = data
+        self.contract = contract
+        self.edges = edges
+        self.members = [self]
+        self._horizon = horizon
+        self._seed = seed
         self._stream = partial(stream, seed, fleet.name, str(bus) + "-" * (not contract.responds))
+        self._whole_runs: dict[str, tuple[DeviceKind, Responses]] = {}
 
     def under(self, tariff: Tariff) -> BusGroup:
         """The same devices, each with a meter of its own."""
         contract = replace(self.contract, tariff=tariff)
-        return BusGroup(self.fleet, self.bus, self.data, self._horizon, self._seed, contract)
+        terms = self._horizon, self._seed, contract, self.edges
+        return BusGroup(self.fleet, self.bus, self.data, *terms)
 
     @property
     def numbers(self) -> Ints:
         """Each device's position in the fleet."""
         return self.data.numbers
 
-    @cached_property
-    def whole_run(self) -> tuple[DeviceKind, Responses]:
+    def whole_run(self, scheme: str | None = None) -> tuple[DeviceKind, Responses]:
         """The devices once they know of the whole run, and their responses in it."""
-        devices = self.fleet.kind(self.data)
-        return devices, whole_run_responses(devices, self.contract)
+        variant = self.edges.variant(scheme, self.contract.responds) if self.edges else ""
+        if variant not in self._whole_runs:
+            devices = self._new_kind(scheme)
+            self._whole_runs[variant] = devices, whole_run_responses(devices, self.contract)
+        return self._whole_runs[variant]
 
-    def new_aggregator(self) -> Aggregator:
-        """In a run that is one window, all coordinations share the devices' classes."""
+    def new_aggregator(self, scheme: str | None = None) -> Aggregator:
+        """For a compared scheme, or else for the run's own.
+
+        In a run that is one window, the schemes share the devices' classes.
+        """
         terms = self._horizon, self.name, self._stream, self.contract
         if self._horizon.is_receding or self._horizon.window_slots < self._horizon.slots:
-            return Aggregator(self.fleet.kind(self.data), *terms)
-        return Aggregator(self.whole_run[0].copy(), *terms, self.whole_run[1])
+            return Aggregator(self._new_kind(scheme), *terms)
+        devices, responses = self.whole_run(scheme)
+        return Aggregator(devices.copy(), *terms, responses)
 
-    def new_devices(self) -> DeviceGroup:
+    def new_devices(self, scheme: str | None) -> DeviceGroup:
         """For a site, which plans and bills them."""
-        return DeviceGroup(self.fleet.kind(self.data), self._horizon, self.name, self._stream)
+        return DeviceGroup(self._new_kind(scheme), self._horizon, self.name, self._stream)
+
+    def _new_kind(self, scheme: str | None) -> DeviceKind:
+        if self.edges is None:
+            return self.fleet.kind(self.data)
+        return self.edges.devices(self.data, self.edges.variant(scheme, self.contract.responds))
 
 
 def groups_of(
@@ -80,6 +103,7 @@ def groups_of(
     keys: Mapping[str, float | str],
     series: Mapping[str, Floats],
     forecasts: Mapping[str, Callable[[slice], Floats]],
+    edges: Edges | None = None,
 ) -> list[BusGroup]:
     """Those of each bus that has any of the fleet's devices."""
     timeline, section, groups = fleet.timeline, fleet.specification.section, []
@@ -103,7 +127,8 @@ def groups_of(
             forecasts,
         )
         if len(here):
-            groups.append(BusGroup(fleet, bus, data, horizon, seed, Contract(responds=responds)))
+            contract = Contract(responds=responds)
+            groups.append(BusGroup(fleet, bus, data, horizon, seed, contract, edges))
     return groups
 
 
@@ -125,13 +150,13 @@ def objections(
     yield from ((fleet.place + key, problem) for key, problem in own)
     for name, scheme in running.items() if plans_ahead and not own else ():
         if scheme.needs_single_devices and (
-            objection := scheme.objection(group.whole_run[1].classes)
+            objection := scheme.objection(group.whole_run(name)[1].classes)
         ):
             yield fleet.place.rstrip("."), f'"{name}" does not fit this fleet: {objection}'
 
 
 def unfit_energy(groups: list[BusGroup]) -> Iterator[str]:
     """A line for `flexmarket check`, if some needs cannot be met whatever the prices are."""
-    staying = (group.whole_run[0] for group in groups if group.fleet.has_stays)
+    staying = (group.whole_run()[0] for group in groups if group.fleet.has_stays)
     if unmet_kwh := sum(np.sum(devices.columns().get("unmet_kwh", 0.0)) for devices in staying):
         yield f"energy that does not fit into the stays: {unmet_kwh:,.1f} kWh"

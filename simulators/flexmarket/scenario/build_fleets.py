@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from flexmarket.coordination.bidding import FEWEST_STRATEGIC, TOO_FEW
 from flexmarket.devices import KINDS
 from flexmarket.devices.abilities import Sheddable
+from flexmarket.devices.staying import StayingKind
 from flexmarket.errors import InputError, suggest
 from flexmarket.markets.slot_markets import BiddingMarket
 from flexmarket.protocol.contract import Tariff
@@ -17,6 +18,7 @@ from flexmarket.scenario import schema
 from flexmarket.scenario.aggregators import BusGroup, groups_of, objections
 from flexmarket.scenario.build_system import SystemBuilder
 from flexmarket.scenario.document import ScenarioSource
+from flexmarket.scenario.edges import Edges, Outlook
 from flexmarket.scenario.fleet import Fleet
 from flexmarket.scenario.fleet_keys import read_fleet_keys
 from flexmarket.scenario.horizon import (
@@ -108,8 +110,16 @@ class FleetBuilder(SystemBuilder):
                     forecasts["outdoor_c"] = weather_forecast(
                         self.receding, self.outdoor_c, self.series, seed
                     )
-            self._groups[fleet] = groups_of(fleet, self.horizon, seed, keys, series, forecasts)
+            edges = self._edges(fleet)
+            terms = self.horizon, seed, keys, series, forecasts, edges
+            self._groups[fleet] = groups_of(fleet, *terms)
         return self._groups[fleet]
+
+    def edge_remarks(self) -> Iterator[str]:
+        """On fleets of which many stays cross the run's start or end."""
+        for index in range(len(self.fleet_names)):
+            if (edges := self._edges(self.fleet(index, share=None))) is not None:
+                yield from edges.remarks()
 
     @cached_property
     def bidding_fleets(self) -> list[str]:
@@ -134,6 +144,27 @@ class FleetBuilder(SystemBuilder):
         """Whether a fleet may have several participants at one bus."""
         keys = self.top.fleet[self.fleet_names.index(fleet)] if fleet in self.fleet_names else {}
         return bool(self.addresses(fleet)) or "responsive_share" in keys
+
+    def _edges(self, fleet: Fleet) -> Edges | None:
+        if not fleet.has_stays or not issubclass(fleet.kind, StayingKind):
+            return None
+        # The papers' schemes move load within one unbroken span of slots.
+        needs_spans = any(each.needs_single_devices for each in self.coordinations.values())
+        is_one_window = self.plans_ahead and not self.horizon.is_receding and not needs_spans
+        return Edges(fleet, self.market.coordination, is_one_window, partial(self._outlook, fleet))
+
+    def _outlook(self, fleet: Fleet) -> Outlook:
+        tariff = fleet.sites.data.tariff if fleet.sites else self._tariff(fleet)
+        if tariff is not None and tariff.price is not None:
+            price = tariff.price
+        elif isinstance(self.market, schema.TariffMarket):
+            price = self.series.read(self.market.price, "market.price", "price")
+        else:
+            return Outlook(self.demand.net_mw.sum(axis=0), is_certain=False)
+        if tariff is None:
+            return Outlook(price, is_certain=True)
+        is_limited = fleet.sites is not None and np.isfinite(fleet.sites.data.import_limit_kw).any()
+        return Outlook(price + tariff.fee, is_certain=not is_limited and not tariff.peak_charge)
 
     def _sites_for(self, fleet: object, place: str) -> Sites | None:
         name = fleet.get("site") if isinstance(fleet, dict) else None

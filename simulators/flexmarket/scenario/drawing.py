@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import zlib
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,8 @@ from flexmarket.scenario.specification import FleetSpecification
 from flexmarket.timeline import HOUR, Timeline, zone_named
 
 MOST_REDRAWS = 500
+# A time this near to an edge of the run lies on it.
+ROUNDING_H = 1e-11
 
 
 def stream(seed: int, *names: str) -> np.random.Generator:
@@ -29,6 +32,9 @@ class DailyValues:
     """A fleet's values, with a row per device for each day on which its times recur.
 
     Days are drawn in order, and only the last few are kept, so that weeks cost no more memory.
+
+    In a run of whole days, the fleet `repeats`: only that many days are drawn, and the days before
+    and after those are copies. So the stays do not depend on the hour at which the run begins.
     """
 
     def __init__(
@@ -37,19 +43,39 @@ class DailyValues:
         """Another `purpose` gives other draws for the same rows of a file."""
         self._timeline = timeline
         self._drawn: dict[int, dict[str, Floats]] = {}
-        self.kept_days, self.redrawn, self.count = 2, 0, 1
+        self._copies: dict[int, dict[str, Floats]] = {}
+        self.kept_days = 2
+        self.redrawn = 0
+        self.count = 1
+        self.repeats = False
         if KINDS[spec.section.kind].is_continuum and spec.table is None:
             self._drawn[0] = cells(spec, timeline)
             self.file_rows = np.zeros(len(self._drawn[0]["task_h"]), np.int64)
             return
         self.file_rows = _file_rows(spec, seed)
         self._new_drawer = partial(_Drawer, spec, timeline, seed, self.file_rows, purpose)
-        self._dates = self._new_drawer().days()
+        drawer = self._new_drawer()
+        self._dates = drawer.days
+        self.repeats = drawer.repeats
         self.count = len(self._dates)
 
+    @cached_property
+    def indices(self) -> range:
+        """The days that were drawn, from 0, and the copies around them that meet the run."""
+        first = 0
+        end = self.count
+        while self.repeats and self._keeps_copy(first - 1):
+            first -= 1
+        while self.repeats and self._keeps_copy(end):
+            end += 1
+        return range(first, end)
+
     def __getitem__(self, index: int) -> dict[str, Floats]:
+        if index in self._copies:
+            return self._copies[index]
         if not self._drawn or index < min(self._drawn):
-            self._drawer, self._drawn = self._new_drawer(), {}
+            self._drawer = self._new_drawer()
+            self._drawn = {}
         while index not in self._drawn:
             day = max(self._drawn, default=-1) + 1
             self._drawn[day] = self._drawer.one_day(self._dates[day], self._drawn.get(day - 1))
@@ -57,12 +83,28 @@ class DailyValues:
             self.redrawn = max(self.redrawn, self._drawer.redrawn)
         return self._drawn[index]
 
+    def counted(self, values: Values) -> Mask:
+        """Which of a day's stays are the run's. Of a stay and its copy, only one is."""
+        if not self.repeats:
+            return touches_run(values, self._timeline)
+        arrival_h = values["arrival"]
+        return (arrival_h > -ROUNDING_H) & (arrival_h <= self._timeline.hours - ROUNDING_H)
+
+    def _keeps_copy(self, index: int) -> bool:
+        runs, day = divmod(index, self.count)
+        values = self[day]
+        later_h = runs * self._timeline.hours
+        times = {name: values[name] + later_h for name in values.keys() & {"arrival", "departure"}}
+        copy = values | times
+        if touches_run(copy, self._timeline).any():
+            self._copies[index] = copy
+        return index in self._copies
+
 
 def touches_run(values: Values, timeline: Timeline) -> Mask:
     """Which stays lie at least partly in the run."""
     arrival = values["arrival"]
-    run_h = timeline.slots * timeline.slot_hours
-    return (arrival < run_h) & ((arrival >= 0) | (departure_h(values) > 0))
+    return (arrival < timeline.hours) & ((arrival >= 0) | (departure_h(values) > 0))
 
 
 def _file_rows(spec: FleetSpecification, seed: int) -> Ints:
@@ -88,24 +130,43 @@ class _Drawer:
         self._streams = {name: self._stream(name + purpose) for name in spec.sources}
         self._start = timeline.start.tz_convert(zone_named(spec.section.zone or timeline.zone))
         self._midnight = self._start.tz_localize(None).normalize()
+        self._first_arrival_h: Floats | None = None
         self.redrawn = 0
 
-    def days(self) -> list[int]:
-        """Days, from the run's first, on which an arrival or else a usual stay meets the run."""
+    @cached_property
+    def repeats(self) -> bool:
+        """Whether the run lasts whole days, and the stays recur on each of them."""
+        usual = self._usual_stays
+        if usual is None or not replace(self._timeline, start=self._start).lasts_whole_days:
+            return False
+        return bool((departure_h(usual) - usual["arrival"]).max() <= 24)
+
+    @cached_property
+    def _usual_stays(self) -> Values | None:
+        """In hours from midnight. None if the devices have no stay each day."""
         arrival = self._sources.get("arrival")
         if arrival is None or not arrival.is_clock:
-            return [0]
+            return None
         rows = np.arange(1) if self._spec.rows is None else self._spec.rows
         usual = {name: source.typical(rows) for name, source in self._sources.items()}
         if "departure" in usual:
             usual["departure"] += self._overnight_h(rows)
-        earliest, latest = arrival.span
-        latest = max(latest, departure_h(usual).max())
+        return usual
+
+    @cached_property
+    def days(self) -> list[int]:
+        """Days, from the run's first, on which an arrival or else a usual stay meets the run."""
+        if self._usual_stays is None:
+            return [0]
+        earliest, latest = self._sources["arrival"].span
+        latest = max(latest, departure_h(self._usual_stays).max())
         begin, end = (
             (time.tz_convert(self._start.tz).tz_localize(None) - self._midnight) / HOUR
             for time in (self._timeline.start, self._timeline.end)
         )
         first, last = np.floor((begin - latest) / 24) + 1, np.ceil((end - earliest) / 24) - 1
+        if self.repeats:
+            last = first + round((end - begin) / 24) - 1
         return list(range(int(first), int(last) + 1)) or [0]
 
     def one_day(self, day: int, before: dict[str, Floats] | None) -> dict[str, Floats]:
@@ -113,6 +174,7 @@ class _Drawer:
         values = dict(before or {})
         devices = np.arange(len(self._file_rows))
         values |= self._sample(new, devices, day, before)
+        self._end_in_time(values, day, devices)
         drawn = [name for name in new if isinstance(self._sources[name], Distribution)]
         if not drawn:
             return values
@@ -121,6 +183,7 @@ class _Drawer:
         for attempt in range(MOST_REDRAWS):
             for name, numbers in self._sample(drawn, again, day, before, attempt + 1).items():
                 values[name][again] = numbers
+            self._end_in_time(values, day, again)
             left = {name: numbers[again] for name, numbers in values.items()}
             still = self._invalid(left) | self._kind.unwanted(left)
             again = again[still]
@@ -134,6 +197,21 @@ class _Drawer:
                 f"gives a possible device; {self._kind.possible_if}"
             )
         return values
+
+    def _end_in_time(self, values: dict[str, Floats], day: int, devices: Ints) -> None:
+        """The last stay of a fleet that repeats is over when the copy of its first one begins."""
+        if not self.repeats:
+            return
+        if self._first_arrival_h is None:
+            self._first_arrival_h = values["arrival"]
+        if day != self.days[-1]:
+            return
+        arrival_h = values["arrival"][devices]
+        latest_h = np.maximum(self._first_arrival_h[devices] + self._timeline.hours, arrival_h)
+        if "departure" in values:
+            values["departure"][devices] = np.minimum(values["departure"][devices], latest_h)
+        else:
+            values["stay_h"][devices] = np.minimum(values["stay_h"][devices], latest_h - arrival_h)
 
     def _sample(
         self,

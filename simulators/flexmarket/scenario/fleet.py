@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from flexmarket.devices import KINDS
 from flexmarket.devices.parameters import departure_h
 from flexmarket.errors import InputError
 from flexmarket.grid.feeders import Subgrid
-from flexmarket.scenario.drawing import DailyValues, stream, touches_run
+from flexmarket.scenario.drawing import ROUNDING_H, DailyValues, stream, touches_run
 from flexmarket.scenario.logs import MOST_LISTED, why_no_stay
 from flexmarket.scenario.placement import apportion, name_places, scatter
 from flexmarket.scenario.sites import Sites
@@ -23,6 +24,13 @@ from flexmarket.scenario.specification import LIKE_THE_LOADS, FleetSpecification
 from flexmarket.timeline import Timeline
 
 _OF_FIRST_STAY = {"arrival", "initial_kwh"}
+
+
+class _StayCounts(NamedTuple):
+    counted: int
+    crossing: int
+    outside: int
+    """Devices that have no stay in the run."""
 
 
 class Fleet:
@@ -72,8 +80,18 @@ class Fleet:
     @cached_property
     def counts(self) -> dict[str, int]:
         """How many devices were drawn again, and how many stays the run cuts or leaves out."""
-        stays = self._count_stays()
-        return {"redrawn": self.days.redrawn} | stays
+        if not self.has_stays:
+            return {"redrawn": self.days.redrawn}
+        stays = self._stay_counts
+        return {
+            "redrawn": self.days.redrawn,
+            "stays_cut_at_an_end": stays.crossing,
+            "stays_outside_the_run": stays.outside,
+        }
+
+    @property
+    def stays_in_the_run(self) -> int:
+        return self._stay_counts.counted if self.has_stays else 0
 
     @property
     def facts(self) -> dict[str, object]:
@@ -116,17 +134,21 @@ class Fleet:
         columns |= self.days[0]
         if not self.has_stays:
             return columns
-        stays, seen = self._stay(self.days[0]), touches_run(self.days[0], self.timeline)
-        for index in range(1, self.days.count):
-            later, inside = (
-                self._stay(self.days[index]),
-                touches_run(self.days[index], self.timeline),
-            )
-            for key in stays.keys() & _OF_FIRST_STAY:
-                later[key] = np.where(seen, stays[key], later[key])
-            for key in stays.keys() - {"departure", *_OF_FIRST_STAY}:
-                later[key] = later[key] + seen * stays[key]
-            stays = {key: np.where(inside, later[key], stays[key]) for key in stays}
+        stays = self._stay(self.days[0])
+        seen = np.zeros(len(self.bus), bool)
+        for index in self.days.indices:
+            inside = self.days.counted(self.days[index])
+            if not inside.any():
+                continue
+            later = self._stay(self.days[index])
+            if seen.any():
+                for key in stays.keys() & _OF_FIRST_STAY:
+                    later[key] = np.where(seen, stays[key], later[key])
+                for key in stays.keys() - {"departure", *_OF_FIRST_STAY}:
+                    later[key] = later[key] + np.where(seen, stays[key], 0.0)
+            if not inside.all():
+                later = {key: np.where(inside, later[key], stays[key]) for key in stays}
+            stays = later
             seen |= inside
         times = {key: self.timeline.times_after(stays[key]) for key in ("arrival", "departure")}
         return columns | stays | times
@@ -135,7 +157,7 @@ class Fleet:
         """Every stay of a few devices that touches the run."""
         if not self.has_stays:
             return None
-        days = (self.days[index] for index in range(self.days.count))
+        days = (self.days[index] for index in self.days.indices)
         few = pd.concat(pd.DataFrame({key: x[devices] for key, x in day.items()}) for day in days)
         values = {key: few[key].to_numpy() for key in few}
         inside, stays = touches_run(values, self.timeline), self._stay(values)
@@ -182,19 +204,22 @@ class Fleet:
         }
         return {"stay_h": departure - arrival} | daily | {"departure": departure}
 
-    def _count_stays(self) -> dict[str, int]:
-        timeline, cut, seen = self.timeline, 0, np.zeros(len(self.bus), bool)
-        if not self.has_stays:
-            return {}
-        for index in range(self.days.count):
+    @cached_property
+    def _stay_counts(self) -> _StayCounts:
+        end_h = self.timeline.hours + ROUNDING_H
+        counted = crossing = 0
+        seen = np.zeros(len(self.bus), bool)
+        for index in self.days.indices:
             values = self.days[index]
-            inside, run_h = touches_run(values, timeline), timeline.slots * timeline.slot_hours
-            cut += int((inside & ((values["arrival"] < 0) | (departure_h(values) > run_h))).sum())
+            inside = self.days.counted(values)
+            crosses = (values["arrival"] < -ROUNDING_H) | (departure_h(values) > end_h)
+            counted += int(inside.sum())
+            crossing += int((inside & crosses).sum())
             seen |= inside
         if not seen.any():
-            why = why_no_stay(values["arrival"], timeline)
+            why = why_no_stay(values["arrival"], self.timeline)
             raise InputError(f"{self.place}arrival: {why} or the times")
-        return {"stays_cut_at_an_end": cut, "stays_outside_the_run": int((~seen).sum())}
+        return _StayCounts(counted, crossing, int((~seen).sum()))
 
 
 def _range(source: ValueSource) -> str:

@@ -44,9 +44,9 @@ class SiteGroup:
     def name(self) -> str:
         return self.data.name
 
-    def new_aggregator(self) -> SiteAggregator:
+    def new_aggregator(self, scheme: str | None = None) -> SiteAggregator:
         fleets = [
-            SiteFleet(each.new_devices(), site, each.contract.responds)
+            SiteFleet(each.new_devices(scheme), site, each.contract.responds)
             for each, site in zip(self.members, self.site_of_devices, strict=True)
         ]
         return SiteAggregator(self.data, fleets, self.timeline, self.horizon, self.bills_devices)

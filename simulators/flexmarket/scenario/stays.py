@@ -21,7 +21,7 @@ class _Arrivals:
     def __init__(self, days: DailyValues, window_h: float) -> None:
         self._days = days
         days.kept_days = int(window_h / 24) + 3
-        spans = [(days[n]["arrival"].min(), days[n]["arrival"].max()) for n in range(days.count)]
+        spans = [(days[n]["arrival"].min(), days[n]["arrival"].max()) for n in days.indices]
         self._first_h, self._last_h = np.array(spans).T
         days.kept_days = int((window_h + (self._last_h - self._first_h).max()) / 24) + 3
 
@@ -30,9 +30,10 @@ class _Arrivals:
     ) -> tuple[Values, Ints]:
         """`devices` are the fleet's, and the result counts within them. Stays must meet a `run`."""
         days = np.flatnonzero((self._last_h > after_h) & (self._first_h <= until_h)).tolist()
-        nearest = min(int((self._last_h <= after_h).sum()), self._days.count - 1)
+        nearest = min(int((self._last_h <= after_h).sum()), len(self._last_h) - 1)
         parts, owners = list[Values](), []
-        for day in days or [nearest]:
+        for position in days or [nearest]:
+            day = self._days.indices[position]
             values = RowsOf(self._days[day], devices)
             within = (values["arrival"] > after_h) & (values["arrival"] <= until_h)
             if run and not 0 <= after_h <= until_h < run.slots * run.slot_hours:

@@ -10,6 +10,7 @@ from typing import TypeVar, cast
 import numpy as np
 
 from flexmarket.aggregators.sites.meters import Meters, SiteData, SiteInvoice
+from flexmarket.aggregators.sites.part_slots import use_part_slots
 from flexmarket.aggregators.sites.planner import SitePlanner
 from flexmarket.aggregators.sites.responses import SiteResponses
 from flexmarket.aggregators.sites.window import SiteFleet, SiteWindow, site_window
@@ -167,7 +168,7 @@ class SiteAggregator:
         return self._planning
 
     def _responses_in(self, slots: int, eager: bool) -> tuple[SiteWindow, SiteResponses]:
-        known = self._known(self._window(slots, eager))
+        known = self._to_plan(self._window(slots, eager), np.arange(len(self.data.numbers)))
         return known, self._responses_of(known)
 
     def _window(self, slots: int, eager: bool) -> Window:
@@ -176,6 +177,11 @@ class SiteAggregator:
 
     def _responses_of(self, known: SiteWindow) -> SiteResponses:
         return SiteResponses(known.sites, known.load_kw, known.responds, self._name)
+
+    def _to_plan(self, window: Window, which: Ints) -> SiteWindow:
+        """What is known of a window, once these sites have made use of their part slots."""
+        known = self._known(window)
+        return self._known(window) if use_part_slots(known, which, self._name) else known
 
     def _known(self, window: Window) -> SiteWindow:
         return site_window(self.data, self._fleets, window, self._meters.peak_kw(window.start))
@@ -201,11 +207,14 @@ class SiteAggregator:
 
     def _this_slot(self) -> tuple[SiteWindow, Floats]:
         """Devices stray from the plan if their needs require it, as far as the limits allow."""
-        known = self._known(Window(self._slot, 1, self._timeline.slot_hours, self._horizon.slots))
+        window = Window(self._slot, 1, self._timeline.slot_hours, self._horizon.slots)
+        known = self._known(window)
         sites = known.sites
         if self._plan.holds(self._slot) and len(known.keys):
             if (is_new := self._plan.lacks(known.keys)).any():
                 self._plan_again(np.unique(sites.site[is_new]))
+                known = self._known(window)
+                sites = known.sites
             planned_kw = self._plan.planned_kw(known.keys, self._slot)
         else:
             either = (sites.baseline_kw(rule.baseline) for rule in (FLAT, TIME_GREEDY))
@@ -222,7 +231,7 @@ class SiteAggregator:
         assert heard is not None
         passed = self._slot - heard.start
         window = self._window(heard.slots - passed, heard.eager)
-        known = self._known(replace(window, known_slots=max(window.known_slots, 1)))
+        known = self._to_plan(replace(window, known_slots=max(window.known_slots, 1)), which)
         sites, rows = known.sites.take(which)
         responses = SiteResponses(sites, known.load_kw[which], known.responds[rows], self._name)
         rules = [shifted(rule, passed, heard.slots - passed) for rule in heard.rules]

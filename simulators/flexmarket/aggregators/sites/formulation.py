@@ -46,12 +46,14 @@ class SitePrograms:
             if len(tasks):
                 with program.rows_from(own.start):
                     kind.add_constraints(program, tasks)
-        row, slot, variable, kw = (
+        row, stay_slot, variable, kw = (
             program.column("power", name) for name in ("row", "slot", "variable", "kw")
         )
+        # A stay that wraps round counts its slots on past the window's end.
+        slot = stay_slot % slots
         own_costs = [program.column("variables", name) for name in ("linear", "quadratic")]
         if isinstance(aim, Nearest):
-            self._add_distance(aim.power_kw, row * slots + slot, variable, kw)
+            self._add_distance(aim.power_kw, row, stay_slot, variable, kw)
         # A meter's variables belong to no row, so they count on from the last.
         with program.rows_from(rows):
             self._add_meters(aim, sites.site[row] * slots + slot, variable, kw)
@@ -69,7 +71,7 @@ class SitePrograms:
         if isinstance(aim, Nearest):
             self._linear[: len(own_costs[0])] = self._quadratic[: len(own_costs[0])] = 0.0
         elif tariff is not None and tariff.price is not None:
-            fee = TIE_FEE * max(np.abs(aim.price).max(), 1.0) * (1 + slot / slots)
+            fee = TIE_FEE * max(np.abs(aim.price).max(), 1.0) * (1 + stay_slot / slots)
             np.add.at(self._linear, variable, fee * np.maximum(kw, 0.0))
         entries = kw, (row * slots + slot, self._position[variable])
         self._power_kw = sparse.csr_array(entries, (rows * slots, len(site)))
@@ -160,11 +162,15 @@ class SitePrograms:
         program.terms(below, imports, 1.0)
         program.terms(below, rise[site * periods + period[slot]], -1.0)
 
-    def _add_distance(self, wanted_kw: Floats, cell: Ints, variable: Ints, kw: Floats) -> None:
+    def _add_distance(
+        self, wanted_kw: Floats, row: Ints, stay_slot: Ints, variable: Ints, kw: Floats
+    ) -> None:
         """y_t = y_(t−1) + u_t − wanted_t, at the cost y_t². So what is put off is soon made up."""
         program, slots = self._program, wanted_kw.shape[1]
-        cells, at = np.unique(cell, return_inverse=True)
-        row, constant = cells // slots, -wanted_kw.ravel()[cells]
+        width = stay_slot.max(initial=0) + 1
+        cells, at = np.unique(row * width + stay_slot, return_inverse=True)
+        row, stay_slot = np.divmod(cells, width)
+        constant = -wanted_kw[row, stay_slot % slots]
         ahead = program.variables(row, -np.inf, np.inf, quadratic=1.0)
         balance = program.constraints(row, constant, constant)
         program.terms(balance, ahead, 1.0)

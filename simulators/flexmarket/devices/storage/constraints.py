@@ -11,6 +11,16 @@ from flexmarket.arrays import Floats, Ints
 from flexmarket.devices.program import Program
 from flexmarket.devices.storage.model import StorageModel, at, row_of
 
+# Per MWh. Beside even prices of 1, it leaves part slots to the energy that fits nowhere else.
+PART_SLOT_COST = 1e3
+
+
+class PartSlots(NamedTuple):
+    """The most per-unit power in each row's first and last slot. Below 1, that is a part slot."""
+
+    first_share: Floats
+    last_share: Floats
+
 
 class _Cells(NamedTuple):
     """A value for each slot of each row, in that order."""
@@ -26,7 +36,12 @@ class _Cells(NamedTuple):
 
 
 def add_storage(
-    program: Program, model: StorageModel, rating_kw: Floats, slots: int, slot_hours: float
+    program: Program,
+    model: StorageModel,
+    rating_kw: Floats,
+    slots: int,
+    slot_hours: float,
+    part_slots: PartSlots | None = None,
 ) -> None:
     """Add c, d and x for each slot of each row. x counts from the set point, if there is one."""
     all_slots = np.arange(slots)
@@ -42,7 +57,13 @@ def add_storage(
         own(np.nan_to_num(model.setpoint)),
         own(model.retention),
     )
-    charge = program.variables(row, 0.0, 1.0)
+    share = np.ones(len(row))
+    if part_slots is not None:
+        share *= np.where(is_later, 1.0, own(part_slots.first_share))
+        share *= np.where(slot + 1 == own(model.end_slot), own(part_slots.last_share), 1.0)
+    is_whole_slot = share == 1
+    cost = np.where(is_whole_slot, 0.0, PART_SLOT_COST * rating)
+    charge = program.variables(row, 0.0, share, cost)
     program.power(row, slot, charge, rating)
     comfort = rating * own(model.comfort_cost)
     state = program.variables(row, cells.low - origin, cells.high - origin, 0.0, comfort)
@@ -57,7 +78,7 @@ def add_storage(
     program.terms(balance, charge, -cells.gain)
 
     limit, drain = own(model.discharge_limit), own(model.discharge_drain)
-    at_ = np.flatnonzero(limit > 0)
+    at_ = np.flatnonzero((limit > 0) & is_whole_slot)
     discharge = program.variables(row[at_], 0.0, limit[at_], (rating * own(model.wear_cost))[at_])
     program.power(row[at_], slot[at_], discharge, -rating[at_])
     program.terms(balance[at_], discharge, drain[at_])

@@ -11,7 +11,7 @@ from flexmarket.arrays import Floats
 from flexmarket.devices.kind import BEYOND_ANY_LIMIT, DeviceKind
 from flexmarket.devices.program import Program
 from flexmarket.devices.storage.best_response import best_power, relaxed
-from flexmarket.devices.storage.constraints import add_storage
+from flexmarket.devices.storage.constraints import PartSlots, add_storage
 from flexmarket.devices.storage.directions import NEARLY_FREE, choose_directions
 from flexmarket.devices.storage.lattice import distinct_rows
 from flexmarket.devices.storage.model import StorageModel
@@ -86,7 +86,11 @@ class StorageKind(DeviceKind):
     @classmethod
     def add_constraints(cls, program: Program, tasks: Tasks) -> None:
         window = tasks.window
-        add_storage(program, cls.model(tasks), tasks["rating_kw"], window.slots, window.slot_hours)
+        shares = None
+        if "first_share" in tasks.columns:
+            shares = PartSlots(tasks["first_share"], tasks["last_share"])
+        timing = window.slots, window.slot_hours
+        add_storage(program, cls.model(tasks), tasks["rating_kw"], *timing, shares)
 
     @classmethod
     def nearest_kw(cls, tasks: Tasks, wanted_kw: Floats | float) -> Floats:
