@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.optimize import linprog
+from scipy import sparse
 
+from flexmarket import highs
 from flexmarket.arrays import Floats
+from flexmarket.errors import SolverError
 from flexmarket.protocol.quantities import FLAT, Prices, Rule, Totals
 
 MOST_ROUNDS = 60
@@ -40,14 +42,9 @@ def mix_within_limit(
     for _ in range(MOST_ROUNDS):
         count, power = len(answers), np.array([each.power_mw for each in answers]).T / unit_mw
         bills = np.array([each.bill(prices, slot_hours) for each in answers])
-        best = linprog(
-            np.r_[bills / (unit_mw * unit_price * slot_hours), penalties],
-            np.block([[power, -np.eye(slots)], [-power, -np.eye(slots)]]),
-            np.full(2 * slots, limit_mw / unit_mw),
-            [np.r_[np.ones(count), np.zeros(slots)]],
-            [1.0],
-        )
-        below, above = -best.ineqlin.marginals.reshape(2, slots)
+        costs = np.r_[bills / (unit_mw * unit_price * slot_hours), penalties]
+        best = _cheapest_mix(costs, power, limit_mw / unit_mw)
+        below, above = -best.duals[:-1].reshape(2, slots)
         rule = Prices.for_energy(prices.price + unit_price * (below - above))
         least = min(each.bill(rule, slot_hours) for each in answers)
         rules.append(rule)
@@ -56,5 +53,24 @@ def mix_within_limit(
             prices, slot_hours
         ):
             break
-    used = np.flatnonzero(best.x[:count] > 1e-9)
-    return [rules[each] for each in used], best.x[used] / best.x[used].sum()
+    used = np.flatnonzero(best.values[:count] > 1e-9)
+    return [rules[each] for each in used], best.values[used] / best.values[used].sum()
+
+
+def _cheapest_mix(costs: Floats, power: Floats, limit: float) -> highs.Solution:
+    """The variables are the answers' weights, and then each slot's excess over the limit."""
+    slots, count = power.shape
+    weights = np.r_[np.ones(count), np.zeros(slots)]
+    rows = np.block([[power, -np.eye(slots)], [-power, -np.eye(slots)], [weights]])
+    model = highs.Model(
+        costs,
+        lower=np.zeros(len(costs)),
+        upper=np.full(len(costs), np.inf),
+        matrix=sparse.csc_array(rows),
+        row_lower=np.r_[np.full(2 * slots, -np.inf), 1.0],
+        row_upper=np.r_[np.full(2 * slots, limit), 1.0],
+    )
+    found = highs.solve(model)
+    if found is None:
+        raise SolverError("it found no mix of a fleet's schedules")
+    return found

@@ -71,7 +71,7 @@ class SitePrograms:
         if isinstance(aim, Nearest):
             self._linear[: len(own_costs[0])] = self._quadratic[: len(own_costs[0])] = 0.0
         elif tariff is not None and tariff.price is not None:
-            fee = TIE_FEE * max(np.abs(aim.price).max(), 1.0) * (1 + stay_slot / slots)
+            fee = TIE_FEE * (np.abs(aim.price).max() or 1.0) * (1 + stay_slot / slots)
             np.add.at(self._linear, variable, fee * np.maximum(kw, 0.0))
         entries = kw, (row * slots + slot, self._position[variable])
         self._power_kw = sparse.csr_array(entries, (rows * slots, len(site)))

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from flexmarket.aggregators.sites.solvers import QuadraticProgram, by_clarabel, by_highs, by_piqp
 from flexmarket.arrays import Floats, Ints, Mask
+from flexmarket.errors import SolverError
 
 # A value this near to a bound is the solver's noise, and so is a pair that overlaps this little.
 NOISE, OVERLAP = 2e-8, 1e-7
@@ -59,12 +60,22 @@ class SiteProgram(QuadraticProgram):
         if not overlaps.any() and (relaxed[self.is_whole] % 1 == 0).all():
             return Solution(relaxed)
         bound, tried = self.cost(relaxed), [relaxed]
-        allowed = near_enough * (np.abs(self.linear) @ np.abs(relaxed) + abs(bound)) + 1e-9
+        turnover = np.abs(self.linear) @ np.abs(relaxed) + abs(bound)
+        allowed = near_enough * turnover + 1e-9 * self.cost_unit
         best = None if self.is_whole.any() else self._with_choices_of(relaxed).solve_relaxed()
         for pairs in (overlaps, overlaps | True)[: 1 + (not overlaps.all())]:
             if best is not None and self.cost(best) - bound <= allowed:
                 break
-            choices, least = self._search(pairs, tried if best is None else [*tried, best])
+            try:
+                choices, least = self._search(pairs, tried if best is None else [*tried, best])
+            except SolverError:
+                # Rounded choices may still give a plan, and its excess says how good that is.
+                if (
+                    best is None
+                    and (best := self._with_choices_of(relaxed).solve_relaxed()) is None
+                ):
+                    raise
+                break
             if choices is None:
                 break
             bound, found = max(bound, least), self._with_choices_of(choices).solve_relaxed()
@@ -133,11 +144,13 @@ class SiteProgram(QuadraticProgram):
         """HiGHS takes no squares beside whole numbers, so tangents bound them from below."""
         if not len(at := np.flatnonzero(self.quadratic)):
             return self
-        picks, own = sparse.eye(len(self.linear), format="csr")[at], self.quadratic[at]
+        picks = sparse.eye(len(self.linear), format="csr")[at]
+        # No row may hold money.
+        own = self.quadratic[at] / self.cost_unit
         touching = [each[at] + offset for each in points for offset in _TANGENT_OFFSETS]
         rows = [[sparse.diags(-2 * own * x) @ picks, sparse.eye(len(at))] for x in touching]
         low = np.concatenate([-own * x**2 for x in touching])
-        return self._extended(rows, low, np.full(len(low), np.inf), np.inf, linear=1.0)
+        return self._extended(rows, low, np.full(len(low), np.inf), np.inf, linear=self.cost_unit)
 
     def _extended(
         self,

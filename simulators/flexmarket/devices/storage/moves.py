@@ -200,5 +200,5 @@ def own_signals(power: Floats, price: Floats) -> Floats:
     A margin is added, not a factor: that also works at prices of zero or less, and puts the
     part slot between the full and the unused ones. Full slots keep the market's price.
     """
-    margin = np.ptp(price) + 0.01 * max(np.abs(price).max(), 1.0)
+    margin = np.ptp(price) + 0.01 * (np.abs(price).max() or 1.0)
     return np.asarray(price + margin * ((power < 1).astype(float) + (power == 0)))
