@@ -240,7 +240,10 @@ class ElectricVehicle(StayingKind, StorageKind):
     def _plug_in(
         self, slot: int, chosen: Mask, energy_kwh: float, stay_h: float
     ) -> tuple[int, float]:
-        """EVs that are away come for an extra stay, which ends where their next one begins."""
+        """EVs that are away come for an extra stay, which ends where their next one begins.
+
+        If the run ends first, the stay needs energy in proportion to its time in the run.
+        """
         hours = self.data.timeline.slot_hours
         self.take_in(slot + int(stay_h / hours) + 1)
         next_arrival = np.full(self.data.count, np.inf)
@@ -255,6 +258,12 @@ class ElectricVehicle(StayingKind, StorageKind):
         own = {name: x[devices] for name, x in self.data.values.items() if name != "initial_kwh"}
         if "capacity_kwh" in own:
             stay["energy_kwh"] = np.minimum(energy_kwh, own["capacity_kwh"])
+        leaves_h = np.minimum(stay["departure"], self.data.timeline.hours)
+        is_cut = leaves_h < stay["departure"]
+        stay["energy_kwh"][is_cut] *= (leaves_h - now_h)[is_cut] / (stay["departure"] - now_h)[
+            is_cut
+        ]
+        stay["departure"] = leaves_h
         self.add(own | stay, devices)
         return len(devices), len(devices) * energy_kwh
 
