@@ -4,15 +4,22 @@ from __future__ import annotations
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from flexmarket.scenario.schema.base import Files, Names, Section, Whole, listed
 from flexmarket.scenario.schema.series import Series
 from flexmarket.scenario.schema.site import Tariff
+from flexmarket.scenario.validation import worded
 
 MOST_DEVICES = 1_000_000_000
 
 Address = Annotated[str, Field(pattern=r"^[^\s]+:\d{1,5}$")]
+
+
+def _mostly_active(power_factor: float) -> float:
+    if abs(power_factor) < 0.5:
+        raise worded(f": is {power_factor:g}, but should be from 0.5 to 1, or from -1 to -0.5")
+    return power_factor
 
 
 class Fleet(Section):
@@ -54,8 +61,9 @@ class Fleet(Section):
     """The name of the sites that hold the devices. Device i is at site i modulo their number."""
     per_site: float | None = Field(default=None, gt=0, le=MOST_DEVICES)
     """In place of `count`: the mean number of devices at each site."""
-    power_factor: float = Field(default=1.0, ge=0.5, le=1)
-    """Lagging. Reactive power keeps its ratio to active power, in either direction."""
+    power_factor: Annotated[float, AfterValidator(_mostly_active)] = Field(default=1.0, ge=-1, le=1)
+    """From 0.5 to 1, reactive power has the sign of active power. From -1 to -0.5 it has the
+    opposite sign, as for an inverter that absorbs reactive power while it feeds in."""
 
 
 class Weather(Section):
