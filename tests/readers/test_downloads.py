@@ -279,7 +279,7 @@ def test_other_tables_below_and_remarks_beside(read, text):
 
 
 def test_another_table_with_the_same_column_is_not_passed_over(read):
-    with pytest.raises(InputError, match="line 4: the row has 2 cells"):
+    with pytest.raises(InputError, match="line 4: a table with other names"):
         read("t,v,w\n{},1,0\n{},2,0\nt,v\n2024-01-15T02:00,3\n".format(*TIMES))
 
 

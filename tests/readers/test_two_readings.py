@@ -89,13 +89,6 @@ def test_a_unit_in_a_column_of_unknown_meaning_is_asked_about(read):
         read("t,v,x\n2024-01-15 00:00,3,kW\n2024-01-15 01:00,3,kW\n")
 
 
-def test_a_meter_s_running_total_is_no_energy_of_a_row(read):
-    text = "t,v (MWh)" + "".join(f"\n2024-01-15 {h}:00,{500 + h}" for h in range(24))
-    with pytest.raises(InputError, match=r'running total.*unit = "MWh"'):
-        read(text)
-    assert read(text, unit="MWh").values.tolist() == [500, 501]
-
-
 def test_weather_services_that_keep_utc_without_saying_so(read):
     text = counted("MESS_DATUM,v", pd.date_range("2024-01-15", periods=9, freq="h"), "{:%Y%m%d%H}")
     assert read(text, "2024-01-15 03:00", run_zone=BERLIN).values.tolist() == [2, 3]

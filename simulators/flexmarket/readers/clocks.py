@@ -66,6 +66,10 @@ def zone_around(head: Sequence[TextRow], texts: Sequence[str], column: str) -> s
         for key, minutes in {"utc offset seconds": 1 / 60, "time zone": 60, "timezone": 60}.items():
             if re.fullmatch(r"[-+]?\d+([.,]\d+)?", facts.get(key, "")):
                 return fixed_zone(float(facts[key].replace(",", ".")) * minutes)
+    for text in texts:  # a line of a legend, such as "HH Stunde (MEZ)"
+        found = re.match(rf"{re.escape(column)}:? [^(]{{1,40}}\((\w+)!?\)", text)
+        if found and (zone := zone_in(found[1])):
+            return zone
     for lead in (
         rf"{re.escape(column)} in",
         r"(?:time ?zone|zeitzone)\W*|(?:times|timestamps|dates|hours)\b.{0,60}? (?:in|are(?! in))",

@@ -13,7 +13,7 @@ from flexmarket.arrays import Floats, Mask
 from flexmarket.readers.cells import fits, groups, mask
 
 _SAMPLE_ROWS = 2000
-_GROUPING = r"'’ \x{a0}\x{202f}\x{2009}"
+_GROUPING = "'’ "
 _EITHER_WAY = r"^[-+−]?[1-9]\d{0,2}[.,]\d{3}$"  # 1.234 is about one, or over a thousand
 _HUNDREDS, _MANY = r"^-?[1-9]\d\d$", 50
 _ENGLISH_TIME = r":\d\d.?[AP]M\b|^[A-Z][a-z]{2} \d\d?, \d{4}"
@@ -81,7 +81,7 @@ def _plain_numbers(cells: pa.Array, decimal: str | None, separator: str) -> Floa
 def _bare(cells: pa.Array, unit: str | None) -> pa.Array:
     """Drops currency signs, the column's own unit, and the ' that makes a spreadsheet cell text."""
     own_unit = rf"|\s*(?i:{re.escape(unit)})$" if unit and unit.isascii() else ""
-    cells = pc.replace_substring_regex(cells, rf"^'|[\s\x{{a0}}]*[€$£]\s*{own_unit}", "")
+    cells = pc.replace_substring_regex(cells, rf"^'|\s*[€$£]\s*{own_unit}", "")
     return pc.replace_substring_regex(cells, r"^[−–]|^\((\d.*)\)$", r"-\1")  # (5) in accounts
 
 

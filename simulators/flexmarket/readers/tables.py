@@ -45,18 +45,20 @@ def read_table(
     wanted: Sequence[str] = (),
     skip_broken: bool = False,
     in_parts: bool = False,
+    is_series: bool = False,
 ) -> Table:
     """Read files of text, xlsx, Parquet or JSON, packed or not, as one table.
 
     The `wanted` names help to find the header. With `skip_broken`, rows that do not fit it go to
     `Table.broken` and are not refused. With `in_parts`, all the sheets of a workbook and all the
     files of an archive that have those names are joined; without it, several are refused.
+    With `is_series`, any table with other names may stand above or below the wanted one.
     """
     paths = [paths] if isinstance(paths, Path) else list(dict.fromkeys(paths))
     more = f" and {len(paths) - 1} more" * (len(paths) > 1)
     try:
         parts = [
-            (name, data_of(sheet, name.name, wanted, skip_broken))
+            (name, data_of(sheet, name.name, wanted, skip_broken, is_series))
             for path in paths
             for name, sheet in read_parts(path, wanted, in_parts)
         ]
@@ -82,6 +84,7 @@ class Table:
         """While this is a list, reports of bad cells go there, and are no faults."""
         self.swapped_dates: bool | None = None
         """Whether day and month have changed places wherever the day is 12 or less."""
+        self._row_numbers: Ints | None = None
 
     @property
     def columns(self) -> list[str]:
@@ -127,7 +130,15 @@ class Table:
     def take(self, rows: Ints) -> Table:
         """Some of the rows, which keep their places in the file."""
         cells = [column.take(rows) for column in self._sheet.cells]
-        return self._with(replace(self._sheet, cells=cells, lines=self.lines[rows]))
+        table = self._with(replace(self._sheet, cells=cells, lines=self.lines[rows]))
+        table._row_numbers = self.row_numbers[rows]
+        return table
+
+    def with_copies(self, rows: Ints) -> Table:
+        """With some rows once more at the end. The copies get row numbers of their own."""
+        table = self.take(np.concatenate([np.arange(len(self)), rows]))
+        table.row_numbers[len(self) :] = self.row_numbers.max() + 1 + np.arange(len(rows))
+        return table
 
     def with_columns(self, kept: Sequence[str], added: Mapping[str, pa.Array]) -> Table:
         """The same rows, with some of their columns and some new ones."""
@@ -202,6 +213,8 @@ class Table:
     @property
     def row_numbers(self) -> Ints:
         """Each row's number among the file's rows, the broken ones included."""
+        if self._row_numbers is not None:
+            return self._row_numbers
         return np.arange(len(self)) + np.searchsorted(sorted(self._sheet.unread), self.lines)
 
     def complaint(self, row: int, column: str, problem: str) -> tuple[str, str]:

@@ -26,6 +26,7 @@ _STAMP = (
     r"(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:\.\d+)?))?)?"
     r" ?(?P<half>[ap]\.?m\.?)?(?: ?uhr)? ?\(?(?P<zone>[a-z]{0,4} ?(?:[-+]\d\d?:?(?:\d\d)?)?)\)?)?$"
 )
+_CLOCK_FOR_A_YEAR = r"^\d\d?[-/.]\d\d?\.? +\d\d?:"  # the 18 of "01/31 18:00:00" is no year
 _COMPACT = r"^((?:19|20)\d\d)(\d\d)(\d\d)(?:[T :_]?(\d\d):?(\d\d)|\b)"
 _COMPACT_HOUR = r"^((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)([01]\d|2[0-4])$"
 _MONTH_NAMES = (
@@ -185,7 +186,7 @@ def _respelled(cells: pa.Array) -> pa.Array:
         cells = pc.if_else(is_unix, pc.binary_join_element_wise(spelled, "Z", ""), cells)
     cells = pc.replace_substring_regex(cells, _COMPACT + r"(?::?(\d\d))?", r"\1-\2-\3 \4:\5:\6")
     cells = pc.replace_substring_regex(cells, r"(\d) ::$|(:\d\d):($|[^\d])", r"\1\2\3")
-    return pc.replace_substring_regex(cells, r"[\s\x{a0}\x{202f}]+", " ")
+    return pc.replace_substring_regex(cells, r"\s+", " ")
 
 
 class _Fields:
@@ -208,6 +209,7 @@ class _Fields:
         readable = (no_zone | ~np.isnan(self.offsets_min)) & (
             self.year_first | (pc.utf8_length(part["c"]).to_numpy() % 2 == 0)
         )
+        readable &= ~fits(cells, _CLOCK_FOR_A_YEAR)
         self.seconds = np.where(readable, _seconds_of_day(part), np.nan)
 
     def wall(self, day_first: bool) -> pd.DatetimeIndex:

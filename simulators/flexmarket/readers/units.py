@@ -50,7 +50,7 @@ _DURATION = re.compile(
 )
 # A lone letter may as well name a zone or a phase, so it needs brackets or a word for warmth.
 _DEGREES = re.compile(
-    rf"(?:[°º˚] ?|{_BEFORE}deg(?:rees?)?[ _.]?)(?:celsius|fahrenheit|[cfk]){_AFTER}|[℃℉]"
+    rf"(?:[°º˚] ?|{_BEFORE}(?:deg(?:rees?)?|grad)[ _.]?)(?:celsius|fahrenheit|[cfk]){_AFTER}|[℃℉]"
     rf"|{_BEFORE}(?:celsius|fahrenheit|kelvin){_AFTER}|(?<=[(\[])[cfk](?=[)\]])|^[cfk]$",
     re.IGNORECASE,
 )
@@ -61,8 +61,8 @@ _DEGREES_LAST = re.compile(
 )
 _SCALES = {"c": ("°C", 1.0, 0.0), "f": ("°F", 5 / 9, -160 / 9), "k": ("K", 1.0, -273.15)}
 _FOREIGN = re.compile(
-    rf"{_BEFORE}(?:[km]?(?:wh?|j){_PER_AREA}|m/s|km/h|mph|[km]var?h?){_AFTER}"
-    r"|(?<=[(\[])(?:%|[hk]?pa|mbar|[cmk]?m|lu?x|cd/m\^?2|deg(?:rees)?|°|kn(?:ots)?|k?v|hz|p\.?u\.?)"
+    rf"{_BEFORE}(?:[km]?(?:wh?|j){_PER_AREA}|m/s|km/h|mph|[km]var?h?|therms?|ccf|m³){_AFTER}"
+    r"|(?<=[(\[])(?:%|[hk]?pa|mbar|[cmk]?m|lu?x|cd/m\^?2|deg(?:rees)?|°|kn(?:ots)?|k?v|va|varh|m3|hz|p\.?u\.?)"
     r"(?=[)\]])",
     re.IGNORECASE,
 )

@@ -56,7 +56,12 @@ def with_epw_header(text: str) -> str:
 def has_weather_header(columns: Sequence[str]) -> bool:
     """Whether the columns are those of a TMY3 or an EPW file."""
     is_tmy3 = "Date (MM/DD/YYYY)" in columns and "Dry-bulb (C)" in columns
-    return is_tmy3 or _EPW_FIELDS[5] in columns
+    return is_tmy3 or has_epw_header(columns)
+
+
+def has_epw_header(columns: Sequence[str]) -> bool:
+    """Whether the columns are those of an EPW file."""
+    return _EPW_FIELDS[5] in columns
 
 
 def station_zone(titles: Sequence[str]) -> str | None:
@@ -67,7 +72,7 @@ def station_zone(titles: Sequence[str]) -> str | None:
     return None
 
 
-def typical_days(wall: pd.DatetimeIndex, is_weather_file: bool) -> pd.DatetimeIndex | None:
+def typical_days(wall: pd.DatetimeIndex, is_known_as_one: bool) -> pd.DatetimeIndex | None:
     """The day of each row if the months come from different years (a typical year); else None."""
     if wall.isna().all():
         return None
@@ -78,7 +83,7 @@ def typical_days(wall: pd.DatetimeIndex, is_weather_file: bool) -> pd.DatetimeIn
     if not months[best].month.is_unique:
         return None
     jumps = np.count_nonzero(np.diff(months[best].sort_values().asi8) != 1)
-    is_typical = is_weather_file or (len(months[best]) == 12 and jumps > 1)
+    is_typical = is_known_as_one or (len(months[best]) == 12 and jumps > 1)
     return readings[best] if is_typical else None
 
 

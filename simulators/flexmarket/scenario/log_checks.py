@@ -9,6 +9,7 @@ import numpy as np
 
 from flexmarket.arrays import Floats
 from flexmarket.errors import Faults, InputError
+from flexmarket.readers.selection import selected
 from flexmarket.readers.tables import Table, read_table
 from flexmarket.readers.times import swap_day_and_month
 from flexmarket.readers.units import unit_in
@@ -34,7 +35,9 @@ def read_fleet_file(
     user, so a unit in it counts.
     """
     paths = [Path(name) for name in spec.file or ()]
-    table = read_table(paths, wanted, broken_share(spec) > 0, in_parts=is_log(spec))
+    table = read_table(paths, [*wanted, *spec.where], broken_share(spec) > 0, is_log(spec))
+    if spec.where:
+        table = selected(table, spec.where)
     table = table.with_units([name for name in wanted if name not in value_names])
     table.excused, table.swapped_dates = [], spec.swapped_dates
     if not len(table):

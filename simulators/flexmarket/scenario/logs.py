@@ -12,6 +12,7 @@ from flexmarket.devices.staying import StayingKind
 from flexmarket.errors import Faults, InputError
 from flexmarket.readers.tables import Table
 from flexmarket.scenario import schema
+from flexmarket.scenario.log_years import year_with_stays
 from flexmarket.scenario.sources import GivenValues, ValueSource
 from flexmarket.timeline import Timeline
 
@@ -80,10 +81,15 @@ def excuse(table: Table, most_share: float, faults: Faults) -> BrokenRows:
 
 
 def sort_rows(
-    table: Table, sources: dict[str, ValueSource], broken: BrokenRows, log: bool, timeline: Timeline
+    table: Table,
+    sources: dict[str, ValueSource],
+    broken: BrokenRows,
+    spec: schema.Fleet,
+    timeline: Timeline,
 ) -> SortedRows:
     """A log keeps only the rows that charge in the run; any other file, all that are whole."""
     every = np.arange(len(table))
+    log = is_log(spec)
 
     def given(name: str) -> Floats:
         source = sources.get(name)
@@ -112,8 +118,16 @@ def sort_rows(
     }
     accounts["broken"]["rows"] += len(table.broken)
     if not (rows := every[fate >= 3 if log else ~broken.rows]).size:
-        raise InputError(f"{table.path.name}: {why_no_stay(arrival, timeline)}")
+        raise InputError(f"{table.path.name}: {_why_none_is_used(arrival, timeline, spec.year)}")
     return SortedRows(rows, every[before & (fate == 2) & log], accounts, broken.listed)
+
+
+def _why_none_is_used(arrival_h: Floats, timeline: Timeline, year: int | None) -> str:
+    why = why_no_stay(arrival_h, timeline)
+    if year is not None:
+        return f"{why} or year (these dates are moved from {year})"
+    other = year_with_stays(arrival_h, timeline)
+    return f"{why}, or set year = {other} to move that year's stays to the run" if other else why
 
 
 def why_no_stay(arrival_h: Floats, timeline: Timeline) -> str:

@@ -12,7 +12,7 @@ from flexmarket.errors import InputError
 from flexmarket.readers.formats.sheets import Sheet
 from flexmarket.readers.quantities import OWN_UNITS, Quantity
 from flexmarket.readers.series.patterns import repeated
-from flexmarket.readers.series.reading import read_series
+from flexmarket.readers.series.reading import added_up, read_series
 from flexmarket.readers.series.resampling import interpolated, slot_means
 from flexmarket.readers.series.source import SeriesSource
 from flexmarket.readers.tables import Table
@@ -20,7 +20,13 @@ from flexmarket.scenario import schema
 from flexmarket.scenario.validation import check_zone
 from flexmarket.timeline import Timeline
 
-_ADJUSTING = ("scale", "offset")
+
+def sources_of(series: schema.SeriesFile) -> list[SeriesSource]:
+    """What the readers need to know of a series in a file: one for each of its columns."""
+    keys = series.model_dump(exclude={"file", "column", "time", "bus_column", "offset"})
+    paths = [*map(Path, series.file)]
+    columns = [series.column] if isinstance(series.column, str) else series.column
+    return [SeriesSource(paths, column, time=tuple(series.time), **keys) for column in columns]
 
 
 class SeriesReader:
@@ -30,6 +36,8 @@ class SeriesReader:
         self.timeline, self.label = timeline, label
         self.understood: dict[str, str] = {}
         self.filled: dict[str, int] = {}
+        self.remarks: list[str] = []
+        """Sentences on what was taken for granted, where a file leaves a doubt."""
 
     def read(
         self,
@@ -42,9 +50,7 @@ class SeriesReader:
         """`table` is the series' file, if that has been read already."""
         place, slots = f"{self.label}, {key}", self.timeline.slots
         if isinstance(series, schema.SeriesFile):
-            keys = series.model_dump(exclude={"file", "time", "bus_column", *_ADJUSTING})
-            source = SeriesSource([*map(Path, series.file)], time=tuple(series.time), **keys)
-            values = self._from_table(source, key, quantity, table)
+            values = self._from_table(sources_of(series), key, quantity, table)
         elif isinstance(series, schema.SeriesTimes):
             values = self._from_times(series, key, quantity)
         elif isinstance(series, schema.SeriesValues):
@@ -98,21 +104,27 @@ class SeriesReader:
         cells_by_column = [pa.array(column, pa.string()) for column in columns.values()]
         sheet = Sheet(list(columns), cells_by_column, np.arange(len(series.times)), "position")
         table = Table(Path("time series"), sheet)
-        keys = series.model_dump(exclude={"times", "ends", "values", *_ADJUSTING})
+        keys = series.model_dump(exclude={"times", "ends", "values", "offset"})
         keys["unit"] = series.unit or OWN_UNITS[quantity].text
         source = SeriesSource(table.path, "value", decimal=".", **keys)
-        return self._from_table(source, key, quantity, table)
+        return self._from_table([source], key, quantity, table)
 
     def _from_table(
-        self, source: SeriesSource, key: str, quantity: Quantity, table: Table | None
+        self, sources: list[SeriesSource], key: str, quantity: Quantity, table: Table | None
     ) -> Floats:
-        if source.zone is not None:
-            check_zone(source.zone, f"{self.label}, {key}.zone")
+        if sources[0].zone is not None:
+            check_zone(sources[0].zone, f"{self.label}, {key}.zone")
+        if quantity == "temperature" and len(sources) > 1:
+            raise InputError(f"{self.label}, {key}.column: temperatures do not add up; name one")
+        if quantity == "temperature" and sources[0].fill == "zero":
+            fix = 'use "linear" or "previous"'
+            raise InputError(f"{self.label}, {key}.fill: a gap is no temperature of zero; {fix}")
         try:
-            found = read_series(source, self.timeline, quantity, table)
+            found = added_up([read_series(x, self.timeline, quantity, table) for x in sources])
         except InputError as error:
             raise InputError(*(f"{fault} (read for {key})" for fault in error.faults)) from None
         self.understood[key] = found.understood
+        self.remarks += [f"The series {key} leaves a doubt. {remark}" for remark in found.remarks]
         if found.filled:
             self.filled[key] = found.filled
         return found.values

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,11 +13,13 @@ from flexmarket.arrays import Floats, Ints
 from flexmarket.errors import InputError
 from flexmarket.grid.feeders import Subgrid
 from flexmarket.protocol.quantities import KW_PER_MW
-from flexmarket.readers.series.reading import value_columns
-from flexmarket.readers.series.source import SeriesSource
+from flexmarket.readers.series.site_columns import load_columns
 from flexmarket.readers.tables import read_table
 from flexmarket.scenario import schema
-from flexmarket.scenario.series import SeriesReader
+from flexmarket.scenario.series import SeriesReader, sources_of
+
+_ALL_VALUES = "all values"
+"""What the values are called where they stand in a column for each hour or each day."""
 
 
 class GridLoads(NamedTuple):
@@ -46,8 +49,7 @@ def read_load_kw(written: schema.Series | None, key: str, series: SeriesReader) 
     if not isinstance(written, schema.LoadTable):
         return series.read(0.0 if written is None else written, key, "site power")[None]
     table = read_table([*map(Path, written.file)], [], in_parts=True)
-    source = SeriesSource(table.path, "", time=tuple(written.time), where=written.where)  # type: ignore[arg-type]
-    names = value_columns(table, source)
+    names = load_columns(table, replace(sources_of(written)[0], column=_ALL_VALUES))
     if not names:
         fix = "give it one for each site, beside the time"
         raise InputError(f"{series.label}, {key}: {table.path} has no column of load; {fix}")

@@ -17,6 +17,7 @@ from flexmarket.protocol.wire import Json
 from flexmarket.readers.tables import Table
 from flexmarket.scenario import schema, sources
 from flexmarket.scenario.log_checks import check_log, read_fleet_file
+from flexmarket.scenario.log_years import MovedStays, moved_stays
 from flexmarket.scenario.logs import broken_share, excuse, excuse_idle_chargers, is_log, sort_rows
 from flexmarket.scenario.sites import Sites, with_count_at_sites
 from flexmarket.scenario.sources import GivenValues, ValueSource
@@ -56,6 +57,7 @@ def read_specification(
         if reader.table is not None and is_log(spec):
             check_log(reader.table, found, timeline)
             excuse_idle_chargers(reader.table, found)
+        found = reader.on_the_dates_of_the_run(found)
         broken = reader.table and excuse(reader.table, broken_share(spec), faults)
         own = part()
         bus = None if sites else reader.bus(own.grid if own else None)
@@ -63,7 +65,7 @@ def read_specification(
     specification = FleetSpecification(spec, place, reader.table, found, bus)
     if reader.table is None or not broken:
         return specification
-    sorted_rows = sort_rows(reader.table, found, broken, is_log(spec), timeline)
+    sorted_rows = sort_rows(reader.table, found, broken, spec, timeline)
     return replace(specification, **sorted_rows._asdict())
 
 
@@ -88,6 +90,10 @@ class _Reader:
         elif spec.cost is not None and not callable(spec.cost):
             fix = f"pass it to flexmarket.run, or give {' and '.join(self._kind.cost_parameters)}"
             faults.add(f"{place}cost", f"has to be a Python function; {fix}")
+        self._stays: MovedStays | None = None
+        for key in ("where", "year") if spec.file is None else ():
+            if getattr(spec, key):
+                faults.add(f"{place}{key}", "needs a `file`; give one, or take this key out")
         if spec.file is not None:
             wanted = [
                 column
@@ -97,10 +103,46 @@ class _Reader:
             self.table = read_fleet_file(
                 spec, wanted, [each.name for each in self._kind.parameters]
             )
+            if spec.year is not None:
+                self._take_year(self.table, spec.year)
         elif spec.count is None and not self._kind.is_continuum:
             faults.add(place.rstrip("."), "has no devices; give `count`, `file` or both")
         elif spec.columns:
             faults.add(f"{place}columns", "needs a `file`; give one, or take this key out")
+
+    def _take_year(self, table: Table, year: int) -> None:
+        """Find out how far each stay moves. The table gains the rows that the run needs twice."""
+        arrival = next((each for each in self._kind.parameters if each.name == "arrival"), None)
+        every = np.arange(len(table))
+        times = None
+        if arrival is not None:
+            # Its bad cells are reported when it is read again, with the other values.
+            reported = list(table.excused or [])
+            times = self._source(arrival)
+            table.excused = reported
+        if not isinstance(times, GivenValues) or times.is_clock or not times.column:
+            problem = "moves the dates in a file's column of arrivals, but there are none"
+            raise InputError(f"{self._place}year: {problem}; take this key out")
+        self._stays = moved_stays(times.numbers, year, self._timeline)
+        if not is_log(self._spec):  # there, each row is one device
+            self._stays = MovedStays(every, self._stays.later_h[every])
+        rows = self._stays.rows
+        self.table = table.with_copies(rows[len(table) :])
+        self.table.excused = [(bad[rows], column, why) for bad, column, why in reported]
+
+    def on_the_dates_of_the_run(self, found: dict[str, ValueSource]) -> dict[str, ValueSource]:
+        """With the file's times moved, if the fleet has a `year`."""
+        if self._stays is None:
+            return found
+        moved = dict(found)
+        for value in self._kind.parameters:
+            source = found.get(value.name)
+            if value.is_time and isinstance(source, GivenValues) and not source.is_clock:
+                if not source.column:
+                    fix = "with `year`, give it as a column of the file, or give stay_h"
+                    raise InputError(f"{self._place}{value.name}: {fix}")
+                moved[value.name] = self._stays.moved(source)
+        return moved
 
     def device_values(self) -> dict[str, ValueSource]:
         found: dict[str, ValueSource] = {}

@@ -23,7 +23,9 @@ _BLOCK_BYTES = 2**22
 
 
 def part_of(path: Path, name: str) -> Path:
-    """What messages call a file in an archive, or a sheet in a workbook."""
+    """What messages call a file in an archive, a sheet in a workbook, or a list in JSON."""
+    if not name:
+        return path
     return path.with_name(f"{path.name} > " + re.sub(r"[/\\]", " > ", name))
 
 

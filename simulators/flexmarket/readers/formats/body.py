@@ -11,14 +11,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flexmarket.arrays import Mask
 from flexmarket.errors import InputError
 from flexmarket.readers.cells import fits, mask
 from flexmarket.readers.formats.layout import (
     HEAD_ROWS,
     TextRow,
     date_in,
-    has_value,
     in_brackets,
     is_note,
     is_rule,
@@ -26,7 +24,8 @@ from flexmarket.readers.formats.layout import (
     trimmed,
 )
 from flexmarket.readers.formats.sheets import Sheet, titles_of
-from flexmarket.readers.names import matches, words
+from flexmarket.readers.formats.stacks import wanted_table, without_tables_above
+from flexmarket.readers.names import words
 from flexmarket.readers.units import is_unit
 from flexmarket.readers.zones import zone_in
 
@@ -40,42 +39,26 @@ _CHANGING = re.compile(
 )
 
 
-def data_of(sheet: Sheet, file_name: str, wanted: Sequence[str], skip_broken: bool) -> Sheet:
+def data_of(
+    sheet: Sheet, file_name: str, wanted: Sequence[str], skip_broken: bool, is_series: bool
+) -> Sheet:
     """The sheet cut to its data, with the titles and notes set aside."""
-    if sheet.line_word != "record":  # JSON has no room for anything but data
-        sheet = _with_units_in_header(_without_filler(_without_titles(sheet)))
-        sheet = _without_other_tables(sheet, wanted)
+    if not sheet.is_all_data:
+        sheet = replace(sheet, head=without_tables_above(sheet.head))
+        sheet = wanted_table(_without_filler(_without_titles(sheet)), wanted, is_series)
+        sheet = _with_units_in_header(sheet)
         sheet = _with_padded_rows(_without_notes(sheet))
     broken = sheet.unread | _miscounted(sheet)
     # An open quote hides an unknown number of rows, so it cannot be skipped as one.
-    faults = sorted((({} if skip_broken else broken) | _open_quotes(sheet)).items())
+    faults = sorted((({} if skip_broken else broken) | _open_quotes(sheet) | sheet.refused).items())
     if faults:
         listed = [
             f"{file_name}, {sheet.line_word} {line}: {text}" for line, text in faults[:LISTED]
         ]
         rest = [f"{file_name}: {len(faults) - LISTED:,} more rows are damaged"]
         raise InputError(*listed, *(rest if len(faults) > LISTED else []))
-    sheet = _keep(sheet, ~np.isin(sheet.lines, list(broken)))
+    sheet = sheet.with_rows(~np.isin(sheet.lines, list(broken)))
     return _with_names(replace(sheet, unread=broken))
-
-
-def _row(sheet: Sheet, line: int) -> TextRow:
-    if line in sheet.ragged:
-        return sheet.ragged[line]
-    index = int(np.searchsorted(sheet.lines, line))
-    return [column[index].as_py() for column in sheet.cells]
-
-
-def _keep(sheet: Sheet, rows: Mask) -> Sheet:
-    if rows.all():
-        return sheet
-    cells = [column.filter(rows) for column in sheet.cells]
-    return replace(sheet, cells=cells, lines=sheet.lines[rows])
-
-
-def _drop(sheet: Sheet, lines: list[int]) -> Sheet:
-    ragged = {line: sheet.ragged[line] for line in sorted(sheet.ragged.keys() - set(lines))}
-    return replace(_keep(sheet, ~np.isin(sheet.lines, lines)), ragged=ragged)
 
 
 def _without_titles(sheet: Sheet) -> Sheet:
@@ -94,13 +77,13 @@ def _without_titles(sheet: Sheet) -> Sheet:
         sparse[:] = False
     titles = {}
     for line in sorted([*sheet.lines[sparse].tolist(), *sheet.ragged])[:_MOST_TITLES]:
-        cells = list(filter(None, row := _row(sheet, line)))
+        cells = list(filter(None, row := sheet.row(line)))
         is_date = len(cells) == 1 and not rows_are_dated and date_in([cells])
         if cells and (is_date or (_form(row) in forms and not is_rule(row))):
             titles[line] = row
     dates = {line: date for line, row in titles.items() if (date := date_in([row]))}
     notes = titles_of(list(titles.values()))
-    return replace(_drop(sheet, list(titles)), dates=sheet.dates | dates, notes=notes)
+    return replace(sheet.without_lines(list(titles)), dates=sheet.dates | dates, notes=notes)
 
 
 def _form(row: TextRow) -> str:
@@ -110,29 +93,28 @@ def _form(row: TextRow) -> str:
 
 
 def _without_filler(sheet: Sheet) -> Sheet:
-    """Drops empty rows, rules, comments, and the header where joined files repeat it."""
+    """Drops empty rows, rules and comments."""
     if not sheet.cells:
         return sheet
     empty = reduce(pc.and_, (pc.equal(column, "") for column in sheet.cells))
-    repeated = reduce(pc.and_, map(pc.equal, sheet.cells, sheet.header))
     comment = pc.starts_with(sheet.cells[0], "# ")
     ragged = {
         line: row
         for line, row in sheet.ragged.items()
-        if any(row) and not (is_rule(row) or row[0].startswith("# ") or row == sheet.header)
+        if any(row) and not (is_rule(row) or row[0].startswith("# "))
     }
-    return replace(_keep(sheet, ~(mask(empty) | mask(repeated) | mask(comment))), ragged=ragged)
+    return replace(sheet.with_rows(~(mask(empty) | mask(comment))), ragged=ragged)
 
 
 def _with_units_in_header(sheet: Sheet) -> Sheet:
     """Moves a row of units up into the names, and drops a rule under them."""
     if not len(sheet.lines):
         return sheet
-    first = _row(sheet, sheet.lines[0])
+    first = sheet.row(sheet.lines[0])
     if not (is_unit_row(first) or is_rule(first)):
         return sheet
     header = [_with_unit(*cells) for cells in zip(sheet.header, first, strict=False)]
-    return replace(_drop(sheet, [sheet.lines[0]]), header=header)
+    return replace(sheet.without_lines([sheet.lines[0]]), header=header)
 
 
 def _with_unit(name: str, below: str) -> str:
@@ -141,42 +123,21 @@ def _with_unit(name: str, below: str) -> str:
     return f"{name} [{unit}]" if is_new and (is_unit(unit) or zone_in(unit)) else name
 
 
-def _without_other_tables(sheet: Sheet, wanted: Sequence[str]) -> Sheet:
-    """Sets aside tables of another width, whose own header lacks the first wanted name."""
-    headers: list[TextRow] = []
-    lines: list[int] = []
-    for line, row in sheet.ragged.items() if wanted else ():
-        if lines and lines[-1] == line - 1 and len(row) == len(headers[-1]):
-            lines.append(line)
-            continue
-        below = sheet.ragged.get(line + 1, [])
-        if len(below) == len(row) > 1 and has_value(below) and _is_foreign(row, sheet, wanted):
-            headers.append(row)
-            lines.append(line)
-    return replace(_drop(sheet, lines), notes=sheet.notes + ["another table"] * len(headers))
-
-
-def _is_foreign(row: TextRow, sheet: Sheet, wanted: Sequence[str]) -> bool:
-    """Whether the row is a header: it has no values, or names the time as this table does."""
-    times = {name for name in sheet.header if {"time", "date"} & set(words(name))}
-    return not matches(wanted[0], row) and (not has_value(row) or bool(times & {*row}))
-
-
 def _without_notes(sheet: Sheet) -> Sheet:
     foot = sorted([*sheet.lines[-HEAD_ROWS:].tolist(), *sheet.ragged])[-HEAD_ROWS:]
     if len(foot) < 2:
         return sheet
-    first_row = _row(sheet, min([*sheet.lines[:1].tolist(), *sheet.ragged]))
+    first_row = sheet.row(min([*sheet.lines[:1].tolist(), *sheet.ragged]))
     gaps = np.flatnonzero(np.diff(foot) > 1)
     note_lines: list[int] = []
     for index in range(len(foot) - 1, 0, -1):
         # Where every other line is empty, an empty line sets nothing apart.
         set_apart = 0 < len(gaps) <= len(foot) / 3 + 1 and bool(index - 8 <= gaps[-1] < index)
-        if not is_note(_row(sheet, foot[index]), first_row, set_apart):
+        if not is_note(sheet.row(foot[index]), first_row, set_apart):
             break
         note_lines.insert(0, foot[index])
-    notes = [" ".join(filter(None, _row(sheet, line))) for line in note_lines]
-    return replace(_drop(sheet, note_lines), notes=[*sheet.notes, *notes])
+    notes = [" ".join(filter(None, sheet.row(line))) for line in note_lines]
+    return replace(sheet.without_lines(note_lines), notes=[*sheet.notes, *notes])
 
 
 def _with_padded_rows(sheet: Sheet) -> Sheet:

@@ -17,7 +17,7 @@ import pyarrow.csv
 from flexmarket.arrays import Ints
 from flexmarket.errors import InputError
 from flexmarket.readers.formats.layout import HEAD_ROWS, TextRow, find_header
-from flexmarket.readers.formats.sheets import Sheet, no_header, stripped
+from flexmarket.readers.formats.sheets import Sheet, no_header, plain_cell, plain_cells
 from flexmarket.readers.limits import MAX_COLUMNS, MAX_UNEVEN_ROWS, check_shape
 
 _SEPARATORS = "\t;,| "
@@ -26,7 +26,7 @@ _SEPARATORS = "\t;,| "
 def _split(text: str, separator: str) -> tuple[list[TextRow], list[int]]:
     """The rows of a short text, and the line on which each ends."""
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    rows = [([cell.strip() for cell in row], reader.line_num) for row in reader]
+    rows = [([plain_cell(cell) for cell in row], reader.line_num) for row in reader]
     return [row for row, _ in rows], [line for _, line in rows]
 
 
@@ -39,6 +39,8 @@ def _find_separator(head: str, wanted: Sequence[str]) -> tuple[str, int] | None:
             index, merits = header
             # Spaces stand inside names and times too, so they come last.
             splits = merits.filled_cells > 1 and separator != " "
+            # A name seldom has a semicolon or a tab in it.
+            splits = splits and not any(";" in name or "\t" in name for name in rows[index])
             rank = (merits.wanted_names, splits, *merits[1:])
             found.append((rank, separator, index))
     return max(found, key=lambda entry: entry[0])[1:] if found else None
@@ -104,4 +106,4 @@ def _read_body(
         heights[list(skipped)] = [text.count("\n") + 1 for text in skipped.values()]
     lines = first_line + np.cumsum(heights) - heights
     ragged = {int(lines[row]): _split(text, separator)[0][0] for row, text in skipped.items()}
-    return [stripped(cells) for cells in table], lines[regular], ragged
+    return [plain_cells(cells) for cells in table], lines[regular], ragged

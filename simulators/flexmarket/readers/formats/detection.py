@@ -15,8 +15,10 @@ import pyarrow.parquet
 from flexmarket.errors import InputError
 from flexmarket.readers.formats.archives import part_of
 from flexmarket.readers.formats.delimited import read_delimited
+from flexmarket.readers.formats.green_button import is_green_button, read_green_button
+from flexmarket.readers.formats.nem12 import nem12_separator, read_nem12
 from flexmarket.readers.formats.records import is_json, read_records
-from flexmarket.readers.formats.sheets import Sheet, stripped
+from flexmarket.readers.formats.sheets import Sheet, plain_cells
 from flexmarket.readers.formats.workbooks import read_workbook
 from flexmarket.readers.limits import check_memory, check_shape, check_size
 from flexmarket.readers.text import decode
@@ -35,10 +37,16 @@ def read_sheets(data: bytes, path: Path, wanted: Sequence[str]) -> list[tuple[Pa
     check_memory(path, 12 * len(data))
     text = decode(data, path, wanted)
     if re.match(r"\s*<[!?a-zA-Z]", text):
-        raise InputError(f"{path.name}: this is HTML or XML; save the table as CSV or xlsx")
+        if is_green_button(text):
+            return [(path, read_green_button(text, path, wanted))]
+        problem = "this is HTML or XML, and no Green Button file"
+        raise InputError(f"{path.name}: {problem}; save the table as CSV or xlsx")
     if is_json(text) or (path.suffix.lower() == ".json" and "{" in text):
-        return [(path, read_records(text, path, wanted))]
+        sheets = read_records(text, path, wanted)
+        return [(part_of(path, name), sheet) for name, sheet in sheets.items()]
     try:
+        if separator := nem12_separator(text):
+            return [(path, read_nem12(text, separator, path, wanted))]
         return [(path, read_delimited(with_epw_header(text), path, wanted))]
     except (csv.Error, pa.ArrowInvalid) as error:
         raise InputError(
@@ -61,7 +69,7 @@ def _read_parquet(data: bytes, path: Path) -> Sheet:
         size = sum(_text_bytes(chunk) for column in table for chunk in column.chunks)
         check_size(path, size, " once unpacked")
         check_memory(path, 3 * size)
-        cells = [stripped(_as_strings(column)) for column in table]
+        cells = [plain_cells(_as_strings(column)) for column in table]
     except (pa.ArrowException, OSError, ValueError) as error:
         raise InputError(f"{path.name}: the Parquet file is damaged ({error})") from None
     return Sheet(table.column_names, cells, np.arange(1, len(table) + 1), "row")

@@ -31,6 +31,9 @@ _DATE = re.compile(
     r"(?<![\d:])(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\w{1,3}[-/.]\d{4}"
     r"|\d\d?\.? [^\W\d]{3,9} \d{4}|[^\W\d]{3,9} \d\d?, \d{4})(?!\d)"
 )
+_DAY_NAME = re.compile(
+    rf"(?:[A-Za-z]{{3,9}},? )?(?:{_DATE.pattern}|\d\d?[-/.]\w{{1,3}}[-/.]\d\d)(?: 00:00:00)?"
+)
 BOOKKEEPING = re.compile(
     r"(?i)publi[sc]|update|creat|modif|issue|insert|revis|last.?change|emisi|erstellt|printed"
     r"|generated|exported|downloaded"
@@ -73,9 +76,11 @@ def _is_words(names: TextRow) -> bool:
 
 
 def _is_numbered(row: TextRow, below: list[TextRow]) -> bool:
-    """Whether the row heads columns that are named by numbers, such as buses or hours."""
+    """Whether the row heads columns that are named by numbers, such as buses, hours or days."""
     if not below or has_value(row[:1]):
         return False
+    if len(day_columns(row)) > 1:
+        return has_value(below[0][:1]) and not day_columns(below[0])
     numbers = [cell for cell in row if has_value([cell])]
     are_names = len(set(numbers)) == len(numbers) and all(map(str.isdecimal, numbers))
     return (are_names and has_value(below[0][:1])) or bool(hour_labels(row))
@@ -101,6 +106,12 @@ def hour_labels(row: TextRow) -> dict[int, str]:
         if counts[0] <= 1 and len(set(counts)) >= max(max(counts) - 1, len(counts) - 4):
             return labels
     return {}
+
+
+def day_columns(row: TextRow) -> list[int]:
+    """The positions of the names that are dates, if no two are the same."""
+    found = [index for index, name in enumerate(row) if _DAY_NAME.fullmatch(name)]
+    return found if len({row[index] for index in found}) == len(found) else []
 
 
 def date_in(titles: Sequence[TextRow]) -> str:

@@ -7,14 +7,15 @@ their times. They may lie at any depth, also inside the records of another list.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
-from itertools import islice
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice, product
 from pathlib import Path
 from typing import Any
 
 from flexmarket.errors import InputError
 from flexmarket.readers.formats.layout import TextRow
-from flexmarket.readers.limits import MAX_NESTING
+from flexmarket.readers.formats.sheets import plain_cell
+from flexmarket.readers.limits import MAX_NESTING, MAX_PACKED_FILES
 from flexmarket.readers.names import matches, words
 
 Keys = tuple[str, ...]
@@ -23,23 +24,24 @@ _WORDS = {None: "", True: "true", False: "false"}
 _TIME_KEY = re.compile(r"\d{4}-?\d\d-?\d\d|\d{10}|\d\d?[./]\d\d?[./]\d{4}")
 _UNIT_WORDS = {"unit", "units", "uom", "einheit"}
 _ZONE_KEYS = {"timezone", "time zone", "tz", "time standard", "utc offset seconds"}
+_EACH_ROW = "*"
 _SAMPLE = 20
 _MOST_OUTER_FIELDS = 50  # each is copied into every inner row
 
 
-def chosen_rows(document: object, path: Path, wanted: Sequence[str]) -> tuple[Keys, list[object]]:
-    """The rows that have most of the `wanted` fields, and the keys under which they stand.
+def chosen_lists(document: object, path: Path, wanted: Sequence[str]) -> dict[Keys, list[object]]:
+    """The lists of rows that have most of the `wanted` fields, by the keys that lead to them.
 
     Rows inside other rows are looked at only while the first wanted field is missing.
     """
     best: dict[Keys, list[object]] = {}
     most, level = -1, _tables(document, path, ())
     while level:
-        fits = {keys: _fit(rows, path, wanted) for keys, rows in level.items()}
+        fits = {keys: _fit(keys, rows, path, wanted) for keys, rows in level.items()}
         if max(fits.values()) > most:
             most = max(fits.values())
             best = {keys: rows for keys, rows in level.items() if fits[keys] == most}
-        if not wanted or any(_fit(rows, path, wanted[:1]) for rows in level.values()):
+        if not wanted or any(_fit(keys, rows, path, wanted[:1]) for keys, rows in level.items()):
             break
         level = _inner_tables(level, path)
     if not best:
@@ -47,15 +49,32 @@ def chosen_rows(document: object, path: Path, wanted: Sequence[str]) -> tuple[Ke
             f'{path.name}: this JSON holds no list of records like [{{"name": 1}}, …]; '
             "save the table in that form, or as CSV"
         )
-    if len(best) > 1 and most:
-        names = [".".join(keys) for keys in best][:8]
-        raise InputError(f"{path.name}: the lists {names} all hold such records; keep one")
-    return max(best.items(), key=lambda entry: len(entry[1]))
+    if len(best) > MAX_PACKED_FILES and most:
+        problem = f"more than {MAX_PACKED_FILES:,} lists hold such records"
+        raise InputError(f"{path.name}: {problem}; keep those that the run needs")
+    return best if most else dict([max(best.items(), key=lambda entry: len(entry[1]))])
 
 
-def _fit(rows: list[object], path: Path, wanted: Sequence[str]) -> int:
+def list_name(keys: Keys) -> str:
+    """The dotted name of the list to which these keys lead."""
+    return ".".join(key for key in keys if key != _EACH_ROW)
+
+
+def dotted_names(keys: Keys, fields: Sequence[str], wanted: Sequence[str]) -> dict[str, str]:
+    """By field, the longer name by which it is wanted: `gross.price` is `price` in list `gross`."""
+    found: dict[str, str] = {}
+    steps = list_name(keys).split(".")
+    prefixes = [".".join(steps[first:]) + "." for first in range(len(steps))]
+    for name, prefix in product(wanted, prefixes):
+        if name.startswith(prefix) and not matches(name, fields):
+            found |= {field: prefix + field for field in matches(name[len(prefix) :], fields)}
+    return found
+
+
+def _fit(keys: Keys, rows: list[object], path: Path, wanted: Sequence[str]) -> int:
     first = [row for row in rows[:_SAMPLE] if isinstance(row, dict)]
     names = list({name for row in first for name, _ in fields_of(row, path)})
+    names += dotted_names(keys, names, wanted).values()
     return sum(bool(matches(name, names)) for name in wanted)
 
 
@@ -66,6 +85,8 @@ def _tables(
     if len(keys) > MAX_NESTING:
         raise too_deep(path)
     if isinstance(value, list):
+        if all(isinstance(item, list) and item and isinstance(item[0], dict) for item in value):
+            value = [record for item in value for record in item]
         if any(isinstance(item, dict) for item in value):
             return {keys: value}
         if value and all(isinstance(item, list) for item in value):
@@ -115,7 +136,7 @@ def _inner_tables(tables: dict[Keys, list[object]], path: Path) -> dict[Keys, li
     found: dict[Keys, list[object]] = {}
     for keys, rows in tables.items():
         for row in (row for row in rows if isinstance(row, dict)):
-            if not (inside := _tables(row, path, (*keys, "*"))):
+            if not (inside := _tables(row, path, (*keys, _EACH_ROW))):
                 continue
             plain = (field for field in row.items() if not isinstance(field[1], dict | list))
             outer = dict(islice(plain, _MOST_OUTER_FIELDS))
@@ -133,25 +154,31 @@ def fields_of(
         raise too_deep(path)
     for key, item in value.items() if isinstance(value, dict) else enumerate(value):
         if isinstance(item, str):
-            yield f"{prefix}{key}", item.strip()
+            yield f"{prefix}{key}", plain_cell(item)
         elif isinstance(item, dict | list):
             yield from fields_of(item, path, f"{prefix}{key}.", depth + 1)
         else:
             yield f"{prefix}{key}", _WORDS[item]
 
 
-def stated_facts(document: object, table: Keys, columns: Sequence[str]) -> list[TextRow]:
-    """The units and zones that the document states apart from its rows, as a table's titles."""
+def stated_facts(document: object, table: Keys, columns: Mapping[str, str]) -> list[TextRow]:
+    """The units and zones that the document states apart from its rows, as a table's titles.
+
+    `columns` gives the name of each field's column.
+    """
     titles: list[TextRow] = []
     for keys, text in _scalars(document, (), table):
-        named = [key for key in keys if key in columns]
+        named = [columns[key] for key in keys if key in columns]
         is_near = len(keys) <= 2 or keys[:-1] == table[: len(keys) - 1]
         if " ".join(words(keys[-1])) in _ZONE_KEYS and is_near:
             titles += (
                 [[keys[-1]], [text]] if re.match(r"-?\d+$", text) else [[f"Time zone: {text}"]]
             )
         elif _UNIT_WORDS & set(words(keys[-1])):
-            titles.append([f"{named[-1] if named else 'Unit' if is_near else keys[-2]}: {text}"])
+            if named or is_near:
+                titles.append([f"{named[-1] if named else 'Unit'}: {text}"])
+            else:
+                titles.append([f"{keys[-2]} ({text})"])
         elif named and _UNIT_WORDS & set(words(" ".join(keys))):
             titles.append([f"{named[-1]}: {text}"])
     return titles
@@ -162,6 +189,9 @@ def _scalars(value: object, keys: Keys, table: Keys) -> Iterator[tuple[Keys, str
     if isinstance(value, str) and keys:
         yield keys, value
     elif isinstance(value, dict) and len(keys) < MAX_NESTING and not _is_by_time(value):
+        is_aside = len(keys) < len(table) and keys != table[: len(keys)]
+        if is_aside and isinstance(value.get(table[len(keys)]), list):
+            return  # what is said beside another such list does not hold for this one
         for key, item in value.items():
             yield from _scalars(item, (*keys, key), table)
     elif isinstance(value, list) and keys != table[: len(keys)]:

@@ -1,4 +1,4 @@
-"""One table from its parts: several files, the files of an archive, or the sheets of a workbook."""
+"""One table from its parts: several files, or the files, sheets or lists inside one."""
 
 from __future__ import annotations
 
@@ -45,9 +45,8 @@ def read_parts(path: Path, wanted: Sequence[str], may_be_several: bool) -> list[
         raise InputError(f"{path.name}: the archive is empty; download it again")
     if len(parts) > 1 and not may_be_several:
         names = quoted(name.name.rpartition(" > ")[2] for name, _ in parts[:8])
-        raise InputError(
-            f"{path.name}: the sheets or files {names} all hold such a table; keep one"
-        )
+        problem = f"the sheets, files or lists {names} all hold such a table"
+        raise InputError(f"{path.name}: {problem}; keep one")
     return parts if len(parts) > 1 or path.suffix == ".zip" else [(path, parts[0][1])]
 
 

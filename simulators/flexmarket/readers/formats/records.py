@@ -11,7 +11,15 @@ import numpy as np
 import pyarrow as pa
 
 from flexmarket.errors import InputError
-from flexmarket.readers.formats.nesting import chosen_rows, fields_of, stated_facts, too_deep
+from flexmarket.readers.formats.nesting import (
+    Keys,
+    chosen_lists,
+    dotted_names,
+    fields_of,
+    list_name,
+    stated_facts,
+    too_deep,
+)
 from flexmarket.readers.formats.sheets import Sheet
 from flexmarket.readers.limits import MAX_FIELDS, check_shape
 from flexmarket.readers.text import skip
@@ -27,13 +35,27 @@ def is_json(text: str) -> bool:
     return bool(re.match(r'\s*(\[\s*)?\{\s*["}]|\s*\[\s*([]\[]|$)', text))
 
 
-def read_records(text: str, path: Path, wanted: Sequence[str]) -> Sheet:
-    """The rows that have most of the `wanted` fields. JSON Lines is read too."""
+def read_records(text: str, path: Path, wanted: Sequence[str]) -> dict[str, Sheet]:
+    """By name, the lists of rows that have most of the `wanted` fields. JSON Lines is read too."""
     try:
         document, is_cut = _parse(text.rstrip(), path)
     except RecursionError:
         raise too_deep(path) from None
-    keys, records = chosen_rows(document, path, wanted)
+    lists = chosen_lists(document, path, wanted)
+    sheets = {
+        list_name(keys): _sheet_of(document, keys, records, path, wanted)
+        for keys, records in lists.items()
+    }
+    if is_cut:
+        last = list(sheets.values())[-1]
+        number = len(last.lines) + len(last.unread) + 1
+        last.unread[number] = "the file breaks off here; download it again"
+    return sheets
+
+
+def _sheet_of(
+    document: object, keys: Keys, records: list[object], path: Path, wanted: Sequence[str]
+) -> Sheet:
     columns: dict[str, tuple[list[int], list[str]]] = {}
     unread, rows = {}, 0
     for number, record in enumerate(records, start=1):
@@ -48,11 +70,11 @@ def read_records(text: str, path: Path, wanted: Sequence[str]) -> Sheet:
             columns[name][1].append(cell)
         rows += 1
     lines = np.setdiff1d(np.arange(1, len(records) + 1), list(unread))
-    if is_cut:
-        unread[len(records) + 1] = "the file breaks off here; download it again"
     cells = [_spread(*column, rows) for column in columns.values()]
-    head = stated_facts(document, keys, list(columns))
-    return Sheet(list(columns), cells, lines, "record", head=head, unread=unread)
+    names = {field: field for field in columns} | dotted_names(keys, list(columns), wanted)
+    head = stated_facts(document, keys, names)
+    header = list(names.values())
+    return Sheet(header, cells, lines, "record", head=head, unread=unread, is_all_data=True)
 
 
 def _parse(text: str, path: Path) -> tuple[object, bool]:

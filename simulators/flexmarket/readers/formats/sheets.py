@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flexmarket.arrays import Ints
+from flexmarket.arrays import Ints, Mask
 from flexmarket.errors import InputError
 from flexmarket.readers.formats.layout import TextRow
+
+_ODD_SPACES = "[\xa0\u2000-\u200a\u202f]"
+# Marks of no width, and the formula ="007" with which exports keep a spreadsheet from rounding.
+_WRAPPING = '[\u200b\u200e\u200f]|^="([^"]*)"$'
 
 
 @dataclass
@@ -35,6 +41,29 @@ class Sheet:
     """The notes below the table, and the titles between its rows."""
     dates: dict[int, str] = field(default_factory=dict)
     """By line, the date that a title gives to the rows below it, or "" if it gives none."""
+    refused: dict[int, str] = field(default_factory=dict)
+    """By line, the faults that may hide any number of rows, and so cannot be skipped."""
+    is_all_data: bool = False
+    """Whether the format has no room for titles and notes among the rows."""
+
+    def row(self, line: int) -> TextRow:
+        """The cells on this line."""
+        if line in self.ragged:
+            return self.ragged[line]
+        index = int(np.searchsorted(self.lines, line))
+        return [column[index].as_py() for column in self.cells]
+
+    def with_rows(self, rows: Mask) -> Sheet:
+        """Only these of the rows in `cells`. The ragged ones all stay."""
+        if rows.all():
+            return self
+        cells = [column.filter(rows) for column in self.cells]
+        return replace(self, cells=cells, lines=self.lines[rows])
+
+    def without_lines(self, lines: Sequence[int]) -> Sheet:
+        """Without the rows on these lines, be they ragged or not."""
+        ragged = {line: self.ragged[line] for line in sorted(self.ragged.keys() - set(lines))}
+        return replace(self.with_rows(~np.isin(self.lines, lines)), ragged=ragged)
 
 
 def no_header(path: Path, is_empty: bool) -> InputError:
@@ -48,6 +77,17 @@ def titles_of(rows: Sequence[TextRow]) -> list[str]:
     return [" ".join(filter(None, row)) for row in rows if any(row)]
 
 
-def stripped(column: pa.ChunkedArray) -> pa.Array:
-    """A column without spaces around its cells, and with "" for missing ones."""
-    return pc.utf8_trim_whitespace(column.fill_null("")).combine_chunks()
+def plain_cell(text: str) -> str:
+    """A cell with ordinary spaces within it, and with nothing around it."""
+    if text.isascii() and not text.startswith("="):
+        return text.strip()
+    return re.sub(_WRAPPING, r"\1", re.sub(_ODD_SPACES, " ", text)).strip()
+
+
+def plain_cells(column: pa.ChunkedArray) -> pa.Array:
+    """Like `plain_cell` for a whole column, with "" for missing cells."""
+    cells = column.fill_null("")
+    if pc.any(pc.or_(pc.invert(pc.string_is_ascii(cells)), pc.starts_with(cells, "="))).as_py():
+        cells = pc.replace_substring_regex(cells, _ODD_SPACES, " ")
+        cells = pc.replace_substring_regex(cells, _WRAPPING, r"\1")
+    return pc.utf8_trim_whitespace(cells).combine_chunks()

@@ -17,7 +17,7 @@ import pyarrow as pa
 from flexmarket.errors import InputError
 from flexmarket.readers.formats.archives import Archive
 from flexmarket.readers.formats.layout import HEAD_ROWS, TextRow, find_header, trimmed
-from flexmarket.readers.formats.sheets import Sheet, no_header
+from flexmarket.readers.formats.sheets import Sheet, no_header, plain_cell
 from flexmarket.readers.limits import check_shape, check_spread
 from flexmarket.readers.numbers import number_text
 
@@ -93,4 +93,4 @@ def _text(cell: object) -> str:
         return "24:00"
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() else number_text(cell)
-    return str(cell).strip()
+    return plain_cell(str(cell))

@@ -1,4 +1,4 @@
-"""Tables with a row for each day and a column for each hour, or for each part of an hour."""
+"""Tables with a row for each day and a column for each hour, or the other way round."""
 
 from __future__ import annotations
 
@@ -10,15 +10,23 @@ import pyarrow.compute as pc
 
 from flexmarket.errors import InputError
 from flexmarket.readers.cells import mask
-from flexmarket.readers.formats.layout import hour_labels
+from flexmarket.readers.formats.layout import day_columns, hour_labels
 from flexmarket.readers.names import matches, named_side
 from flexmarket.readers.series.source import SeriesSource
-from flexmarket.readers.series.time_columns import has_time_of_day
+from flexmarket.readers.series.time_columns import DAY_COLUMN, has_dates, has_time_of_day
 from flexmarket.readers.tables import Table
+from flexmarket.readers.times import parse_stamps
+from flexmarket.timeline import DAY, Timeline
 
 
-def with_one_time_a_row(table: Table, source: SeriesSource) -> Table:
+def with_one_time_a_row(
+    table: Table, source: SeriesSource, timeline: Timeline | None = None
+) -> Table:
     """The table as `hours_across` says. Without that key, no hour is taken for its whole day."""
+    days = [table.columns[index] for index in day_columns(table.columns)]
+    others = [name for name in table.columns if name not in days]
+    if days and not has_dates(table, others) and (source.time or has_time_of_day(table, others)):
+        return _days_down_the_rows(table, days, source, timeline)
     if source.hours_across:
         return _down_the_rows(table, source.column)
     names = [table.columns[index] for index in hour_labels(table.columns)]
@@ -35,6 +43,41 @@ def with_one_time_a_row(table: Table, source: SeriesSource) -> Table:
         f"'{names[0]}' to '{names[-1]}'; set hours_across = true to read them as one series"
         + (f", or false to hold '{column}' for the whole day" if column else "")
     )
+
+
+def _days_down_the_rows(
+    table: Table, days: list[str], source: SeriesSource, timeline: Timeline | None
+) -> Table:
+    """The days' columns below each other, under the name `source.column`.
+
+    That may be the name of one of them, if the run touches that day.
+    """
+    others = [name for name in table.columns if name not in days]
+    if matches(source.column, others):
+        raise InputError(
+            f"{table.column_place(source.column)}: the file has a column for each day, and this "
+            'is none of them; set column to a name of your own for all days, such as "values"'
+        )
+    names_a_day = source.column in days and source.year is None
+    if timeline and names_a_day and not _touches(source.column, timeline):
+        raise InputError(
+            f"{table.column_place(source.column)}: this day is not in the run, which starts at "
+            f"{timeline.label(0)}; change time.start, or set column to a name of your own for all "
+            'days, such as "values"'
+        )
+    places, rows = np.divmod(np.arange(len(table) * len(days)), len(table))
+    values = pa.concat_arrays([table.cells(day) for day in days])
+    filled = np.flatnonzero(mask(pc.not_equal(values, "")))  # most days have no hour 25
+    added = {DAY_COLUMN: pa.array(days).take(places[filled]), source.column: values.take(filled)}
+    return table.take(rows[filled]).with_columns(others, added)
+
+
+def _touches(day: str, timeline: Timeline) -> bool:
+    """Whether the run touches this date, be its day or its month first."""
+    first = timeline.start.tz_localize(None) - DAY
+    last = timeline.end.tz_localize(None)
+    dates = (parse_stamps(pa.array([day]), order).wall[0] for order in (True, False))
+    return any(first < date < last for date in dates)
 
 
 def _down_the_rows(table: Table, column: str) -> Table:

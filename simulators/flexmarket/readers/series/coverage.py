@@ -12,24 +12,42 @@ from flexmarket.readers.cells import fits
 from flexmarket.readers.formats.body import LISTED
 from flexmarket.readers.formats.parts import PART_COLUMN
 from flexmarket.readers.names import quoted
+from flexmarket.readers.selection import where_key
 from flexmarket.readers.series.intervals import Intervals
+from flexmarket.readers.series.labels import taking_turns
+from flexmarket.readers.series.moving import stretches_in
 from flexmarket.readers.tables import NOT_A_TIME, Table
+from flexmarket.readers.years import YEARS
 from flexmarket.timeline import DAY, HOUR, Timeline
 
-SET_FILL = 'set fill = "linear" or "previous"'
+_NUMBER_OR_TIME = r"[-+$]?\d*[.,]?\d*|.*\d:\d\d.*"
 _CLOCK_CHANGE = "if the file's clocks change there, set its zone"
+
+
+def set_fill(is_flow: bool) -> str:
+    """The advice for a gap. Only power and energy can be nothing."""
+    zero = ', or "zero" if nothing flowed then' if is_flow else ""
+    return f'set fill = "linear" or "previous" to estimate it{zero}'
 
 
 def duration(length: pd.Timedelta) -> str:
     """A length of time for messages, such as "15 min"."""
+    if length < HOUR / 60:
+        return f"{length.total_seconds():g} s"
     return f"{length / HOUR:g} h" if length >= HOUR else f"{length / HOUR * 60:g} min"
 
 
 class Coverage:
     """The rows that the run needs, in the order of time."""
 
-    def __init__(self, table: Table, intervals: Intervals, timeline: Timeline) -> None:
-        self.table, self.intervals, self.timeline = table, intervals, timeline
+    def __init__(
+        self, table: Table, intervals: Intervals, timeline: Timeline, is_flow: bool
+    ) -> None:
+        """`is_flow` says that the rows hold power or energy."""
+        self.table = table
+        self.intervals = intervals
+        self.timeline = timeline
+        self._is_flow = is_flow
         rows = np.flatnonzero(intervals.within(timeline))
         rows = rows[np.argsort(intervals.starts.asi8[rows], kind="stable")]
         self.rows = self._without_copies(rows)
@@ -68,7 +86,7 @@ class Coverage:
                     self.table.cells(time_columns[-1]), r"^\d"
                 )
         self._report_timeless(faults, timeless, time_columns)
-        self._check_clashes(faults, [*time_columns, value_column])
+        self._check_clashes(faults, time_columns, value_column)
 
     def _check_ends(self, faults: Faults) -> None:
         starts, ends, run = self.intervals.starts, self.intervals.ends, self.timeline
@@ -76,20 +94,32 @@ class Coverage:
             faults.add(self.table.path.name, "no row has a time that can be read")
             return
         first, last = int(starts.argmin()), int(ends.argmax())
+        year = self._year_that_covers(starts[first], ends[last])
+        move = f", or set year = {year} to move that year's rows to the run" if year else ""
         if starts[first] > run.start:
             faults.add(
                 self.table.place(first),
                 f"the data starts at {self.when(starts[first])}, but the run starts earlier, at "
                 f"{self.when(run.start)} ({run.zone}); add rows or move time.start"
-                + self._hint(starts[first] - run.start, "end"),
+                + (move or self._hint(starts[first] - run.start, "end")),
             )
         if ends[last] < run.end:
             faults.add(
                 self.table.place(last),
                 f"the data ends at {self.when(ends[last])}, but the run ends later, at "
                 f"{self.when(run.end)} ({run.zone}); add rows, or change time.start or time.slots"
-                + self._hint(run.end - ends[last], "start"),
+                + (move or self._hint(run.end - ends[last], "start")),
             )
+
+    def _year_that_covers(self, first: pd.Timestamp, last: pd.Timestamp) -> int | None:
+        """The latest other year from which the file can fill the run."""
+        if first <= self.timeline.start and self.timeline.end <= last:
+            return None
+        for year in range(last.year, max(first.year - 1, last.year - 3), -1):
+            for stretches in stretches_in(year, self.timeline) if year in YEARS else ():
+                if all(first <= each.start and each.end <= last for each in stretches):
+                    return year
+        return None
 
     def _hint(self, missing: pd.Timedelta, side: str) -> str:
         is_other_side = self.intervals.stamped.startswith("starts" if side == "end" else "ends")
@@ -109,7 +139,8 @@ class Coverage:
                 self.table.place(rows[gap + 1]),
                 f"a gap before this row: nothing covers {self.when(reached[gap])} to "
                 f"{self.when(resumed[gap])} ({run.zone}), where rows are "
-                f"{duration(self.intervals.step)} apart; add the missing rows, or {SET_FILL}"
+                f"{duration(self.intervals.step)} apart; add the missing rows, or "
+                + set_fill(self._is_flow)
                 + (f", or, {_CLOCK_CHANGE}" if is_hour else ""),
             )
         if len(gaps) > LISTED:
@@ -129,7 +160,7 @@ class Coverage:
             cells = " ".join(self.table.cells(name)[row].as_py() for name in time_columns)
             faults.add(self.table.place(row), f"'{cells}' is not a date and time; correct it")
 
-    def _check_clashes(self, faults: Faults, used_columns: list[str]) -> None:
+    def _check_clashes(self, faults: Faults, time_columns: list[str], value_column: str) -> None:
         starts, ends = self.intervals.starts[self.rows], self.intervals.ends[self.rows]
         if not starts.is_unique:
             repeated = starts[starts.duplicated()].unique()
@@ -139,32 +170,44 @@ class Coverage:
                 f"several rows have the time {self.when(repeated[0])} (also "
                 + ", ".join(self.table.line(row) for row in rows[1:6])
                 + f"; repeated times in the run: {len(repeated):,}); "
-                + self._way_to_choose(rows, used_columns),
+                + (
+                    self._way_to_choose(rows, time_columns, value_column)
+                    or f"keep one row for each time, or, {_CLOCK_CHANGE} and sort the rows by time"
+                ),
             )
             return
-        is_start = self.intervals.read_at == 0
+        fix = "space the rows evenly, or give each a start and an end column"
+        if self.intervals.read_at in (0, 1):
+            fix += ', or set fill = "previous" to hold each until the next'
         for clash in np.flatnonzero(starts[1:] < ends[:-1])[:LISTED]:
+            pair = self.rows[clash : clash + 2]
             faults.add(
-                self.table.place(self.rows[clash + 1]),
+                self.table.place(pair[1]),
                 f"{self.when(starts[clash + 1])} lies inside the interval of "
-                f"{self.table.line(self.rows[clash])}, which lasts to {self.when(ends[clash])}; "
-                "space the rows evenly, or give each a start and an end column"
-                + (', or set fill = "previous" to hold each until the next' if is_start else ""),
+                f"{self.table.line(pair[0])}, which lasts to {self.when(ends[clash])}; "
+                + (self._way_to_choose(pair, time_columns, value_column, True) or fix),
             )
 
-    def _way_to_choose(self, rows: Ints, used_columns: list[str]) -> str:
-        cells = self._cells(rows).drop(columns=used_columns, errors="ignore")
+    def _way_to_choose(
+        self, rows: Ints, time_columns: list[str], value_column: str, only_names: bool = False
+    ) -> str | None:
+        """The key that tells these rows apart. With `only_names`, no column of numbers counts."""
+        cells = self._cells(rows).drop(columns=[*time_columns, value_column], errors="ignore")
         kinds = {
             name: len(pc.unique(self.table.cells(name)))
             for name in cells
             if cells[name].nunique() > 1
+            and not (only_names and cells[name].str.fullmatch(_NUMBER_OR_TIME).all())
         }
         # A column that labels series has few values, unlike one that measures something.
         name = min(kinds, key=lambda name: (not cells[name].is_unique, kinds[name]), default=None)
         if name is None or kinds[name] > max(len(self.table) / 2, len(rows)):
-            return f"keep one row for each time, or, {_CLOCK_CHANGE} and sort the rows by time"
+            return None
         if self.intervals.step >= DAY and len(rows) >= 23 and cells[name].str.isdecimal().all():
-            time = f'["{used_columns[0]}", "{name}"]'
+            time = f'["{time_columns[0]}", "{name}"]'
             return f"if '{name}' counts the periods of a day, set time = {time}"
-        others = quoted(cells[name].unique()[1:8])
-        return f'choose with where = {{ "{name}" = "{cells[name][0]}" }} (or {others})'
+        labels = [cells[name][0]]
+        if not only_names:
+            labels = taking_turns(self.table, name, labels, time_columns)
+        others = [label for label in self.table.texts(name).unique()[:12] if label not in labels]
+        return f"choose with {where_key(name, labels)} (or {quoted(others[:7])})"

@@ -34,15 +34,18 @@ class Pieces:
         return timeline.hours_until(self.starts + (self.ends - self.starts) * share)
 
 
-def pieces_of(coverage: Coverage, values: Floats, fill: Fill | None) -> Pieces:
-    """`values` has one for each row of the table, NaN where it holds none."""
+def pieces_of(coverage: Coverage, values: Floats, fill: Fill | None, usual: Floats) -> Pieces:
+    """`values` has one for each row of the table, NaN where it holds none.
+
+    `usual` has what each row lends to a gap beside it.
+    """
     intervals, run = coverage.intervals, coverage.timeline
     rows = coverage.rows[~np.isnan(values[coverage.rows])]
     before, after = _neighbours(coverage, values)
     rows = np.concatenate([before, rows, after])
     known = Pieces(intervals.starts[rows], intervals.ends[rows], values[rows])
     if fill is not None:
-        known = _with_gaps_filled(known, coverage, fill)
+        known = _with_gaps_filled(known, usual[rows], coverage, fill)
     # A row beyond an end of the run helps to interpolate only if no gap parts it from the rest.
     kept = (known.ends > run.start) & (known.starts < run.end)
     inner = np.flatnonzero(kept)
@@ -62,8 +65,16 @@ def _neighbours(coverage: Coverage, values: Floats) -> tuple[Ints, Ints]:
     return found[0], found[1]
 
 
-def _with_gaps_filled(known: Pieces, coverage: Coverage, fill: Fill) -> Pieces:
+def _with_gaps_filled(known: Pieces, usual: Floats, coverage: Coverage, fill: Fill) -> Pieces:
     run, name = coverage.timeline, coverage.table.path.name
+    if fill == "zero" and (not len(known.values) or known.starts[0] > run.start):
+        # A row of nothing before the run makes its start a gap like any other.
+        start = pd.DatetimeIndex([run.start]).tz_convert("UTC")
+        known = Pieces(
+            starts=(start - coverage.intervals.step).append(known.starts),
+            ends=start.append(known.ends),
+            values=np.append(0.0, known.values),
+        )
     if not len(known.values) or known.starts[0] > run.start:
         raise InputError(
             f"{name}: fill needs a value before the gap at the run's start, "
@@ -75,11 +86,13 @@ def _with_gaps_filled(known: Pieces, coverage: Coverage, fill: Fill) -> Pieces:
             f'{coverage.when(known.ends[-1])}; add one, or set fill = "previous"'
         )
     starts, ends = _missing_rows(known, coverage)
-    if fill == "previous":
-        values = known.values[known.starts.searchsorted(starts) - 1]
+    if fill == "zero":
+        values = np.zeros(len(starts))
+    elif fill == "previous":
+        values = usual[known.starts.searchsorted(starts) - 1]
     else:
         middles_h = run.hours_until(starts + (ends - starts) / 2)
-        values = np.interp(middles_h, known.hours(0.5, run), known.values)
+        values = np.interp(middles_h, known.hours(0.5, run), usual)
     filled = int(((ends > run.start) & (starts < run.end)).sum())
     starts, ends = known.starts.append(starts), known.ends.append(ends)
     order = starts.argsort()

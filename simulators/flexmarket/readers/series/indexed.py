@@ -17,7 +17,7 @@ from flexmarket.readers.times import is_stamp
 from flexmarket.readers.zones import fixed_zone
 from flexmarket.timeline import zone_named
 
-INDEXED_KEYS = ("zone", "unit", "stamps", "fill", "interpolate")
+INDEXED_KEYS = ("zone", "unit", "stamps", "fill", "interpolate", "year", "running_total")
 """The keys that may stand beside such a Series."""
 
 _CALENDAR_STEPS = (pd.offsets.MonthBegin, pd.offsets.QuarterBegin, pd.offsets.YearBegin)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from flexmarket.arrays import Mask
+from flexmarket.arrays import Floats, Mask
 from flexmarket.errors import InputError
 from flexmarket.readers.cells import fits
 from flexmarket.readers.names import Side, named_side, words
@@ -20,6 +20,8 @@ from flexmarket.timeline import DAY, HOUR, Timeline, local_times, zone_named
 
 # Publishers cut their days at midnight in UTC, or on the clock of Europe's markets.
 _ZONES_OF_DAYS = ("UTC", "Europe/Berlin")
+_USUAL_STEPS = pd.to_timedelta([1, 5, 10, 15, 30, 60], unit="min")
+_FEWEST_STEADY_STEPS = 4  # fewer may be rows that are missing by chance
 
 
 @dataclass(frozen=True)
@@ -36,15 +38,72 @@ class Intervals:
     """What the file's times stand for, in words."""
     read_at: float = 0.5
     """The share of its interval at which a row's reading was taken."""
+    whole_hours: Floats | float = 0.0
+    """How long each row lasted before it was joined up with the others."""
 
     def joined_up(self) -> Intervals:
         """Readings come at uneven times, so each lasts to the next unless one is missing."""
-        if self.read_at != 0 or self.starts.isna().all():
+        if self.read_at not in (0, 1) or self.starts.isna().all():
             return self
-        times = self.starts.dropna().unique().sort_values()
-        following = times[np.minimum(times.searchsorted(self.starts, "right"), len(times) - 1)]
-        is_near = (following > self.starts) & (following - self.starts <= 1.5 * self.step)
-        return replace(self, ends=following.where(is_near, self.ends))
+        spacing = self._spacing()
+        is_near = spacing <= 1.5 * self.step
+        whole_hours = np.asarray((self.ends - self.starts) / HOUR)
+        return replace(self._lasting(spacing, is_near), whole_hours=whole_hours)
+
+    def with_local_steps(self) -> Intervals:
+        """A meter may change its step. Rows that keep another for a while each last that long."""
+        if self.read_at not in (0, 1) or self.step > HOUR or self.starts.isna().all():
+            return self
+        rows, times = self._read_times().factorize(sort=True)
+        steps = pd.Series(times[1:] - times[:-1])
+        in_a_row = steps.groupby((steps != steps.shift()).cumsum()).transform("size")
+        steady = steps.where((in_a_row >= _FEWEST_STEADY_STEPS) & steps.isin(_USUAL_STEPS))
+        if not (steady.notna() & (steady != self.step)).any():
+            return self
+        # The row at an end of the file has no neighbour there, and is like the one beside it.
+        places = np.clip(rows - int(self.read_at), 0, len(steady) - 1)
+        lengths = pd.TimedeltaIndex(steady)[places]
+        return self._lasting(lengths, lengths.notna() & (rows >= 0))
+
+    def _read_times(self) -> pd.DatetimeIndex:
+        return self.ends if self.read_at else self.starts
+
+    def _spacing(self) -> pd.TimedeltaIndex:
+        """From each start to the next, or to each end from the one before; NaT if there is none."""
+        own = self._read_times()
+        times = own.dropna().unique().sort_values()
+        if self.read_at:
+            spacing = own - times[np.clip(times.searchsorted(own) - 1, 0, len(times) - 1)]
+        else:
+            spacing = times[np.minimum(times.searchsorted(own, "right"), len(times) - 1)] - own
+        return spacing.where(spacing > pd.Timedelta(0))
+
+    def _lasting(self, lengths: pd.TimedeltaIndex, rows: Mask) -> Intervals:
+        if self.read_at:
+            return replace(self, starts=(self.ends - lengths).where(rows, self.starts))
+        return replace(self, ends=(self.starts + lengths).where(rows, self.ends))
+
+    def taken(self, rows: Mask) -> Intervals:
+        """Those of some rows."""
+        return replace(self, starts=self.starts[rows], ends=self.ends[rows], wall=self.wall[rows])
+
+    def overlapping(self, rows: Mask) -> Mask:
+        """Which rows share some time with one of `rows`."""
+        known = np.asarray(self.starts.notna() & self.ends.notna())
+        starts = np.sort(self.starts.asi8[rows & known])
+        ends = np.sort(self.ends.asi8[rows & known])
+        begun = np.searchsorted(starts, self.ends.asi8)
+        return np.asarray(known & (begun > np.searchsorted(ends, self.starts.asi8, "right")))
+
+    def covers(self, timeline: Timeline) -> bool:
+        """Whether the rows in the run last as long as it does."""
+        rows = self.within(timeline)
+        return bool((self.ends[rows] - self.starts[rows]).sum() >= timeline.end - timeline.start)
+
+    def is_regular(self) -> bool:
+        """Whether rows start on whole minutes like a meter's, and not whenever a value moves."""
+        starts = self.starts.dropna()
+        return bool((starts.asi8 % (60 * 10**9) == 0).all())
 
     def within(self, timeline: Timeline) -> Mask:
         """The rows that overlap the run."""
@@ -87,6 +146,8 @@ def stamped_intervals(
             "add rows, name a column of hours in time = [...], or give the series as a number"
         )
     side = columns.side or side or named_side(columns.names[-1])
+    if side is None and _is_load_curve(table, columns):
+        return from_ends(stamps, step, zone, timeline, "ends, as in all of Enedis' load curves")
     if side is None and _looks_end_stamped(table, columns, stamps, step, zone, timeline):
         return from_ends(stamps, step, zone, timeline, "ends, as the file's days end at 24:00")
     if side is None and _is_time_of_settling(columns, stamps):
@@ -227,6 +288,10 @@ def _looks_end_stamped(
         f"They may be the ends of their intervals, or the starts in days that were cut in "
         f'{cut_in[0]}; set stamps = "end" or "start"'
     )
+
+
+def _is_load_curve(table: Table, columns: TimeColumns) -> bool:
+    return columns.names == ["Horodate"] and "Courbe de charge" in " ".join(table.titles[:5])
 
 
 def _is_time_of_settling(columns: TimeColumns, stamps: Stamps) -> bool:

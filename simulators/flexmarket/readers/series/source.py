@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
-Fill = Literal["linear", "previous"]
+from flexmarket.readers.selection import Where
+
+Fill = Literal["linear", "previous", "zero"]
 
 
 @dataclass(frozen=True)
@@ -20,10 +22,14 @@ class SeriesSource:
     unit: str | None = None
     stamps: Literal["start", "end"] | None = None
     time: tuple[str, ...] = ()
-    where: Mapping[str, str | float] = field(default_factory=dict)
+    where: Where = field(default_factory=dict)
     day_first: bool | None = None
     decimal: str | None = None
     interpolate: Literal["linear", "cubic"] | None = None
     fill: Fill | None = None
     hours_across: bool | None = None
     swapped_dates: bool | None = None
+    running_total: bool | None = None
+    year: int | None = None
+    scale: float = 1.0
+    """The caller multiplies the values by this, so their size tells nothing about their unit."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -18,11 +18,13 @@ from flexmarket.readers.formats.layout import BOOKKEEPING
 from flexmarket.readers.names import END_WORDS, START_WORDS, Side, named_side, quoted, words
 from flexmarket.readers.tables import Table
 from flexmarket.readers.times import CLOCK, is_stamp, join_date, join_date_and_clock, parse_stamps
+from flexmarket.readers.weather import has_epw_header
 from flexmarket.readers.zones import to_utc, zone_in
 
 HOUR_WORDS = {"hour", "hours", "hr", "hh", "he", "hb", "stunde", "heure", "hora", "ora", "uur"}
 HOUR_WORDS |= {"godzina", "godz", "hodina", "timme", "tunti"}
 _PERIOD_WORDS = HOUR_WORDS | {"period", "periodo", "sp", "interval", "slot", "ptu", "isp", "block"}
+_TIME_WORDS = HOUR_WORDS | {"time", "hhmm", "uhrzeit", "heures"}
 _DATE_PARTS = (
     "year yr yyyy yy jahr année annee año ano anno jaar år vuosi rok 年 y",
     "month mo mon monat mois mes mês mese maand månad måned kuukausi kk miesiąc 月 mm m",
@@ -38,8 +40,13 @@ _REMARK = r" ?\([^()]*\)$"
 _COUNT = r"(?i)^(?:he ?|h)?(\d{1,3})(?:\.0+| ?[abx*]| dst)?$"
 """The number of an hour or a period. A letter after it marks an hour that the clocks repeat."""
 
+DAY_COLUMN = "date (across)"
+"""The added column that holds the dates which head a table's columns."""
+_YEAR = "(year)"
+_NO_YEAR = r"^(\d\d?)([-/.])(\d\d?)\.?([T ] *\d\d?:\d\d.*)?$"
+
 _AMOUNT = re.compile(r"-?\d{1,7}([.,]\d+)?")
-_RANGE = r"^([0-2]?\d)[\s\x{a0}]*[-–][\s\x{a0}]*([0-2]?\d)$"
+_RANGE = r"^([0-2]?\d)\s*[-–]\s*([0-2]?\d)$"
 
 
 @dataclass(frozen=True)
@@ -58,10 +65,51 @@ class TimeColumns:
     """What `stamps` stand for, if they were worked out and not read."""
     remark: str = ""
     """What follows each interval in brackets, such as its zone."""
+    has_no_year: bool = False
+    """Whether the file gives only month and day. The year of `stamps` is then a stand-in."""
 
 
 def find_time_columns(table: Table, given: Sequence[str], value_column: str) -> TimeColumns:
     """Work out the part of each `given` column, or of all the table's if none is given."""
+    if given and DAY_COLUMN in table.positions:
+        given = [DAY_COLUMN, *given]
+    completed = _with_a_year(table, given, value_column)
+    if completed is None:
+        return _find(table, given, value_column)
+    found = _find(
+        completed, [*given, _YEAR] if given and _YEAR in completed.columns else given, value_column
+    )
+    return replace(found, names=[name for name in found.names if name != _YEAR], has_no_year=True)
+
+
+def _with_a_year(table: Table, given: Sequence[str], value_column: str) -> Table | None:
+    """If the dates have no year, the table with a stand-in for it."""
+    names = [table.require(name) for name in given] or list(table.positions)
+    names = [name for name in names if name != value_column]
+    yearless = [name for name in names[:10] if _lacks_the_year(table.cells(name), name)]
+    parts = _date_parts([*names, _YEAR])
+    if not (yearless or parts[:1] == [_YEAR]) or _kinds(table, names) & {"time", "date"}:
+        return None
+    if yearless:
+        cells = table.cells(yearless[0])
+        year = 2000 if fits(cells, r"^(0?2\W29|29\W0?2)\b").any() else 2001
+        dated = pc.replace_substring_regex(cells, _NO_YEAR, rf"\1\2\3\2{year}\4")
+        kept = [name for name in table.positions if name != yearless[0]]
+        return table.with_columns(kept, {yearless[0]: dated})
+    dates = join_date([pa.repeat("2000", len(table)), *map(table.cells, parts[1:])])
+    year = 2000 if fits(dates, r"-0?2-29$").any() else 2001
+    return table.with_columns(list(table.positions), {_YEAR: pa.repeat(str(year), len(table))})
+
+
+def _lacks_the_year(cells: pa.Array, name: str) -> bool:
+    """Whether the cells are like "01/31 18:00", or like "31.01." under a name for dates."""
+    sample = cells[:50]
+    if not len(sample) or not fits(sample, _NO_YEAR).all():
+        return False
+    return bool(fits(sample, ":").all() or {"date", "datum"} & set(words(name)))
+
+
+def _find(table: Table, given: Sequence[str], value_column: str) -> TimeColumns:
     names = [table.require(name) for name in given] or [
         name for name in table.positions if name != value_column
     ]
@@ -84,6 +132,9 @@ def find_time_columns(table: Table, given: Sequence[str], value_column: str) -> 
     minutes = [name for name in names if " ".join(words(name)) in _MINUTE_WORDS]
     minutes = [name for name in minutes if name not in date_names]
     hours = [name for name in counts if HOUR_WORDS & set(words(name))]
+    if len(hours) == 1 and has_epw_header(table.columns):
+        clock = _epw_ends(days, counts_in(table.cells(hours[0])))
+        return TimeColumns([*date_names, *hours], join_date_and_clock(days, clock), side="end")
     if minutes and len(hours) == 1:
         clock = _from_minutes(counts_in(table.cells(hours[0])), counts_in(table.cells(minutes[0])))
         return TimeColumns([*date_names, *hours, minutes[0]], join_date_and_clock(days, clock))
@@ -98,6 +149,11 @@ def find_time_columns(table: Table, given: Sequence[str], value_column: str) -> 
     if not dates:
         return TimeColumns(date_names, days)
     return _from_stamps(table, {name: table.cells(name) for name in dates}, [], bool(given))
+
+
+def has_dates(table: Table, names: Sequence[str]) -> bool:
+    """Whether these columns give the day of each row."""
+    return bool(_date_parts(names) or _kinds(table, names) & {"time", "date"})
 
 
 def has_time_of_day(table: Table, names: Sequence[str]) -> bool:
@@ -227,7 +283,9 @@ def _narrowed(candidates: dict[str, pa.Array]) -> list[str]:
     if len(candidates) == 1:
         return list(candidates)
     counts = {name: len(pc.unique(cells)) for name, cells in candidates.items()}
-    names = [name for name in candidates if counts[name] >= 0.9 * max(counts.values())]
+    # The dates of ends reach one day further than those of starts.
+    most = max(counts[name] - 1 if named_side(name) == "end" else counts[name] for name in counts)
+    names = [name for name in candidates if counts[name] >= 0.9 * most]
     names = [name for name in names if not END_WORDS & set(words(name))] or names
     names = [name for name in names if START_WORDS & set(words(name))] or names
     instants = {}
@@ -265,10 +323,13 @@ def counts_in(cells: pa.Array) -> Floats:
 
 def _as_clocks(cells: pa.Array, name: str) -> pa.Array:
     """Respells a column of "00 - 01", or one of 0, 30, 100, 130 and so on to 2330."""
-    if not {"time", "hhmm", "hour", "hours", "stunde", "uhrzeit", "heures"} & set(words(name)):
-        return cells
-    if fits(cells[:100], _RANGE).any():
+    is_named = bool(_TIME_WORDS & set(words(name)))
+    ranges = [re.match(_RANGE, cell) for cell in cells[: 100 if is_named else 3].to_pylist()]
+    are_hours = [found and (int(found[2]) - int(found[1])) % 24 == 1 for found in ranges]
+    if any(ranges) and (is_named or all(are_hours)):
         return pc.replace_substring_regex(cells, _RANGE, r"\1:00 - \2:00")
+    if not is_named:
+        return cells
     if not fits(cells, r"^(\d\d?|[0-2]?\d[0-5]\d)$").all():
         return cells
     numbers = np.asarray(cells.cast(pa.int64()))
@@ -278,8 +339,17 @@ def _as_clocks(cells: pa.Array, name: str) -> pa.Array:
 
 
 def _from_minutes(hours: Floats, minutes: Floats) -> pa.Array:
-    # With minutes that count up to 60, as in EPW, hour 1 is the one that ends at 01:00.
+    # With minutes that count up to 60, hour 1 is the one that ends at 01:00.
     return _clocks((hours - (minutes == 60).any()) * 60 + minutes)
+
+
+def _epw_ends(days: pa.Array, hours: Floats) -> pa.Array:
+    """Hour n ends at n o'clock, and its rows share it evenly. Programs disagree on the minutes."""
+    rows = pd.DataFrame({"day": days.to_pandas(), "hour": hours}).groupby(["day", "hour"])
+    if not rows.ngroups:
+        return _clocks(hours)
+    an_hour = rows.size().mode().min()
+    return _clocks((hours - 1 + (rows.cumcount().to_numpy(float) + 1) / an_hour) * 60)
 
 
 def _from_parts_of_hours(hours: Floats, parts: Floats) -> pa.Array | None:

@@ -11,11 +11,13 @@ import pandas as pd
 from flexmarket.arrays import Ints, Mask
 from flexmarket.errors import InputError
 from flexmarket.readers.clocks import standard_time_in
+from flexmarket.readers.names import named_side
 from flexmarket.readers.series.coverage import duration
 from flexmarket.readers.series.intervals import Intervals, stamped_intervals
 from flexmarket.readers.series.periods import Periods
 from flexmarket.readers.series.source import SeriesSource
 from flexmarket.readers.series.time_columns import TimeColumns, find_time_columns, with_title_dates
+from flexmarket.readers.series.values import blank_cells
 from flexmarket.readers.tables import Table
 from flexmarket.readers.times import Stamps
 from flexmarket.readers.weather import (
@@ -26,7 +28,7 @@ from flexmarket.readers.weather import (
     typical_days,
 )
 from flexmarket.readers.zones import check_zone, standard_zone, zone_in
-from flexmarket.timeline import DAY, Timeline
+from flexmarket.timeline import DAY, HOUR, Timeline
 
 # DWD and PVGIS keep UTC, but say so only in their manuals.
 _SILENT_UTC = re.compile(r"^MESS_DATUM|^PVGIS")
@@ -44,16 +46,21 @@ class Timing:
     """The columns that give the time."""
     zone: str
     words: str
+    needless: int
+    """The number of rows without a value that were left out, since others cover their time."""
+    remarks: list[str]
 
 
-def read_timing(
-    table: Table, column: str, source: SeriesSource, timeline: Timeline, are_instants: bool
-) -> Timing:
-    """With `are_instants`, rows are readings that need not be evenly spaced."""
+def read_timing(table: Table, column: str, source: SeriesSource, timeline: Timeline) -> Timing:
+    """When each row of the column holds."""
     table = with_title_dates(table)
     columns = find_time_columns(table, source.time, column)
     stamps = table.stamps(columns.stamps, columns.names[0], source.day_first, days_follow=True)
-    stamps = replace(stamps, wall=stamps.wall.round("s"))  # spreadsheets export 00:59:59.997
+    stamps = replace(stamps, wall=_to_the_second(stamps.wall))
+    closing = _closing_midnights(stamps.wall)
+    if closing.any() and columns.ends is None and source.stamps != "start":
+        stamps = replace(stamps, wall=stamps.wall.where(~closing, stamps.wall + DAY))
+        columns = replace(columns, side="end")
     own_zone = _own_zone(table, columns, source.zone, stamps.wall)
     between = _between_values(table, column, stamps.wall) & (columns.ends is None)
     if between.any():
@@ -65,7 +72,11 @@ def read_timing(
             f"{table.path.name}: the line with the station and its time zone is missing or "
             "damaged; restore it as the first line, or set the series' zone"
         )
-    days = typical_days(stamps.wall, is_weather_file) if columns.ends is None else None
+    is_typical = is_weather_file or columns.has_no_year
+    days = typical_days(stamps.wall, is_typical) if columns.ends is None else None
+    if days is not None and source.year is not None:
+        problem = "this is a typical year, which is moved to the run by its dates"
+        raise InputError(f"{table.path.name}: {problem}; take the key `year` out")
     says_standard = own_zone is None and any(map(_STANDARD_TIME.search, table.titles))
     if days is not None or is_weather_file or says_standard:
         zone = standard_zone(zone, timeline.start.year)
@@ -80,8 +91,13 @@ def read_timing(
     else:
         periods = Periods(table, columns.periods, stamps, zone)
         intervals = periods.intervals(source.stamps, own_zone is not None, timeline)
-    if are_instants or source.fill:
-        intervals = intervals.joined_up()
+    is_blank = blank_cells(table, column)
+    needless = is_blank & intervals.overlapping(~is_blank) if is_blank.any() else is_blank
+    if needless.any():
+        table = table.take(np.flatnonzero(~needless))
+        intervals = intervals.taken(~needless)
+    if columns.periods is None:
+        intervals = intervals.with_local_steps()
     names = " and ".join(f"'{name}'" for name in [*columns.names, columns.end_name] if name)
     order = {True: ", day first", False: ", month first", None: ""}[stamps.day_first]
     has_offsets = columns.periods is None and not np.isnan(stamps.offsets_min).any()
@@ -96,7 +112,41 @@ def read_timing(
             f" (the station's noon is {apart_h:g} hours from the run's: to move this weather to "
             f'the run\'s place, set zone = "{timeline.zone}")'
         )
-    return Timing(table, intervals, columns.names, zone, words)
+    remarks = []
+    if source.stamps is None and _may_be_ends(intervals, columns):
+        remarks.append(
+            "Its times begin one step after midnight, and were taken as the starts of their "
+            'intervals; set stamps = "end" if they are the ends, or else "start".'
+        )
+    return Timing(table, intervals, columns.names, zone, words, int(needless.sum()), remarks)
+
+
+def _to_the_second(wall: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Spreadsheets export 00:59:59.997. A sensor's readings within one second stay apart."""
+    rounded = wall.round("s")
+    if rounded.equals(wall):
+        return wall
+    return rounded.where(rounded.duplicated(False) == wall.duplicated(False), wall)
+
+
+def _closing_midnights(wall: pd.DatetimeIndex) -> Mask:
+    """The rows of 00:00, if each follows the late evening of its own date and so means 24:00."""
+    days = pd.Series(wall.normalize())
+    hours = (pd.Series(wall) - days) / HOUR
+    is_midnight = np.asarray(hours == 0)
+    for before in (1, -1):  # the newest row may come first
+        follows = (days.shift(2 * before) == days) & (days.shift(-before) != days)
+        follows &= (hours.shift(before) >= 23) & (hours.shift(2 * before) >= 22)
+        if 2 * (is_midnight & follows).sum() > is_midnight.sum():
+            return is_midnight & np.asarray(follows)
+    return np.zeros(len(wall), dtype=bool)
+
+
+def _may_be_ends(intervals: Intervals, columns: TimeColumns) -> bool:
+    if intervals.stamped != "starts" or intervals.step >= HOUR or columns.side:
+        return False
+    first = intervals.wall.min()
+    return first - first.normalize() == intervals.step and not named_side(columns.names[-1])
 
 
 def _hours_apart(zone: str, timeline: Timeline) -> float:

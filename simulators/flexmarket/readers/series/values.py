@@ -8,7 +8,7 @@ from flexmarket.arrays import Floats, Mask
 from flexmarket.errors import Faults, InputError
 from flexmarket.readers.cells import fits
 from flexmarket.readers.names import quoted
-from flexmarket.readers.series.coverage import SET_FILL
+from flexmarket.readers.series.coverage import set_fill
 from flexmarket.readers.series.source import SeriesSource
 from flexmarket.readers.tables import Table
 from flexmarket.readers.units import Unit
@@ -16,12 +16,11 @@ from flexmarket.readers.weather import station_zone
 
 _AIR_C = (-90, 60)  # just beyond the records
 _CODES = (99, 99.9, 999, 999.9, 9900, 9999, 9999.9, 99999)
-_FEWEST_OF_A_TOTAL = 24
 
 
 def require_numbers(table: Table, column: str) -> None:
     """Refuse a column that has no number in any row."""
-    if _blank(table, column).all():
+    if blank_cells(table, column).all():
         found = quoted(table.texts(column).unique()[:4])
         raise InputError(
             f"{table.column_place(column)}: there is no number in any of its "
@@ -33,7 +32,7 @@ def read_values(
     table: Table, column: str, unit: Unit | None, needed: Mask, source: SeriesSource, faults: Faults
 ) -> Floats:
     """Values in MW, MWh, per MWh or °C, and NaN for none. Only `needed` rows can be at fault."""
-    blank = _blank(table, column)
+    blank = blank_cells(table, column)
     written = table.numbers(column, faults, needed=needed & ~blank, decimal=source.decimal)
     if unit is None:
         return written
@@ -52,30 +51,15 @@ def read_values(
     else:
         coded = _coded(table, written, unit)
         values[coded] = np.nan
-    if unit.dimension == "energy" and source.unit is None and _is_running_total(values):
-        faults.add(
-            table.column_place(column),
-            "the numbers never fall, like a meter's running total; give their differences, "
-            f'or set unit = "{unit.text}" if each is the energy of its own row',
-        )
     if source.fill is None:
-        table.report(faults, needed & blank, column, f"is not a number; write one, or {SET_FILL}")
-        problem = f"is a code for a missing value; write the value, or {SET_FILL}"
+        fix = set_fill(unit.dimension in ("power", "energy"))
+        table.report(faults, needed & blank, column, f"is not a number; write one, or {fix}")
+        problem = f"is a code for a missing value; write the value, or {fix}"
         table.report(faults, needed & coded, column, problem)
     return values
 
 
-def _is_running_total(values: Floats) -> bool:
-    """Whether many values rise by steps that are small beside them, from the first or the last."""
-    known = values[~np.isnan(values)]
-    if len(known) < _FEWEST_OF_A_TOTAL:
-        return False
-    steps = np.diff(known) * np.sign(known[-1] - known[0])
-    rises = (steps >= 0).all() and (steps > 0).sum() >= _FEWEST_OF_A_TOTAL / 2
-    return bool(rises and known.max() > 2 * _FEWEST_OF_A_TOTAL * steps.mean())
-
-
-def _blank(table: Table, column: str) -> Mask:
+def blank_cells(table: Table, column: str) -> Mask:
     """Cells such as "", "N/A" or "-". One with a digit is a mistyped number rather than none."""
     return fits(table.cells(column), r"^(\P{Nd}*|#DIV/0!)$")
 

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from flexmarket.scenario.schema.base import Files, Names, Section, Whole, listed
-from flexmarket.scenario.schema.series import Series
+from flexmarket.scenario.schema.series import Series, Where, Year
 from flexmarket.scenario.schema.site import Tariff
 from flexmarket.scenario.validation import worded
 
@@ -35,6 +35,10 @@ class Fleet(Section):
     """A table with a row for each device, or a charging log."""
     columns: dict[str, Names] = {}
     """The file's column for each device value. A time may have a date and a time column."""
+    where: Where = {}
+    """Which of the file's rows to take, such as {"site": ["north", "south"]}."""
+    year: Year | None = None
+    """Takes the stays of this year from the file, moved to the run's dates by whole weeks."""
     zone: str | None = None
     """The time zone of the fleet's times. Absent: that of the run."""
     day_first: bool | None = None

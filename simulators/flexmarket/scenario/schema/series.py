@@ -4,12 +4,38 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, model_validator
 from pydantic_core import PydanticCustomError
 
 from flexmarket.arrays import Floats
-from flexmarket.scenario.schema.base import Files, Names, Section
+from flexmarket.readers.years import YEARS
+from flexmarket.scenario.schema.base import Files, Names, Section, Whole
 from flexmarket.scenario.schema.time import CENTURY_MINUTES
+from flexmarket.scenario.validation import worded
+
+
+def _labels(where: dict[str, object]) -> dict[str, object]:
+    for column, choice in where.items():
+        labels = choice if isinstance(choice, list) else [choice]
+        if not labels or any(isinstance(label, list | dict) for label in labels):
+            raise worded(f".{column}: should be a text, a number, or a list of one or more of them")
+        if len(set(map(str, labels))) < len(labels):
+            raise worded(f".{column}: lists a value twice; take one out")
+    return where
+
+
+def _columns(value: object) -> object:
+    names = value if isinstance(value, list) else [value]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise worded(": should be the name of a column, or a list of names")
+    if len(set(names)) < len(names):
+        raise worded(": lists a column twice; take one out")
+    return value
+
+
+Year = Annotated[Whole, Field(ge=YEARS[0], le=YEARS[-1])]
+Where = Annotated[dict[str, object], AfterValidator(_labels)]
+Columns = Annotated[str | list[str], BeforeValidator(_columns)]
 
 
 class _Points(Section):
@@ -26,8 +52,12 @@ class _Rows(_Points):
     """The time zone of the rows' times."""
     unit: str | None = None
     """The unit of the values, with a factor if need be: "kWh", "10 MW"."""
-    fill: Literal["linear", "previous"] | None = None
+    fill: Literal["linear", "previous", "zero"] | None = None
     """How to close gaps. Without it, a gap inside the run is an error."""
+    year: Year | None = None
+    """Takes the rows of this year, moved to the run's dates by whole weeks."""
+    running_total: bool | None = None
+    """Whether the values are a meter's running total of energy. Absent: as they show."""
 
 
 class SeriesFile(_Rows):
@@ -35,14 +65,14 @@ class SeriesFile(_Rows):
 
     file: Files
     """A path, a list of paths, or a name with `*`."""
-    column: str
-    """The column of values."""
+    column: Columns
+    """The column of values, or a list of columns to add up."""
     stamps: Literal["start", "end"] | None = None
     """Whether a row's time is the start or the end of its interval."""
     time: Names = []
     """The columns that give the time, such as ["date", "hour"]."""
-    where: dict[str, object] = {}
-    """Which rows to take, such as {"area": "DK1"}."""
+    where: Where = {}
+    """Which rows to take, such as {"area": "DK1"} or {"rate": ["day", "night"]}."""
     day_first: bool | None = None
     """Whether 01/02/2024 is in February."""
     decimal: Literal[".", ","] | None = None
