@@ -145,6 +145,7 @@ CATALOGUE: dict[type[BaseModel], Conditions] = {
         "day_first": [when.reads_times],
         "swapped_dates": [when.reads_times],
         "decimal": [when.has_file],
+        **_or_refused("where", "year"),
         "broken_share": [when.has_file],
         # Without an AC power flow, it still gives the reactive power that is reported.
         **_always("power_factor"),
@@ -187,13 +188,14 @@ CATALOGUE: dict[type[BaseModel], Conditions] = {
         **_ADJUSTING,
         **_TIMES_IN_A_FILE,
         **_for_reading("unit", "fill", "decimal", "hours_across", "swapped_dates"),
+        **_for_reading("year", "running_total"),
     },
     schema.ByBus: _always("bus_column"),
     schema.SeriesValues: _ADJUSTING | _always("values") | _for_reading("every_minutes", "repeat"),
     schema.SeriesTimes: {
         **_always("times", "values"),
         **_ADJUSTING,
-        **_for_reading("ends", "stamps", "zone", "unit", "fill"),
+        **_for_reading("ends", "stamps", "zone", "unit", "fill", "year", "running_total"),
     },
 }
 """By the class of a table. Its subclasses have the same entries."""

@@ -66,8 +66,7 @@ class Fleet(Section):
     per_site: float | None = Field(default=None, gt=0, le=MOST_DEVICES)
     """In place of `count`: the mean number of devices at each site."""
     power_factor: Annotated[float, AfterValidator(_mostly_active)] = Field(default=1.0, ge=-1, le=1)
-    """From 0.5 to 1, reactive power has the sign of active power. From -1 to -0.5 it has the
-    opposite sign, as for an inverter that absorbs reactive power while it feeds in."""
+    """0.5 to 1: reactive power has active power's sign. -1 to -0.5: it has the opposite sign."""
 
 
 class Weather(Section):
