@@ -28,6 +28,7 @@ from flexmarket.coordination.scheme import Scheme
 from flexmarket.coordination.settlement import Agreement, Mix, Stop
 from flexmarket.coordination.tariffs import as_the_market_weighs, clear_with_tariffs, weighed
 from flexmarket.coordination.trial_prices import TrialPrices
+from flexmarket.errors import SolverError
 from flexmarket.markets.market import Clearing, Inquiries, Offer
 from flexmarket.protocol.quantities import FLAT, Prices, Totals
 from flexmarket.protocol.signals import Commit, Exchange, Quote
@@ -98,20 +99,36 @@ class _Rounds:
 
     def hold(self) -> Exchange[Agreement]:
         negotiation = self._negotiation
+        unsettled = None
+        try:
+            if agreement := (yield from self._all_rounds()):
+                return agreement
+        except SolverError:
+            if self._best is None or not self._best.clearing.feasible:
+                raise
+            unsettled = (
+                f"the solver failed in round {len(negotiation.rounds) + 1} of the clearing in slot "
+                f"{negotiation.first_slot}, and the best plan until then was used. Check that no "
+                "cost or size is off by many orders of magnitude."
+            )
+        if self._nearest.agreement:
+            return (yield from _free_the_tiny(negotiation, self._nearest.agreement))
+        best = self._best
+        assert best is not None
+        clearing, _ = yield from negotiation.choose_prices(best.clearing, best.offers, best.answers)
+        return Agreement(clearing, best.mixes, Stop.OUT_OF_ROUNDS, unsettled=unsettled)
+
+    def _all_rounds(self) -> Exchange[Agreement | None]:
+        """None if they run out, or stall."""
         for rounds_left in reversed(range(self._options.max_rounds)):
             if not rounds_left:
                 self._accuracy.be_exact()
             yield from self._choose_units()
             if agreement := (yield from self._one_round()):
                 return agreement
-            if self._nearest.is_stalled(len(negotiation.rounds)):
+            if self._nearest.is_stalled(len(self._negotiation.rounds)):
                 break
-        if self._nearest.agreement:
-            return (yield from _free_the_tiny(negotiation, self._nearest.agreement))
-        best = self._best
-        assert best is not None
-        clearing, _ = yield from negotiation.choose_prices(best.clearing, best.offers, best.answers)
-        return Agreement(clearing, best.mixes, Stop.OUT_OF_ROUNDS)
+        return None
 
     def _choose_units(self) -> Exchange[None]:
         negotiation, charges = self._negotiation, self._usual_charges

@@ -55,6 +55,8 @@ class Agreement:
     findings: dict[str, object] = field(default_factory=dict)
     """What it adds to the summary of a run in advance."""
     run_tables: Rows = field(default_factory=dict)
+    unsettled: str | None = None
+    """Why the rounds were broken off, if it was not for their number."""
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,8 @@ class Settlement:
     agreement: Agreement | None = None
     charges_in_bound: float = 0.0
     """The charges of tariffs that the market's bound on any commitment counts as costs."""
+    priced_shortages: Sequence[Columns] = ()
+    """Those of the clearing that set the prices. The real schedules may have mended them."""
 
     @property
     def gap(self) -> float:
@@ -98,6 +102,7 @@ def settle(negotiation: Negotiation, agreement: Agreement) -> Exchange[Settlemen
             for mix, prices in zip(agreement.mixes, negotiation.prices_of(agreed), strict=True)
         ]
     )
+    priced_shortages = market.shortages(agreed) if agreed.feasible else []
     proved, generators_regret = _around(negotiation, agreed.marginal or agreed, list(answers))
     clearing = replace(agreed, mixes=proved.mixes, dispatch=proved.dispatch)
     regrets = [answer.regret for answer in answers]
@@ -121,7 +126,9 @@ def settle(negotiation: Negotiation, agreement: Agreement) -> Exchange[Settlemen
         agreement.stop,
         _numbered(dict(zip(Round._fields, zip(*rounds, strict=True), strict=True))),
         messages if agreement.messages is None else agreement.messages,
+        unsettled=agreement.unsettled,
         slot_tables=tables,
+        priced_shortages=priced_shortages,
         agreement=agreement,
         charges_in_bound=0.0
         if left_out is None

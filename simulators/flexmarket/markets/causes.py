@@ -36,6 +36,11 @@ class Change(StrEnum):
     WIDEN_ANGLE = "wider angle limit"
     # Without targets.
     LESS_RESERVE = "less reserve"
+    LESS_RESERVE_SHARE = "lower reserve share"
+    LESS_RESERVE_AND_SHARE = "less reserve and a lower share"
+
+
+WITHOUT_TARGETS = (Change.LESS_RESERVE, Change.LESS_RESERVE_SHARE, Change.LESS_RESERVE_AND_SHARE)
 
 
 class Cause(TypedDict):

@@ -14,14 +14,21 @@ import numpy as np
 
 from flexmarket.arrays import Floats, Ints, Mask
 from flexmarket.grid.feeders import System
-from flexmarket.markets.causes import Cause, Change, common_changes, generator_label
+from flexmarket.markets.causes import (
+    WITHOUT_TARGETS,
+    Cause,
+    Change,
+    common_changes,
+    generator_label,
+)
 from flexmarket.markets.limits import GridLimits
 from flexmarket.markets.market import Demand
-from flexmarket.markets.supply import Supply
+from flexmarket.markets.supply import ReserveTerms, Supply
 
 MOST_NAMED = 4
 # Sensitivities that differ by less are equal.
 SAME_SENSITIVITY = 1e-6
+_NO_TARGETS = np.zeros(0, np.int64)
 
 
 _WIDER = {
@@ -49,7 +56,7 @@ class Diagnosis:
     """The capacity of units that could run, but are off."""
     switches: Mask
     demand: Demand
-    reserve_holders: Ints
+    reserve: ReserveTerms
     power_mw: Floats
     dc_flow_mw: Floats
     flexible_mw: Floats
@@ -63,7 +70,7 @@ class Diagnosis:
         """Reserve is short: generators make no offer, or have no room above their output."""
         power_mw, supply = self.power_mw[:, slot], self.supply
         room_mw = supply.capacity_mw[:, slot] - power_mw
-        holds = np.isin(np.arange(len(power_mw)), self.reserve_holders)
+        holds = np.isin(np.arange(len(power_mw)), self.reserve.generator)
         idle = ~holds & (room_mw > self.tolerance_mw)
         states = [
             f"has {max(room, 0.0):,.4g} MW of room below {self._maximum(unit, slot)}"
@@ -77,12 +84,25 @@ class Diagnosis:
         freed_mw = float((power_mw - supply.min_mw[:, slot])[holds].sum())
         change, parts, mw = self._per_part(Change.LESS_DEMAND, self.demand.inflexible_mw[:, slot])
         options: list[_Option] = [
-            (Change.LESS_RESERVE, np.arange(0), np.inf),
+            *self._less_reserve(slot),
             _where(Change.OFFER_RESERVE, idle, room_mw),
             *self._more_generation(holds, slot, np.inf, counts_ramps=False),
             (change, parts, min(mw, freed_mw)),
         ]
         return self._cause("reserve", slot, short_mw, binds, options)
+
+    def _less_reserve(self, slot: int) -> list[_Option]:
+        """The requirement has a part in MW, and one that is a share of the demand."""
+        required_mw = float(self.reserve.required_mw[slot])
+        by_share_mw = float(self.reserve.by_share_mw[slot])
+        parts_mw = {
+            Change.LESS_RESERVE: required_mw - by_share_mw,
+            Change.LESS_RESERVE_SHARE: by_share_mw,
+        }
+        options = [(change, _NO_TARGETS, mw) for change, mw in parts_mw.items() if mw > 0]
+        if len(options) > 1:
+            options.append((Change.LESS_RESERVE_AND_SHARE, _NO_TARGETS, required_mw))
+        return options
 
     def of_imbalance(self, slot: int, sign: int, missing_mw: Floats) -> Cause:
         """An island has too little power (`sign` 1) or too much (−1), by so much at each bus."""
@@ -213,7 +233,7 @@ class Diagnosis:
     def _cause(
         self, kind: str, slot: int, short_mw: float, binds: list[str], options: list[_Option]
     ) -> Cause:
-        possible = [each for each in options if len(each[1]) or each[0] == Change.LESS_RESERVE]
+        possible = [each for each in options if len(each[1]) or each[0] in WITHOUT_TARGETS]
         enough = [each for each in possible if each[2] >= short_mw - self.tolerance_mw]
         changes = {str(change): targets.tolist() for change, targets, _ in enough or possible}
         return Cause(kind=kind, slot=slot, mw=short_mw, binds=binds, changes=changes)

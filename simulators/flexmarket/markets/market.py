@@ -72,6 +72,8 @@ class Conditions:
     adherence: Adherence = Adherence.NONE
     on_search: Callable[[float], None] = lambda gap: None
     """Is told the gap, again and again, while units are being committed."""
+    weather_error: Floats | float = 0.0
+    """By slot: the share by which wind and solar generators are expected to give too much."""
 
 
 @dataclass(frozen=True)
@@ -282,6 +284,19 @@ class Market(ABC):
     def shortages(self, clearing: Clearing) -> list[Columns]:
         """What is short, in which slots and by how much."""
         return []
+
+    def scarce_slots(self, all_prices: Floats) -> Mask:
+        """In which slots these prices may be due to a shortage."""
+        return np.zeros(all_prices.shape[1], bool)
+
+    @property
+    def weather_mw(self) -> Floats:
+        """What wind and solar generators can give, as any number of rows × slots."""
+        return np.zeros((0, self.timeline.slots))
+
+    def weather_used_mw(self, clearing: Clearing) -> Floats:
+        """The part of `weather_mw` that is not curtailed."""
+        return self.weather_mw
 
     def demand_mw(self, clearing: Clearing) -> Floats:
         """Of all buses, flexible or not."""

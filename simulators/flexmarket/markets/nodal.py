@@ -107,14 +107,18 @@ class NodalMarket(Market):
         tripped = np.isin(np.arange(len(self.supply.min_mw)), conditions.tripped)
         reserve, given = self.reserve, self._commitment.given
         up = ~tripped[reserve.generator]
-        required_mw = reserve.required_mw[conditions.slots] * conditions.holds_reserve
+        held = 1.0 if conditions.holds_reserve else 0.0
         return NodalMarket(
             self.timeline.over(conditions.slots),
             conditions.grid or self.grid,
-            self.supply.over(conditions.slots, tripped),
+            self.supply.over(conditions.slots, tripped).mistaken(conditions.weather_error),
             conditions.demand,
             ReserveTerms(
-                required_mw, reserve.generator[up], reserve.linear[up], reserve.quadratic[up]
+                held * reserve.required_mw[conditions.slots],
+                reserve.generator[up],
+                reserve.linear[up],
+                reserve.quadratic[up],
+                held * reserve.by_share_mw[conditions.slots],
             ),
             self._penalties.shortage_price,
             self._commitment._replace(given=None if given is None else given[:, conditions.slots]),
@@ -209,7 +213,7 @@ class NodalMarket(Market):
             np.where(generation.on, 0.0, self.supply.capacity_mw),
             self._rules.switches,
             self.demand,
-            self.reserve.generator,
+            self.reserve,
             generation.power_mw,
             details.opf.dc_flow_mw,
             clearing.flexible_mw,
@@ -219,6 +223,22 @@ class NodalMarket(Market):
             tolerance_mw=100 * self._noise_mw,
         )
         return list_shortages(diagnosis, details.reserve_short_mw, details.overload_mw)
+
+    def scarce_slots(self, all_prices: Floats) -> Mask:
+        shortage_price = self._penalties.shortage_price
+        if shortage_price is None:
+            return super().scarce_slots(all_prices)
+        # Missing reserve costs at least half of the shortage price.
+        usual_price = min(1.01 * self._dearest_cost, 0.49 * shortage_price)
+        return np.asarray(np.abs(all_prices).max(axis=0) > usual_price)
+
+    @property
+    def weather_mw(self) -> Floats:
+        return self.supply.weather_mw
+
+    def weather_used_mw(self, clearing: Clearing) -> Floats:
+        details: _Details = clearing.dispatch.details
+        return np.clip(details.generation.power_mw, 0.0, self.weather_mw)
 
     def payments(self, clearing: Clearing) -> dict[str, float]:
         details: _Details = clearing.dispatch.details

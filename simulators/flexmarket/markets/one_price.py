@@ -65,8 +65,14 @@ class OnePriceMarket(Market):
 
     def plate_over(self, conditions: Conditions) -> CopperPlate:
         timeline = self.timeline.over(conditions.slots)
-        infeed = self._infeed.over(conditions.slots, conditions.grid)
+        infeed = self._infeed.over(conditions.slots, conditions.grid).mistaken(
+            conditions.weather_error
+        )
         return CopperPlate(timeline, self.bus_numbers, conditions.demand, infeed)
+
+    @property
+    def weather_mw(self) -> Floats:
+        return self._infeed.weather_mw
 
     def tables(self, clearing: Clearing) -> Tables:
         return super().tables(clearing) | self._infeed.tables(self.bus_numbers)

@@ -24,6 +24,8 @@ class ReserveTerms:
     generator: Ints
     linear: Floats
     quadratic: Floats
+    by_share_mw: Floats
+    """The part of the requirement that follows the demand."""
 
 
 @dataclass(frozen=True)
@@ -43,11 +45,39 @@ class Supply:
     running: Floats
     """1, or 0 while it is out or off: it then costs nothing and holds no voltage."""
     renewable_mw: Floats
-    """The wind or sun that is available to it; 0 for other generators."""
+    """The wind or sun that is available to it and may be curtailed; 0 for other generators."""
+    weather_mw: Floats
+    """The same, whether it may be curtailed or has to be taken."""
 
     def over(self, slots: slice, tripped: Mask) -> Supply:
         arrays = (getattr(self, each.name)[:, slots] for each in fields(self)[1:])
         return Supply(self.units, *(np.where(tripped[:, None], 0.0, each) for each in arrays))
+
+    def mistaken(self, error: Floats | float) -> Supply:
+        """The same as it is forecast, with wind and sun too high by this share in each slot.
+
+        No generator is expected above its rating. One that is expected below its minimum is out.
+        """
+        follows = self.weather_mw > 0
+        if not np.any(error) or not follows.any():
+            return self
+        rating_mw = np.maximum(self.units.max_mw[:, None], self.weather_mw)
+        is_fixed = follows & (self.renewable_mw == 0)
+        # A grid's file gives a generator with a fixed output its set point, and not its rating.
+        weather_mw = np.minimum(
+            self.weather_mw * (1 + error), np.where(is_fixed, np.inf, rating_mw)
+        )
+        min_mw = np.where(is_fixed, weather_mw, self.min_mw)
+        expected = replace(
+            self,
+            min_mw=min_mw,
+            max_mw=np.where(follows, weather_mw, self.max_mw),
+            base_mw=np.where(is_fixed, weather_mw, self.base_mw),
+            capacity_mw=np.where(follows, weather_mw, self.capacity_mw),
+            renewable_mw=np.where(is_fixed, 0.0, weather_mw),
+            weather_mw=weather_mw,
+        )
+        return expected.committed(~follows | (weather_mw >= min_mw))
 
     def committed(self, on: Mask) -> Supply:
         """The same, with units off except where they are `on`."""
@@ -106,12 +136,14 @@ class Infeed:
     """What the grid's own generators give: buses × slots."""
     fixed_mw: Floats
     """The part of that, by slot, which the market's suppliers need not give."""
+    weather_mw: Floats
+    """The part of both that wind and solar generators give: buses × slots."""
     dc_lines: DcLines | None = None
     """They stay at their set points, which `scheduled_mw` includes."""
 
     @classmethod
     def without_grid(cls, slots: int) -> Infeed:
-        return cls(Slacks.of_one_bus(), np.zeros((1, slots)), np.zeros(slots))
+        return cls(Slacks.of_one_bus(), np.zeros((1, slots)), np.zeros(slots), np.zeros((1, slots)))
 
     def over(self, slots: slice, grid: GridModel | None) -> Infeed:
         """Some slots, on the `grid` as outages leave it."""
@@ -120,6 +152,17 @@ class Infeed:
             slacks=self.slacks if grid is None else grid.slacks,
             scheduled_mw=self.scheduled_mw[:, slots],
             fixed_mw=self.fixed_mw[slots],
+            weather_mw=self.weather_mw[:, slots],
+        )
+
+    def mistaken(self, error: Floats | float) -> Infeed:
+        """The same as it is forecast, with wind and sun too high by this share in each slot."""
+        error_mw = self.weather_mw * error
+        return replace(
+            self,
+            scheduled_mw=self.scheduled_mw + error_mw,
+            fixed_mw=self.fixed_mw + error_mw.sum(axis=0),
+            weather_mw=self.weather_mw + error_mw,
         )
 
     def tables(self, bus_numbers: Ints) -> dict[str, dict[str, Floats | Ints]]:

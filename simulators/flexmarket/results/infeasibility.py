@@ -39,7 +39,9 @@ def why_infeasible(
         for causes in alike.values():
             when = f"For slot {causes[0]['slot']}: " * (len(alike) > 1)
             assert grid is not None
-            advice = remedies(grid, run.top, common_changes(causes), tripped)
+            advice = remedies(
+                grid, run.top, common_changes(causes), tripped, run.timeline.slot_hours
+            )
             lines += [f"    - {when}{remedy}" for remedy in advice]
     for each in events:
         what = f"{each.label} is out" if each.label else "renewable output falls short"

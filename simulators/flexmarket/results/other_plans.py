@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from flexmarket.results.verdicts import first_few
+from flexmarket.scenario.horizon import FORECAST_KEYS
 from flexmarket.scenario.record import RunRecord
 
 Tables = Mapping[str, object]
@@ -73,7 +74,7 @@ def _planning_changes(run: RunRecord, ran_out: bool) -> Iterator[list[tuple[str,
         advice = f"raise receding.window_slots from {window_slots} to"
         yield [(f"{advice} {n}", {"receding": receding | {"window_slots": n}}) for n in lengths]
     if receding.get("foresight") == "forecast":
-        dropped = [key for key in receding if key.endswith(("_forecast_mw", "_error"))]
+        dropped = [key for key in receding if key in FORECAST_KEYS]
         kept = {key: value for key, value in receding.items() if key not in dropped}
         without = f" and take out {first_few(dropped)}" * bool(dropped)
         advice = f'replace the forecasts: set receding.foresight = "perfect"{without}'

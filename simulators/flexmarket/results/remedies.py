@@ -8,9 +8,15 @@ import numpy as np
 
 from flexmarket.arrays import Ints
 from flexmarket.grid.feeders import System
-from flexmarket.markets.causes import Change, generator_label
+from flexmarket.markets.causes import WITHOUT_TARGETS, Change, generator_label
 from flexmarket.results.verdicts import first_few
 from flexmarket.scenario import schema
+
+# A change of two things is advised only if neither of them is enough.
+_PARTS = {
+    Change.LESS_DEMAND_AND_DEVICES: (Change.LESS_DEMAND, Change.FEWER_DEVICES),
+    Change.LESS_RESERVE_AND_SHARE: (Change.LESS_RESERVE, Change.LESS_RESERVE_SHARE),
+}
 
 
 def remedies(
@@ -18,17 +24,38 @@ def remedies(
     top: schema.TopLevel,
     changes: Mapping[str, Collection[int]],
     tripped: Collection[int] = (),
+    slot_hours: float = 0.0,
 ) -> Iterator[str]:
     """A sentence for each `Change`, given its targets. No limit helps a `tripped` generator."""
     for change in Change:
-        is_one_enough = Change.LESS_DEMAND in changes or Change.FEWER_DEVICES in changes
-        if change not in changes or (change == Change.LESS_DEMAND_AND_DEVICES and is_one_enough):
+        if change not in changes or any(part in changes for part in _PARTS.get(change, ())):
             continue
         targets = sorted(changes[change])
         if change == Change.RAISE_MAXIMUM:
             targets = [unit for unit in targets if unit not in tripped]
-        if targets or change == Change.LESS_RESERVE:
+        if not targets and change not in WITHOUT_TARGETS:
+            continue
+        is_chosen = top.market.get("commitment") == "optimal"
+        if is_chosen and change in (Change.SWITCH_ON, Change.SWITCH_OFF):
+            yield from _freer_commitment(grid, top, targets, slot_hours)
+        else:
             yield _sentence(grid, top, change, targets)
+
+
+def _freer_commitment(
+    grid: System, top: schema.TopLevel, targets: list[int], slot_hours: float
+) -> Iterator[str]:
+    """The market chooses the commitment, so only what binds that choice can be at fault."""
+    units = grid.generators
+    times_h = {"min_up_h": units.min_up_h[targets], "min_down_h": units.min_down_h[targets]}
+    is_binding = {key: time_h > slot_hours for key, time_h in times_h.items()}
+    keys = [key for key, binds in is_binding.items() if binds.any()]
+    if not keys:
+        return
+    held = np.array(targets)[is_binding["min_up_h"] | is_binding["min_down_h"]]
+    labels = first_few([generator_label(grid, unit) for unit in held.tolist()])
+    windows = ", or use longer windows" if top.receding else ""
+    yield f"Give {labels} a shorter {' or '.join(keys)}{windows}."
 
 
 def _sentence(grid: System, top: schema.TopLevel, change: Change, targets: list[int]) -> str:
@@ -91,9 +118,7 @@ def _sentence(grid: System, top: schema.TopLevel, change: Change, targets: list[
         case Change.SWITCH_ON | Change.SWITCH_OFF:
             if isinstance(top.market.get("commitment"), dict):
                 return f"In the file of market.commitment, switch {change} {generators()}."
-            if top.market.get("commitment", "all") == "all":
-                return 'Let generators stop, with market.commitment = "optimal".'
-            return f"Give {generators()} a shorter min_up_h or min_down_h, or use longer windows."
+            return 'Let generators stop, with market.commitment = "optimal".'
         case Change.FASTER_RAMP:
             return f"In [[grid.generator]], give a higher ramp_mw_per_h to {generators()}."
         case Change.OFFER_RESERVE:
@@ -113,3 +138,7 @@ def _sentence(grid: System, top: schema.TopLevel, change: Change, targets: list[
             return "Widen the angle limit (ANGMIN or ANGMAX) in the grid's file."
         case Change.LESS_RESERVE:
             return "Lower market.reserve_mw."
+        case Change.LESS_RESERVE_SHARE:
+            return "Lower market.reserve_share."
+        case Change.LESS_RESERVE_AND_SHARE:
+            return "Lower both market.reserve_mw and market.reserve_share."

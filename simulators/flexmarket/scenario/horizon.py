@@ -18,7 +18,7 @@ from flexmarket.scenario.series import SeriesReader
 from flexmarket.simulation.forecast import Forecast
 from flexmarket.timeline import Timeline
 
-_FORECAST_KEYS = (
+FORECAST_KEYS = (
     "demand_forecast_mw",
     "renewable_forecast_mw",
     "demand_error",
@@ -33,11 +33,23 @@ def check_receding(keys: schema.Receding, label: str, faults: Faults) -> None:
     if keys.every_slots > keys.window_slots:
         fix = f"slots would be left without a plan; keep it at most {keys.window_slots}"
         raise InputError(f"{label}, receding.every_slots: is above window_slots, so {fix}")
-    for key in keys.model_fields_set.intersection(_FORECAST_KEYS):
+    for key in keys.model_fields_set.intersection(FORECAST_KEYS):
         if keys.foresight == "perfect":
             faults.add(
                 f"{label}, receding.{key}", 'needs foresight = "forecast"; set that, or drop it'
             )
+
+
+def check_renewable_forecast(top: schema.TopLevel, label: str, faults: Faults) -> None:
+    """Without its real series, a plan would count the forecast on top of any wind generator."""
+    is_forecast = (top.receding or {}).get("renewable_forecast_mw") is not None
+    if is_forecast and (top.demand or {}).get("renewable_mw") is None:
+        faults.add(
+            f"{label}, receding.renewable_forecast_mw",
+            "is the forecast of demand.renewable_mw, which is absent; give that series too, or "
+            "drop this key. The forecast of wind and solar generators errs by "
+            "receding.renewable_error",
+        )
 
 
 def check_market_recedes(

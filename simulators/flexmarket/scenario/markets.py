@@ -35,12 +35,15 @@ def read_nodal_market(
 ) -> Callable[[], Market]:
     """Read the generators' costs, the reserve and the commitment. The result makes the market."""
     grid, timeline = grids.system(), series.timeline
-    required_mw = spec.reserve_share * np.maximum(demand.inflexible_mw.sum(axis=0), 0.0)
+    by_share_mw = spec.reserve_share * np.maximum(demand.inflexible_mw.sum(axis=0), 0.0)
+    required_mw = by_share_mw.copy()
     with faults.collect():
         required_mw += series.read(spec.reserve_mw, "market.reserve_mw", at_least=0.0)
     co2_price = series.read(spec.co2_price, "market.co2_price", "price", at_least=0.0)
     supply = read_supply(grids, available, co2_price, series)
-    reserve = _reserve(spec.reserve_offer, required_mw, grid, supply, series.label, faults)
+    reserve = _reserve(
+        spec.reserve_offer, required_mw, by_share_mw, grid, supply, series.label, faults
+    )
     terms = read_commitment(spec, grid, series)
     # A unit has to ramp down for a stop or an outage that lies beyond a window.
     on = supply.running > 0 if terms.given is None else terms.given
@@ -53,6 +56,7 @@ def read_nodal_market(
 def _reserve(
     offers: list[schema.ReserveOffer],
     required_mw: Floats,
+    by_share_mw: Floats,
     grid: GridModel,
     supply: Supply,
     label: str,
@@ -82,6 +86,7 @@ def _reserve(
         np.array(list(holders), np.int64),
         np.array([offer.linear for offer in holders.values()]),
         np.array([offer.quadratic for offer in holders.values()]),
+        by_share_mw,
     )
 
 

@@ -17,6 +17,7 @@ from flexmarket.scenario.grids import ScenarioGrids
 from flexmarket.scenario.series import SeriesReader
 
 RENEWABLE_FUELS = ("wind", "solar", "pv")
+ROUNDING = 1e-9
 
 
 class Availability(NamedTuple):
@@ -31,7 +32,7 @@ class Availability(NamedTuple):
 def read_availability(
     grids: ScenarioGrids, profile_mw: Floats, series: SeriesReader
 ) -> Availability:
-    """A generator is out while its profile or its `available_mw` is 0."""
+    """A generator is out while its series is 0, or its `available_mw` is below its minimum."""
     units, slots = grids.system().generators, series.timeline.slots
     min_mw, max_mw = (np.repeat(mw[:, None], slots, axis=1) for mw in (units.min_mw, units.max_mw))
     follows = ~np.isnan(profile_mw)
@@ -43,7 +44,11 @@ def read_availability(
     for at, unit, key in positions_of(grids.generators, units, series.label):
         if unit.available_mw is not None:
             max_mw[at] = series.read(unit.available_mw, f"{key}.available_mw", at_least=0.0)
-            min_mw[at] = 0.0 if is_fixed[at] else np.minimum(min_mw[at], max_mw[at])
+            if is_fixed[at]:
+                min_mw[at] = 0.0
+            else:
+                max_mw[at, max_mw[at] < units.min_mw[at] * (1 - ROUNDING)] = 0.0
+                min_mw[at] = np.minimum(min_mw[at], max_mw[at])
             follows[at] = True
     # A substation that may not import can still export, and a consumer can still draw.
     consumes = units.is_slack | (units.max_mw <= 0) | np.isin(units.element, ("load", "storage"))
@@ -62,7 +67,10 @@ def scheduled_infeed(grid: System, profile_mw: Floats) -> Infeed:
     scheduled_mw = grid.dc_lines.infeed_mw(flow_mw, len(grid.bus_numbers))
     fixed_mw = (power_mw * ~is_supplier).sum(axis=0) + scheduled_mw.sum(axis=0)
     np.add.at(scheduled_mw, units.bus, power_mw)
-    return Infeed(grid.slacks, scheduled_mw, fixed_mw, grid.dc_lines)
+    is_weather = follows & _is_renewable(units, np.zeros(power_mw.shape), power_mw)[:, None]
+    weather_mw = np.zeros(scheduled_mw.shape)
+    np.add.at(weather_mw, units.bus, np.where(is_weather, np.maximum(power_mw, 0.0), 0.0))
+    return Infeed(grid.slacks, scheduled_mw, fixed_mw, weather_mw, grid.dc_lines)
 
 
 def read_supply(
@@ -98,7 +106,7 @@ def read_supply(
         segment_quadratic=units.segment_quadratic * own,
     )
     price = np.nan_to_num(price)
-    is_renewable = follows & (min_mw < max_mw) & _is_renewable(units, price, max_mw)[:, None]
+    is_weather = follows & (max_mw > 0) & _is_renewable(units, price, max_mw)[:, None]
     return Supply(
         units,
         min_mw,
@@ -107,7 +115,8 @@ def read_supply(
         capacity_mw=max_mw,
         surcharge=price + units.co2_t_per_mwh[:, None] * co2_price,
         running=np.where(is_out, 0.0, 1.0),
-        renewable_mw=np.where(is_renewable, max_mw, 0.0),
+        renewable_mw=np.where(is_weather & (min_mw < max_mw), max_mw, 0.0),
+        weather_mw=np.where(is_weather, max_mw, 0.0),
     )
 
 
@@ -118,4 +127,5 @@ def _is_renewable(units: Generators, price: Floats, max_mw: Floats) -> Mask:
     varies = (np.array(units.element) == "added") & (max_mw != max_mw[:, :1]).any(axis=1)
     fuel = np.char.lower(units.fuel)
     is_likely = (is_free | varies) & (units.co2_t_per_mwh == 0) & ~units.is_slack
+    is_likely &= ~np.isin(units.element, ("load", "storage"))
     return np.asarray(np.isin(fuel, RENEWABLE_FUELS) | ((fuel == "") & is_likely))

@@ -33,7 +33,8 @@ from flexmarket.simulation.redispatch import Redispatch, ReserveCall
 class Balancing:
     """Bidders cover a renewable shortfall, devices follow their plans, and generators do the rest.
 
-    Everyone but the bidders pays the prices of the plan in force.
+    Everyone but the bidders pays the prices of the plan in force. But where a shortage that it
+    expected does not come about, they pay the real-time prices in place of its scarcity prices.
     """
 
     def __init__(
@@ -72,20 +73,31 @@ class Balancing:
         Where nothing befalls generators or the grid, it returns several slots.
         """
         slots = forecast.horizon.quiet_slots(slot)
-        if slots > 1 and plan.draws_ahead and not self._bidders and not self._drawn_ahead:
+        may_draw_ahead = plan.draws_ahead and not self._bidders and not self._drawn_ahead
+        if slots > 1 and may_draw_ahead and not plan.is_short(slot, slots):
             outturn = yield from self._run_ahead(slot, slots, plan, forecast)
             if outturn is not None:
                 return outturn
         planned_prices = plan.prices(slot)
         actual = replace(plan.with_units(forecast.actual(slot)), reference_prices=planned_prices)
         lacking_mw = plan.latest("renewable_mw", slot).sum() - actual.demand.renewable_mw.sum()
+        lacking_mw += plan.lacking_weather_mw(slot, self._whole_run.weather_mw[:, slot])
         terms = float(lacking_mw), self._options.behaviour, self._options.gap
         price, awards = yield from among(cover_shortfall(self._bidding, *terms), self._bidders)
         shed = [each.totals for each in awards]
 
         call = yield from self._call(actual, forecast.horizon.calendar.known_out(slot, TRIP), shed)
-        reserve_price, share = float(planned_prices[-1, 0]), call.share if call else 0.0
         own_prices = plan.latest("site_price", slot)[:, 0].tolist()
+        if call is None and plan.is_short(slot):
+            foreseen = yield from self._foresee(replace(actual, reference_prices=None), shed)
+            if not any(foreseen.shortage):
+                plan.reprice(slot, foreseen.clearing)
+                planned_prices = foreseen.clearing.all_prices
+                at_fleets = map(foreseen.clearing.prices_at, self._planning.connections)
+                own_prices = [float(each.price[0]) for each in at_fleets]
+                actual = replace(actual, reference_prices=planned_prices)
+        reserve_price = float(planned_prices[-1, 0])
+        share = call.share if call else 0.0
         signals = [Draw(own, reserve_price, share) for own in own_prices]
         drawn = self._drawn_ahead.pop(slot, None)
         if drawn is None:
@@ -144,12 +156,14 @@ class Balancing:
     ) -> Exchange[ReserveCall | None]:
         if not (tripping := [unit for unit in actual.tripped if unit not in known]):
             return None
+        intact = replace(actual, tripped=known, holds_security=True)
+        return ReserveCall((yield from self._foresee(intact, shed)), tripping)
+
+    def _foresee(self, conditions: Conditions, shed: list[Totals]) -> Exchange[Redispatch]:
+        """The slot's dispatch for what the devices are about to draw."""
         peeked = yield from among(self._planning.ask_each(Peek()), self.planners)
         totals = [Totals.of_one_slot(each.power_mw, each.reserve_mw) for each in peeked] + shed
-        intact = replace(actual, tripped=known, holds_security=True)
-        return ReserveCall(
-            Redispatch.of(self._whole_run, intact, self._connections, totals), tripping
-        )
+        return Redispatch.of(self._whole_run, conditions, self._connections, totals)
 
     def _with_call(
         self,

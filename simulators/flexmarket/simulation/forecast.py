@@ -43,7 +43,8 @@ class Forecast:
         errors_mw = loads_mw * error[0], forecast.renewable_mw * error[1]
         demand = _plus(forecast, *errors_mw, self.injected_ahead)
         grid = self.grid_without(tuple(calendar.known_out(slot, OUTAGE)))
-        return Conditions(slots, demand, grid, calendar.known_out(slot, TRIP))
+        tripped = calendar.known_out(slot, TRIP)
+        return Conditions(slots, demand, grid, tripped, weather_error=error[1])
 
     def actual(self, slot: int, count: int = 1) -> Conditions:
         """Several slots have to be without events."""

@@ -6,8 +6,9 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
+from typing import cast
 
-from flexmarket.arrays import Rows, State
+from flexmarket.arrays import Columns, Rows, State
 from flexmarket.coordination.negotiation import Negotiation, Participant, Round, Search, among
 from flexmarket.coordination.scheme import Coordination
 from flexmarket.coordination.settlement import Agreement, Settlement
@@ -19,6 +20,7 @@ from flexmarket.simulation.event_log import EventLog
 from flexmarket.simulation.forecast import Forecast
 from flexmarket.simulation.outturn import Outturn
 from flexmarket.simulation.plan import PlanInForce
+from flexmarket.simulation.planned_shortages import PlannedShortages
 
 
 class Simulation:
@@ -42,6 +44,7 @@ class Simulation:
         )
         self._planners = [participants[index] for index in self._balancing.planners]
         self._plan = PlanInForce()
+        self._planned_shortages = PlannedShortages(self._market)
         self._outturn: Outturn | None = None
         self._final_agreement: Agreement | None = None
         self.unsolved: Tables = {}
@@ -58,6 +61,7 @@ class Simulation:
         if self._horizon.is_clearing_due(slot):
             plan = yield from among(self._clear(slot), self._balancing.planners)
             accounts.add_plan(plan, slot, self._balancing.planners)
+            self._planned_shortages.note_plan(plan, slot)
             if not self.feasible:
                 self.unsolved = plan.market.tables(plan.clearing)
             log.note_messages([each.fleet for each in self._planners])
@@ -75,6 +79,7 @@ class Simulation:
             rows["events"], self.unsolved = log.columns, self._balancing.unsolved
         if outturn is not None:
             accounts.add_outturn(outturn)
+            self._planned_shortages.note_outturn(outturn)
             self._outturn = outturn
         accounts.add("run", {"seconds": perf_counter() - began})
         if self._outturn is not None and self.feasible:
@@ -87,7 +92,11 @@ class Simulation:
 
     def summary(self) -> dict[str, object]:
         findings = self._final_agreement.findings if self._final_agreement else {}
-        return self._accounts.summary() | findings | self.coordination.findings()
+        summary = self._accounts.summary()
+        if self.feasible:
+            real = cast(list[Columns], summary["shortages"])
+            summary["shortages"] = real + self._planned_shortages.entries(real)
+        return summary | findings | self.coordination.findings()
 
     def run_tables(self) -> Rows:
         """The tables that have no row for each slot."""
@@ -95,11 +104,15 @@ class Simulation:
 
     def state(self) -> State:
         """For a checkpoint of a receding run."""
-        return self._accounts.state() | {"plan": self._plan.state()}
+        return self._accounts.state() | {
+            "plan": self._plan.state(),
+            "planned_shortages": self._planned_shortages.state(),
+        }
 
     def restore(self, state: State) -> None:
         self._accounts.restore(state)
         self._plan.restore(state["plan"])
+        self._planned_shortages.restore(state.get("planned_shortages", {}))
 
     def _clear(self, slot: int) -> Exchange[Settlement]:
         slots_per_day = max(round(24 / self._market.timeline.slot_hours), 1)
@@ -114,7 +127,7 @@ class Simulation:
             self._plan.earlier_rules(conditions.slots, slots_per_day),
         )
         if not self._horizon.calendar.calls_for_clearing(slot):
-            negotiation.keep_prices = partial(self._plan.keep_prices, conditions)
+            negotiation.keep_prices = partial(self._plan.keep_prices, slot, negotiation.market)
         if self._horizon.is_receding:
             slots = conditions.slots.stop - slot
             yield from negotiation.ask_each(OpenWindow(slots, self.coordination.is_eager))

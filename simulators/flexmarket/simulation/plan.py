@@ -9,7 +9,7 @@ import numpy as np
 from flexmarket.arrays import Columns, Floats, State
 from flexmarket.coordination.settlement import Settlement
 from flexmarket.markets.commitment.rules import UnitSchedule, UnitStates
-from flexmarket.markets.market import Clearing, Conditions
+from flexmarket.markets.market import Clearing, Conditions, Market
 from flexmarket.markets.price_parts import PriceParts
 from flexmarket.protocol.quantities import Baseline, Prices, Rule, later_slots, shifted
 from flexmarket.protocol.wire import from_wire, to_wire
@@ -32,6 +32,8 @@ class PlanInForce:
         self._parts: PriceParts | None = None
         self._units: UnitStates | None = None
         """As the last slot really left them."""
+        self._repriced: dict[int, Clearing] = {}
+        """By slot: the clearing whose prices replace the plan's. It is needed in that slot only."""
         self.draws_ahead = False
         """Whether every participant can carry out several of its slots at once."""
 
@@ -43,6 +45,14 @@ class PlanInForce:
         rest = self._rest(slot, slots)
         prices = np.vstack([rest["price"], rest["reserve_price"]])
         return np.hstack([prices, np.zeros((len(prices), slots - prices.shape[1]))])
+
+    def is_short(self, slot: int, slots: int = 1) -> bool:
+        """Whether the plan has a shortage in any of these slots."""
+        return "short_mw" in self._latest and bool(self.latest("short_mw", slot, slots).any())
+
+    def reprice(self, slot: int, real: Clearing) -> None:
+        """From now on, this slot is `priced` as that clearing is."""
+        self._repriced = {slot: real}
 
     def with_units(self, conditions: Conditions) -> Conditions:
         """The same slots, with the generators' states before them, and the plan for them."""
@@ -59,6 +69,8 @@ class PlanInForce:
 
     def priced(self, clearing: Clearing, slot: int) -> Clearing:
         """A clearing from this slot on, at the plan's prices."""
+        if (real := self._repriced.get(slot)) is not None:
+            return replace(real, mixes=clearing.mixes, dispatch=clearing.dispatch)
         slots, parts = len(clearing.reserve_price), self._parts
         rest, held = self._rest(slot, slots), slice(slot - self._start, slot - self._start + slots)
         return replace(
@@ -90,19 +102,36 @@ class PlanInForce:
         shift = slots.start - self._start, slots.stop - slots.start, slots_per_day
         return [[shifted(rule, *shift) for rule in each] for each in self._rules]
 
-    def keep_prices(self, conditions: Conditions, clearing: Clearing) -> Clearing:
+    def lacking_weather_mw(self, slot: int, real_mw: Floats) -> float:
+        """What wind and solar generators lack of their planned output, given their `weather_mw`.
+
+        One that has more than was expected makes up for the others.
+        """
+        # A checkpoint of an earlier release has no such plan.
+        if "weather_mw" not in self._latest:
+            return 0.0
+        expected_mw = self.latest("weather_mw", slot)[:, 0]
+        used_mw = self.latest("weather_used_mw", slot)[:, 0]
+        lacking_mw = np.maximum(used_mw - real_mw, np.minimum(expected_mw - real_mw, 0.0))
+        # A generator that has tripped is expected to give nothing, whatever the weather.
+        return float(lacking_mw[expected_mw > 0].sum())
+
+    def keep_prices(self, slot: int, market: Market, clearing: Clearing) -> Clearing:
         """A window that has learned nothing new keeps the last one's prices.
 
         They still clear it. But what the devices have done since is now fixed, so other prices may
         clear it too, which would not have cleared the earlier slots.
         """
-        slot, demand, units = conditions.slots.start, conditions.demand, clearing.dispatch.units
+        demand = market.demand
+        units = clearing.dispatch.units
         rest = self._rest(slot, len(self._latest.get("reserve_price", ())))
+        weather_mw = market.weather_mw
         is_known = (
             clearing.feasible
             and "payments" in rest
             and np.array_equal(rest["inflexible_mw"], demand.inflexible_mw)
             and np.array_equal(rest["renewable_mw"], demand.renewable_mw)
+            and np.array_equal(rest.get("weather_mw", weather_mw), weather_mw)
             and (units is None or np.array_equal(rest["on"], units.on))
         )
         if not is_known or clearing.parts is None:
@@ -131,6 +160,9 @@ class PlanInForce:
             "site_price": np.reshape(own, (-1, len(clearing.reserve_price))),
             "unique": clearing.unique_prices.astype(float),
             "payments": _payments(clearing),
+            "short_mw": _short_mw(settlement),
+            "weather_mw": settlement.market.weather_mw,
+            "weather_used_mw": settlement.market.weather_used_mw(clearing),
         }
         if clearing.dispatch.units is not None:
             self._latest |= {key: 1.0 * x for key, x in clearing.dispatch.units._asdict().items()}
@@ -166,6 +198,14 @@ def _payments(clearing: Clearing) -> Floats:
     each = zip(map(clearing.prices_at, clearing.connections), clearing.mixes, strict=True)
     paid = [own.price * mix.power_mw - own.reserve_price * mix.reserve_mw for own, mix in each]
     return np.reshape(paid, (-1, len(clearing.reserve_price)))
+
+
+def _short_mw(settlement: Settlement) -> Floats:
+    """The sum of all shortages in each slot."""
+    short_mw = np.zeros(settlement.market.timeline.slots)
+    for shortage in settlement.priced_shortages:
+        short_mw[shortage["slots"]] += shortage["mw"]
+    return short_mw
 
 
 def _rules_in_use(settlement: Settlement) -> list[list[Rule]]:

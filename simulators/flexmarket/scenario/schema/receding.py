@@ -23,11 +23,11 @@ class Receding(Section):
     demand_forecast_mw: Series | None = None
     """The demand that the market plans with, rescaled like the real one."""
     renewable_forecast_mw: Series | None = None
-    """The renewable output that the market plans with."""
+    """What the market plans with in place of `demand.renewable_mw`, which has to be given."""
     demand_error: float = Field(default=0.0, ge=0, le=1)
     """The standard deviation of a seeded error in demand 24 hours ahead, as a share."""
     renewable_error: float = Field(default=0.0, ge=0, le=1)
-    """The same for renewable output."""
+    """The same for `demand.renewable_mw`, and for wind and solar generators."""
     outdoor_forecast_c: Series | None = None
     """The outdoor temperature that buildings plan with."""
     outdoor_error_c: float = Field(default=0.0, ge=0, le=20)
