@@ -5,11 +5,13 @@ import tomllib
 import numpy as np
 import pandas as pd
 import pytest
+import tomli_w
 from scipy.optimize import linprog
 
 import flexmarket
 from flexmarket.examples import builtin_scenarios
 from flexmarket.results.wording import remarks
+from resuming import interrupt
 
 HOURS = np.arange(24)
 DEMAND_MW = 2 + np.cos((HOURS - 17) * np.pi / 12) + 0.01 * np.sin(HOURS)
@@ -200,6 +202,34 @@ def test_an_arrival_at_the_very_start_is_one_stay():
     fleet = flexmarket.run(scenario).summary["fleets"]["cars"]
     assert fleet["energy_mwh"] == pytest.approx(0.03)
     assert fleet["stays_cut_at_an_end"] == 0
+
+
+@pytest.mark.parametrize(("hour", "is_remarked"), [(6, True), (14, False)])
+def test_a_peak_that_the_end_of_the_run_may_cause_is_remarked_on(
+    hour, is_remarked, command, tmp_path
+):
+    tanks = {"name": "tanks", "kind": "water-heater", "count": 500, "power_kw": 3}
+    tanks |= {"capacity_kwh": 12, "initial_kwh": 12, "draw_kwh_per_day": 10}
+    (tmp_path / "study.toml").write_text(
+        tomli_w.dumps(study(tanks, hour) | {"demand": {"total_mw": 0}})
+    )
+    said = command("run", tmp_path / "study.toml", "--out", tmp_path / "out", "--no-report").output
+    results = flexmarket.open_results(tmp_path / "out")
+    assert results.summary["peak_slot"] == results.system.demand_mw.argmax()
+    assert ("last slot" in " ".join(said.split())) == is_remarked
+
+
+@pytest.mark.slow
+def test_a_resumed_run_from_midnight_splits_its_stays_alike_over_sockets(tmp_path, monkeypatch):
+    scenario = study(
+        CARS | {"count": 30}, 0, days=3, receding={"window_slots": 24, "every_slots": 12}
+    )
+    whole = flexmarket.run(scenario)
+    scenario["mosaik"] = {"fleets": "cmd"}
+    interrupt(scenario, tmp_path / "out", 30, monkeypatch)
+    resumed = flexmarket.run(scenario, tmp_path / "out", resume=True, report=False)
+    for key in ("energy_mwh", "mean_bill"):
+        assert by_scheme(resumed, key) == pytest.approx(by_scheme(whole, key))
 
 
 @pytest.mark.slow

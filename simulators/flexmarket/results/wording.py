@@ -8,11 +8,12 @@ from flexmarket.coordination.gaps import fleet_gap_target
 from flexmarket.coordination.settlement import Stop
 from flexmarket.results.infeasibility import shortage_lines, slot_ranges
 from flexmarket.results.shortfalls import other_shortfalls, shortfalls
-from flexmarket.results.verdicts import Summary, verdicts
+from flexmarket.results.verdicts import Summary, first_few, verdicts
 from flexmarket.scenario.unused import unused_lines
 from flexmarket.timeline import Timeline
 
 FEW = 4
+_STORES = ("battery", "heat-pump", "water-heater", "hvac")
 # Devices do not seek their best responses under these, so a fleet's gap is no surprise.
 _ANSWER_ONCE = ("flat", "time-greedy", "price-greedy", "broadcast", "single-valley")
 
@@ -136,6 +137,8 @@ def remarks(summary: Summary, timeline: Timeline | None = None) -> Iterator[str]
             "An appliance runs whole, a charger keeps its minimum power, and a battery never "
             "charges and discharges at once."
         )
+    if timeline is not None:
+        yield from _peak_at_the_end(summary, timeline)
     yield from _accuracy(summary)
     yield from verdicts(summary)
     for name, other in summary["compared"].items():
@@ -150,6 +153,22 @@ def remarks(summary: Summary, timeline: Timeline | None = None) -> Iterator[str]
             yield f"Under {name} the rounds ran out."
     yield from summary.get("remarks", [])
     yield from unused_lines(summary.get("unused_grid_data", []))
+
+
+def _peak_at_the_end(summary: Summary, timeline: Timeline) -> Iterator[str]:
+    """Stores have to be back at their first state by the run's end, which can make its peak."""
+    if timeline.slots == 1 or summary.get("peak_slot") != timeline.slots - 1:
+        return
+    plans_ahead = summary["market"] in ("nodal", "price-curve", "tariff")
+    if not plans_ahead or summary["coordination"] in ("flat", "time-greedy"):
+        return
+    stores = [name for name, fleet in summary["fleets"].items() if fleet.get("kind") in _STORES]
+    if stores:
+        yield (
+            f"The peak falls in the run's last slot, by which the devices of {first_few(stores)} "
+            "have to be back at their first state. It may be due to the run's end, so try another "
+            "time.start or a longer run."
+        )
 
 
 def _accuracy(summary: Summary) -> Iterator[str]:

@@ -28,6 +28,8 @@ class _System:
     first_plan: dict[str, float] = field(default_factory=dict)
     slots_without_unique_price: list[int] = field(default_factory=list)
     peak_mw: float = -1e300
+    peak_slot: int | None = None
+    """A checkpoint of an older release has none."""
     largest_gap: float = 0.0
     unsettled: str | None = None
     failure: dict[str, object] | None = None
@@ -112,7 +114,9 @@ class Accounts:
         self.add_shortages(outturn.shortages, outturn.first_slot)
         if "generators" in tables:
             self._add_generators(tables["generators"], outturn.first_slot)
-        system.peak_mw = max(system.peak_mw, float(demand_mw.max()))
+        if demand_mw.max() > system.peak_mw:
+            system.peak_mw = float(demand_mw.max())
+            system.peak_slot = outturn.first_slot + int(demand_mw.argmax())
         unique = np.vstack(
             [tables["buses"]["price_unique"], tables["system"]["reserve_price_unique"]]
         )
@@ -155,6 +159,7 @@ class Accounts:
                 (x.get("max_regret", 0.0) for x in self._by_participant), default=0.0
             ),
             "peak_mw": system.peak_mw,
+            "peak_slot": system.peak_slot,
             "cost_scale": run.get("cost_scale"),
             "costs": costs,
             "regret": regret,
