@@ -10,6 +10,7 @@ from copy import copy
 from functools import cached_property
 
 from flexmarket.coordination.negotiation import Participant, Round
+from flexmarket.devices import KINDS
 from flexmarket.scenario import schema
 from flexmarket.scenario.aggregators import unfit_energy
 from flexmarket.scenario.build_fleets import FleetBuilder
@@ -91,7 +92,11 @@ class RunBuilder(FleetBuilder):
     @cached_property
     def remarks(self) -> list[str]:
         """Whole sentences that a reader of the results must know, found before the run starts."""
-        found = [*self.grid_remarks(), *ignored_key_remarks(self, self.added_keys)]
+        found = self.grid_remarks()
+        # In a user's own world, a fleet may be of a kind that only its own process knows.
+        if all(isinstance(x, dict) and x.get("kind") in KINDS for x in self.top.fleet):
+            found += self.edge_remarks()
+            found += ignored_key_remarks(self, self.added_keys)
         return list(dict.fromkeys(found))
 
     @cached_property

@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-from flexmarket.devices import KINDS
 from flexmarket.errors import some_of
 from flexmarket.scenario.build_fleets import FleetBuilder
 from flexmarket.scenario.ignored_keys.catalogue import Conditions, conditions_of
@@ -24,10 +23,7 @@ class IgnoredKey(NamedTuple):
 
 
 def ignored_keys(run: FleetBuilder) -> Iterator[IgnoredKey]:
-    """In the order of the scenario's tables."""
-    # In a user's own world, a fleet may be of a kind that only its own process knows.
-    if not all(isinstance(x, dict) and x.get("kind") in KINDS for x in run.top.fleet):
-        return
+    """In the order of the scenario's tables. The kinds of all its fleets have to be known."""
     run.checked(lambda: (run.sites, run.horizon))
     for table in written_tables(run):
         yield from _ignored(table, conditions_of(table.model))
