@@ -209,7 +209,7 @@ def test_a_peak_that_the_end_of_the_run_may_cause_is_remarked_on(
     hour, is_remarked, command, tmp_path
 ):
     tanks = {"name": "tanks", "kind": "water-heater", "count": 500, "power_kw": 3}
-    tanks |= {"capacity_kwh": 12, "initial_kwh": 12, "draw_kwh_per_day": 10}
+    tanks |= {"capacity_kwh": 12, "initial_kwh": 12, "draw_kwh_per_day": 2}
     (tmp_path / "study.toml").write_text(
         tomli_w.dumps(study(tanks, hour) | {"demand": {"total_mw": 0}})
     )
