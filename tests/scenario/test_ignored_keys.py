@@ -204,6 +204,13 @@ CASES = [
         {"receding.demand_forecast_mw": 5},
     ),
     Case("receding.renewable_error", [0.1, 0.3], FORECAST, {"demand.renewable_mw": 2}),
+    Case(
+        "receding.renewable_error",
+        [0.1, 0.3],
+        with_unit(bus=2, fuel="gas", price=1, available_mw=[40, 50, 30, 60])
+        | {"receding": FORECAST["receding"]},
+        {"grid.generator.0.fuel": "wind"},
+    ),
     Case("receding.outdoor_error_c", [1, 5], FORECAST, COLD),
     Case("receding.outdoor_forecast_c", [1, 5], FORECAST, COLD),
     Case(
@@ -494,3 +501,12 @@ def test_a_kind_of_ones_own_has_remarks_only_on_the_keys_of_every_fleet():
 def test_a_kind_that_only_another_process_knows_is_no_fault_here():
     scenario = scenario_with(with_fleet(EV, kind="elsewhere"), {"weather.outdoor_c": 0})
     assert RunBuilder(scenario).record.remarks == []
+
+
+def test_a_doubt_about_a_series_is_a_remark_too(tmp_path):
+    rows = "".join(f"2024-01-15 {hour:02}:00,{500 + hour}\n" for hour in range(24))
+    (tmp_path / "rising.csv").write_text(f"time,load (MWh)\n{rows}")
+    series = {"file": "rising.csv", "column": "load (MWh)", "unit": "MWh"}
+    (remark,) = RunBuilder(scenario_with(CURVE, {"demand.total_mw": series})).record.remarks
+    assert "demand.total_mw" in remark
+    assert "running_total" in remark

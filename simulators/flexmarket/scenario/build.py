@@ -6,11 +6,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from copy import copy
 from functools import cached_property
 
 from flexmarket.coordination.negotiation import Participant, Round
 from flexmarket.devices import KINDS
+from flexmarket.errors import InputError
 from flexmarket.scenario import schema
 from flexmarket.scenario.aggregators import unfit_energy
 from flexmarket.scenario.build_fleets import FleetBuilder
@@ -97,6 +99,10 @@ class RunBuilder(FleetBuilder):
         if all(isinstance(x, dict) and x.get("kind") in KINDS for x in self.top.fleet):
             found += self.edge_remarks()
             found += ignored_key_remarks(self, self.added_keys)
+        # A doubt about a series shows only once it is read. A fault is the market's to report.
+        with suppress(InputError):
+            _ = self.new_market, self.forecast
+        found += self.series.remarks
         return list(dict.fromkeys(found))
 
     @cached_property

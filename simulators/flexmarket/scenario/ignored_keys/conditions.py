@@ -203,9 +203,7 @@ def has_demand(key: WrittenKey) -> object:
     "Give demand.renewable_mw, or a wind or solar generator with available_mw",
 )
 def has_renewables(key: WrittenKey) -> object:
-    run = key.run
-    follows_series = run.grids is not None and run.availability.follows_series.any()
-    return follows_series or run.forecast.given.renewable_mw.any()
+    return key.run.forecast.given.renewable_mw.any() or key.run.new_market().weather_mw.any()
 
 
 @condition("no fleet depends on the weather", 'Add a fleet of kind "heat-pump" or "hvac"')
