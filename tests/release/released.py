@@ -42,6 +42,17 @@ def examples(pattern):
     return [pytest.param(path, id=f"{release_of(path).name}/{path.stem}") for path in paths]
 
 
+def entries(name):
+    """The key and the value of each entry in any release's JSON file of that name."""
+    found = [
+        pytest.param(key, value, id=f"{release_of(path).name}/{key}")
+        for path in sorted(STORED.glob(f"release-*/{name}"))
+        for key, value in read_json(path).items()
+    ]
+    assert found, f"{name} has lost its entries"
+    return found
+
+
 def define_users_kinds(example):
     """Define the kinds of device that the release's user wrote, as that user's script would."""
     for path in release_of(example).glob("kinds.py"):

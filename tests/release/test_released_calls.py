@@ -1,8 +1,10 @@
-"""The release's Python calls, commands and flags. The stored files are never written anew."""
+"""The releases' Python calls, commands and flags. The stored files are never written anew."""
 
 import inspect
 import json
+import runpy
 import tomllib
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +12,18 @@ import pandapower as pp
 import pandas as pd
 import plotly.graph_objects as go
 import pytest
-from released import FIRST_RELEASE, SCENARIOS, assert_has_figures, flexmarket_command, stored
+from released import (
+    FIRST_RELEASE,
+    SCENARIOS,
+    SECOND_RELEASE,
+    assert_has_figures,
+    define_users_kinds,
+    entries,
+    examples,
+    flexmarket_command,
+    read_json,
+    stored,
+)
 
 import flexmarket
 from mosaik_components.flexmarket import connect_fleets
@@ -27,19 +40,56 @@ def as_dictionary(name):
     return tomllib.loads((SCENARIOS / f"{name}.toml").read_text("utf-8"))
 
 
-@pytest.mark.parametrize("name", stored("signatures.json"))
-def test_a_call_keeps_its_parameters_and_new_ones_are_optional(name):
-    owner = flexmarket.Results if name.startswith("Results.") else flexmarket
-    call = connect_fleets if name == "connect_fleets" else getattr(owner, name.split(".")[-1])
+@pytest.mark.parametrize(("name", "signature"), entries("signatures.json"))
+def test_a_call_keeps_its_parameters_and_new_ones_are_optional(name, signature):
+    call = connect_fleets if name == "connect_fleets" else attrgetter(name)(flexmarket)
     parameters = dict(inspect.signature(call).parameters)
     order = list(parameters)
-    for position, released in enumerate(stored("signatures.json")[name]):
+    for position, released in enumerate(signature):
         now = parameters.pop(released["name"])
         if not released["keyword_only"]:
             assert now.kind is now.POSITIONAL_OR_KEYWORD and order[position] == now.name
         if "default" in released:
             assert now.default == released["default"]
+        if released.get("optional"):
+            assert now.default is not now.empty
     assert all(new.default is not new.empty for new in parameters.values())
+
+
+@pytest.mark.parametrize("path", examples("names.json"))
+def test_every_exported_name_is_still_there(path):
+    for name in read_json(path):
+        assert name in flexmarket.__all__
+        assert callable(getattr(flexmarket, name))
+
+
+@pytest.mark.parametrize(("name", "released"), entries("keys.json"))
+def test_a_table_keeps_its_keys_and_defaults_and_new_keys_are_optional(name, released):
+    fields = getattr(flexmarket, name).model_fields
+    assert {*released["required"], *released["optional"]} <= fields.keys()
+    assert {key for key in fields if fields[key].is_required()} <= set(released["required"])
+    for key, default in released["defaults"].items():
+        assert fields[key].default == default, key
+
+
+@pytest.mark.parametrize("script", examples("scripts/*.py"))
+def test_a_users_script_sees_the_released_values(script):
+    define_users_kinds(script)
+    seen = runpy.run_path(str(script))["SEEN"]
+    for name, values in read_json(script.with_suffix(".json")).items():
+        assert seen[name] == pytest.approx(values, rel=1e-5, abs=1e-6), name
+
+
+def test_a_scenario_that_was_saved_with_its_data_frames_runs():
+    scenario = flexmarket.Scenario.load(SECOND_RELEASE / "saved/study.toml")
+    assert_has_figures(flexmarket.run(scenario), read_json(SECOND_RELEASE / "saved/expected.json"))
+
+
+def test_the_schema_command_writes_its_file():
+    assert flexmarket_command("schema") == 0
+    assert flexmarket_command("schema", "own.json") == 0
+    assert read_json(Path("own.json")) == read_json(Path("scenario.schema.json"))
+    assert {"time", "market", "site", "fleet"} <= read_json(Path("own.json"))["properties"].keys()
 
 
 def test_run_takes_a_dictionary_and_keeps_no_folder():
@@ -124,13 +174,16 @@ def test_the_commands_keep_their_exit_statuses(capsys):
     assert flexmarket_command("run", SCENARIOS / "bidding.toml", "--set", too_much) == 3
 
 
-def test_the_examples_command_lists_and_copies_the_released_examples(capsys):
+@pytest.mark.parametrize("path", examples("examples.json"))
+def test_the_examples_command_lists_and_copies_the_released_examples(path, capsys):
+    released = read_json(path)
     assert flexmarket_command("examples") == 0
-    assert set(stored("examples.json")) <= set(capsys.readouterr().out.split())
-    for name, files in stored("examples.json").items():
+    assert set(released) <= set(capsys.readouterr().out.split())
+    for name, files in released.items():
         assert flexmarket_command("examples", name, name) == 0
         assert all(Path(name, file).is_file() for file in files)
-    assert flexmarket_command("check", "hot-day/scenario.toml") == 0
+    first = next(name for name, files in released.items() if "scenario.toml" in files)
+    assert flexmarket_command("check", f"{first}/scenario.toml") == 0
 
 
 def test_the_report_command_compares_runs_and_exports_them():

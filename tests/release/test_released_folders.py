@@ -1,4 +1,4 @@
-"""The releases' results folders, sweeps and checkpoints. They are never written anew."""
+"""The releases' results folders, sweeps, capacities and checkpoints, never written anew."""
 
 import math
 import shutil
@@ -13,6 +13,7 @@ from distributed import LocalCluster
 from released import (
     FIRST_RELEASE,
     SCENARIOS,
+    SECOND_RELEASE,
     assert_keeps,
     assert_same_rows,
     column_types,
@@ -102,11 +103,13 @@ def sweep(tmp_path):
     return shutil.copytree(FIRST_RELEASE / "sweep", tmp_path / "sweep")
 
 
-def test_a_sweep_folder_draws_and_exports(sweep, tmp_path):
+@pytest.mark.parametrize("path", examples("sweep"))
+def test_a_sweep_folder_draws_and_exports(path, tmp_path):
+    sweep = shutil.copytree(path, tmp_path / "sweep")
     assert flexmarket_command("report", sweep, "--csv", tmp_path / "tables") == 0
-    assert "market.deficit_mw" in (sweep / "report.html").read_text("utf-8")
+    assert read_json(path / "sweep.json")["keys"][0] in (sweep / "report.html").read_text("utf-8")
     exported = pd.read_csv(tmp_path / "tables/sweep.csv", encoding="utf-8-sig")
-    released = pd.read_parquet(FIRST_RELEASE / "sweep/sweep.parquet")
+    released = pd.read_parquet(path / "sweep.parquet")
     assert_same_rows(exported, released.select_dtypes("number"), "sweep", 1e-12)
 
 
@@ -137,3 +140,43 @@ def test_a_sweep_runs_on_a_users_own_scheduler(tmp_path, monkeypatch):
     table = pd.read_parquet(Path("results/bidding-sweep/sweep.parquet")).sort_values("seed")
     released = pd.read_parquet(FIRST_RELEASE / "sweep/sweep.parquet")
     assert table.total_cost.tolist() == pytest.approx(released.total_cost[:2].tolist())
+
+
+@pytest.mark.slow
+def test_a_sweep_from_python_gives_the_released_table(tmp_path):
+    scenario = SECOND_RELEASE / "scenarios/commitment.toml"
+    table = flexmarket.run_sweep(scenario, {"market.co2_price": [0, 10]}, tmp_path, workers=1)
+    released = pd.read_parquet(SECOND_RELEASE / "sweep/sweep.parquet")
+    assert_keeps(column_types(table), column_types(released), "sweep")
+    assert_same_rows(table, released.drop(columns=["rounds", "seconds"]), "sweep", 1e-5)
+
+
+@pytest.mark.parametrize("path", examples("capacity"))
+def test_a_capacity_folder_draws_and_exports(path, tmp_path):
+    folder = shutil.copytree(path, tmp_path / "capacity")
+    assert flexmarket_command("report", folder, "--csv", tmp_path / "tables") == 0
+    for name in ("capacity", "capacity_trials"):
+        released = pd.read_parquet(path / f"{name}.parquet")
+        exported = pd.read_csv(tmp_path / f"tables/{name}.csv", encoding="utf-8-sig")
+        assert_same_rows(exported, released.select_dtypes("float64"), name, 1e-12)
+        assert released.attrs["key"] in (folder / "report.html").read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_the_capacity_command_finds_the_released_capacities_again(tmp_path):
+    """It writes over the release's folder, which it has to know as its own."""
+    out = shutil.copytree(SECOND_RELEASE / "capacity", tmp_path / "capacity")
+    words = ["capacity", SECOND_RELEASE / "scenarios/village.toml", "--out", out, "--quiet"]
+    words += ["--vary", "fleet.trucks.count", "--up-to", 200, "--seeds", 2, "--curtailment", 0]
+    assert flexmarket_command(*words, "--set", "name=again") == 0
+    for name in ("capacity_trials.parquet", "capacity.parquet"):
+        table = pd.read_parquet(out / name)
+        released = pd.read_parquet(SECOND_RELEASE / "capacity" / name)
+        assert table.attrs["name"] == "again"
+        assert released.attrs.keys() <= table.attrs.keys()
+        assert_keeps(column_types(table), column_types(released), name)
+    assert_same_rows(table, released[["coordination", "seed", "status"]], "capacity")
+    uncoordinated = "coordination == 'time-greedy'"
+    assert_same_rows(table.query(uncoordinated), released.query(uncoordinated), "capacity", 1e-6)
+    # The market keeps a margin from the limits, and another margin may admit one device more.
+    assert table.capacity.tolist() == pytest.approx(released.capacity.tolist(), abs=1)

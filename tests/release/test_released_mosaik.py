@@ -11,6 +11,7 @@ from released import (
     SCENARIOS,
     assert_has_figures,
     assert_keeps,
+    entries,
     examples,
     key_types,
     read_json,
@@ -21,18 +22,19 @@ from released import (
 import flexmarket
 
 SIMULATORS = "mosaik_components.flexmarket"
-# The release announced these for its own use, and its manual does not name them.
+# The first release announced these for its own use, and its manual does not name them.
 UNDOCUMENTED = {
     "Fleets": {"share"},
     "Participant": {"fleet", "bus", "mvar_per_mw", "source", "ours", "timeout_s", "waiting"},
 }
 
 
-@pytest.mark.parametrize("simulator", ["fleet", "market", "grid", "results"])
-def test_a_simulator_announces_its_released_models_over_a_socket(simulator):
+@pytest.mark.parametrize(("simulator", "released"), entries("mosaik/models.json"))
+def test_a_simulator_announces_its_released_models_over_a_socket(simulator, released):
     def ask(server):
         with server.accept()[0] as connection:
-            wire, arguments = Wire(connection), {"time_resolution": 1.0, "scenario": "pjm5"}
+            wire = Wire(connection)
+            arguments = {"time_resolution": 1.0} | released.get("init", {"scenario": "pjm5"})
             wire.send(REQUEST, 0, ["init", ["Simulator-0"], arguments])
             meta = wire.receive()[2]
             wire.send(REQUEST, 1, ["stop", [], {}])
@@ -42,7 +44,7 @@ def test_a_simulator_announces_its_released_models_over_a_socket(simulator):
         asked = thread.submit(ask, server)
         address = "{}:{}".format(*server.getsockname())
         assert run_module(SIMULATORS, address, "--simulator", simulator) == 0
-    meta, released = asked.result(), stored("mosaik/models.json")[simulator]
+    meta = asked.result()
     assert meta["type"] == released["type"]
     for name, model in released["models"].items():
         now = meta["models"][name]
