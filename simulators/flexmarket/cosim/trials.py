@@ -11,7 +11,7 @@ from functools import partial
 from time import perf_counter
 
 from flexmarket.coordination.negotiation import Participant, converse
-from flexmarket.errors import NoSolutionError
+from flexmarket.errors import NoSolutionError, SolverError
 from flexmarket.protocol.signals import Signal
 from flexmarket.scenario.build import RunBuilder
 
@@ -63,7 +63,7 @@ class Trials:
             try:
                 self._check_time()
                 converse(simulation.run_slot(slot), partial(answer, slot))
-            except (_OutOfTimeError, NoSolutionError):
+            except (_OutOfTimeError, NoSolutionError, SolverError):
                 return slot, False
             if not simulation.feasible:
                 return slot, True
