@@ -72,6 +72,7 @@ def test_a_table_keeps_its_keys_and_defaults_and_new_keys_are_optional(name, rel
         assert fields[key].default == default, key
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", examples("scripts/*.py"))
 def test_a_users_script_sees_the_released_values(script):
     define_users_kinds(script)

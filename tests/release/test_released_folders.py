@@ -89,6 +89,9 @@ def test_a_checkpoint_is_resumed_to_the_released_tables(path, tmp_path):
         assert_keeps(column_types(now), column_types(rows), table)
         order = [key for key in ("slot", "fleet", "device", "site", "number") if key in rows]
         now, rows = (each.sort_values(order, kind="stable") for each in (now, rows))
+        if table == "devices" and "unmet_kwh" in rows:
+            # Tanks and buildings had an empty cell here, and have gained a value.
+            now["unmet_kwh"] = now.unmet_kwh.where(rows.unmet_kwh.notna().to_numpy())
         if "slot" in rows:
             # Until the next clearing, the run only carries out what the checkpoint holds.
             early = f"slot < {next_clearing}"
