@@ -16,7 +16,14 @@ FORMATS = sorted(path.name for path in STORED.glob("format-*"))
 def test_a_results_folder_opens_and_its_scenario_runs_to_the_same_cost(version):
     stored = flexmarket.open_results(STORED / version / "finished")
     again = flexmarket.run(STORED / version / "finished/scenario.toml")
-    assert again.summary["total_cost"] == pytest.approx(stored.summary["total_cost"], rel=1e-4)
+    # The release cut the energy of stays that cross the run's edges in proportion, which was wrong.
+    start = stored.system.time.iloc[0]
+    end = start + pd.Timedelta(hours=len(stored.system))
+    crosses = (stored.devices.arrival < start) | (stored.devices.departure > end)
+    more_mwh = again.devices.energy_mwh - stored.devices.energy_mwh
+    assert more_mwh[~crosses].tolist() == pytest.approx([0] * (~crosses).sum(), abs=1e-9)
+    corrected = stored.summary["total_cost"] + more_mwh.sum() * stored.buses.price.mean()
+    assert again.summary["total_cost"] == pytest.approx(corrected, rel=1e-4)
     assert set(stored.summary) <= set(again.summary)
     for name, table in stored.tables.items():
         assert set(table) <= set(again.tables[name])
