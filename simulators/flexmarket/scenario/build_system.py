@@ -29,6 +29,7 @@ from flexmarket.scenario.grids import ScenarioGrids
 from flexmarket.scenario.horizon import (
     check_market_recedes,
     check_receding,
+    check_renewable_forecast,
     make_forecast,
     make_horizon,
 )
@@ -249,6 +250,7 @@ class SystemBuilder:
             return schema.Receding(window_slots=slots, every_slots=slots)
         keys = self.section(schema.Receding, "receding")
         check_receding(keys, self.label, self.faults)
+        check_renewable_forecast(self.top, self.label, self.faults)
         return keys
 
     @cached_property
