@@ -53,6 +53,11 @@ def test_an_import_price_gives_it_a_substation():
     assert results.summary["total_cost"] == pytest.approx(50 * 150 + 40 * 60)
 
 
+def test_another_market_supplies_it_like_no_grid():
+    study = merit_order(grid={}, market={"kind": "tariff", "price": 3})
+    assert flexmarket.run(study, report=False).summary["total_cost"] == pytest.approx(3 * 210)
+
+
 def test_a_feeder_can_hang_from_it():
     study = merit_order(feeder=[{"name": "lane", "case": street(), "bus": 0, "total_mw": 0.03}])
     results = flexmarket.run(study, report=False)

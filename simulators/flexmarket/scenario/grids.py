@@ -49,7 +49,7 @@ class ScenarioGrids:
         self._ac = (self.spec.power_flow or ("ac" if is_distribution else "dc")) == "ac"
         self.sections: list[schema.Network] = [self.spec, *self.feeders]
         self.places = ["grid", *(f"feeder[{each.name}]" for each in self.feeders)]
-        grids = [self._load(spec, "grid") if self.has_case else self._single_bus()]
+        grids = [self._load(spec, "grid") if self.has_case else self._single_bus(is_nodal)]
         for feeder, place in zip(feeders, self.places[1:], strict=True):
             grids.append(with_sharing_slacks(self._load(feeder, place), f"{label}, {place}.case"))
         largest = max(
@@ -125,8 +125,8 @@ class ScenarioGrids:
         case = spec.case.net if isinstance(spec.case, GivenNet) else spec.case
         return load_grid(case, f"{self._label}, {place}.case")
 
-    def _single_bus(self) -> GridModel:
-        """With an import price, it has a substation."""
+    def _single_bus(self, is_nodal: bool) -> GridModel:
+        """A nodal market finds a substation there only if that has an import price."""
         spec = self.spec
         needless = [key for key in _OF_A_NETWORK if getattr(spec, key) not in (None, "none", "dc")]
         if needless and not self.feeders:
@@ -134,7 +134,7 @@ class ScenarioGrids:
                 f"{self._label}, grid.case: without it there is only one bus, which has no use for "
                 f"{' or '.join(needless)}; add a case, or take that out"
             )
-        return single_bus(has_slack=spec.import_price is not None)
+        return single_bus(has_slack=spec.import_price is not None or not is_nodal)
 
     def _slacks_differ(self, trips: Sequence[tuple[object, object]]) -> bool:
         """Whether a nodal market has a reason to draw on one slack rather than on another."""
