@@ -79,4 +79,5 @@ def on_one_side(stays: CrossingStays, slots: Ints, dearness: Floats) -> Floats:
 
 def _sum_until(time: Floats | float, slots: Ints, values: Floats) -> Floats:
     """The sum of the slots' values up to a time, which may lie within a slot."""
-    return np.interp(time, np.r_[slots, slots[-1] + 1], np.r_[0.0, np.cumsum(values)])
+    edges = np.r_[slots, slots[-1] + 1]
+    return np.asarray(np.interp(time, edges, np.r_[0.0, np.cumsum(values)]))
