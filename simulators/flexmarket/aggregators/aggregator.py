@@ -185,7 +185,7 @@ class Aggregator(DeviceGroup):
         return signals.Drawn(
             power_mw=float(totals.power_mw[0]),
             reserve_mw=float(totals.reserve_mw[0]),
-            discomfort=totals.discomfort,
+            own_cost=totals.own_cost,
             events=self.events,
             metering=totals.metering,
             **vars(self.statement()),
@@ -201,7 +201,7 @@ class Aggregator(DeviceGroup):
             if start:
                 self._undergo(first + start)
                 events.append(self.events)
-            own = Prices(prices.price[start:end], prices.reserve_price[start:end])
+            own = prices.over(slice(start, end))
             parts.append(self._follow_plan(own, 0.0))
             events += [[]] * (end - start - 1)
         totals = Totals.in_turn(parts)

@@ -26,7 +26,7 @@ def audit_best_response(
         return kind.simulate(chunk, kind.baseline(chunk, FLAT.baseline))
 
     def opposite(chunk: Tasks, _: slice) -> Course:
-        turned = Prices(2 * prices.price.mean() - prices.price, prices.reserve_price)
+        turned = prices.with_price(2 * prices.price.mean() - prices.price)
         return kind.simulate(chunk, kind.best_response(chunk, turned))
 
     tasks, least = responses.tasks, responses.least_bills(prices)

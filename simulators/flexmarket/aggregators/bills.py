@@ -1,4 +1,4 @@
-"""The only code that turns schedules and prices into devices' bills.
+"""The only code that turns devices' schedules and prices into the lines of their bills.
 
     payment = Σ Δt·(p_t·u_t − ρ_t·r_t),   bill = payment + the device's own cost
 
@@ -17,11 +17,12 @@ from numba import njit
 from flexmarket.aggregators.chunks import map_chunks
 from flexmarket.arrays import Floats, Ints
 from flexmarket.devices.tasks import Course, Observations, Tasks, Window
-from flexmarket.protocol.quantities import KW_PER_MW, Prices, Totals
+from flexmarket.protocol.quantities import KW_PER_MW, Prices, Totals, on_axis
+from flexmarket.protocol.traded import ENERGY, OWN_COST, RESERVES, ROW, TRADED, make_bill
 
-AMOUNTS = ("energy_mwh", "energy_cost", "reserve_income", "discomfort_cost")
-_ADDED_UP = ("energy_mwh", "energy_cost", "reserve_income", "max_finish_h")
-_ONE_EACH, _NO_RESERVE = np.ones(0), np.zeros((0, 0))
+AMOUNTS = ("energy_mwh", *(each.account for each in TRADED), OWN_COST)
+_LINES = (*AMOUNTS, "max_finish_h")
+_ONE_EACH = np.ones(0)
 
 
 @dataclass(frozen=True)
@@ -36,12 +37,12 @@ class Invoice:
 
     @property
     def bills(self) -> Floats:
-        rows = self.by_row
-        return rows["energy_cost"] - rows["reserve_income"] + rows["discomfort_cost"]
+        return make_bill(self.by_row).total
 
     def with_fixed_power(self, tasks: Tasks, prices: Prices) -> Invoice:
         """Add what the rows draw whatever the prices are. It changes `by_row` in place."""
-        (row, slot, power_kw), window = tasks.fixed, tasks.window
+        row, slot, power_kw = tasks.fixed
+        window = tasks.window
         energy_mwh = power_kw * window.slot_hours / KW_PER_MW
         np.add.at(self.by_row["energy_mwh"], row, energy_mwh)
         np.add.at(self.by_row["energy_cost"], row, energy_mwh * window.retail(prices).price[slot])
@@ -54,7 +55,7 @@ class Invoice:
 def fixed_totals(tasks: Tasks) -> Totals:
     """The sum of the rows' fixed power."""
     power_mw = np.bincount(tasks.fixed.slot, tasks.fixed.power_kw, tasks.window.slots) / KW_PER_MW
-    return _totals(tasks.window, power_mw, 0 * power_mw, 0 * power_mw, 0.0)
+    return _totals(tasks.window, on_axis({ENERGY: power_mw}), np.zeros_like(power_mw), 0.0)
 
 
 def invoice(
@@ -69,56 +70,103 @@ def invoice(
 
     With `observe`, the slots are being carried out, so the kind's figures and state are kept too.
     """
-    window, count, prices = tasks.window, len(tasks), tasks.window.retail(prices)
+    window = tasks.window
+    prices = window.retail(prices)
     offers_reserve = offers_reserve and window.contract.offers_reserve
-    by_row = {name: np.empty(count) for name in (*_ADDED_UP, "discomfort_cost")}
+    by_row = {name: np.empty(len(tasks)) for name in _LINES}
     end_state: dict[str, Floats] = {}
 
-    def work(chunk: Tasks, rows: slice) -> tuple[Floats, float, int, Mapping[str, Floats]]:
+    def work(chunk: Tasks, rows: slice) -> _Sums:
         course = course_of(chunk, rows)
-        reserve_kw = course.reserve_kw if offers_reserve else None
-        sums_kw = _add_up(
-            np.ascontiguousarray(course.power_kw, float),
-            _NO_RESERVE if reserve_kw is None else reserve_kw,
-            (prices.price, prices.reserve_price),
-            weights[rows],
-            (window.start, window.slot_hours),
-            tuple(by_row[name][rows] for name in _ADDED_UP),
-        )
-        if window.contract.tariff is not None and course.power_kw.min(initial=0.0) < 0:
-            export_kw = np.maximum(-course.power_kw, 0.0)
-            sums_kw[2] = (
-                np.einsum("r,rs", weights[rows], export_kw)
-                if len(weights)
-                else export_kw.sum(axis=0)
-            )
-            if prices.export_discount is not None:
-                lost = np.einsum("rs,s", export_kw, prices.export_discount)
-                by_row["energy_cost"][rows] += lost * window.slot_hours / KW_PER_MW
-        cost = by_row["discomfort_cost"][rows]
-        cost[:] = 0.0 if course.cost is None else course.cost
-        total_cost = float((weights[rows] * cost).sum() if len(weights) else cost.sum())
-        if observe is None:
-            return sums_kw, total_cost, len(chunk), {}
-        seen = observe(chunk, course)
-        last = {name: each[:, -1] for name, each in course.state.items()}
-        for whole, part in ((by_row, seen.by_row), (end_state, last)):
-            for name, values in part.items():
-                if name not in whole:
-                    whole.setdefault(name, np.empty(count, values.dtype))
-                whole[name][rows] = values
-        return sums_kw, total_cost, len(chunk), seen.by_slot
+        lines = {name: by_row[name][rows] for name in _LINES}
+        sums = _price(course, window, prices, offers_reserve, weights[rows], lines)
+        if observe is not None:
+            seen = observe(chunk, course)
+            sums.figures = seen.by_slot
+            _put(by_row, len(tasks), rows, seen.by_row)
+            _put(end_state, len(tasks), rows, course.end_state)
+        return sums
 
     parts = map_chunks(work, tasks)
     if observe is not None and not parts:
         # A kind's figures keep their columns in slots in which none of its devices is there.
         parts = [work(tasks, slice(0, 0))]
-    sums_kw, cost = parts[0][:2] if parts else (np.zeros((3, window.slots)), 0.0)
-    for part in parts[1:]:
-        sums_kw, cost = sums_kw + part[0], cost + part[1]
-    sums_mw = sums_kw / KW_PER_MW
-    totals = _totals(window, sums_mw[0], sums_mw[1], sums_mw[2], cost)
-    return Invoice(totals, by_row, joined_figures([x[2:] for x in parts]), end_state)
+    traded_kw = np.zeros((len(TRADED), window.slots))
+    export_kw = np.zeros(window.slots)
+    own_cost = 0.0
+    for part in parts:
+        traded_kw += part.traded_kw
+        export_kw += part.export_kw
+        own_cost += part.own_cost
+    totals = _totals(window, traded_kw / KW_PER_MW, export_kw / KW_PER_MW, own_cost)
+    by_slot = joined_figures([(part.rows, part.figures) for part in parts])
+    return Invoice(totals, by_row, by_slot, end_state)
+
+
+@dataclass
+class _Sums:
+    """The weighted sums over a chunk of rows."""
+
+    rows: int
+    traded_kw: Floats
+    export_kw: Floats | float
+    """Counted only behind a meter."""
+    own_cost: float
+    figures: Mapping[str, Floats] = field(default_factory=dict)
+
+
+def _price(
+    course: Course,
+    window: Window,
+    prices: Prices,
+    offers_reserve: bool,
+    weights: Floats,
+    lines: Mapping[str, Floats],
+) -> _Sums:
+    """Write each row's amounts into `lines`, and return the rows' sums."""
+    traded_kw = np.zeros((len(TRADED), window.slots))
+    _add_up_energy(
+        np.ascontiguousarray(course.power_kw, float),
+        prices.price,
+        weights,
+        window.start,
+        window.slot_hours,
+        traded_kw[ROW[ENERGY]],
+        lines["energy_mwh"],
+        lines[ENERGY.account],
+        lines["max_finish_h"],
+    )
+    for reserve in RESERVES:
+        offered_kw = course.offered_kw(reserve)
+        income = lines[reserve.account]
+        if offers_reserve and offered_kw is not None:
+            row = ROW[reserve]
+            price = prices.traded[row]
+            _add_up_reserve(offered_kw, price, weights, window.slot_hours, traded_kw[row], income)
+        else:
+            income[:] = 0.0
+
+    export_kw: Floats | float = 0.0
+    if window.contract.tariff is not None and course.power_kw.min(initial=0.0) < 0:
+        each_kw = np.maximum(-course.power_kw, 0.0)
+        export_kw = np.einsum("r,rs", weights, each_kw) if len(weights) else each_kw.sum(axis=0)
+        if prices.export_discount is not None:
+            lost = np.einsum("rs,s", each_kw, prices.export_discount)
+            lines[ENERGY.account][:] += lost * window.slot_hours / KW_PER_MW
+
+    own_costs = lines[OWN_COST]
+    own_costs[:] = 0.0 if course.cost is None else course.cost
+    own_cost = (weights * own_costs).sum() if len(weights) else own_costs.sum()
+    return _Sums(len(own_costs), traded_kw, export_kw, float(own_cost))
+
+
+def _put(whole: dict[str, Floats], count: int, rows: slice, part: Mapping[str, Floats]) -> None:
+    """Write some rows of columns that have `count` rows."""
+    for name, values in part.items():
+        if name not in whole:
+            # Another thread may have added the column since.
+            whole.setdefault(name, np.empty(count, values.dtype))
+        whole[name][rows] = values
 
 
 class Bills:
@@ -156,19 +204,18 @@ class Bills:
         first = [name for name in (*AMOUNTS, "regret") if name in self.columns]
         columns = {name: self.columns[name] for name in first} | self.columns
         finish_h = columns.pop("max_finish_h")
-        payment = columns["energy_cost"] - columns["reserve_income"]
-        bill = payment + columns["discomfort_cost"]
+        bill = make_bill(columns)
         finish_h = np.where((finish_h > 0) & has_deadline, finish_h, np.nan)
-        return columns | {"payment": payment, "bill": bill, "finish_h": finish_h}
+        return columns | {"payment": bill.payment, "bill": bill.total, "finish_h": finish_h}
 
 
-def _totals(
-    window: Window, power_mw: Floats, reserve_mw: Floats, export_mw: Floats, own_cost: float
-) -> Totals:
-    if (tariff := window.tariff) is None:
-        return Totals(power_mw, reserve_mw, own_cost)
-    metering = tariff.metering(power_mw + export_mw, export_mw, window.slot_hours)
-    return Totals(power_mw, reserve_mw, own_cost, metering=metering)
+def _totals(window: Window, traded_mw: Floats, export_mw: Floats, own_cost: float) -> Totals:
+    tariff = window.tariff
+    metering = None
+    if tariff is not None:
+        import_mw = traded_mw[ROW[ENERGY]] + export_mw
+        metering = tariff.metering(import_mw, export_mw, window.slot_hours)
+    return Totals(traded_mw=traded_mw, own_cost=own_cost, metering=metering)
 
 
 def joined_figures(parts: Sequence[tuple[int, Mapping[str, Floats]]]) -> dict[str, Floats]:
@@ -217,31 +264,54 @@ def regrets_of(bills: Floats, least_bills: Floats) -> Floats:
 
 
 @njit(cache=True, nogil=True, fastmath={"reassoc"})
-def _add_up(
+def _add_up_energy(
     power_kw: Floats,
-    reserve_kw: Floats,
-    prices: tuple[Floats, Floats],
+    price: Floats,
     weights: Floats,
-    timing: tuple[int, float],
-    by_row: tuple[Floats, ...],
-) -> Floats:
-    """Writes each row's `_ADDED_UP`. Returns each slot's power, reserve, and 0 for exports."""
-    (rows, slots), (price, reserve_price), (start, hours) = power_kw.shape, prices, timing
-    energy_mwh, energy_cost, reserve_income, finish_h = by_row
-    by_slot, slot_mwh = np.zeros((3, slots)), hours / KW_PER_MW
+    first_slot: int,
+    slot_hours: float,
+    sum_kw: Floats,
+    energy_mwh: Floats,
+    energy_cost: Floats,
+    finish_h: Floats,
+) -> None:
+    """Add the rows' power to `sum_kw`, and write each row's value into the last three."""
+    rows, slots = power_kw.shape
+    slot_mwh = slot_hours / KW_PER_MW
     for row in range(rows):
-        weight, drawn, cost, income = weights[row] if len(weights) else 1.0, 0.0, 0.0, 0.0
+        weight = weights[row] if len(weights) else 1.0
+        drawn = 0.0
+        cost = 0.0
         for slot in range(slots):
-            by_slot[0, slot] += weight * power_kw[row, slot]
+            sum_kw[slot] += weight * power_kw[row, slot]
             drawn += power_kw[row, slot]
             cost += price[slot] * power_kw[row, slot]
-        for slot in range(reserve_kw.shape[1]):
-            by_slot[1, slot] += weight * reserve_kw[row, slot]
-            income += reserve_price[slot] * reserve_kw[row, slot]
         # Dust from the solver's weights does not count as drawing.
-        end, dust_kw = slots, 1e-7 * abs(drawn) + 1e-6
+        dust_kw = 1e-7 * abs(drawn) + 1e-6
+        end = slots
         while end > 0 and power_kw[row, end - 1] <= dust_kw:
             end -= 1
-        energy_mwh[row], energy_cost[row] = slot_mwh * drawn, slot_mwh * cost
-        reserve_income[row], finish_h[row] = slot_mwh * income, (start + end) * hours * (end > 0)
-    return by_slot
+        energy_mwh[row] = slot_mwh * drawn
+        energy_cost[row] = slot_mwh * cost
+        finish_h[row] = (first_slot + end) * slot_hours * (end > 0)
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc"})
+def _add_up_reserve(
+    reserve_kw: Floats,
+    price: Floats,
+    weights: Floats,
+    slot_hours: float,
+    sum_kw: Floats,
+    income: Floats,
+) -> None:
+    """Add the rows' reserve to `sum_kw`, and write what each row earns into `income`."""
+    rows, slots = reserve_kw.shape
+    slot_mwh = slot_hours / KW_PER_MW
+    for row in range(rows):
+        weight = weights[row] if len(weights) else 1.0
+        earned = 0.0
+        for slot in range(slots):
+            sum_kw[slot] += weight * reserve_kw[row, slot]
+            earned += price[slot] * reserve_kw[row, slot]
+        income[row] = slot_mwh * earned

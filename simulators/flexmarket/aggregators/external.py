@@ -11,7 +11,7 @@ from flexmarket.protocol.bidding import Award, Awarded, Idle, SlotStatement
 from flexmarket.protocol.quantities import Rule, Totals
 from flexmarket.protocol.real_time import KWH_PER_MWH, Billed, DrawLoad, Loaded, OpenSlot
 from flexmarket.protocol.signals import Draw, Drawn, Figure, Quote, Settle, Settled, Signal
-from flexmarket.protocol.wire import BadMessageError, Json, from_wire, is_number
+from flexmarket.protocol.wire import BadMessageError, Json, by_key, from_wire, is_number
 
 A = TypeVar("A")
 TOLERANCE = 1e-6
@@ -75,7 +75,7 @@ class ExternalAggregator:
     def _defaults(self, signal: Signal[object], data: Json, slots: int) -> dict[str, object]:
         """For the keys that the manual lets an answer leave out."""
         if isinstance(signal, Settle):
-            return vars(self._mix(signal)) | {"regret": _NO_REGRET}
+            return by_key(self._mix(signal)) | {"regret": _NO_REGRET}
         if isinstance(signal, OpenSlot):
             return {"unbounded_kwh": data.get("load_kwh")}
         if isinstance(signal, Award | Idle):
@@ -103,16 +103,16 @@ class ExternalAggregator:
                 f"{mix_mw[at]:.7g}; run the quotes for `rules`, mixed by `weights`"
             )
         self._agreed = replace(
-            answer,
-            reserve_mw=answer.reserve_mw * signal.offers_reserve,
+            answer if signal.offers_reserve else answer.without_reserve(),
             max_regret=answer.max_regret if "max_regret" in data else max(answer.regret, 0.0),
             figures={"unmet_kwh": Figure(answer.unmet_kwh)},
         )
         return self._agreed
 
     def _drawn(self, signal: Draw, answer: Drawn, data: Json) -> None:
+        agreed = by_key(self._agreed)
         for key in ("reserve_mw", "discomfort"):
-            if key not in data and np.any(getattr(self._agreed, key)):
+            if key not in data and np.any(agreed[key]):
                 raise BadMessageError(f"it has no `{key}`, though its plan has; add this slot's")
         self._row = {"power_mw": answer.power_mw, "reserve_mw": answer.reserve_mw}
         self._row["delivered_mw"] = signal.call * answer.reserve_mw

@@ -38,7 +38,7 @@ class Period(NamedTuple):
         return replace(own, window=window, columns=columns, series=series)
 
     def prices(self, prices: Prices) -> Prices:
-        return Prices(prices.price[self.slots], prices.reserve_price[self.slots])
+        return prices.over(self.slots)
 
     def rule(self, rule: Rule) -> Rule:
         return self.prices(rule) if isinstance(rule, Prices) else rule
@@ -99,12 +99,14 @@ def joined_totals(periods: Sequence[Period], parts: Sequence[Totals], fixed: Tot
         billed_mw = fixed.billed_mw + _by_slot(periods, (x.billed_mw for x in parts), slots)
         charges = fixed.charges + sum(x.charges for x in parts)
         metering = Metering(billed_mw, charges, metering.has_own_price)
+    traded_mw = np.zeros_like(fixed.traded_mw)
+    for period, part in zip(periods, parts, strict=True):
+        traded_mw[:, period.slots] += part.traded_mw
     return Totals(
-        fixed.power_mw + _by_slot(periods, (x.power_mw for x in parts), slots),
-        _by_slot(periods, (x.reserve_mw for x in parts), slots),
-        sum(x.discomfort for x in parts),
-        any(x.is_provisional for x in parts),
-        metering,
+        traded_mw=fixed.traded_mw + traded_mw,
+        own_cost=sum(part.own_cost for part in parts),
+        is_provisional=any(part.is_provisional for part in parts),
+        metering=metering,
     )
 
 

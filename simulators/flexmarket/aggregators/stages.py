@@ -27,6 +27,7 @@ from flexmarket.devices import DeviceKind
 from flexmarket.devices.tasks import Course, RowChoice, Tasks
 from flexmarket.protocol.quantities import Prices, Rule, Totals
 from flexmarket.protocol.signals import Commit
+from flexmarket.protocol.traded import RESERVES, ROW
 
 SAMPLE_ROWS = 2000
 # With fewer rows than this, rounds on all of them are quick enough.
@@ -146,7 +147,10 @@ class Stages:
         free = Prices.for_energy(np.zeros(self._tasks.window.slots))
         parts = [self._fixed, self._invoice(rows, free).totals]
         self._fixed = Totals.mix(parts, np.array([1.0, sign]))
-        self._fixed = replace(self._fixed, reserve_mw=np.maximum(self._fixed.reserve_mw, 0.0))
+        for reserve in RESERVES:
+            # Taking rows out again can leave rounding below 0.
+            reserve_mw = self._fixed.traded_mw[ROW[reserve]]
+            np.maximum(reserve_mw, 0.0, out=reserve_mw)
 
     def _invoice(self, rows: Ints, prices: Prices) -> Invoice:
         def course(chunk: Tasks, part: slice) -> Course:

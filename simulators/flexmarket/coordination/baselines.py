@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -20,7 +19,7 @@ def answer_once(
     """Each aggregator follows one rule, and the market clears around that."""
     market, totals = negotiation.market, (yield from negotiation.quote(rules))
     if not offers_reserve:
-        totals = [replace(answer, reserve_mw=0 * answer.reserve_mw) for answer in totals]
+        totals = [answer.without_reserve() for answer in totals]
     clearing = market.priced(market.clear_fixed(negotiation.connections, totals))
     stop = Stop.ANSWERED_ONCE if clearing.feasible else Stop.INFEASIBLE
     broadcasts = int(any(isinstance(rule, Prices) for rule in rules))

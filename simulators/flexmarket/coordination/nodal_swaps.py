@@ -154,16 +154,15 @@ def _measure_slopes(
     """The three slopes of `Margins`, by bus. Slots clear apart, so one probe serves them all."""
     peak_mw = np.abs(negotiation.market.demand.net_mw + clearing.flexible_mw).sum(axis=0).max()
     probe_mw = np.full_like(clearing.reserve_price, PROBE_SHARE_OF_PEAK * max(peak_mw, 1e-3))
-    nothing = Totals(0 * probe_mw, 0 * probe_mw)
 
     def probe(connection: Connection, extra: Totals) -> Clearing:
         return negotiation.market.clear([*_offers(negotiation, totals), Offer(connection, [extra])])
 
-    more_reserve = probe(Connection(0), replace(nothing, reserve_mw=probe_mw))
+    more_reserve = probe(Connection(0), Totals(0 * probe_mw, probe_mw))
     reserve = np.maximum(clearing.reserve_price - more_reserve.reserve_price, 0.0) / probe_mw
     slopes = {}
     for connection in set(negotiation.connections):
-        more_power = probe(connection, replace(nothing, power_mw=probe_mw))
+        more_power = probe(connection, Totals(probe_mw))
         own = (
             np.maximum(
                 more_power.prices_at(connection).price - clearing.prices_at(connection).price, 0.0

@@ -30,7 +30,7 @@ def as_the_market_weighs(
     if answer.metering is None or answer.has_own_price:
         return replace(answer, metering=None) if answer.metering else answer
     charges = answer.charges - less + np.sum(price_per_slot * (answer.billed_mw - answer.power_mw))
-    return replace(answer, discomfort=answer.discomfort + charges, metering=None)
+    return replace(answer, own_cost=answer.own_cost + charges, metering=None)
 
 
 def weighed(offers: Sequence[Offer], less: Sequence[float]) -> list[Offer]:

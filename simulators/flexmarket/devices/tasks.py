@@ -11,6 +11,7 @@ import numpy as np
 from flexmarket.arrays import Column, Floats, Ints
 from flexmarket.protocol.contract import Contract, Tariff
 from flexmarket.protocol.quantities import Prices, Totals
+from flexmarket.protocol.traded import UPWARD_RESERVE, Traded
 
 RowChoice = slice | Ints
 CostFunction = Callable[[Ints, Floats], Floats]
@@ -136,6 +137,15 @@ class Course:
     """The reserve that is offered. None means that there is none."""
     cost: Floats | None = None
     """Each row's own cost over the window, such as discomfort or wear."""
+
+    @property
+    def end_state(self) -> dict[str, Floats]:
+        """The state after the last slot."""
+        return {name: values[:, -1] for name, values in self.state.items()}
+
+    def offered_kw(self, reserve: Traded) -> Floats | None:
+        """The room that is offered in the direction of one of `RESERVES`."""
+        return {UPWARD_RESERVE: self.reserve_kw}[reserve]
 
 
 class PowerRange(NamedTuple):

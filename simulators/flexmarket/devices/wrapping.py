@@ -153,8 +153,7 @@ class _Wrapping(StayingKind):
     ) -> Totals:
         longer = cls._unrolled(classes)
         found = total(longer, weights, _repeated_prices(prices, longer))
-        power_mw = _folded(found.power_mw, classes)
-        return replace(found, power_mw=power_mw, reserve_mw=_folded(found.reserve_mw, classes))
+        return replace(found, traded_mw=_folded(found.traded_mw, classes))
 
 
 def _repeated(by_slot: Floats, longer: Tasks) -> Floats:
@@ -163,12 +162,7 @@ def _repeated(by_slot: Floats, longer: Tasks) -> Floats:
 
 
 def _repeated_prices(prices: Prices, longer: Tasks) -> Prices:
-    discount = prices.export_discount
-    return Prices(
-        _repeated(prices.price, longer),
-        _repeated(prices.reserve_price, longer),
-        None if discount is None else _repeated(discount, longer),
-    )
+    return prices.over(np.arange(longer.window.slots) % len(prices.price))
 
 
 def _folded(by_slot: Floats, tasks: Tasks, combine: np.ufunc = np.add) -> Floats:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -94,7 +94,7 @@ class OnePriceMarket(Market):
         weights = self.best_weights(offers) if has_choice else [np.ones(1) for _ in offers]
         nothing = np.zeros(self.timeline.slots)
         mixes = [
-            replace(Totals.mix(offer.answers, shares), reserve_mw=nothing)
+            Totals.mix(offer.answers, shares).without_reserve()
             for offer, shares in zip(offers, weights, strict=True)
         ]
         demand_mw = sum((mix.power_mw for mix in mixes), self.base_mw)

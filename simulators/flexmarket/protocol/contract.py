@@ -47,7 +47,7 @@ class Tariff:
         price = market_price if self.price is None else self.price
         export_price = price if self.export_price is None else self.export_price
         discount = price + self.fee - export_price
-        return Prices(price + self.fee, np.zeros(len(price)), discount if discount.any() else None)
+        return Prices(price + self.fee, export_discount=discount if discount.any() else None)
 
     def metering(
         self, import_mw: Floats, export_mw: Floats, slot_hours: float, peak_cost: float = 0.0

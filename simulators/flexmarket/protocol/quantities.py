@@ -2,21 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
 from flexmarket.arrays import Floats, Ints
-from flexmarket.protocol.wire import Check
+from flexmarket.protocol.traded import (
+    ENERGY,
+    OWN_COST,
+    RESERVES,
+    ROW,
+    TRADED,
+    UPWARD_RESERVE,
+    Traded,
+    make_bill,
+)
+from flexmarket.protocol.wire import Check, Key, RowKeys
 
 KW_PER_MW = 1000
 
 PerSlot = Annotated[Floats, Check.LENGTH]
 # Energy counts in a turnover at no less than this, so that a price of 0 is not divided by.
 LEAST_PRICE = 1e-3
+
+OwnCost = Annotated[float, Key("discomfort")]
+_NotNegativePerSlot = Annotated[Floats, Check.LENGTH, Check.NOT_NEGATIVE]
+_PRICE_KEYS = RowKeys({each.price_key: PerSlot for each in TRADED})
+_QUANTITY_KEYS = RowKeys(
+    {each.quantity_key: PerSlot if each.may_be_negative else _NotNegativePerSlot for each in TRADED}
+)
+_ENERGY_ROW = ROW[ENERGY]
+_UPWARD_ROW = ROW[UPWARD_RESERVE]
 
 
 class Connection(NamedTuple):
@@ -26,32 +45,75 @@ class Connection(NamedTuple):
     mvar_per_mw: float = 0.0
 
 
-@dataclass(frozen=True, eq=False)
-class Prices:
-    """The prices at one bus, one value a slot: per MWh, and per MW of reserve and hour."""
+def on_axis(rows: Mapping[Traded, Floats | None]) -> Floats:
+    """Values for each slot, as `TRADED` × slots. Energy has to be there, and the rest may be 0."""
+    energy = rows[ENERGY]
+    assert energy is not None
+    matrix = np.zeros((len(TRADED), len(energy)))
+    for traded, values in rows.items():
+        if values is not None:
+            matrix[ROW[traded]] = values
+    return matrix
 
-    price: PerSlot
-    reserve_price: PerSlot
+
+@dataclass(frozen=True, eq=False, init=False)
+class Prices:
+    """The prices at one bus, one value a slot: per MWh, and per MW of reserve and hour.
+
+    Make them of `price` and `reserve_price`, or of the whole matrix `traded`.
+    """
+
+    traded: Annotated[Floats, _PRICE_KEYS]
+    """`TRADED` × slots."""
     export_discount: Floats | None = None
     """Only behind a meter: how much less than `price` an export earns."""
 
+    def __init__(
+        self,
+        price: Floats | None = None,
+        reserve_price: Floats | None = None,
+        export_discount: Floats | None = None,
+        *,
+        traded: Floats | None = None,
+    ) -> None:
+        if traded is None:
+            traded = on_axis({ENERGY: price, UPWARD_RESERVE: reserve_price})
+        vars(self).update(traded=traded, export_discount=export_discount)
+
     @classmethod
     def for_energy(cls, price: Floats | Sequence[float]) -> Prices:
-        return cls(np.asarray(price, float), np.zeros(len(price)))
+        return cls(np.asarray(price, float))
+
+    @property
+    def price(self) -> Floats:
+        return self.traded[_ENERGY_ROW]
+
+    @property
+    def reserve_price(self) -> Floats:
+        return self.traded[_UPWARD_ROW]
+
+    def over(self, slots: slice | Ints) -> Prices:
+        """Those of some slots."""
+        traded = np.ascontiguousarray(self.traded[:, slots])
+        discount = None if self.export_discount is None else self.export_discount[slots]
+        return Prices(traded=traded, export_discount=discount)
+
+    def with_price(self, price: Floats) -> Prices:
+        """The same with another price for energy."""
+        traded = self.traded.copy()
+        traded[_ENERGY_ROW] = price
+        return Prices(traded=traded)
 
     def towards(self, other: Prices, share: float) -> Prices:
         """The prices that lie this share of the way to the other ones."""
-        return Prices(
-            self.price + share * (other.price - self.price),
-            self.reserve_price + share * (other.reserve_price - self.reserve_price),
-        )
+        return Prices(traded=self.traded + share * (other.traded - self.traded))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Prices) and self._bytes == other._bytes
 
     @cached_property
-    def _bytes(self) -> tuple[bytes, bytes]:
-        return self.price.tobytes(), self.reserve_price.tobytes()
+    def _bytes(self) -> bytes:
+        return self.traded.tobytes()
 
 
 @dataclass(frozen=True)
@@ -63,7 +125,8 @@ class Baseline:
 
 Rule = Prices | Baseline
 """How a device picks a schedule: as its best response to prices, or by a baseline."""
-FLAT, TIME_GREEDY = Baseline("flat"), Baseline("time-greedy")
+FLAT = Baseline("flat")
+TIME_GREEDY = Baseline("time-greedy")
 
 
 def shifted(rule: Rule, by: int, slots: int, day: int = 1) -> Rule:
@@ -71,14 +134,16 @@ def shifted(rule: Rule, by: int, slots: int, day: int = 1) -> Rule:
     if not isinstance(rule, Prices):
         return rule
     wanted = later_slots(len(rule.price), by, slots, day)
-    return Prices(rule.price[wanted], rule.reserve_price[wanted])
+    return rule.over(wanted)
 
 
 @lru_cache(16)
 def later_slots(known: int, by: int, slots: int, day: int) -> Ints:
     """Which of so many `known` slots stands for each slot of a window that begins later."""
-    wanted, period = np.arange(by, by + slots), day if day <= known else 1
-    return wanted - period * np.maximum(-((known - 1 - wanted) // period), 0)
+    wanted = np.arange(by, by + slots)
+    period = day if day <= known else 1
+    periods_too_late = -((known - 1 - wanted) // period)
+    return wanted - period * np.maximum(periods_too_late, 0)
 
 
 @dataclass(frozen=True)
@@ -93,24 +158,57 @@ class Metering:
     """If so, the market's prices change nothing."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Totals:
-    """The sum over some devices' schedules. Consumption is positive."""
+    """The sum over some devices' schedules. Consumption is positive.
 
-    power_mw: PerSlot
-    reserve_mw: Annotated[Floats, Check.LENGTH, Check.NOT_NEGATIVE]
-    discomfort: float = 0.0
+    Make it of `power_mw` and `reserve_mw`, or of the whole matrix `traded_mw`.
+    """
+
+    traded_mw: Annotated[Floats, _QUANTITY_KEYS]
+    """`TRADED` × slots."""
+    own_cost: OwnCost = 0.0
     """The devices' own costs, such as discomfort and wear, over all the slots."""
     is_provisional: bool = False
     """In an answer: it rests on a sample, or on schedules that cannot all be mixed."""
     metering: Metering | None = None
     """None if the devices just pay the market's price for their power."""
 
+    def __init__(
+        self,
+        power_mw: Floats | None = None,
+        reserve_mw: Floats | None = None,
+        own_cost: float = 0.0,
+        is_provisional: bool = False,
+        metering: Metering | None = None,
+        *,
+        traded_mw: Floats | None = None,
+    ) -> None:
+        if traded_mw is None:
+            traded_mw = on_axis({ENERGY: power_mw, UPWARD_RESERVE: reserve_mw})
+        elif power_mw is not None or reserve_mw is not None:
+            raise TypeError("give either traded_mw or its rows")
+        vars(self).update(
+            traded_mw=traded_mw, own_cost=own_cost, is_provisional=is_provisional, metering=metering
+        )
+
     def __add__(self, other: Totals) -> Totals:
         if self.metering is not None:
             return Totals.mix([self, other], np.ones(2))
-        power_mw, reserve_mw = self.power_mw + other.power_mw, self.reserve_mw + other.reserve_mw
-        return Totals(power_mw, reserve_mw, self.discomfort + other.discomfort)
+        own_cost = self.own_cost + other.own_cost
+        return Totals(traded_mw=self.traded_mw + other.traded_mw, own_cost=own_cost)
+
+    @property
+    def power_mw(self) -> Floats:
+        return self.traded_mw[_ENERGY_ROW]
+
+    @property
+    def reserve_mw(self) -> Floats:
+        return self.traded_mw[_UPWARD_ROW]
+
+    @property
+    def discomfort(self) -> float:
+        return self.own_cost
 
     @property
     def billed_mw(self) -> Floats:
@@ -135,46 +233,63 @@ class Totals:
 
     @classmethod
     def mix(cls, parts: Sequence[Totals], weights: Floats) -> Totals:
-        metering = parts[0].metering and Metering(
-            weights @ np.array([part.billed_mw for part in parts]),
-            float(weights @ np.array([part.charges for part in parts])),
-            parts[0].has_own_price,
-        )
-        return cls(
-            weights @ np.array([part.power_mw for part in parts]),
-            weights @ np.array([part.reserve_mw for part in parts]),
-            float(weights @ np.array([part.discomfort for part in parts])),
+        """Their weighted sum."""
+        metering = None
+        if parts[0].metering is not None:
+            metering = Metering(
+                weights @ np.array([part.billed_mw for part in parts]),
+                float(weights @ np.array([part.charges for part in parts])),
+                parts[0].has_own_price,
+            )
+        return Totals(
+            traded_mw=weights @ np.array([part.traded_mw for part in parts]).swapaxes(0, 1),
+            own_cost=float(weights @ np.array([part.own_cost for part in parts])),
             metering=metering,
         )
 
     @classmethod
     def in_turn(cls, parts: Sequence[Totals]) -> Totals:
         """Those of some spans of slots that follow one another."""
-        metering = parts[0].metering and Metering(
-            np.concatenate([part.billed_mw for part in parts]),
-            sum(part.charges for part in parts),
-            parts[0].has_own_price,
-        )
-        return cls(
-            np.concatenate([part.power_mw for part in parts]),
-            np.concatenate([part.reserve_mw for part in parts]),
-            sum(part.discomfort for part in parts),
+        metering = None
+        if parts[0].metering is not None:
+            metering = Metering(
+                np.concatenate([part.billed_mw for part in parts]),
+                sum(part.charges for part in parts),
+                parts[0].has_own_price,
+            )
+        return Totals(
+            traded_mw=np.concatenate([part.traded_mw for part in parts], axis=1),
+            own_cost=sum(part.own_cost for part in parts),
             metering=metering,
         )
 
-    def payments(self, prices: Prices, slot_hours: float) -> tuple[float, float]:
-        """What the devices pay for energy, and what they earn with reserve."""
-        return (
-            slot_hours * float(prices.price @ self.billed_mw) + self.charges,
-            slot_hours * float(prices.reserve_price @ self.reserve_mw),
-        )
+    def without_reserve(self) -> Self:
+        """The same power, from devices that sell no reserve."""
+        return replace(self, traded_mw=on_axis({ENERGY: self.power_mw}))
+
+    def amounts(self, prices: Prices, slot_hours: float) -> dict[str, float]:
+        """The lines of their bill, by account, as `make_bill` takes them."""
+        energy_cost = slot_hours * float(prices.price @ self.billed_mw) + self.charges
+        amounts = {ENERGY.account: energy_cost}
+        for reserve in RESERVES:
+            row = ROW[reserve]
+            amounts[reserve.account] = slot_hours * float(prices.traded[row] @ self.traded_mw[row])
+        amounts[OWN_COST] = self.own_cost
+        return amounts
+
+    def payments(self, prices: Prices, slot_hours: float) -> tuple[float, ...]:
+        """The amount for each of `TRADED`."""
+        amounts = self.amounts(prices, slot_hours)
+        return tuple(amounts[each.account] for each in TRADED)
 
     def bill(self, prices: Prices, slot_hours: float) -> float:
-        energy_cost, reserve_income = self.payments(prices, slot_hours)
-        return energy_cost - reserve_income + self.discomfort
+        """What the devices pay, and their own cost."""
+        return make_bill(self.amounts(prices, slot_hours)).total
 
     def turnover(self, prices: Prices, slot_hours: float) -> float:
         """The sum of the absolute payments and costs, slot by slot."""
         per_hour = np.maximum(np.abs(prices.price), LEAST_PRICE) @ np.abs(self.billed_mw)
-        per_hour += prices.reserve_price @ np.abs(self.reserve_mw)
-        return float(slot_hours * per_hour + abs(self.discomfort) + abs(self.charges))
+        for reserve in RESERVES:
+            row = ROW[reserve]
+            per_hour += prices.traded[row] @ np.abs(self.traded_mw[row])
+        return float(slot_hours * per_hour + abs(self.own_cost) + abs(self.charges))

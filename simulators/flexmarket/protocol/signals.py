@@ -14,7 +14,7 @@ from typing import Annotated, Any, ClassVar, Generic, TypeVar, get_args
 import numpy as np
 
 from flexmarket.arrays import Floats
-from flexmarket.protocol.quantities import Metering, Prices, Rule, Totals
+from flexmarket.protocol.quantities import Metering, OwnCost, Prices, Rule, Totals
 from flexmarket.protocol.wire import BadMessageError, Check, Json, from_wire, required_keys, to_wire
 
 Answer = TypeVar("Answer", covariant=True)
@@ -199,13 +199,13 @@ class Drawn(Statement):
 
     power_mw: float
     reserve_mw: NotNegative
-    discomfort: float
+    own_cost: OwnCost
     events: list[EventEffect] = field(default_factory=list)
     metering: Metering | None = None
 
     @property
     def totals(self) -> Totals:
-        totals = Totals.of_one_slot(self.power_mw, self.reserve_mw, self.discomfort)
+        totals = Totals.of_one_slot(self.power_mw, self.reserve_mw, self.own_cost)
         return replace(totals, metering=self.metering)
 
 
@@ -237,7 +237,7 @@ class DrawnAhead(Totals, Statement):
         return Drawn(
             power_mw=float(self.power_mw[column]),
             reserve_mw=float(self.reserve_mw[column]),
-            discomfort=share * self.discomfort,
+            own_cost=share * self.own_cost,
             events=self.events[column],
             metering=metering,
             **{each.name: getattr(self, each.name) for each in fields(Statement)},

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import MISSING, fields, is_dataclass
+from dataclasses import MISSING, dataclass, fields, is_dataclass
 from enum import Enum
 from math import isfinite
 from types import NoneType, UnionType
@@ -31,6 +31,21 @@ class Check(Enum):
     NONE = "is an array of any numbers, infinite ones too"
 
 
+@dataclass(frozen=True)
+class Key:
+    """In `Annotated`: the field has this key in JSON, and not its own name."""
+
+    name: str
+
+
+@dataclass(frozen=True, eq=False)
+class RowKeys:
+    """In `Annotated`: the field is a matrix, and each of its rows has a key of its own in JSON."""
+
+    types: Mapping[str, object]
+    """Each row's type, by its key."""
+
+
 class BadMessageError(Exception):
     """What is wrong with a message, and the fix. The caller knows who sent it."""
 
@@ -43,21 +58,28 @@ def to_wire(message: object) -> Any:
     kind = type(message)
     if kind in _PLAIN:
         return message
-    if kind not in _WRITTEN and is_dataclass(message):
-        _WRITTEN[kind] = [(name, hasattr(kind, name)) for name in _fields(kind)]
-    if kind in _WRITTEN:
-        data = {}
-        for name, is_optional in _WRITTEN[kind]:
-            if type(value := getattr(message, name)) is np.ndarray:
-                data[name] = value.tolist()
-            elif value is not None or not is_optional:
-                data[name] = value if type(value) in _PLAIN else to_wire(value)
-        return data
+    if isinstance(message, (np.ndarray, np.generic)):
+        return message.tolist()
+    if is_dataclass(kind):
+        return {key: to_wire(value) for key, value in by_key(message).items()}
     if isinstance(message, (list, tuple)):
         return [to_wire(each) for each in message]
     if isinstance(message, dict):
         return {key: to_wire(each) for key, each in message.items()}
-    return message.tolist() if isinstance(message, (np.ndarray, np.generic)) else message
+    return message
+
+
+def by_key(message: object) -> dict[str, Any]:
+    """A message's values as they are, under the keys that they have in JSON."""
+    values = {}
+    for each in _layout(type(message)).fields:
+        value = getattr(message, each.name)
+        if each.is_matrix:
+            for row, key in enumerate(each.keys):
+                values[key] = value[row]
+        elif value is not None or each.is_required:
+            values[each.keys[0]] = value
+    return values
 
 
 def from_wire(
@@ -74,27 +96,30 @@ def from_wire(
     """
     if not isinstance(data, (dict, Mapping)):
         raise BadMessageError(f"it is {shown(data)}; send a dictionary (a JSON object)")
-    known = _fields(kind)
-    values = {name: x for name, x in defaults.items() if name in known} if defaults else {}
-    for name, value in data.items():
-        if name in known:
-            values[name] = known[name](name, value, length)
+    layout = _layout(kind)
+    readers = layout.readers
+    values: dict[str, Any] = dict(defaults or {})
+    for key, value in data.items():
+        if key in readers:
+            values[key] = readers[key](key, value, length)
         elif strict:
-            fix = suggest(str(name), known) if known else "answer {}"
-            raise BadMessageError(f"it has the unknown key {name!r}; {fix}")
-    for name in required_keys(kind):
-        if name not in values:
-            missing = [f"`{each}`" for each in required_keys(kind) if each not in values]
-            raise BadMessageError(f"it has no {' and no '.join(missing)}; add what is missing")
-    return kind(**values)
+            fix = suggest(str(key), readers) if readers else "answer {}"
+            raise BadMessageError(f"it has the unknown key {key!r}; {fix}")
+    missing = [f"`{key}`" for key in layout.required_keys if key not in values]
+    if missing:
+        raise BadMessageError(f"it has no {' and no '.join(missing)}; add what is missing")
+    arguments = {}
+    for each in layout.fields:
+        if each.is_matrix:
+            arguments[each.name] = _matrix(each.keys, values)
+        elif each.keys[0] in values:
+            arguments[each.name] = values[each.keys[0]]
+    return kind(**arguments)
 
 
 def required_keys(kind: type) -> tuple[str, ...]:
-    """The fields of a message that have no default."""
-    if kind not in _REQUIRED:
-        own = (x.name for x in fields(kind) if x.default is x.default_factory is MISSING)
-        _REQUIRED[kind] = tuple(own)
-    return _REQUIRED[kind]
+    """The keys of a message that have no default."""
+    return _layout(kind).required_keys
 
 
 def is_number(value: object) -> bool:
@@ -111,29 +136,72 @@ def shown(value: object) -> str:
 
 
 _Reader = Callable[[str, Any, int | None], object]
+"""Checks the value of a key. It is also given the length that the signal asks for."""
 
 
-_READERS: dict[type, dict[str, _Reader]] = {}
-_WRITTEN: dict[type, list[tuple[str, bool]]] = {}
-_REQUIRED: dict[type, tuple[str, ...]] = {}
+@dataclass(frozen=True)
+class _Field:
+    name: str
+    keys: tuple[str, ...]
+    """One, or one for each row of a matrix."""
+    is_matrix: bool
+    is_required: bool
 
 
-def _fields(kind: type) -> dict[str, _Reader]:
-    if kind not in _READERS:
-        hints = get_type_hints(kind, include_extras=True)
-        _READERS[kind] = {each.name: _reader(hints[each.name]) for each in fields(kind)}
-    return _READERS[kind]
+@dataclass(frozen=True)
+class _Layout:
+    """How one class of message looks in JSON."""
+
+    fields: list[_Field]
+    readers: dict[str, _Reader]
+    required_keys: tuple[str, ...]
+
+
+_LAYOUTS: dict[type, _Layout] = {}
+
+
+def _layout(kind: type) -> _Layout:
+    if kind not in _LAYOUTS:
+        _LAYOUTS[kind] = _new_layout(kind)
+    return _LAYOUTS[kind]
+
+
+def _new_layout(kind: type) -> _Layout:
+    hints = get_type_hints(kind, include_extras=True)
+    found = []
+    readers: dict[str, _Reader] = {}
+    for each in fields(kind):
+        hint = hints[each.name]
+        types: Mapping[str, object] = {each.name: hint}
+        is_matrix = False
+        for note in _notes(hint):
+            if isinstance(note, Key):
+                types = {note.name: hint}
+            elif isinstance(note, RowKeys):
+                types = note.types
+                is_matrix = True
+        is_required = each.default is MISSING and each.default_factory is MISSING
+        found.append(_Field(each.name, tuple(types), is_matrix, is_required))
+        readers |= {key: _reader(own) for key, own in types.items()}
+    required = tuple(key for each in found if each.is_required for key in each.keys)
+    return _Layout(found, readers, required)
+
+
+def _notes(hint: Any) -> list[Any]:
+    """What `Annotated` adds to a type."""
+    return list(hint.__metadata__) if get_origin(hint) is Annotated else []
 
 
 def _reader(hint: Any) -> _Reader:
-    hint, *checks = get_args(hint) if get_origin(hint) is Annotated else (hint,)
-    origin, inner = get_origin(hint), get_args(hint)
+    checks = [note for note in _notes(hint) if isinstance(note, Check)]
+    if get_origin(hint) is Annotated:
+        hint = hint.__origin__
+    origin = get_origin(hint)
+    inner = get_args(hint)
     if Check.NONE in checks:
         return lambda _, value, __: np.array(value)
     if hint == Floats:
-        fixed, is_asked = 2 if Check.PAIR in checks else None, Check.LENGTH in checks
-        signs = [Check.NOT_NEGATIVE] * (Check.NOT_NEGATIVE in checks)
-        return lambda key, value, length: _numbers(key, value, length if is_asked else fixed, signs)
+        return _array(checks)
     if hint in (float, int, bool):
         return lambda key, value, _: hint(_number(key, value, checks))
     if hint is str:
@@ -141,19 +209,41 @@ def _reader(hint: Any) -> _Reader:
     if origin is UnionType and NoneType in inner:
         read = _reader(inner[0])
         return lambda key, value, length: None if value is None else read(key, value, length)
+    if origin is UnionType:
+        return _any_of(inner)
     if origin in (list, dict):
         return _container(origin, _reader(inner[-1]))
-    if origin is not UnionType:
-        return lambda _, value, length: from_wire(hint, value, length)
-    needs = [(kind, frozenset(required_keys(kind))) for kind in inner]
+    return lambda _, value, length: from_wire(hint, value, length)
 
-    def read_any_of(key: str, value: Any, length: int | None) -> object:
-        for kind, keys in needs if isinstance(value, (dict, Mapping)) else ():
-            if value.keys() >= keys:
-                return from_wire(kind, value, length)
-        return from_wire(inner[0], value, length)
 
-    return read_any_of
+def _array(checks: list[Check]) -> _Reader:
+    signs: list[Check] = [check for check in checks if check is Check.NOT_NEGATIVE]
+    if Check.LENGTH in checks:
+        return lambda key, value, length: _numbers(key, value, length, signs)
+    own_length = 2 if Check.PAIR in checks else None
+    return lambda key, value, _: _numbers(key, value, own_length, signs)
+
+
+def _any_of(kinds: tuple[type, ...]) -> _Reader:
+    """The first whose keys are all there is meant. If none fits, the first says what is wrong."""
+    needs = {kind: frozenset(required_keys(kind)) for kind in kinds}
+
+    def read(_: str, value: Any, length: int | None) -> object:
+        if isinstance(value, (dict, Mapping)):
+            for kind, keys in needs.items():
+                if value.keys() >= keys:
+                    return from_wire(kind, value, length)
+        return from_wire(kinds[0], value, length)
+
+    return read
+
+
+def _matrix(keys: tuple[str, ...], values: Mapping[str, Floats]) -> Floats:
+    length = len(values[keys[0]])
+    for key in keys:
+        if len(values[key]) != length:
+            raise BadMessageError(f"`{key}` has {len(values[key])} values; send {length}")
+    return np.array([values[key] for key in keys])
 
 
 def _container(origin: type, read: _Reader) -> _Reader:
@@ -182,8 +272,8 @@ def _numbers(key: str, value: Any, length: int | None, checks: list[Check]) -> F
     if not is_sound:
         at = next((n for n, each in enumerate(value) if not is_number(each)), 0)
         raise BadMessageError(f"`{key}[{at}]` is {shown(value[at])}; send a finite number")
-    if checks and value and (least := min(value)) < 0:
-        _number(key, least, checks)
+    if checks and value:
+        _number(key, min(value), checks)
     return np.fromiter(value, float, len(value))
 
 

@@ -152,7 +152,7 @@ class SiteAggregator:
         return signals.Drawn(
             power_mw=float(totals.power_mw[0]),
             reserve_mw=0.0,
-            discomfort=totals.discomfort,
+            own_cost=totals.own_cost,
             metering=totals.metering,
             events=[event for group in self.groups for event in group.events],
             **vars(self._statement(0.0)),

@@ -11,6 +11,14 @@ from flexmarket.aggregators.sites.tasks import SiteTasks
 from flexmarket.arrays import Floats, Ints, State
 from flexmarket.protocol.contract import Tariff
 from flexmarket.protocol.quantities import KW_PER_MW, Totals
+from flexmarket.protocol.traded import EARNS, ENERGY, OWN_COST, PAYS, BillItem, make_bill
+
+METER_ITEMS = (
+    ENERGY,
+    BillItem("fee_cost", PAYS),
+    BillItem("peak_cost", PAYS),
+    BillItem("export_income", EARNS),
+)
 
 
 @dataclass(frozen=True)
@@ -45,7 +53,7 @@ class SiteInvoice(NamedTuple):
 
     @property
     def bills(self) -> Floats:
-        return payment_of(self.parts) + self.parts["discomfort_cost"]
+        return make_bill(self.parts, METER_ITEMS).total
 
     def totals(self, sites: SiteTasks, load_kw: Floats) -> Totals:
         """The market counts the sites' own load as inflexible, so the power is the devices'."""
@@ -57,8 +65,8 @@ class SiteInvoice(NamedTuple):
         peak_cost = float(self.parts["peak_cost"].sum())
         metering = tariff.metering(import_mw, export_mw, window.slot_hours, peak_cost)
         power_mw = (self.net_kw - load_kw).sum(axis=0) / KW_PER_MW
-        own_cost = float(self.parts["discomfort_cost"].sum())
-        return Totals(power_mw, 0 * power_mw, own_cost, metering=metering)
+        own_cost = float(self.parts[OWN_COST].sum())
+        return Totals(power_mw, own_cost=own_cost, metering=metering)
 
 
 def site_invoice(
@@ -83,14 +91,9 @@ def site_invoice(
         "fee_cost": import_kwh @ tariff.fee / KW_PER_MW,
         "peak_cost": tariff.peak_charge * (peaks_kw.sum(axis=1) - sites.peak_kw),
         "export_income": export_kwh @ export_price / KW_PER_MW,
-        "discomfort_cost": own_cost,
+        OWN_COST: own_cost,
     }
     return SiteInvoice(net_kw, parts, peaks_kw[:, -1])
-
-
-def payment_of(parts: dict[str, Floats]) -> Floats:
-    """The money that each site pays: its bill without wear and discomfort."""
-    return parts["energy_cost"] + parts["fee_cost"] + parts["peak_cost"] - parts["export_income"]
 
 
 class Meters:
@@ -124,8 +127,8 @@ class Meters:
         """Of the table `sites`."""
         sums, generated_kwh = self._sums, self._sums["generated_kwh"]
         share = sums["self_consumed_kwh"] / np.where(generated_kwh > 0, generated_kwh, np.nan)
-        payment = payment_of(sums)
-        money = {"payment": payment, "bill": payment + sums["discomfort_cost"]}
+        bill = make_bill(sums, METER_ITEMS)
+        money = {"payment": bill.payment, "bill": bill.total}
         return sums | {"self_consumption": share} | money | self._highest
 
     def state(self) -> State:

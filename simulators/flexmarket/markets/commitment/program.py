@@ -102,7 +102,7 @@ class CommitmentProgram(NetworkProgram):
         on, units = values[self._on], system.supply.units
         weights = [values[each] if each.size else np.ones(1) for each in self._weights]
         mixes = [
-            Totals(offer.answers[-1].power_mw + values[more], np.zeros(0))
+            Totals(offer.answers[-1].power_mw + values[more])
             for offer, more in zip(self._offers, self._more_mw, strict=True)
         ]
         segment_mw = self._least_mw * on[units.segment_owner] + values[self._segments]
