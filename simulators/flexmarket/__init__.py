@@ -15,7 +15,7 @@ from flexmarket.errors import FlexmarketError, InputError, NoSolutionError
 from flexmarket.kernel_cache import install_kernel_locator
 
 if TYPE_CHECKING:
-    from flexmarket.api import run
+    from flexmarket.api import run, start
     from flexmarket.capacity.study import hosting_capacity
     from flexmarket.devices import (
         Course,
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
         Tasks,
     )
     from flexmarket.report.results import Results, open_results
+    from flexmarket.running.stepped import SlotResults, SteppedRun
     from flexmarket.scenario.schema import (
         ByBus,
         CommitmentFile,
@@ -112,6 +113,8 @@ __all__ = [
     "SeriesTimes",
     "SeriesValues",
     "Site",
+    "SlotResults",
+    "SteppedRun",
     "StorageDevice",
     "StorageLimits",
     "SupplyFunctionMarket",
@@ -125,6 +128,7 @@ __all__ = [
     "open_results",
     "run",
     "run_sweep",
+    "start",
 ]
 
 # Loaded on first use, so that `flexmarket --help` does not wait for the heavy libraries.
@@ -134,6 +138,7 @@ _MODULES = (
     "scenario.schema.devices",
     "scenario.schema.scenario",
     "scenario.schema",
+    "running.stepped",
     "api",
     "capacity.study",
     "sweep.command",

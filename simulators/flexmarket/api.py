@@ -8,9 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from flexmarket.cosim.world import Job, simulate
-from flexmarket.errors import NoSolutionError
 from flexmarket.report.results import Results, open_results
-from flexmarket.results.wording import why_unconverged
+from flexmarket.running.stepped import SteppedRun, converged
 from flexmarket.scenario.build import RunBuilder
 from flexmarket.scenario.document import ScenarioSource
 
@@ -40,6 +39,22 @@ def run(
             results = replace(open_results(written), folder=None)
     else:
         results = open_results(simulate(Job(builder, Path(out), schedules, report, resume)))
-    if not results.summary["converged"]:
-        raise NoSolutionError(why_unconverged(results.summary), results)
-    return results
+    return converged(results)
+
+
+def start(
+    scenario: ScenarioSource,
+    out: str | Path | None = None,
+    overrides: Mapping[str, object] | None = None,
+    schedules: bool = False,
+    *,
+    report: bool = True,
+    resume: bool = False,
+) -> SteppedRun:
+    """Begin a run that you step slot by slot. It gives the same results as `run`.
+
+    The arguments are those of `run`. With `resume`, the first step is the one after the last
+    checkpoint in `out`. Raises InputError for bad input.
+    """
+    builder = RunBuilder(scenario, overrides).check()
+    return SteppedRun(builder, None if out is None else Path(out), schedules, report, resume)

@@ -14,8 +14,8 @@ import pandas as pd
 import pytest
 
 import flexmarket
-from flexmarket.cosim import trials
 from flexmarket.results.infeasibility import shortage_lines
+from flexmarket.running import trials
 from flexmarket.simulation.accounts import Accounts
 from flexmarket.timeline import Timeline
 from studies import as_scenario, two_buses

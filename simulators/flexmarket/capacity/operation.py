@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from flexmarket.arrays import Floats, Mask
-from flexmarket.coordination.negotiation import Participant, converse
-from flexmarket.horizon import TRIP
-from flexmarket.protocol.quantities import Connection
-from flexmarket.protocol.signals import Signal
 from flexmarket.protocol.wire import Json
+from flexmarket.running.fleets import Fleets
+from flexmarket.running.power_flow import generators_out
+from flexmarket.running.run import Run
 from flexmarket.scenario.build import RunBuilder
 
 
@@ -37,46 +35,34 @@ class Operation:
 def operate(builder: RunBuilder) -> Operation:
     """Run the scenario's own coordination."""
     assert builder.grid is not None
-    buses = builder.grid.bus_numbers.tolist()
-    groups = [each for name in builder.participant_names for each in builder.participants(name)]
-    aggregators = [group.new_aggregator() for group in groups]
-    devices = [each for aggregator in aggregators for each in aggregator.groups]
-    participants = [
-        Participant(x.name, Connection(buses.index(x.bus), x.mvar_per_mw)) for x in groups
-    ]
-    simulation = builder.new_simulation(builder.market.coordination, participants, lambda _: None)
-
-    def answer(slot: int, index: int, signal: Signal[object]) -> object:
-        return aggregators[index].answer(slot, signal)
-
-    parts, curtailed_mw = defaultdict[str, list[Floats]](list), np.zeros(builder.timeline.slots)
-    for slot in range(builder.timeline.slots):
-        rows = converse(simulation.run_slot(slot), partial(answer, slot))
-        tables = rows if simulation.feasible else simulation.unsolved
+    fleets = Fleets(builder)
+    run = Run(builder, fleets.participants, compares=False)
+    parts: dict[str, list[Floats]] = defaultdict(list)
+    curtailed_mw = np.zeros(builder.timeline.slots)
+    while not run.done:
+        slot = run.slot
+        tables = run.step(fleets.answer)
+        if run.feasible:
+            curtailed_mw[slot] = fleets.curtailed_mw(slot)
+        else:
+            tables = run.nearest_solution
         for name, cells in tables["buses"].items():
             parts[name].append(cells)
         if "generators" in tables:
             parts["on"].append(tables["generators"]["on"])
-        if not simulation.feasible:
-            break
-        drawn = filter(None, (each.fleet_row(slot) for each in devices))
-        curtailed_mw[slot] = sum(row.get("curtailed_mw", 0.0) for row in drawn)
 
     def joined(name: str) -> Floats:
         return np.column_stack(parts[name])
 
     # The power flow counts the grid's shunts itself.
     load_mw = joined("inflexible_mw") + joined("flexible_mw") - builder.grid.standing_mw[:, None]
-    is_out = builder.availability.is_out[:, : load_mw.shape[1]].copy()
-    for slot in range(load_mw.shape[1]):
-        is_out[builder.calendar.out(slot, TRIP), slot] = True
-    if "on" in parts:
-        is_out |= joined("on") == 0
+    slots = load_mw.shape[1]
+    on = joined("on").T if "on" in parts else [None] * slots
     return Operation(
-        load_mw - joined("generation_mw") - joined("renewable_mw"),
-        joined("inflexible_mvar") + joined("flexible_mvar"),
-        is_out,
-        joined("unserved_mw"),
-        curtailed_mw,
-        simulation.summary(),
+        load_mw=load_mw - joined("generation_mw") - joined("renewable_mw"),
+        load_mvar=joined("inflexible_mvar") + joined("flexible_mvar"),
+        is_out=np.column_stack([generators_out(builder, x, on[x]) for x in range(slots)]),
+        unserved_mw=joined("unserved_mw"),
+        curtailed_mw=curtailed_mw,
+        summary=run.summary(),
     )

@@ -35,7 +35,7 @@ class SlotSimulator(mosaik_api_v3.Simulator):
         # Nothing is read yet: in another process, an error in `init` would never reach mosaik.
         self.sid, self.time_resolution = sid, time_resolution
         self._scenario, self._overrides = scenario, overrides
-        self.slot = self._first_slot = resume["slot"] if resume else 0
+        self.slot = self.first_slot = resume["slot"] if resume else 0
         self.saved_states: dict[str, str] = dict(resume["states"]) if resume else {}
         return self.meta
 
@@ -100,20 +100,10 @@ class SlotSimulator(mosaik_api_v3.Simulator):
     def is_last_slot(self) -> bool:
         return self.slot == self.builder.timeline.slots - 1
 
-    @property
-    def is_checkpoint(self) -> bool:
-        """Every simulator has to agree on this, so it goes by slots and not by the clock."""
-        horizon = self.builder.horizon
-        every = horizon.slots_per_checkpoint
-        # The search for a commitment is the slow step, so each window is saved before the next.
-        if getattr(self.builder.market, "commitment", None) == "optimal":
-            every = horizon.every_slots
-        return horizon.is_receding and (self.slot + 1) % every == 0 and not self.is_last_slot
-
     def enter_slot(self, time: int) -> int:
         """Returns the time of the next slot."""
         elapsed, slots = time // self.steps_per_slot, self.builder.timeline.slots
-        self.slot = self._first_slot + elapsed
+        self.slot = self.first_slot + elapsed
         if self.slot >= slots:
             raise InputError(
                 f"the World runs past the scenario's {slots} slots; "
@@ -122,7 +112,7 @@ class SlotSimulator(mosaik_api_v3.Simulator):
         return (elapsed + 1) * self.steps_per_slot
 
     def require_whole_run(self, until: int) -> None:
-        slots = self.builder.timeline.slots - self._first_slot
+        slots = self.builder.timeline.slots - self.first_slot
         if until <= (slots - 1) * self.steps_per_slot:
             raise InputError(
                 f"{self.sid}: the World ends at step {until}, before the last of the scenario's "

@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
-from functools import cached_property, partial
+from functools import cached_property
 
 from mosaik_api_v3.types import CreateResult, InputData, Meta
 
+from flexmarket.arrays import Rows
 from flexmarket.coordination.negotiation import Participant, Round
 from flexmarket.cosim import scheduler
 from flexmarket.cosim.base import EXTRA_METHODS, SlotSimulator, bus_entities, bus_position
 from flexmarket.cosim.injections import FORECASTS, POWERS, Injection, total_mw
 from flexmarket.cosim.inputs import Inputs, forecast_step_s
 from flexmarket.cosim.participants import Endpoint, Participants, WireExchange
-from flexmarket.cosim.simulations import Simulations
-from flexmarket.cosim.trials import Trials
 from flexmarket.errors import FlexmarketError, InputError
 from flexmarket.protocol.quantities import Connection
 from flexmarket.protocol.wire import Json, is_number
-from flexmarket.results.infeasibility import why_infeasible
-from flexmarket.results.states import as_text, decode, encode
+from flexmarket.results.states import decode
+from flexmarket.running.checkpoints import MARKET
+from flexmarket.running.power_flow import bus_powers
+from flexmarket.running.run import Run
+from flexmarket.running.trials import no_solution
 from flexmarket.scenario.specification import name_buses
-from flexmarket.simulation.loop import Simulation
 
 _BUS_COLUMNS = ("price[/MWh]", "P_load[MW]", "Q_load[MVar]", "P_gen[MW]")
 _UNKNOWN = dict.fromkeys([*_BUS_COLUMNS, "reserve_price[/MWh]", "record"])
@@ -65,21 +66,18 @@ class MarketSimulator(SlotSimulator):
         self._injections: dict[str, Injection] = {}
         self._timeouts_s: dict[str, float | None] = {}
         self._iterations = 0
-        self._exchange: WireExchange[Json] | None = None
+        self._exchange: WireExchange[Rows] | None = None
         self._awaited: dict[int, Json] = {}
         self._record: Json | None = None
 
     @cached_property
-    def _simulations(self) -> Simulations:
-        def new(name: str) -> Simulation:
-            return run.new_simulation(name, self._participants, partial(self._on_round, name))
-
-        run = self.builder
-        compared = {name: new(name) for name in run.market.compare}
-        simulations = Simulations(new(run.market.coordination), compared, run.timeline.slots)
-        if "market" in self.saved_states:
-            simulations.restore(decode(self.saved_states.pop("market")))
-        return simulations
+    def _run(self) -> Run:
+        """It begins with the first step, when all participants are known."""
+        run = Run(self.builder, self._participants, self._on_round)
+        if MARKET in self.saved_states:
+            run.restore(decode(self.saved_states[MARKET]), self.first_slot)
+            self.saved_states.clear()
+        return run
 
     @cached_property
     def _wire(self) -> Participants:
@@ -124,18 +122,14 @@ class MarketSimulator(SlotSimulator):
                 f"{self._wire.endpoints[min(unasked)]} answered in slot {self.slot} without being "
                 "asked. Have its get_data give `answer` only after a step that brought a `signal`."
             )
-        is_new = self._exchange is None
-        if self._exchange is None:
-            if self._injections:
-                self._measure(time, inputs)
-            self._exchange = self._simulations.run_slot(self.slot, self._wire, self._why_infeasible)
-            self._record, self._iterations = None, 0
         try:
-            self._awaited = next(self._exchange) if is_new else self._exchange.send(answers)
+            if self._exchange is None:
+                self._exchange = self._begin_slot(time, inputs)
+                self._awaited = next(self._exchange)
+            else:
+                self._awaited = self._exchange.send(answers)
         except StopIteration as end:
-            self._exchange, self._awaited, self._record = None, {}, end.value
-            if self.is_checkpoint:
-                end.value["states"] = {"market": as_text(encode(self._simulations.state()))}
+            self._end_slot(end.value)
         else:
             self._count_iteration()
         return next_time
@@ -153,30 +147,41 @@ class MarketSimulator(SlotSimulator):
         if eid == "Market":
             reserve_price = rows["system"]["reserve_price"][0]
             return {"reserve_price[/MWh]": reserve_price, "record": self._record}
-        position, grid = bus_position(eid), self.builder.grid
-        bus = {name: cells[position] for name, cells in rows["buses"].items()}
-        # The grid's power flow counts its shunts itself.
-        standing_mw = 0.0 if grid is None else float(grid.standing_mw[position])
+        position = bus_position(eid)
         return {
-            "price[/MWh]": bus["price"],
-            "P_load[MW]": bus["inflexible_mw"] - bus["unserved_mw"] - standing_mw,
-            "Q_load[MVar]": bus.get("inflexible_mvar", 0.0) - bus.get("unserved_mvar", 0.0),
-            "P_gen[MW]": bus["generation_mw"] + bus["renewable_mw"],
+            "price[/MWh]": rows["buses"]["price"][position],
+            "P_load[MW]": float(self._powers.load_mw[position]),
+            "Q_load[MVar]": float(self._powers.load_mvar[position]),
+            "P_gen[MW]": float(self._powers.generation_mw[position]),
         }
 
-    def _measure(self, time: int, inputs: InputData) -> None:
-        run, given = self.builder, []
-        for eid, each in self._injections.items():
-            entity, when = f"{self.sid}.{eid} at bus {each.bus}", (time, self.slot, run.timeline)
-            given.append((each, Inputs(entity, *when, inputs.get(eid, {}), each.forecast_step_s)))
-        self._simulations.measure(*total_mw(given, run.horizon, len(self._buses)))
+    def _begin_slot(self, time: int, inputs: InputData) -> WireExchange[Rows]:
+        self._record = None
+        self._iterations = 0
+        if self._injections:
+            self._measure(time, inputs)
+        return self._wire.hold(self._run.conversation())
 
-    def _why_infeasible(self, summary: Json) -> str:
-        run = self.builder
-        trials = Trials(run, self._participants, can_repeat=not self._injections)
-        return why_infeasible(
-            summary, run.record, run.grid, run.calendar, self.slot, trials.slots_solved
-        )
+    def _end_slot(self, rows: Rows) -> None:
+        self._exchange = None
+        self._awaited = {}
+        if not self._run.feasible:
+            raise no_solution(self._run, can_repeat=not self._injections)
+        self._powers = bus_powers(rows, self.builder.grid)
+        self._record = self._run.record(rows)
+        self._wire.record_external(self.slot, self._record)
+
+    def _measure(self, time: int, inputs: InputData) -> None:
+        timeline = self.builder.timeline
+        given = []
+        for eid, each in self._injections.items():
+            entity = f"{self.sid}.{eid} at bus {each.bus}"
+            own = inputs.get(eid, {})
+            given.append(
+                (each, Inputs(entity, time, self.slot, timeline, own, each.forecast_step_s))
+            )
+        now, expected = total_mw(given, self.builder.horizon, len(self._buses))
+        self._run.measure(now, expected)
 
     def _bus_of(self, what: str, params: Json) -> int:
         bus = params.get("bus", next(iter(self._buses)) if len(self._buses) == 1 else None)

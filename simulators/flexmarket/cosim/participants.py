@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from typing import Any, NoReturn, TypeVar
 
 from flexmarket.aggregators.external import ExternalAggregator
+from flexmarket.arrays import Rows
 from flexmarket.coordination.scheme import Coordination
 from flexmarket.errors import FlexmarketError, InputError
 from flexmarket.protocol.quantities import Totals
 from flexmarket.protocol.signals import (
     DrawAhead,
-    Exchange,
     Nothing,
     OpenWindow,
     Quote,
@@ -23,7 +23,9 @@ from flexmarket.protocol.signals import (
     Signal,
 )
 from flexmarket.protocol.wire import BadMessageError, Json, from_wire
+from flexmarket.results.fleet_tables import as_columns
 from flexmarket.results.verdicts import first_few
+from flexmarket.running.run import Conversation
 from flexmarket.timeline import Timeline
 
 T = TypeVar("T")
@@ -96,13 +98,16 @@ class Participants:
         self.endpoints.append(new)
         self._admitted |= {key: new for key in (new.source, (new.fleet, new.bus)) if key}
 
-    def hold(self, exchange: Exchange[T], slot: int, compared: str | None) -> WireExchange[T]:
-        """One coordination's conversation in one slot."""
-        tags: Json = {"slot": slot} | ({} if compared is None else {"compared": compared})
+    def hold(self, conversation: Conversation) -> WireExchange[Rows]:
+        """A run's conversation in one slot."""
         try:
-            signals = next(exchange)
+            request = next(conversation)
             while True:
-                signals = exchange.send((yield from self._ask(signals, tags)))
+                tags: Json = {"slot": request.slot}
+                if request.compared is not None:
+                    tags["compared"] = request.compared
+                answers = yield from self._ask(request.signals, tags)
+                request = conversation.send(answers)
         except StopIteration as end:
             return end.value
 
@@ -193,10 +198,3 @@ class Participants:
         fix = " Start market and fleets with the same scenario." * endpoint.is_ours
         where = f"`{signal.kind}` in slot {tags['slot']}"
         raise FlexmarketError(f"{endpoint} gave a wrong answer to {where}: {fault}.{fix}") from None
-
-
-def as_columns(rows: Sequence[Json]) -> Json:
-    """Rows of the table `fleets`. A power that a row lacks is 0, and any other figure unknown."""
-    keys = dict.fromkeys(key for row in rows for key in row)
-    lacking = {key: 0.0 if key.endswith("_mw") else float("nan") for key in keys}
-    return {key: [row.get(key, lacking[key]) for row in rows] for key in keys}

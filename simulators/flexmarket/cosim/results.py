@@ -13,6 +13,7 @@ from flexmarket.protocol.wire import Json
 from flexmarket.results.collector import Collector
 from flexmarket.results.workspace import Checkpoint
 from flexmarket.results.writing import check_writable
+from flexmarket.running.stepped import render
 
 META: Meta = {
     "api_version": "3.0",
@@ -63,15 +64,9 @@ class ResultsSimulator(SlotSimulator):
         self._on_slot(self.slot)
         # Not in `finalize`: that also follows a failed run, and can be killed half way.
         if self.is_last_slot:
-            self._on_written(self._collector.write(_render if self._report else None))
+            self._on_written(self._collector.write(render if self._report else None))
         return next_time
 
     def finalize(self) -> None:
         if self._collector is not None:
             self._collector.close()
-
-
-def _render(folder: Path, summary: Json) -> str:
-    from flexmarket.report.single import render
-
-    return render(folder, summary)

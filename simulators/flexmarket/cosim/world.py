@@ -20,7 +20,7 @@ from mosaik_api_v3.connection import RemoteException
 
 from flexmarket.coordination.negotiation import Round
 from flexmarket.cosim.base import SlotSimulator
-from flexmarket.cosim.fleets import ScenarioFleets, state_key
+from flexmarket.cosim.fleets import ScenarioFleets
 from flexmarket.cosim.grid import GridSimulator
 from flexmarket.cosim.market import MarketSimulator
 from flexmarket.cosim.results import ResultsSimulator
@@ -30,6 +30,7 @@ from flexmarket.errors import FlexmarketError
 from flexmarket.protocol.wire import Json
 from flexmarket.results.resuming import find_checkpoint, identity_of, is_finished
 from flexmarket.results.workspace import remove_workspaces
+from flexmarket.running.checkpoints import fleet_key
 from flexmarket.scenario.build import RunBuilder
 
 # -P: a file in the working folder, such as random.py, must not be imported.
@@ -141,7 +142,7 @@ def _elsewhere(
     world: mosaik.World, job: Job, name: str, starters: list[Starter], resume: Json
 ) -> Iterator[Entity]:
     for share, starter in enumerate(starters):
-        sid, content = state_key(name, share), job.builder.document.portable
+        sid, content = fleet_key(name, share), job.builder.document.portable
         own = resume | {"states": {key: x for key, x in resume["states"].items() if key == sid}}
         try:
             simulator = world.start(starter, sid, scenario=content, resume=own)

@@ -38,6 +38,13 @@ def fleet_rows(parts: Sequence[FleetPart], slot: int) -> Iterator[Columns]:
         yield {"fleet": parts[0].group.name, "bus": bus, **row}
 
 
+def as_columns(rows: Sequence[Columns]) -> Columns:
+    """Rows of the table `fleets`. A power that a row lacks is 0, and any other figure unknown."""
+    keys = dict.fromkeys(key for row in rows for key in row)
+    lacking = {key: 0.0 if key.endswith("_mw") else float("nan") for key in keys}
+    return {key: [row.get(key, lacking[key]) for row in rows] for key in keys}
+
+
 def sample_rows(parts: Sequence[FleetPart], slot: int) -> Rows:
     """The first few devices of each part."""
     tables: Rows = {}
