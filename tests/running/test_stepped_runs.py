@@ -14,7 +14,7 @@ STUDIES = {
     "in advance": ("pjm5", {"fleet.batteries.count": 50}),
     "on a feeder": ("hosting-capacity", {}),
     "receding on a feeder": ("hosting-capacity", RECEDING | {"fleet.evs.count": 8}),
-    "receding with events": ("pjm5-week", {"time.slots": 80, "market.compare": ["flat"]} | FEWER),
+    "receding with events": ("pjm5-week", {"time.slots": 140, "market.compare": ["flat"]} | FEWER),
     "at a site": ("depot", {"time.slots": 48}),
     "bidding": ("bidders-30", {"time.slots": 3}),
     "real-time pricing": ("hot-day", {"fleet.houses.count": 50}),

@@ -33,9 +33,12 @@ class SlotSimulator(mosaik_api_v3.Simulator):
         resume: Json | None = None,
     ) -> Meta:
         # Nothing is read yet: in another process, an error in `init` would never reach mosaik.
-        self.sid, self.time_resolution = sid, time_resolution
-        self._scenario, self._overrides = scenario, overrides
-        self.slot = self.first_slot = resume["slot"] if resume else 0
+        self.sid = sid
+        self.time_resolution = time_resolution
+        self._scenario = scenario
+        self._overrides = overrides
+        self.first_slot = resume["slot"] if resume else 0
+        self.slot = self.first_slot
         self.saved_states: dict[str, str] = dict(resume["states"]) if resume else {}
         return self.meta
 
@@ -102,7 +105,8 @@ class SlotSimulator(mosaik_api_v3.Simulator):
 
     def enter_slot(self, time: int) -> int:
         """Returns the time of the next slot."""
-        elapsed, slots = time // self.steps_per_slot, self.builder.timeline.slots
+        elapsed = time // self.steps_per_slot
+        slots = self.builder.timeline.slots
         self.slot = self.first_slot + elapsed
         if self.slot >= slots:
             raise InputError(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import partial
 
 from mosaik_api_v3.types import CreateResult, InputData, Meta
 
@@ -63,7 +62,7 @@ class ScenarioFleets(SlotSimulator):
 
     def setup_done(self) -> None:
         # They can be large, and every fleet has taken its own by now.
-        self.saved_states.clear()
+        self.saved_states = {}
 
     def step_slot(self, time: int, inputs: InputData, max_advance: int) -> int:
         self._answers = {
@@ -93,12 +92,9 @@ class ScenarioFleets(SlotSimulator):
 
     def _answer(self, eid: str, signal: Json) -> object:
         try:
-            answer = partial(self._members[eid].answer, signal["slot"], signal.get("compared"))
-            if "opening" in signal:
-                answer(signal["opening"])
-            if "object" in signal:
-                return answer(signal["object"])
-            return to_wire(answer(Signal.from_wire(signal)))
+            member = self._members[eid]
+            answer = member.answer(signal["slot"], signal.get("compared"), Signal.from_wire(signal))
+            return to_wire(answer)
         except Exception as error:
             return self._failure(error)
 

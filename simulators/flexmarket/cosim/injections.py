@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from math import fsum
 
 import numpy as np
@@ -21,7 +21,9 @@ class Injection:
     """One entity. Its powers are load and generation, in this order."""
 
     def __init__(self, bus: int, position: int, forecast_step_s: float | None) -> None:
-        self.bus, self.position, self.forecast_step_s = bus, position, forecast_step_s
+        self.bus = bus
+        self.position = position
+        self.forecast_step_s = forecast_step_s
         self._planned_mw: Floats | None = None
 
     def read(self, inputs: Inputs, horizon: Horizon) -> tuple[Floats, Floats]:
@@ -33,18 +35,21 @@ class Injection:
         if not any(inputs.by_attribute.values()):
             known = ", ".join([*POWERS, *FORECASTS])
             raise inputs.fault(f"it has no input; connect a simulator to one of {known}")
-        now_mw, expected_mw = np.zeros(len(POWERS)), np.zeros((len(POWERS), slots))
+        now_mw = np.zeros(len(POWERS))
+        expected_mw = np.zeros((len(POWERS), slots))
         is_final = horizon.window_slots > 1 and not horizon.is_receding
-        for row, names in enumerate(zip(POWERS, FORECASTS, strict=True)):
-            measured, forecasts = inputs.numbers(names[0]), inputs.forecasts(names[1])
-            expected_mw[row] = (
-                sum(held(x, slots) for x in forecasts) if forecasts else fsum(measured)
-            )
+        for row, (power, forecast) in enumerate(zip(POWERS, FORECASTS, strict=True)):
+            measured = inputs.numbers(power)
+            forecasts = inputs.forecasts(forecast)
+            if forecasts:
+                expected_mw[row] = sum(held(each, slots) for each in forecasts)
+            else:
+                expected_mw[row] = fsum(measured)
             now_mw[row] = fsum(measured) if measured else expected_mw[row, 0]
             known_slots = min(map(len, forecasts), default=1 if measured else slots)
-            if is_final and not inputs.slot and known_slots < slots:
+            if is_final and inputs.slot == 0 and known_slots < slots:
                 raise inputs.fault(
-                    f"the market clears all {slots} slots in advance, but {names[1]} does not "
+                    f"the market clears all {slots} slots in advance, but {forecast} does not "
                     f"cover them. {_NEEDS_RECEDING}, or give a forecast of the whole run"
                 )
         if is_final:
@@ -60,13 +65,22 @@ class Injection:
 
 
 def total_mw(
-    injections: Iterable[tuple[Injection, Inputs]], horizon: Horizon, buses: int
+    injections: Sequence[tuple[Injection, Inputs]], horizon: Horizon, buses: int
 ) -> tuple[Demand, Demand]:
     """At each bus: the injections' powers in this slot, and in each slot of a window."""
-    found = [(each.position, *each.read(inputs, horizon)) for each, inputs in injections]
-    now_mw, expected_mw = (np.zeros((2, buses, slots)) for slots in (1, found[0][2].shape[1]))
-    for position, own_now_mw, own_expected_mw in found:
-        now_mw[:, position, 0] += own_now_mw
-        expected_mw[:, position] += own_expected_mw
-    now, expected = (Demand(load, given, 0 * load) for load, given in (now_mw, expected_mw))
+    found = [injection.read(inputs, horizon) for injection, inputs in injections]
+    positions = [injection.position for injection, _ in injections]
+    now = _at_buses([now_mw[:, None] for now_mw, _ in found], positions, buses)
+    expected = _at_buses([expected_mw for _, expected_mw in found], positions, buses)
     return now, expected
+
+
+def _at_buses(powers_mw: Sequence[Floats], positions: Sequence[int], buses: int) -> Demand:
+    """Each injection's powers are a row of load and a row of generation, by slot."""
+    slots = powers_mw[0].shape[1]
+    load_mw = np.zeros((buses, slots))
+    generation_mw = np.zeros((buses, slots))
+    for position, (own_load_mw, own_generation_mw) in zip(positions, powers_mw, strict=True):
+        load_mw[position] += own_load_mw
+        generation_mw[position] += own_generation_mw
+    return Demand(load_mw, generation_mw, inflexible_mvar=np.zeros((buses, slots)))

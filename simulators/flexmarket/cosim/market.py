@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from functools import cached_property
 
 from mosaik_api_v3.types import CreateResult, InputData, Meta
@@ -53,14 +53,9 @@ META: Meta = {
 class MarketSimulator(SlotSimulator):
     """Its entities are the market with its buses, the participants, and the injections."""
 
-    def __init__(
-        self,
-        on_round: Callable[[str, Round], None] = lambda *_: None,
-        fleets_without_json: Collection[str] = (),
-    ) -> None:
-        """`fleets_without_json` run in this process, so their messages may hold Python objects."""
+    def __init__(self, on_round: Callable[[str, Round], None] = lambda *_: None) -> None:
         super().__init__(META)
-        self._on_round, self._fleets_without_json = on_round, fleets_without_json
+        self._on_round = on_round
         self._participants: list[Participant] = []
         self._index_of: dict[str, int] = {}
         self._injections: dict[str, Injection] = {}
@@ -81,9 +76,10 @@ class MarketSimulator(SlotSimulator):
 
     @cached_property
     def _wire(self) -> Participants:
-        run, market = self.builder, self.builder.market
+        builder = self.builder
+        market = builder.market
         return Participants(
-            run.timeline, run.coordinations, market.compare, market.gap, run.is_split
+            builder.timeline, builder.coordinations, market.compare, market.gap, builder.is_split
         )
 
     @cached_property
@@ -184,17 +180,21 @@ class MarketSimulator(SlotSimulator):
         self._run.measure(now, expected)
 
     def _bus_of(self, what: str, params: Json) -> int:
-        bus = params.get("bus", next(iter(self._buses)) if len(self._buses) == 1 else None)
+        only_bus = next(iter(self._buses)) if len(self._buses) == 1 else None
+        bus = params.get("bus", only_bus)
         if not is_number(bus) or bus not in self._buses:
             problem = "give it a `bus`" if bus is None else f"bus {bus!r} is not a bus of the grid"
             raise InputError(f"{what}: {problem}; {name_buses(list(self._buses))}")
         return int(bus)
 
     def _admit(self, params: Json) -> str:
-        fleet, source, ours = str(params["fleet"]), params.get("source"), params.get("ours", False)
+        fleet = str(params["fleet"])
+        source = params.get("source")
+        ours = params.get("ours", False)
         bus = self._bus_of(f"fleet '{fleet}'", params)
-        endpoint = Endpoint(fleet, bus, source, ours, fleet in self._fleets_without_json)
-        if not is_number(mvar_per_mw := params.get("mvar_per_mw", 0.0)):
+        endpoint = Endpoint(fleet, bus, source, ours)
+        mvar_per_mw = params.get("mvar_per_mw", 0.0)
+        if not is_number(mvar_per_mw):
             raise InputError(f"{endpoint}: mvar_per_mw is {mvar_per_mw!r}; give a finite number")
         self._wire.admit(endpoint)
         if source:

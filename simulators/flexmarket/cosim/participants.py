@@ -12,8 +12,6 @@ from flexmarket.coordination.scheme import Coordination
 from flexmarket.errors import FlexmarketError, InputError
 from flexmarket.protocol.quantities import Totals
 from flexmarket.protocol.signals import (
-    DrawAhead,
-    Nothing,
     OpenWindow,
     Quote,
     Quoted,
@@ -42,13 +40,8 @@ class Endpoint:
     source: str | None
     """Its full ID."""
     is_ours: bool
-    skips_json: bool = False
-    """Whether the rounds go to and fro as objects, which saves time within one process."""
     external: dict[str | None, ExternalAggregator] = field(default_factory=dict)
     """For a user's fleet: by the coordination that is compared, and None for the run's own."""
-
-    def takes_as_it_is(self, signal: Signal[object]) -> bool:
-        return self.skips_json and isinstance(signal, (Quote, QuoteEach, Settle, DrawAhead))
 
     def __str__(self) -> str:
         source = f" ({self.source})" if self.source not in (None, self.fleet) else ""
@@ -67,14 +60,17 @@ class Participants:
         is_split: Callable[[str], object],
     ) -> None:
         """`is_split` says whether several entities may answer for a fleet at one bus."""
-        self._timeline, self._coordinations, self._compared = timeline, coordinations, compared
-        self._gap, self._is_split, self._slot_hours = gap, is_split, timeline.slot_hours
+        self._timeline = timeline
+        self._coordinations = coordinations
+        self._compared = compared
+        self._gap = gap
+        self._is_split = is_split
+        self._slot_hours = timeline.slot_hours
         self._slots = timeline.slots
         """Of the plan that is being made."""
         self.endpoints: list[Endpoint] = []
         self._admitted: dict[object, Endpoint] = {}
         """By source, and by fleet and bus."""
-        self._unsent: dict[int, OpenWindow] = {}
 
     def admit(self, new: Endpoint) -> None:
         """Add a participant. Raises InputError if it is there already, or cannot take part."""
@@ -86,17 +82,22 @@ class Participants:
                 f"{new} is connected twice: the market has {old} already. Pass each fleet to "
                 "connect_fleets once, and give different fleets different names."
             )
-        for name, coordination in () if new.is_ours else self._coordinations.items():
+        if not new.is_ours:
+            self._admit_users_fleet(new)
+        self.endpoints.append(new)
+        self._admitted[new.fleet, new.bus] = new
+        if new.source:
+            self._admitted[new.source] = new
+
+    def _admit_users_fleet(self, new: Endpoint) -> None:
+        for name, coordination in self._coordinations.items():
             if coordination.needs_single_devices:
                 raise InputError(
                     f'{new} cannot take part in "{name}", which works on single devices. In '
                     "market.coordination and market.compare, use equilibrium or a baseline."
                 )
-        if not new.is_ours:
-            shape = self._timeline.slot_hours, self._timeline.slots
-            new.external = {name: ExternalAggregator(*shape) for name in (None, *self._compared)}
-        self.endpoints.append(new)
-        self._admitted |= {key: new for key in (new.source, (new.fleet, new.bus)) if key}
+        for scheme in (None, *self._compared):
+            new.external[scheme] = ExternalAggregator(self._slot_hours, self._timeline.slots)
 
     def hold(self, conversation: Conversation) -> WireExchange[Rows]:
         """A run's conversation in one slot."""
@@ -122,44 +123,47 @@ class Participants:
     def _ask(
         self, signals: Mapping[int, Signal[object]], tags: Json
     ) -> WireExchange[dict[int, object]]:
-        openings = {index: x for index, x in signals.items() if isinstance(x, OpenWindow)}
-        if openings:
-            self._slots = next(iter(openings.values())).slots
-            if all(self.endpoints[index].skips_json for index in signals):
-                # `OpenWindow` needs no answer, so it can wait for the next message.
-                self._unsent = openings
-                return dict.fromkeys(signals, Nothing())
+        first = next(iter(signals.values()))
+        if isinstance(first, OpenWindow):
+            self._slots = first.slots
         several = {index: x for index, x in signals.items() if isinstance(x, QuoteEach)}
         if not all(self.endpoints[index].is_ours for index in several):
             return (yield from self._ask_singly(several, tags))
-        heard = yield {
-            index: self._address(index, signal, tags) for index, signal in signals.items()
-        }
+        window = {"slots": self._slots, "slot_hours": self._slot_hours}
+        heard = yield {index: x.to_wire() | tags | window for index, x in signals.items()}
         if silent := [str(self.endpoints[index]) for index in signals if heard.get(index) is None]:
             raise FlexmarketError(
-                f"No answer came from {first_few(silent)} to `{next(iter(signals.values())).kind}` "
+                f"No answer came from {first_few(silent)} to `{first.kind}` "
                 f"in slot {tags['slot']}. Wire each fleet with connect_fleets, and have its "
                 "get_data give `answer` after every step that brought a `signal`."
             )
         answers = {index: self._read(index, x, heard[index], tags) for index, x in signals.items()}
-        unproved = {
-            index: Quote(signal.prices)
-            for index, signal in signals.items()
-            if isinstance(signal, Settle) and ExternalAggregator.needs_proof(answers[index])
-        }
-        for index, best in ((yield from self._ask(unproved, tags)) if unproved else {}).items():
-            signal, settled = signals[index], answers[index]
-            assert (
-                isinstance(signal, Settle)
-                and isinstance(settled, Settled)
-                and isinstance(best, Totals)
-            )
+        return answers | (yield from self._prove_regrets(signals, answers, tags))
+
+    def _prove_regrets(
+        self, signals: Mapping[int, Signal[object]], answers: Mapping[int, object], tags: Json
+    ) -> WireExchange[dict[int, object]]:
+        """A user's fleet need not state its regret. Its best response then shows what that is."""
+        unproved: dict[int, tuple[Settle, Settled]] = {}
+        for index, signal in signals.items():
+            answer = answers[index]
+            if isinstance(signal, Settle) and ExternalAggregator.needs_proof(answer):
+                assert isinstance(answer, Settled)
+                unproved[index] = signal, answer
+        if not unproved:
+            return {}
+        quotes = {index: Quote(signal.prices) for index, (signal, _) in unproved.items()}
+        best_responses = yield from self._ask(quotes, tags)
+        proved: dict[int, object] = {}
+        for index, (signal, answer) in unproved.items():
+            best = best_responses[index]
+            assert isinstance(best, Totals)
             external = self.endpoints[index].external[tags.get("compared")]
             try:
-                answers[index] = external.with_regret(signal, settled, best, self._gap)
+                proved[index] = external.with_regret(signal, answer, best, self._gap)
             except BadMessageError as fault:
-                self._refuse(index, unproved[index], tags, fault)
-        return answers
+                self._refuse(index, quotes[index], tags, fault)
+        return proved
 
     def _ask_singly(
         self, signals: Mapping[int, QuoteEach], tags: Json
@@ -171,17 +175,8 @@ class Participants:
                 quotes[index].append(totals)
         return {index: Quoted(own) for index, own in quotes.items()}
 
-    def _address(self, index: int, signal: Signal[object], tags: Json) -> Json:
-        if index in self._unsent:
-            tags = tags | {"opening": self._unsent.pop(index)}
-        if self.endpoints[index].takes_as_it_is(signal):
-            return {"object": signal, **tags}
-        return {**signal.to_wire(), **tags, "slots": self._slots, "slot_hours": self._slot_hours}
-
     def _read(self, index: int, signal: Signal[object], data: object, tags: Json) -> object:
         endpoint = self.endpoints[index]
-        if endpoint.takes_as_it_is(signal):
-            return data
         if isinstance(data, (dict, Mapping)) and "error" in data:
             raise FlexmarketError(f"{endpoint} failed: {data['error']}")
         try:
@@ -195,6 +190,6 @@ class Participants:
         self, index: int, signal: Signal[object], tags: Json, fault: BadMessageError
     ) -> NoReturn:
         endpoint = self.endpoints[index]
-        fix = " Start market and fleets with the same scenario." * endpoint.is_ours
+        fix = " Start market and fleets with the same scenario." if endpoint.is_ours else ""
         where = f"`{signal.kind}` in slot {tags['slot']}"
         raise FlexmarketError(f"{endpoint} gave a wrong answer to {where}: {fault}.{fix}") from None

@@ -34,12 +34,15 @@ class ResultsSimulator(SlotSimulator):
         resumed: Checkpoint | None = None,
     ) -> None:
         super().__init__(META)
-        self._on_slot, self._on_written = on_slot, on_written
-        self._schedules, self._resumed = schedules, resumed
+        self._on_slot = on_slot
+        self._on_written = on_written
+        self._schedules = schedules
+        self._resumed = resumed
         self._collector: Collector | None = None
 
     def create_entity(self, model: str, params: Json) -> CreateResult:
-        out, self._report = Path(params["out"]), params.get("report", True)
+        out = Path(params["out"])
+        self._report = params.get("report", True)
         check_writable(out)
         self._collector = Collector(self.builder.record, out, self._schedules, self._resumed)
         self._collector.open()

@@ -25,8 +25,12 @@ from flexmarket.scenario.standalone import DAYS_BEYOND, FLEET_KEYS, StandaloneFl
 from flexmarket.scenario.validation import check_zone
 from flexmarket.timeline import Timeline
 
-PRICE, PRICES, SET, LIMIT = "price[/MWh]", "price_forecast[/MWh]", "P_set[MW]", "P_limit[MW]"
-AIR, AIR_FORECAST = "T_air[C]", "T_air_forecast[C]"
+PRICE = "price[/MWh]"
+PRICES = "price_forecast[/MWh]"
+SET = "P_set[MW]"
+LIMIT = "P_limit[MW]"
+AIR = "T_air[C]"
+AIR_FORECAST = "T_air_forecast[C]"
 RANGE = ("P_min[MW]", "P_max[MW]")
 _SETTINGS = ("start_date", "step_size", "zone", "seed")
 _OWN_PARAMS = ("bus", "forecast_step_size")
@@ -37,7 +41,9 @@ class StandaloneFleets:
     """What `FleetSimulator` does without a scenario. It has a model for each kind of device."""
 
     def __init__(self, sid: str, time_resolution: float, settings: Json) -> None:
-        self._sid, self._time_resolution, self._settings = sid, time_resolution, settings
+        self._sid = sid
+        self._time_resolution = time_resolution
+        self._settings = settings
         self._kinds = {
             FLEETS.get(name, kind).__name__: kind
             for name, kind in KINDS.items()
@@ -58,12 +64,14 @@ class StandaloneFleets:
     @cached_property
     def clock(self) -> Timeline:
         """The first step. Raises InputError if a setting is wrong."""
-        settings, place = self._settings, f"{self._sid}, "
+        settings = self._settings
+        place = f"{self._sid}, "
         for key in settings.keys() - _SETTINGS:
             raise InputError(f"{place}{key}: unknown key; {suggest(key, [*_SETTINGS, 'scenario'])}")
         if not {"start_date", "step_size"} <= settings.keys():
             raise InputError(f"{self._sid}: give it start_date and step_size, or a scenario")
-        if type(seed := settings.get("seed", 0)) is not int or seed < 0:
+        seed = settings.get("seed", 0)
+        if type(seed) is not int or seed < 0:
             raise InputError(f"{place}seed: is {seed!r}; give a whole number from 0")
         step_s = seconds(settings["step_size"], f"{place}step_size")
         steps_in(step_s, self._time_resolution, f"{place}step_size")
@@ -74,10 +82,12 @@ class StandaloneFleets:
 
     def create(self, num: int, model: str, params: Json) -> list[CreateResult]:
         """Entities differ in their names, and so in their draws."""
-        created, known = list[CreateResult](), _description(self._kinds[model])["params"]
+        created = list[CreateResult]()
+        known = _description(self._kinds[model])["params"]
         for number in range(num):
             eid = f"{model}-{len(self._entities)}"
-            full_id, keys = f"{self._sid}.{eid}", {"name": eid, "kind": self._kinds[model].name}
+            full_id = f"{self._sid}.{eid}"
+            keys = {"name": eid, "kind": self._kinds[model].name}
             for key in params.keys() - known:
                 raise InputError(f"{full_id}, {key}: unknown key; {suggest(key, known)}")
             keys |= {key: value for key, value in params.items() if key not in _OWN_PARAMS}
@@ -106,23 +116,30 @@ class StandaloneFleets:
 
 class _Entity:
     def __init__(self, full_id: str, given: StandaloneFleet, step_s: float | None) -> None:
-        self._full_id, self._given, self._forecast_step_s = full_id, given, step_s
+        self._full_id = full_id
+        self._given = given
+        self._forecast_step_s = step_s
         self._fleet: SteeredFleet | None = None
 
     def step(self, time: int, run: Timeline, by_attribute: Json) -> None:
-        fleet = self._fleet = self._fleet or SteeredFleet(self._given.devices(run))
-        data, kind = fleet.devices.data, self._given.kind
-        when = time, fleet.slot, data.timeline
-        inputs = self._inputs = Inputs(self._full_id, *when, by_attribute, self._forecast_step_s)
+        if self._fleet is None:
+            self._fleet = SteeredFleet(self._given.devices(run))
+        fleet = self._fleet
+        data = fleet.devices.data
+        kind = self._given.kind
+        step_s = self._forecast_step_s
+        inputs = Inputs(self._full_id, time, fleet.slot, data.timeline, by_attribute, step_s)
+        self._inputs = inputs
         inputs.refuse_other_than(_takes(kind))
         most_slots = ceil(24 * DAYS_BEYOND / run.slot_hours)
-        prices, sets = inputs.numbers(PRICE), inputs.numbers(SET, may_be_none=True)
+        prices = inputs.numbers(PRICE)
+        sets = inputs.numbers(SET, may_be_none=True)
         forecast = _only(inputs, PRICES, inputs.forecasts(PRICES))
         orders = Orders(
-            fsum(prices) if prices else None,
-            None if forecast is None else forecast[:most_slots],
-            fsum(sets) if sets else None,
-            min(inputs.numbers(LIMIT, may_be_none=True), default=None),
+            price=fsum(prices) if prices else None,
+            price_forecast=None if forecast is None else forecast[:most_slots],
+            set_mw=fsum(sets) if sets else None,
+            limit_mw=min(inputs.numbers(LIMIT, may_be_none=True), default=None),
         )
         if kind.needs_weather:
             slots = max(fleet.slots_ahead + 1, 0 if forecast is None else len(forecast))
@@ -131,7 +148,8 @@ class _Entity:
         fleet.step(orders)
 
     def outputs(self, wanted: list[str]) -> Json:
-        fleet, gives = self._fleet, _gives(self._given.kind)
+        fleet = self._fleet
+        gives = _gives(self._given.kind)
         assert fleet is not None
         for name in set(wanted).difference(gives):
             fix = suggest(name, gives).rstrip("?")
@@ -155,10 +173,12 @@ def _outdoor_c(inputs: Inputs) -> Floats:
     """From this slot on. A measured temperature replaces the forecast's first value."""
     now = _only(inputs, AIR, [np.array([each]) for each in inputs.numbers(AIR)])
     expected = _only(inputs, AIR_FORECAST, inputs.forecasts(AIR_FORECAST))
-    if now is None and expected is None:
+    if expected is not None:
+        outdoor_c = expected if now is None else np.r_[now, expected[1:]]
+    elif now is not None:
+        outdoor_c = now
+    else:
         raise inputs.fault(f"it has no outdoor temperature; connect {AIR} or {AIR_FORECAST}")
-    outdoor_c = now if expected is None else expected if now is None else np.r_[now, expected[1:]]
-    assert outdoor_c is not None
     if (extreme := np.abs(outdoor_c).max()) > _AIR_LIMIT_C:
         raise inputs.fault(f"the outdoor temperature is {extreme:g} away from 0; give it in °C")
     return outdoor_c
@@ -171,7 +191,8 @@ def _only(inputs: Inputs, name: str, given: list[Floats]) -> Floats | None:
 
 
 def _takes(kind: type[DeviceKind]) -> list[str]:
-    return [PRICE, PRICES, SET, LIMIT, *[AIR, AIR_FORECAST] * kind.needs_weather]
+    names = [PRICE, PRICES, SET, LIMIT]
+    return [*names, AIR, AIR_FORECAST] if kind.needs_weather else names
 
 
 def _gives(kind: type[DeviceKind]) -> list[str]:
@@ -179,14 +200,14 @@ def _gives(kind: type[DeviceKind]) -> list[str]:
     if kind.has_deadline:
         return [*names, "SoC", "E_unmet[MWh]"]
     if issubclass(kind, StorageKind):
-        return [
-            *names,
-            "T_indoor[C]" if kind.needs_weather and not issubclass(kind, StorageDevice) else "SoC",
-        ]
+        is_building = kind.needs_weather and not issubclass(kind, StorageDevice)
+        return [*names, "T_indoor[C]" if is_building else "SoC"]
     return names
 
 
 def _description(kind: type[DeviceKind]) -> ModelDescription:
     values = [*(each.name for each in kind.parameters), *(each.name for each in kind.keys)]
-    params = [*FLEET_KEYS, *_OWN_PARAMS, *values, *["cost"] * bool(kind.cost_parameters)]
+    params = [*FLEET_KEYS, *_OWN_PARAMS, *values]
+    if kind.cost_parameters:
+        params.append("cost")
     return {"public": True, "params": params, "attrs": [*_takes(kind), *_gives(kind)]}

@@ -32,7 +32,8 @@ def connect_fleets(
         _check_attributes(fleet)
         info = fleet.extra_info if isinstance(fleet.extra_info, dict) else {}
         params: Json = {"fleet": fleet.full_id, "source": fleet.full_id, "timeout_s": timeout_s}
-        params |= {} if bus is None else {"bus": bus}
+        if bus is not None:
+            params["bus"] = bus
         params |= {key: info[key] for key in ("fleet", "bus", "mvar_per_mw") if key in info}
         participant = market_simulator.Participant(**params, ours=_is_ours(fleet))
         try:
@@ -60,10 +61,9 @@ def _check_attributes(fleet: Entity) -> None:
             'Make its simulator "hybrid", with `signal` and `answer` among the model\'s "attrs", '
             '"trigger": ["signal"] and "non-persistent": ["answer"].'
         )
-        raise InputError(
-            f"{fleet.full_id} cannot take part in rounds. "
-            + ("Pass its `children` to connect_fleets." if fleet.children else fix)
-        )
+        if fleet.children:
+            fix = "Pass its `children` to connect_fleets."
+        raise InputError(f"{fleet.full_id} cannot take part in rounds. {fix}")
 
 
 def connect_grid(world: World, grid: Entity, market: Entity, fleets: Sequence[Entity]) -> None:
@@ -72,8 +72,8 @@ def connect_grid(world: World, grid: Entity, market: Entity, fleets: Sequence[En
     world.connect(market, grid, ("record", "market_record"))
     grid_buses = {bus.extra_info["bus"]: bus for bus in grid.children}
     for bus in market.children:
-        powers = "P_load[MW]", "Q_load[MVar]", "P_gen[MW]"
-        world.connect(bus, grid_buses[bus.extra_info["bus"]], *powers)
+        grid_bus = grid_buses[bus.extra_info["bus"]]
+        world.connect(bus, grid_bus, "P_load[MW]", "Q_load[MVar]", "P_gen[MW]")
     for fleet in fleets:
-        pairs = ("P[MW]", "P_load[MW]"), ("Q[MVar]", "Q_load[MVar]")
-        world.connect(fleet, grid_buses[fleet.extra_info["bus"]], *pairs)
+        grid_bus = grid_buses[fleet.extra_info["bus"]]
+        world.connect(fleet, grid_bus, ("P[MW]", "P_load[MW]"), ("Q[MVar]", "Q_load[MVar]"))

@@ -77,7 +77,9 @@ def _on_another_thread(job: Job) -> Path:
 
 
 def _simulate(job: Job) -> Path:
-    builder, written, saved = job.builder, list[Path](), None
+    builder = job.builder
+    written = list[Path]()
+    saved = None
     if job.resume:
         identity = identity_of(builder.record, job.schedules)
         if is_finished(job.out, identity):
@@ -91,19 +93,20 @@ def _simulate(job: Job) -> Path:
             starter = PythonStarter(simulator, kwargs=arguments)
             return world.start(starter, name, scenario=builder, resume=resume)
 
-        progress = {"on_slot": job.on_slot, "on_written": written.append}
         writer = start(
-            ResultsSimulator, "Results", schedules=job.schedules, resumed=saved, **progress
+            ResultsSimulator,
+            "Results",
+            on_slot=job.on_slot,
+            on_written=written.append,
+            schedules=job.schedules,
+            resumed=saved,
         )
         results = writer.Results(out=str(job.out), report=job.report)
         starters = {name: _starters(builder, name) for name in builder.participant_names}
-        here, collections = [name for name in starters if not starters[name]], list[Entity]()
-        # A user's own kind may answer with NaN, and only the checks on JSON would find that.
-        trusted = [] if builder.has_own_kinds else here
+        here = [name for name in starters if not starters[name]]
+        collections = list[Entity]()
         with world.group():
-            market_simulator = start(
-                MarketSimulator, "Market", on_round=job.on_round, fleets_without_json=trusted
-            )
+            market_simulator = start(MarketSimulator, "Market", on_round=job.on_round)
             for name, own in starters.items():
                 collections += _elsewhere(world, job, name, own, resume)
             if here:
@@ -131,18 +134,22 @@ def _simulate(job: Job) -> Path:
 
 def _starters(builder: RunBuilder, fleet: str) -> list[Starter]:
     """None for a fleet that runs in this process."""
-    if addresses := [address.rpartition(":") for address in builder.addresses(fleet)]:
+    addresses = [address.rpartition(":") for address in builder.addresses(fleet)]
+    if addresses:
         return [ConnectStarter(host.strip("[]"), int(port)) for host, _, port in addresses]
-    command = FLEET_COMMAND if os.name == "posix" else FLEET_COMMAND.replace('"', "")
-    starter = CmdStarter(command, posix=os.name == "posix", connect_timeout=START_TIMEOUT_S)
-    return [starter] if builder.mosaik.fleets == "cmd" else []
+    if builder.mosaik.fleets != "cmd":
+        return []
+    is_posix = os.name == "posix"
+    command = FLEET_COMMAND if is_posix else FLEET_COMMAND.replace('"', "")
+    return [CmdStarter(command, posix=is_posix, connect_timeout=START_TIMEOUT_S)]
 
 
 def _elsewhere(
     world: mosaik.World, job: Job, name: str, starters: list[Starter], resume: Json
 ) -> Iterator[Entity]:
     for share, starter in enumerate(starters):
-        sid, content = fleet_key(name, share), job.builder.document.portable
+        sid = fleet_key(name, share)
+        content = job.builder.document.portable
         own = resume | {"states": {key: x for key, x in resume["states"].items() if key == sid}}
         try:
             simulator = world.start(starter, sid, scenario=content, resume=own)

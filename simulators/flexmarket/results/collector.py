@@ -48,8 +48,11 @@ class Collector:
     def __init__(
         self, run: RunRecord, out: Path, schedules: bool, resumed: Checkpoint | None
     ) -> None:
-        self._run, self._out, self._schedules = run, out, schedules
-        self._rows, self._times = SlotTables(run.fleet_names), pa.array(run.timeline.starts)
+        self._run = run
+        self._out = out
+        self._schedules = schedules
+        self._rows = SlotTables(run.fleet_names)
+        self._times = pa.array(run.timeline.starts)
         self._finished = False
         self._facts: dict[str, Json] = {}
         self._market: Json = {}
@@ -72,9 +75,8 @@ class Collector:
             for fleet, facts in record.get("facts", {}).items():
                 # The counts of a fleet that is split among simulators add up.
                 known = self._facts.setdefault(fleet, {})
-                known |= {
-                    k: x + known.get(k, 0) if isinstance(x, int) else x for k, x in facts.items()
-                }
+                for key, fact in facts.items():
+                    known[key] = fact + known.get(key, 0) if isinstance(fact, int) else fact
             if "summary" in record:
                 self._market = record
         with disk_errors(self._out):
@@ -139,7 +141,8 @@ class Collector:
         self._spool.add(name, table.add_column(0, "time", times).replace_schema_metadata())
 
     def _summary(self) -> Json:
-        run, result = self._run, self._market["summary"]
+        run = self._run
+        result = self._market["summary"]
         for name, facts in self._facts.items():
             result["fleets"][name] |= facts
         return {

@@ -32,9 +32,11 @@ def fleet_rows(parts: Sequence[FleetPart], slot: int) -> Iterator[Columns]:
     """One fleet's rows of the table `fleets`."""
     for bus, here in groupby(parts, lambda part: part.group.bus):
         rows = [(group.data.count, devices.fleet_row(slot) or {}) for group, devices in here]
-        row = rows[0][1]
-        if len(rows) > 1:
-            row = {k: float(x) for k, x in joined_figures(rows).items()}  # type: ignore[arg-type]
+        if len(rows) == 1:
+            ((_, row),) = rows
+        else:
+            joined = joined_figures(rows)  # type: ignore[arg-type]
+            row = {name: float(figure) for name, figure in joined.items()}
         yield {"fleet": parts[0].group.name, "bus": bus, **row}
 
 

@@ -98,18 +98,17 @@ def _angles(branches: Branches, angle_degree: Floats) -> Rows:
         "min_angle_degree": branches.min_angle_degree,
         "max_angle_degree": branches.max_angle_degree,
     }
-    return (
-        {"angles": {key: x[limited].tolist() for key, x in columns.items()}}
-        if limited.any()
-        else {}
-    )
+    if not limited.any():
+        return {}
+    return {"angles": {key: cells[limited].tolist() for key, cells in columns.items()}}
 
 
 def _ties(grid: System) -> list[tuple[int, int]]:
     """Buses that are joined without a branch: by a closed switch, or where a feeder hangs."""
     pairs = []
     for part in grid.parts:
-        switches, first = part.grid.net.switch, part.first_number
+        switches = part.grid.net.switch
+        first = part.first_number
         closed = switches[(switches.et == "b") & switches.closed]
         pairs += [(one + first, other + first) for one, other in closed[["bus", "element"]].values]
         if part.at >= 0:
@@ -120,10 +119,11 @@ def _ties(grid: System) -> list[tuple[int, int]]:
 
 
 def _labels(grid: System) -> Rows:
-    branches, buses = grid.branches, {"bus": grid.bus_numbers.tolist()}
+    branches = grid.branches
+    buses = {"bus": grid.bus_numbers.tolist()}
     if len(grid.parts) > 1:
-        own = [(p.name, number) for p in grid.parts for number in p.grid.bus_numbers.tolist()]
-        buses["feeder"], buses["own_bus"] = map(list, zip(*own, strict=True))
+        buses["feeder"] = [part.name for part in grid.parts for _ in part.grid.bus_numbers]
+        buses["own_bus"] = [bus for part in grid.parts for bus in part.grid.bus_numbers.tolist()]
     return {
         "buses": buses,
         "branches": {
