@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from threading import Event, Thread
 from typing import NamedTuple
 
@@ -23,7 +23,12 @@ from flexmarket.errors import SolverError
 SECONDS_BETWEEN_REPORTS = 0.2
 # Some steps cannot be interrupted. After this long, such a step is left to end by itself.
 SECONDS_TO_STOP = 1.0
+# Tangents are added until they miss at most this share of the costs.
+TANGENTS_GAP = 1e-11
+MOST_TANGENTS = 60
 
+# HiGHS keeps each row to within this.
+_ROW_TOLERANCE = 1e-7
 _Status = highspy.HighsModelStatus
 _INFEASIBLE = (_Status.kInfeasible, _Status.kUnboundedOrInfeasible)
 _ENDED_EARLY = (_Status.kInterrupt, _Status.kSolutionLimit, _Status.kTimeLimit)
@@ -48,7 +53,7 @@ class Model:
     constant: float = 0.0
     quadratic: Floats | None = None
     is_whole: Mask | None = None
-    """HiGHS takes either this or `quadratic`."""
+    """Only without `quadratic`."""
     cost_unit: float = 1.0
     """HiGHS sees costs in this unit, because its tolerances are absolute."""
 
@@ -98,6 +103,8 @@ def solve(
     A solve that fails is repeated with other settings. If all fail, the best whole solution that
     they came across is returned, with no lower bound. Without one, SolverError is raised.
     """
+    if model.quadratic is not None and model.quadratic.any():
+        return _solve_by_tangents(model, model.quadratic)
     search = search or Search()
     seen: list[Solution] = []
     for number, options in enumerate(_ATTEMPTS):
@@ -115,6 +122,43 @@ def solve(
     if not seen:
         raise SolverError(f"HiGHS ended with the status {status.name.removeprefix('k')}")
     return _cheapest(seen)
+
+
+def _solve_by_tangents(model: Model, quadratic: Floats) -> Solution | None:
+    """Kelley's cutting planes: each square x² becomes a variable z ≥ 2·a·x − a², for ever more a.
+
+    HiGHS has a method for squares, but that can go round in circles and cannot be interrupted.
+    """
+    curved = np.flatnonzero(quadratic)
+    rows, columns = model.matrix.shape
+    picks = sparse.eye_array(columns, format="csr")[curved]
+    squares = sparse.eye_array(len(curved))
+    linear = replace(
+        model,
+        linear=np.r_[model.linear, quadratic[curved]],
+        lower=np.r_[model.lower, np.zeros(len(curved))],
+        upper=np.r_[model.upper, np.full(len(curved), np.inf)],
+        matrix=sparse.hstack([model.matrix, sparse.csr_array((rows, len(curved)))]),
+        quadratic=None,
+    )
+    for _ in range(MOST_TANGENTS):
+        if (found := solve(linear)) is None:
+            return None
+        values = found.values[:columns]
+        at = values[curved]
+        missed = quadratic[curved] @ np.maximum(at**2 - found.values[columns:], 0.0)
+        cost = found.bounds.upper + missed
+        allowed = TANGENTS_GAP * (np.abs(linear.linear) @ np.abs(found.values))
+        if missed <= allowed + _ROW_TOLERANCE * quadratic.sum():
+            return Solution(values, found.duals[:rows], Bounds(cost, found.bounds.lower))
+        tangents = sparse.hstack([sparse.diags_array(2 * at) @ picks, -squares])
+        linear = replace(
+            linear,
+            matrix=sparse.vstack([linear.matrix, tangents]),
+            row_lower=np.r_[linear.row_lower, np.full(len(curved), -np.inf)],
+            row_upper=np.r_[linear.row_upper, at**2],
+        )
+    raise SolverError("its tangents did not close in on the quadratic costs")
 
 
 def _cheapest(solutions: list[Solution]) -> Solution | None:
@@ -205,10 +249,9 @@ class _Attempt:
         self.incumbent = Solution(values, np.zeros(len(self._model.row_lower)), Bounds(cost))
 
 
-def _as_highs_model(model: Model) -> highspy.HighsModel:
+def _as_highs_model(model: Model) -> highspy.HighsLp:
     matrix = sparse.csc_array(model.matrix)
-    passed = highspy.HighsModel()
-    program = passed.lp_
+    program = highspy.HighsLp()
     program.num_row_, program.num_col_ = matrix.shape
     program.offset_ = model.constant / model.cost_unit
     program.col_cost_ = model.linear / model.cost_unit
@@ -224,10 +267,4 @@ def _as_highs_model(model: Model) -> highspy.HighsModel:
         program.integrality_ = [
             kinds.kInteger if is_whole else kinds.kContinuous for is_whole in model.is_whole
         ]
-    if model.quadratic is not None and model.quadratic.any():
-        hessian = sparse.diags_array(2 * model.quadratic / model.cost_unit, format="csc")
-        passed.hessian_.dim_ = len(model.quadratic)
-        passed.hessian_.start_ = hessian.indptr
-        passed.hessian_.index_ = hessian.indices
-        passed.hessian_.value_ = hessian.data
-    return passed
+    return program

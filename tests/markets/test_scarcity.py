@@ -141,3 +141,18 @@ def test_three_days_of_rts_gmlc_have_no_scarcity_price(shared):
     results = flexmarket.run(case / "scenario.toml")
     assert not results.summary["shortages"]
     assert 8e6 < results.summary["payments"]["energy_bought"] < 13e6
+
+
+@pytest.mark.parametrize("receding", [None, {"window_slots": 3, "every_slots": 1}])
+def test_a_capped_price_is_remarked_on_with_the_regrets_that_it_causes(receding, tmp_path):
+    """The battery is worth its losses at the true cost of 9,000, but not at the cap."""
+    plants = [Plant(4000, 100), Plant(9000, 100)]
+    scenario = one_bus_study(tmp_path, [50, 150, 50], plants, shortage_price=SHORTAGE_PRICE)
+    scenario = with_battery(scenario) | {"receding": receding}
+    scenario["fleet"][0]["charge_efficiency"] = 0.5
+    results = flexmarket.run(scenario)
+    assert results.buses.price.tolist() == pytest.approx([4000, SHORTAGE_PRICE, 4000])
+    assert results.devices.regret.sum() == pytest.approx(10 * 4000 - 5 * SHORTAGE_PRICE)
+    assert results.summary["regret"]["devices"] == pytest.approx(0, abs=1)
+    assert results.summary["slots_with_capped_price"] == [1]
+    assert "more than market.shortage_price in slot 1" in " ".join(remarks(results.summary))

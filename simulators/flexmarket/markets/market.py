@@ -289,6 +289,10 @@ class Market(ABC):
         """In which slots these prices may be due to a shortage."""
         return np.zeros(all_prices.shape[1], bool)
 
+    def capped_slots(self, clearing: Clearing) -> Mask:
+        """In which slots a cap holds a price below the cost of one more MW."""
+        return np.zeros(self.timeline.slots, bool)
+
     @property
     def weather_mw(self) -> Floats:
         """What wind and solar generators can give, as any number of rows × slots."""

@@ -30,7 +30,7 @@ from flexmarket.markets.market import (
 from flexmarket.markets.network import PowerSystem
 from flexmarket.markets.opf import Opf
 from flexmarket.markets.penalties import Penalties
-from flexmarket.markets.price_rule import PriceRule
+from flexmarket.markets.price_rule import UNIQUE_WITHIN, PriceRule
 from flexmarket.markets.shortages import list_shortages
 from flexmarket.markets.supply import ReserveTerms, Supply, dc_line_table
 from flexmarket.protocol.quantities import Connection, Totals
@@ -94,7 +94,10 @@ class NodalMarket(Market):
         self._dearest_cost = float(costs.max() + np.abs(grid.dc_lines.cost_per_mwh).sum())
         self._device_cost: float | None = None
         """The highest discomfort per MWh among the first answers."""
-        self._penalties = Penalties(self._dearest_cost, shortage_price, timeline.slots)
+        is_reserve_free = bool((reserve.linear + reserve.quadratic == 0).any())
+        self._penalties = Penalties(
+            self._dearest_cost, shortage_price, timeline.slots, is_reserve_free
+        )
         is_secured = grid.is_secured and conditions.holds_security
         self._limits = GridLimits(grid, timeline.slots, is_secured)
         if conditions.likely_limits is not None:
@@ -231,6 +234,11 @@ class NodalMarket(Market):
         # Missing reserve costs at least half of the shortage price.
         usual_price = min(1.01 * self._dearest_cost, 0.49 * shortage_price)
         return np.asarray(np.abs(all_prices).max(axis=0) > usual_price)
+
+    def capped_slots(self, clearing: Clearing) -> Mask:
+        cap = self._penalties.shortage_price or np.inf
+        highest = (clearing.marginal or clearing).all_prices.max(axis=0)
+        return np.asarray(highest > cap * (1 + UNIQUE_WITHIN))
 
     @property
     def weather_mw(self) -> Floats:

@@ -13,6 +13,8 @@ MOST_RAISES = 2
 STRAIN_OVER_RESERVE = 10.0
 # Where either would do, the branch that is too weak says more than the load behind it.
 MISMATCH_OVER_OVERLOAD = 3.0
+# If reserve costs nothing, shedding load to hold it would be exactly as cheap without this margin.
+TIE_MARGIN = 0.01
 
 
 class Penalties:
@@ -22,10 +24,13 @@ class Penalties:
     only in `open_slots`: those that proved to be strained whatever the devices did.
     """
 
-    def __init__(self, dearest_cost: float, shortage_price: float | None, slots: int) -> None:
+    def __init__(
+        self, dearest_cost: float, shortage_price: float | None, slots: int, is_reserve_free: bool
+    ) -> None:
         self.shortage_price = shortage_price
         self.open_slots, self.revisions = np.zeros(slots, bool), 0
-        self._dearest_cost = dearest_cost
+        self._most_saved = dearest_cost * (1 + TIE_MARGIN if is_reserve_free else 1)
+        """By a generator that holds a MW in reserve, in place of giving it."""
         self._level = max(STEP * dearest_cost, shortage_price or 0.0)
         self._violations_mw: list[float] = []
 
@@ -34,7 +39,7 @@ class Penalties:
         if self.shortage_price is None:
             return np.full(len(self.open_slots), self._level)
         # At equal prices, shedding load to hold reserve would pay: it saves fuel.
-        below = max(self.shortage_price - self._dearest_cost, self.shortage_price / 2)
+        below = max(self.shortage_price - self._most_saved, self.shortage_price / 2)
         return np.where(self.open_slots, below, self.shortage_price)
 
     @property

@@ -20,7 +20,7 @@ from flexmarket.simulation.event_log import EventLog
 from flexmarket.simulation.forecast import Forecast
 from flexmarket.simulation.outturn import Outturn
 from flexmarket.simulation.plan import PlanInForce
-from flexmarket.simulation.planned_shortages import PlannedShortages
+from flexmarket.simulation.scarcity import Scarcity
 
 
 class Simulation:
@@ -44,7 +44,7 @@ class Simulation:
         )
         self._planners = [participants[index] for index in self._balancing.planners]
         self._plan = PlanInForce()
-        self._planned_shortages = PlannedShortages(self._market)
+        self._scarcity = Scarcity(self._market)
         self._outturn: Outturn | None = None
         self._final_agreement: Agreement | None = None
         self.unsolved: Tables = {}
@@ -61,7 +61,7 @@ class Simulation:
         if self._horizon.is_clearing_due(slot):
             plan = yield from among(self._clear(slot), self._balancing.planners)
             accounts.add_plan(plan, slot, self._balancing.planners)
-            self._planned_shortages.note_plan(plan, slot)
+            self._scarcity.note_plan(plan, slot)
             if not self.feasible:
                 self.unsolved = plan.market.tables(plan.clearing)
             log.note_messages([each.fleet for each in self._planners])
@@ -79,7 +79,7 @@ class Simulation:
             rows["events"], self.unsolved = log.columns, self._balancing.unsolved
         if outturn is not None:
             accounts.add_outturn(outturn)
-            self._planned_shortages.note_outturn(outturn)
+            self._scarcity.note_outturn(outturn)
             self._outturn = outturn
         accounts.add("run", {"seconds": perf_counter() - began})
         if self._outturn is not None and self.feasible:
@@ -94,8 +94,7 @@ class Simulation:
         findings = self._final_agreement.findings if self._final_agreement else {}
         summary = self._accounts.summary()
         if self.feasible:
-            real = cast(list[Columns], summary["shortages"])
-            summary["shortages"] = real + self._planned_shortages.entries(real)
+            summary |= self._scarcity.summary(cast(list[Columns], summary["shortages"]))
         return summary | findings | self.coordination.findings()
 
     def run_tables(self) -> Rows:
@@ -106,13 +105,13 @@ class Simulation:
         """For a checkpoint of a receding run."""
         return self._accounts.state() | {
             "plan": self._plan.state(),
-            "planned_shortages": self._planned_shortages.state(),
+            "scarcity": self._scarcity.state(),
         }
 
     def restore(self, state: State) -> None:
         self._accounts.restore(state)
         self._plan.restore(state["plan"])
-        self._planned_shortages.restore(state.get("planned_shortages", {}))
+        self._scarcity.restore(state.get("scarcity", {}))
 
     def _clear(self, slot: int) -> Exchange[Settlement]:
         slots_per_day = max(round(24 / self._market.timeline.slot_hours), 1)

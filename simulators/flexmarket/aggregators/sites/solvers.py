@@ -11,7 +11,6 @@ from scipy import sparse
 
 from flexmarket.arrays import Floats, Mask
 from flexmarket.currency import price_unit
-from flexmarket.errors import SolverError
 
 if TYPE_CHECKING:
     from flexmarket.highs import Model
@@ -88,13 +87,7 @@ def by_clarabel(program: QuadraticProgram) -> Floats | None:
         return None
     from flexmarket import highs
 
-    try:
-        solution = highs.solve(_for_highs(program, quadratic=program.quadratic))
-    except SolverError:
-        # Without its squares the program is simpler, and still shows whether it has a solution.
-        if highs.solve(_for_highs(program)) is None:
-            return None
-        raise
+    solution = highs.solve(_for_highs(program, quadratic=program.quadratic))
     return None if solution is None else solution.values
 
 

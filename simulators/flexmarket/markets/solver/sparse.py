@@ -106,7 +106,7 @@ def solve(form: StandardForm) -> Found | None:
 
 
 def solve_by_highs(form: StandardForm) -> Found | None:
-    """Its methods move along the bounds, so they do not stall where interior points do."""
+    """The simplex method moves along the bounds, so it does not stall where interior points do."""
     from scipy import sparse
 
     from flexmarket import highs
