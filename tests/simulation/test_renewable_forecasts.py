@@ -85,3 +85,12 @@ def test_a_resumed_run_has_the_same_errors(commitment, tmp_path, monkeypatch):
     scenario = windy(tmp_path, no_load=10, commitment=commitment)
     interrupt(scenario, tmp_path / "out", 14, monkeypatch)
     assert_same(flexmarket.run(scenario, tmp_path / "out", resume=True), flexmarket.run(scenario))
+
+
+def test_a_forecast_without_its_real_series_is_refused(tmp_path):
+    scenario = windy(tmp_path, wind_mw=60)
+    scenario["receding"] = ERRING | {"renewable_forecast_mw": 60}
+    with pytest.raises(flexmarket.InputError, match=r"renewable_forecast_mw.*demand\.renewable_mw"):
+        flexmarket.run(scenario)
+    scenario["demand"]["renewable_mw"] = 0
+    assert flexmarket.run(scenario).summary["feasible"]
