@@ -121,6 +121,11 @@ class Clearing:
     def unique_prices(self) -> Mask:
         return np.ones(self.all_prices.shape, bool) if self.unique is None else self.unique
 
+    def with_prices(self, all_prices: Floats) -> Clearing:
+        """The same dispatch at other prices, which are laid out like `all_prices`."""
+        buses = len(self.price)
+        return replace(self, price=all_prices[:buses], reserve_price=all_prices[buses])
+
     def saving(self, index: int, other: Totals, slot_hours: float) -> float:
         """What the devices of one offer would save at these prices by changing to `other`."""
         prices = self.prices_at(self.connections[index])
