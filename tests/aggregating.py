@@ -8,8 +8,11 @@ import pandas as pd
 import oracles
 from device_program import Battery, Ev
 from flexmarket.aggregators.aggregator import Aggregator
+from flexmarket.aggregators.device_group import DeviceGroup
+from flexmarket.aggregators.fleet import FleetPortfolio
 from flexmarket.devices import KINDS, DeviceData
 from flexmarket.horizon import Calendar, Horizon
+from flexmarket.protocol.contract import Contract
 from flexmarket.protocol.quantities import Prices
 from flexmarket.protocol.signals import Settle
 from flexmarket.timeline import Timeline
@@ -25,9 +28,11 @@ def make_devices(kind, values, hours, slots, **series):
     return KINDS[kind](DeviceData(values, np.arange(count), timeline, series, stays))
 
 
-def aggregator_of(devices):
+def aggregator_of(devices, **options):
     slots = devices.data.timeline.slots
-    return Aggregator(devices.copy(), Horizon(slots, slots, slots, Calendar([])), "fleet", None)
+    horizon = Horizon(slots, slots, slots, Calendar([]))
+    group = DeviceGroup(devices.copy(), horizon, "fleet", None)
+    return Aggregator(FleetPortfolio(group, Contract(), **options), horizon)
 
 
 def settled(devices, rule, prices):
@@ -37,10 +42,10 @@ def settled(devices, rule, prices):
         0, Settle(prices.price, prices.reserve_price, True, [rule], np.ones(1))
     )
     power_kw = np.zeros((devices.data.count, slots))
-    for table, rows in aggregator.device_tables(slots - 1, schedules=True):
+    for table, rows in aggregator.fleet.group.device_tables(slots - 1, schedules=True):
         if table == "schedules":
             power_kw[rows["device"], rows["slot"]] = rows["power_kw"]
-    return answer, SimpleNamespace(**aggregator.device_columns()), power_kw
+    return answer, SimpleNamespace(**aggregator.fleet.group.device_columns()), power_kw
 
 
 def random_prices(rng, slots):

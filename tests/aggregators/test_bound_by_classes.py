@@ -6,15 +6,15 @@ import pytest
 
 import flexmarket
 from aggregating import aggregator_of, random_batteries, random_evs, random_prices
-from flexmarket.aggregators import responses
 from flexmarket.aggregators.bills import invoice
+from flexmarket.aggregators.planners import classes
 from flexmarket.protocol.quantities import FLAT
 
 SLOTS, HOURS = 12, 0.5
 
 
 def bound_and_own_bills(devices, rules, weights, prices):
-    known = aggregator_of(devices).responses
+    known = aggregator_of(devices).fleet.responses
     schedules = known.schedules(rules, np.array(weights))
     own = invoice(known.tasks, lambda chunk, rows: devices.simulate(chunk, schedules(rows)), prices)
     return known.bound_bills(schedules, prices, offers_reserve=True), own
@@ -22,7 +22,7 @@ def bound_and_own_bills(devices, rules, weights, prices):
 
 @pytest.mark.parametrize("random_devices", [random_evs, random_batteries])
 def test_no_device_pays_more_than_its_bound_under_any_mix(random_devices, monkeypatch):
-    monkeypatch.setattr(responses, "NEARLY_EXACT", 1e12)
+    monkeypatch.setattr(classes, "NEARLY_EXACT", 1e12)
     rng, slack = np.random.default_rng(0), 0.0
     for _ in range(30):
         _, devices, _ = random_devices(rng, SLOTS, HOURS)
@@ -50,7 +50,7 @@ def test_a_run_has_the_regrets_that_billing_each_device_gives(monkeypatch):
     fewer = {f"fleet.{name}.count": 300 for name in ("evs-2", "evs-3", "evs-4", "batteries")}
     overrides = fewer | {"time.slots": 48, "receding.every_slots": 8, "event": []}
     bounded = flexmarket.run("pjm5-week", overrides=overrides)
-    monkeypatch.setattr(responses, "NEARLY_EXACT", -1.0)
+    monkeypatch.setattr(classes, "NEARLY_EXACT", -1.0)
     exact = flexmarket.run("pjm5-week", overrides=overrides)
     assert (bounded.devices.regret >= exact.devices.regret - 1e-12).all()
     pd.testing.assert_frame_equal(bounded.devices, exact.devices, atol=1e-6)

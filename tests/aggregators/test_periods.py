@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import flexmarket
-from flexmarket.aggregators import periods, stages, window_plan
+from flexmarket.aggregators import periods
+from flexmarket.aggregators.planners import by_period, sample
 
 DAYS = 6
 STAYS = {"arrival": {"mean": "19:00", "sd_h": 2}, "stay_h": {"low": 6, "high": 14}, "count": 40}
@@ -32,12 +33,12 @@ def week(fleet, **market):
 @pytest.fixture
 def in_periods(monkeypatch):
     """Makes even a small fleet go in periods, and lists the plans that do."""
-    made, original = [], window_plan.PlanInPeriods.__init__
+    made, original = [], by_period.PeriodPlanner.__init__
 
     def start():
         monkeypatch.setattr(periods, "FEWEST_CELLS", 0)
         monkeypatch.setattr(
-            window_plan.PlanInPeriods, "__init__", lambda *x: made.append(original(*x))
+            by_period.PeriodPlanner, "__init__", lambda *x: made.append(original(*x))
         )
         return made
 
@@ -64,8 +65,8 @@ def test_sampled_periods_reach_the_same_cost(in_periods, monkeypatch):
     scenario = week(FLEETS["two-way"], gap=1e-5)
     whole = flexmarket.run(scenario)
     made = in_periods()
-    monkeypatch.setattr(stages, "SAMPLE_ROWS", 12)
-    monkeypatch.setattr(stages, "MOST_EXACT_ROWS", 30)
+    monkeypatch.setattr(sample, "SAMPLE_ROWS", 12)
+    monkeypatch.setattr(sample, "MOST_EXACT_ROWS", 30)
     split = flexmarket.run(scenario, schedules=True)
     assert made and split.summary["gap"] < 1e-3
     above = split.summary["total_cost"] / whole.summary["total_cost"] - 1
@@ -77,11 +78,13 @@ def test_sampled_periods_reach_the_same_cost(in_periods, monkeypatch):
 def test_devices_are_opened_again_only_while_the_real_gap_is_too_wide(gap, monkeypatch):
     scenario = week(FLEETS["two-way"] | {"count": 100}, gap=gap)
     scenario["time"]["slots"], scenario["demand"]["total_mw"][24:] = 24, []
-    whole, reopened, original = flexmarket.run(scenario), [], stages.Stages._reopen_worst
-    monkeypatch.setattr(stages, "SAMPLE_ROWS", 12)
-    monkeypatch.setattr(stages, "MOST_EXACT_ROWS", 30)
+    whole, reopened, original = flexmarket.run(scenario), [], sample.SamplePlanner._reopen_worst
+    monkeypatch.setattr(sample, "SAMPLE_ROWS", 12)
+    monkeypatch.setattr(sample, "MOST_EXACT_ROWS", 30)
     monkeypatch.setattr(
-        stages.Stages, "_reopen_worst", lambda *x: reopened.append(original(*x)) or reopened[-1]
+        sample.SamplePlanner,
+        "_reopen_worst",
+        lambda *x: reopened.append(original(*x)) or reopened[-1],
     )
     sampled = flexmarket.run(scenario).summary
     assert any(reopened) == (gap < 1e-3)

@@ -42,7 +42,7 @@ def test_best_response_matches_a_linear_program(draw, seed):
 def test_the_sum_of_the_classes_is_that_of_their_simulated_schedules(draw, seed):
     rng = np.random.default_rng(seed)
     slots = int(rng.integers(1, 30))
-    classes = aggregator_of(draw(rng, slots, 0.5)[1]).responses.classes
+    classes = aggregator_of(draw(rng, slots, 0.5)[1]).fleet.responses.classes
     prices = random_prices(rng, slots)
     # Rounded prices have ties.
     for each in (prices, Prices(prices.price.round(-1), prices.reserve_price.round(-1))):
@@ -57,7 +57,10 @@ def test_swaps_at_fixed_prices_lower_each_bill_to_the_least(draw, seed):
     rng = np.random.default_rng(seed)
     prices = random_prices(rng, 10)
     devices, members, (bill_of, least_bill_of, assert_feasible) = draw(rng, 10, 0.5)
-    tasks, terms = aggregator_of(members).responses.tasks, (prices.price, prices.reserve_price, 0.5)
+    tasks, terms = (
+        aggregator_of(members).fleet.responses.tasks,
+        (prices.price, prices.reserve_price, 0.5),
+    )
     rating_mw = tasks["rating_kw"] / 1000
     power = members.baseline(tasks, "flat") / tasks["rating_kw"][:, None]
     margins = Margins(prices.price.copy(), prices.reserve_price.copy(), *np.zeros((3, 10)))

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from flexmarket.aggregators.bills import invoice
-from flexmarket.aggregators.responses import Responses
 from flexmarket.arrays import Floats
 from flexmarket.devices import Course, DeviceKind, Tasks
 from flexmarket.errors import FlexmarketError
@@ -16,9 +15,9 @@ TOLERANCE = 1e-4
 
 
 def audit_best_response(
-    kind: DeviceKind, responses: Responses, prices: Prices, final_bills: Floats
+    kind: DeviceKind, tasks: Tasks, prices: Prices, least: Floats, final_bills: Floats
 ) -> None:
-    """Raise FlexmarketError if another of the kind's own schedules clearly beats it."""
+    """Raise FlexmarketError if one of the kind's own schedules clearly beats the `least` bills."""
     if kind.best_response.__module__.startswith("flexmarket."):
         return
 
@@ -29,7 +28,6 @@ def audit_best_response(
         turned = prices.with_price(2 * prices.price.mean() - prices.price)
         return kind.simulate(chunk, kind.best_response(chunk, turned))
 
-    tasks, least = responses.tasks, responses.least_bills(prices)
     rivals = {
         "its final schedule": final_bills,
         "its flat baseline": invoice(tasks, flat, prices).bills,
@@ -38,7 +36,8 @@ def audit_best_response(
     sizes = np.abs([least, *rivals.values()]).max(axis=0, initial=0.0)
     for rival, bills in rivals.items():
         # Written so that NaN fails too.
-        if (wrong := ~(bills >= least - TOLERANCE * sizes - 1e-9)).any():
+        wrong = ~(bills >= least - TOLERANCE * sizes - 1e-9)
+        if wrong.any():
             row = int(wrong.argmax())
             raise FlexmarketError(
                 f"{type(kind).__name__}.best_response is not the best, so the gap would be false. "

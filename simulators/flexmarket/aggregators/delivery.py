@@ -10,7 +10,7 @@ import numpy as np
 
 from flexmarket.aggregators.chunks import rows_per_chunk
 from flexmarket.aggregators.periods import ByPeriod, Period
-from flexmarket.aggregators.responses import Schedules
+from flexmarket.aggregators.planners.planner import Schedules
 from flexmarket.arrays import Columns, Floats, Ints
 from flexmarket.devices import DeviceKind
 from flexmarket.devices.tasks import Tasks
@@ -45,10 +45,12 @@ class Delivery:
         self, kind: DeviceKind, below: int | None = None
     ) -> Iterator[tuple[str, Columns]]:
         """Schedules and states with their tables' names, of all devices or those `below` one."""
-        tasks, (row, slot, fixed_kw) = self.tasks, self.tasks.fixed
+        tasks = self.tasks
+        (row, slot, fixed_kw) = self.tasks.fixed
         owner = tasks.device[row]
         for rows in self.runs_of_devices(below):
-            devices, states = np.unique(tasks.device[rows]), dict[str, Floats]()
+            devices = np.unique(tasks.device[rows])
+            states = dict[str, Floats]()
             power_kw = np.zeros((len(devices), tasks.window.slots))
             for own, slots, planned_kw in self._pieces(kind, rows):
                 course = kind.simulate(own, planned_kw, self.reserve_call)
@@ -69,7 +71,8 @@ class Delivery:
 
     def runs_of_devices(self, below: int | None = None) -> Iterator[Ints]:
         """The rows in the order of their devices, in chunks that never part a device's stays."""
-        device, step = self.tasks.device, rows_per_chunk(self.tasks)
+        device = self.tasks.device
+        step = rows_per_chunk(self.tasks)
         if isinstance(self.schedules, ByPeriod):
             # A row then has only its period's slots, and each period should get enough rows.
             step *= CHUNKS_IN_PERIODS * len(self.schedules.periods)

@@ -22,16 +22,21 @@ class ExternalAggregator:
     """Its part in one coordination. To the market, its answers look like any aggregator's."""
 
     def __init__(self, slot_hours: float, run_slots: int) -> None:
-        self._hours, self._run_slots = slot_hours, run_slots
+        self._hours = slot_hours
+        self._run_slots = run_slots
         self._quotes: dict[int, tuple[Rule, Totals]] = {}
         """By the rule's identity, which holding on to the rule keeps unique."""
         self._agreed = Totals.of_one_slot(0.0)
         self._row: dict[str, float] = {}
-        self._devices, self._regret_so_far, self._error_c, self._max_error_c = 1, 0.0, 0.0, 0.0
+        self._devices = 1
+        self._regret_so_far = 0.0
+        self._error_c = 0.0
+        self._max_error_c = 0.0
 
     def fleet_row(self, slot: int) -> dict[str, float]:
         """Its row in the table `fleets`: as it was drawn, or else as it was agreed in advance."""
-        power_mw, reserve_mw = self._agreed.power_mw, self._agreed.reserve_mw
+        power_mw = self._agreed.power_mw
+        reserve_mw = self._agreed.reserve_mw
         return self._row or {
             "power_mw": float(power_mw[slot]),
             "reserve_mw": float(reserve_mw[slot]),
@@ -94,7 +99,8 @@ class ExternalAggregator:
         return Totals.mix([self._quotes[id(rule)][1] for rule in signal.rules], signal.weights)
 
     def _settled(self, signal: Settle, answer: Settled, data: Json) -> Settled:
-        mix_mw, self._quotes = self._mix(signal).power_mw, {}
+        mix_mw = self._mix(signal).power_mw
+        self._quotes = {}
         off_mw = np.abs(answer.power_mw - mix_mw)
         if off_mw.max() > TOLERANCE * max(np.abs(mix_mw).max(), 1e-3):
             at = int(off_mw.argmax())
@@ -133,7 +139,8 @@ class ExternalAggregator:
         if isinstance(answer, Billed):
             self._error_c += answer.error_c / self._run_slots
             self._max_error_c = max(self._max_error_c, answer.max_error_c)
-            mean_c, most_c = Figure(self._error_c, self._devices), Figure(self._max_error_c)
+            mean_c = Figure(self._error_c, self._devices)
+            most_c = Figure(self._max_error_c)
             answer = replace(answer, figures={"mean_error_c": mean_c, "max_error_c": most_c})
         self._regret_so_far += answer.regret
         return answer if "max_regret" in data else replace(answer, max_regret=self._regret_so_far)

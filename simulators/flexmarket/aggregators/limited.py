@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from flexmarket import highs
+from flexmarket.aggregators.planners.planner import Planner
 from flexmarket.arrays import Floats
 from flexmarket.errors import SolverError
-from flexmarket.protocol.quantities import FLAT, Prices, Rule, Totals
+from flexmarket.protocol.quantities import FLAT, Prices, Rule
 
 MOST_ROUNDS = 60
 GAP = 1e-4
@@ -19,7 +21,7 @@ PENALTY = 100.0
 
 
 def mix_within_limit(
-    quote: Callable[[Rule], Totals],
+    planner: Planner,
     prices: Prices,
     limit_mw: float,
     slot_hours: float,
@@ -30,17 +32,20 @@ def mix_within_limit(
     This is column generation. A linear program mixes the answers so far. Its duals are added to the
     prices, and the fleet's answer to those joins the others. `earlier` rules give it a start.
     """
+    quote = partial(planner.quote, may_estimate=True)
     answers = [quote(prices)]
     if np.abs(answers[0].power_mw).max() <= limit_mw:
         return [prices], np.ones(1)
     rules: list[Rule] = [prices, FLAT, *earlier]
     answers += map(quote, rules[1:])
-    slots, unit_mw = len(prices.price), np.abs(answers[0].power_mw).max()
+    slots = len(prices.price)
+    unit_mw = np.abs(answers[0].power_mw).max()
     unit_price = np.abs(prices.price).max() or 1.0
     # An excess now is certain and a later one is not, so the earlier costs more.
     penalties = PENALTY * np.linspace(1.0, 0.5, slots)
     for _ in range(MOST_ROUNDS):
-        count, power = len(answers), np.array([each.power_mw for each in answers]).T / unit_mw
+        count = len(answers)
+        power = np.array([each.power_mw for each in answers]).T / unit_mw
         bills = np.array([each.bill(prices, slot_hours) for each in answers])
         costs = np.r_[bills / (unit_mw * unit_price * slot_hours), penalties]
         best = _cheapest_mix(costs, power, limit_mw / unit_mw)
@@ -49,9 +54,8 @@ def mix_within_limit(
         least = min(each.bill(rule, slot_hours) for each in answers)
         rules.append(rule)
         answers.append(quote(rule))
-        if least - answers[-1].bill(rule, slot_hours) <= GAP * answers[0].turnover(
-            prices, slot_hours
-        ):
+        saving = least - answers[-1].bill(rule, slot_hours)
+        if saving <= GAP * answers[0].turnover(prices, slot_hours):
             break
     used = np.flatnonzero(best.values[:count] > 1e-9)
     return [rules[each] for each in used], best.values[used] / best.values[used].sum()

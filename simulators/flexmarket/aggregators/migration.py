@@ -27,7 +27,8 @@ def from_format_1(old: State) -> State:
         return {"devices": {}, "bills": bills, "plan": _NO_PLAN, "scheme_columns": columns}
 
     rows = dict(old["rows"])
-    planned, has_plan = rows.pop("planned"), rows.pop("has_plan")
+    planned = rows.pop("planned")
+    has_plan = rows.pop("has_plan")
     plan = {
         "heard": old["heard"],
         "on_the_way": old["on_the_way"],

@@ -19,8 +19,10 @@ from flexmarket.devices.tasks import RowChoice, Tasks
 from flexmarket.protocol.quantities import Metering, Prices, Rule, Totals
 
 # A period holds the stays that begin within so many usual stays' lengths, and so many slots.
-STAYS_PER_PERIOD, FEWEST_SLOTS = 2, 24
-FEWEST_PERIODS, FEWEST_CELLS = 4, 2**16
+STAYS_PER_PERIOD = 2
+FEWEST_SLOTS = 24
+FEWEST_PERIODS = 4
+FEWEST_CELLS = 2**16
 
 
 class Period(NamedTuple):
@@ -31,17 +33,19 @@ class Period(NamedTuple):
 
     def tasks(self, kind: DeviceKind, whole: Tasks) -> Tasks:
         """Its rows in a window of its own, without their fixed power."""
-        own, first = whole.take(self.rows), self.slots.start
+        own = whole.take(self.rows)
+        first = self.slots.start
         window = replace(own.window, start=own.window.start + first, slots=self.slots.stop - first)
         columns = {**own.columns, **{name: own[name] - first for name in kind.slot_columns}}
         series = {name: x[self.slots] for name, x in own.series.items()}
         return replace(own, window=window, columns=columns, series=series)
 
-    def prices(self, prices: Prices) -> Prices:
-        return prices.over(self.slots)
-
     def rule(self, rule: Rule) -> Rule:
-        return self.prices(rule) if isinstance(rule, Prices) else rule
+        """A rule for the whole window, cut to the period's slots."""
+        return rule.over(self.slots) if isinstance(rule, Prices) else rule
+
+    def rules(self, rules: Sequence[Rule]) -> list[Rule]:
+        return [self.rule(rule) for rule in rules]
 
 
 class ByPeriod:
@@ -50,7 +54,9 @@ class ByPeriod:
     def __init__(
         self, periods: Sequence[Period], parts: Sequence[Callable[[RowChoice], Floats]], slots: int
     ) -> None:
-        self.periods, self.parts, self._slots = periods, parts, slots
+        self.periods = periods
+        self.parts = parts
+        self._slots = slots
         numbers = (np.full(len(each.rows), n) for n, each in enumerate(periods))
         self._period_of = by_row(periods, numbers).astype(np.int32)
 
@@ -94,7 +100,8 @@ def periods_of(kind: DeviceKind, tasks: Tasks) -> list[Period]:
 
 def joined_totals(periods: Sequence[Period], parts: Sequence[Totals], fixed: Totals) -> Totals:
     """The periods' totals, and the whole window's fixed power."""
-    slots, metering = len(fixed.power_mw), fixed.metering
+    slots = len(fixed.power_mw)
+    metering = fixed.metering
     if metering is not None:
         billed_mw = fixed.billed_mw + _by_slot(periods, (x.billed_mw for x in parts), slots)
         charges = fixed.charges + sum(x.charges for x in parts)
@@ -112,7 +119,8 @@ def joined_totals(periods: Sequence[Period], parts: Sequence[Totals], fixed: Tot
 
 def joined_invoice(periods: Sequence[Period], parts: Sequence[Invoice], nothing: Totals) -> Invoice:
     """`nothing` is the whole window's totals for no rows at all."""
-    slots, (first, *_) = len(nothing.power_mw), parts
+    slots = len(nothing.power_mw)
+    (first, *_) = parts
     return Invoice(
         joined_totals(periods, [x.totals for x in parts], nothing),
         {key: by_row(periods, (x.by_row[key] for x in parts)) for key in first.by_row},

@@ -27,9 +27,13 @@ def share_kw(kind: DeviceKind, tasks: Tasks, room: PowerRange, total_kw: float) 
     """
     idle_kw = np.clip(0.0, room.least_kw, room.most_kw)
     if (lacking_kw := total_kw - idle_kw.sum()) >= 0:
-        way, order, span_kw = 1.0, room.rise_order, room.most_kw - idle_kw
+        way = 1.0
+        order = room.rise_order
+        span_kw = room.most_kw - idle_kw
     else:
-        way, order, span_kw = -1.0, room.fall_order, idle_kw - room.least_kw
+        way = -1.0
+        order = room.fall_order
+        span_kw = idle_kw - room.least_kw
     wanted_kw = _level(order, room.step_kw, span_kw, abs(lacking_kw))
     moved_kw = way * (kind.nearest_kw(tasks, idle_kw + way * wanted_kw) - idle_kw)
     jumping = np.flatnonzero(moved_kw > wanted_kw + ROUNDING_KW)
@@ -42,7 +46,8 @@ def _level(order: Floats, step_kw: Floats, span_kw: Floats, total_kw: float) -> 
     """Solves Σ clip(step·(λ − order), 0, span) = total for λ, and returns the terms."""
     if total_kw >= span_kw.sum() or not (free := span_kw > 0).any():
         return span_kw
-    first, steps_kw = order[free] - order[free].min(), step_kw[free]
+    first = order[free] - order[free].min()
+    steps_kw = step_kw[free]
     corners = np.r_[first, first + span_kw[free] / steps_kw]
     rising = np.argsort(corners, kind="stable")
     slopes = np.maximum(np.cumsum(np.r_[steps_kw, -steps_kw][rising]), 0.0)

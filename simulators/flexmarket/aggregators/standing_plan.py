@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flexmarket.aggregators.responses import Schedules, first_slots_kw
-from flexmarket.aggregators.stages import possible_schedules
+from flexmarket.aggregators.planners.classes import ClassPlanner, first_slots_kw
+from flexmarket.aggregators.planners.planner import Planner, Schedules
+from flexmarket.aggregators.planners.sample import SamplePlanner
 from flexmarket.arrays import Floats, Ints, Mask, State
 from flexmarket.devices import DeviceKind
 from flexmarket.devices.tasks import Tasks, Window
@@ -32,11 +34,21 @@ class Instruction:
     @classmethod
     def of(cls, window: Window, signal: Settle) -> Instruction:
         """Devices that hold their schedules already are given the final prices."""
-        rules, weights = (
-            signal.rules or [signal.prices],
-            signal.weights if signal.rules else np.ones(1),
+        return cls(
+            start=window.start,
+            slots=window.slots,
+            eager=window.eager,
+            rules=signal.rules or [signal.prices],
+            weights=signal.weights if signal.rules else np.ones(1),
+            offers_reserve=signal.offers_reserve,
         )
-        return cls(window.start, window.slots, window.eager, rules, weights, signal.offers_reserve)
+
+    def rest(self, slot: int) -> Instruction:
+        """What is left of it from a slot on."""
+        passed = slot - self.start
+        slots = self.slots - passed
+        rules = [shifted(rule, passed, slots) for rule in self.rules]
+        return replace(self, start=slot, slots=slots, rules=rules)
 
 
 class StandingPlan:
@@ -49,7 +61,8 @@ class StandingPlan:
         self._kept_slots = kept_slots
         self.heard: Instruction | None = None
         self._on_the_way: list[Instruction] = []
-        self._keys, self._power_kw = np.zeros(0, np.int64), np.zeros((0, kept_slots))
+        self._keys = np.zeros(0, np.int64)
+        self._power_kw = np.zeros((0, kept_slots))
 
     def send(self, instruction: Instruction, delay_slots: float = 0) -> bool:
         """It reaches the devices at once, late, or never. Says if at once."""
@@ -70,7 +83,8 @@ class StandingPlan:
     def keep(self, tasks: Tasks, schedules: Schedules) -> None:
         """Add the schedules of some rows, whose window lies within the instruction's."""
         assert self.heard is not None
-        real, first = np.count_nonzero(tasks.device >= 0), tasks.window.start - self.heard.start
+        real = np.count_nonzero(tasks.device >= 0)
+        first = tasks.window.start - self.heard.start
         power_kw = np.zeros((real, self._kept_slots))
         columns = power_kw[:, first : first + tasks.window.slots]
         columns[:] = first_slots_kw(schedules, tasks.take(slice(real)), columns.shape[1])
@@ -90,37 +104,50 @@ class StandingPlan:
         power_kw = self._columns(slot, slots)
         return power_kw.copy() if self._is_in_order(keys) else power_kw[self._rows_of(keys)]
 
-    def power_kw(self, devices: DeviceKind, tasks: Tasks) -> Floats:
+    def power_kw(
+        self,
+        devices: DeviceKind,
+        tasks: Tasks,
+        new_planner: Callable[[ClassPlanner], Planner] = SamplePlanner,
+    ) -> Floats:
         """What the rows are to draw in a window that ends by the next clearing."""
-        heard, window, slot = self.heard, tasks.window, tasks.window.start
-        if heard is None or not self.holds(slot) or not len(tasks):
-            return devices.baseline(
-                tasks, (FLAT if window.contract.responds else TIME_GREEDY).baseline
-            )
+        window = tasks.window
+        if self.heard is None or not self.holds(window.start) or not len(tasks):
+            baseline = FLAT if window.contract.responds else TIME_GREEDY
+            return devices.baseline(tasks, baseline.baseline)
         if self._is_in_order(tasks.keys):
-            return self._columns(slot, window.slots).copy()
+            return self._columns(window.start, window.slots).copy()
         rows = self._rows_of(tasks.keys)
-        if len(newcomers := np.flatnonzero(rows < 0)):
-            slots = heard.start + heard.slots - slot
-            rest = devices.tasks(replace(window, slots=slots, end=slot + slots, eager=heard.eager))
-            rules = [shifted(rule, slot - heard.start, slots) for rule in heard.rules]
-            own, rows[newcomers] = rest.take(newcomers), len(self._keys) + np.arange(len(newcomers))
-            self.keep(own, possible_schedules(devices, own, rules, heard.weights))
-        return self._columns(slot, window.slots).take(rows, axis=0)
+        newcomers = np.flatnonzero(rows < 0)
+        if len(newcomers):
+            rows[newcomers] = len(self._keys) + np.arange(len(newcomers))
+            rest = self.heard.rest(window.start)
+            ahead = replace(window, slots=rest.slots, end=rest.start + rest.slots, eager=rest.eager)
+            new_tasks = devices.tasks(ahead).take(newcomers)
+            planner = new_planner(ClassPlanner(devices, new_tasks))
+            self.keep(new_tasks, planner.schedules(rest.rules, rest.weights))
+        return self._columns(window.start, window.slots).take(rows, axis=0)
 
     def state(self, with_schedules: bool = True) -> State:
         """The schedules are large, and of no use if the next slot brings new ones."""
-        instructions = {"heard": to_wire(self.heard), "on_the_way": to_wire(self._on_the_way)}
-        rows = slice(None if with_schedules else 0)
-        return instructions | {"keys": self._keys[rows], "power_kw": self._power_kw[rows]}
+        rows = len(self._keys) if with_schedules else 0
+        return {
+            "heard": to_wire(self.heard),
+            "on_the_way": to_wire(self._on_the_way),
+            "keys": self._keys[:rows],
+            "power_kw": self._power_kw[:rows],
+        }
 
     def restore(self, state: State) -> None:
-        self.heard = state["heard"] and from_wire(Instruction, state["heard"])
+        self.heard = from_wire(Instruction, state["heard"]) if state["heard"] else None
         self._on_the_way = [from_wire(Instruction, each) for each in state["on_the_way"]]
-        self._keys, self._power_kw = state["keys"], state["power_kw"]
+        self._keys = state["keys"]
+        self._power_kw = state["power_kw"]
 
     def _hear(self, instruction: Instruction) -> None:
-        self.heard, self._keys, self._power_kw = instruction, self._keys[:0], self._power_kw[:0]
+        self.heard = instruction
+        self._keys = self._keys[:0]
+        self._power_kw = self._power_kw[:0]
 
     def _columns(self, slot: int, slots: int) -> Floats:
         assert self.heard is not None
@@ -132,6 +159,7 @@ class StandingPlan:
     def _rows_of(self, keys: Ints) -> Ints:
         """−1 for a key that has no row. Keys lie close together, so a table of them is short."""
         both = np.concatenate([keys, self._keys])
-        row_of = np.full(both.max() - (first := both.min()) + 1, -1)
+        first = both.min()
+        row_of = np.full(both.max() - first + 1, -1)
         np.maximum.at(row_of, self._keys - first, np.arange(len(self._keys)))
         return row_of[keys - first]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from flexmarket.aggregators.responses import DeviceClasses
+from flexmarket.aggregators.planners.classes import DeviceClasses
 from flexmarket.arrays import Mask
 from flexmarket.devices.storage.kind import StorageKind
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from flexmarket.aggregators.aggregator import Aggregator, SchemeMemory, answers
-from flexmarket.aggregators.device_group import SAMPLED_DEVICES
+from flexmarket.aggregators.aggregator import Aggregator, answers
+from flexmarket.aggregators.device_group import SAMPLED_DEVICES, SchemeMemory
 from flexmarket.arrays import Floats, Rows
 from flexmarket.coordination.auction import BEHAVIOURS
 from flexmarket.devices.abilities import Sheddable
@@ -33,7 +33,7 @@ class _Bids(SchemeMemory):
 
 @answers(Enrol)
 def _enrol(aggregator: Aggregator, signal: Enrol) -> Enrolled:
-    limits_mw = np.sort(aggregator.recall(Sheddable).limit_mw)
+    limits_mw = np.sort(aggregator.fleet.recall(Sheddable).limit_mw)
     sums_mw = np.r_[0, np.cumsum(limits_mw)]
 
     def most_mw(each_at_most_mw: Floats) -> Floats:
@@ -45,14 +45,14 @@ def _enrol(aggregator: Aggregator, signal: Enrol) -> Enrolled:
 
 @answers(Bid)
 def _bid(aggregator: Aggregator, signal: Bid) -> Offered:
-    cost = aggregator.recall(Sheddable).shedding_cost(abs(signal.deficit_mw))
+    cost = aggregator.fleet.recall(Sheddable).shedding_cost(abs(signal.deficit_mw))
     offer_mw, memory, auction = (
         _offer_mw(cost, signal.price, signal),
-        aggregator.memory,
+        aggregator.fleet.memory,
         (aggregator.slot, signal.behaviour),
     )
     if not isinstance(memory, _Bids) or (memory.slot, memory.behaviour) != auction:
-        aggregator.memory = memory = _Bids(*auction)
+        aggregator.fleet.memory = memory = _Bids(*auction)
     memory.by_round.append(offer_mw[:SAMPLED_DEVICES] / (signal.price or 1.0))
     return Offered(
         float(offer_mw.sum()), int(np.count_nonzero((offer_mw > 0) & (offer_mw < cost.upper)))
@@ -61,17 +61,17 @@ def _bid(aggregator: Aggregator, signal: Bid) -> Offered:
 
 @answers(Idle)
 def _idle(aggregator: Aggregator, signal: Idle) -> Awarded:
-    nothing = np.zeros(aggregator.devices.data.count)
-    aggregator.book(nothing, 0.0, nothing)
+    nothing = np.zeros(aggregator.fleet.devices.data.count)
+    aggregator.fleet.book(nothing, 0.0, nothing)
     _columns(aggregator)
-    statement = vars(aggregator.statement())
+    statement = vars(aggregator.fleet.statement())
     return Awarded(power_mw=0.0, cost=0.0, regret=0.0, marginal_costs=np.zeros(2), **statement)
 
 
 @answers(Award)
 def _award(aggregator: Aggregator, signal: Award) -> Awarded:
     devices, needed_mw, price = (
-        aggregator.recall(Sheddable),
+        aggregator.fleet.recall(Sheddable),
         abs(signal.deficit_mw),
         abs(signal.price),
     )
@@ -85,7 +85,7 @@ def _award(aggregator: Aggregator, signal: Award) -> Awarded:
     power_mw = -np.sign(signal.deficit_mw) * shed_mw
     if signal.binding:
         best = _best_revenue(cost, shed_mw, price, signal)
-        _, regret = aggregator.book(1000 * power_mw, signal.price, -hours * best)
+        _, regret = aggregator.fleet.book(1000 * power_mw, signal.price, -hours * best)
         columns |= {"last_bid": shed_mw / price, "net_revenue": columns[revenue]}
     even_share = cost.slope(np.minimum(needed_mw / signal.customers, cost.upper))
     return Awarded(
@@ -96,13 +96,13 @@ def _award(aggregator: Aggregator, signal: Award) -> Awarded:
         taking_part=int(np.count_nonzero(shed_mw)),
         at_limit=int(np.count_nonzero(shed_mw >= devices.limit_mw * (1 - 1e-6))),
         marginal_costs=np.array([even_share.min(), even_share.max()]),
-        **vars(aggregator.statement()),
+        **vars(aggregator.fleet.statement()),
     )
 
 
 def _columns(aggregator: Aggregator) -> dict[str, Floats]:
     """What bidding adds to the table `devices`."""
-    columns, count = aggregator.scheme_columns, aggregator.devices.data.count
+    columns, count = aggregator.fleet.group.scheme_columns, aggregator.fleet.devices.data.count
     if not columns:
         columns |= dict.fromkeys(("net_revenue", "last_bid"), np.zeros(count))
         columns["reserve_income"] = np.full(count, np.nan)

@@ -12,7 +12,7 @@ from typing import Annotated
 import numpy as np
 
 from flexmarket.aggregators.aggregator import Aggregator, answers
-from flexmarket.aggregators.responses import DeviceClasses
+from flexmarket.aggregators.planners.classes import DeviceClasses
 from flexmarket.arrays import Column, Floats
 from flexmarket.coordination.equilibrium import Equilibrium
 from flexmarket.coordination.negotiation import Negotiation, converse
@@ -75,7 +75,7 @@ class Emulation(Equilibrium):
 
 @answers(SendClasses)
 def _send_classes(aggregator: Aggregator, signal: SendClasses) -> ClassTable:
-    classes, devices = aggregator.responses.classes, aggregator.devices
+    classes, devices = aggregator.fleet.responses.classes, aggregator.fleet.devices
     tasks = classes.tasks
     table = len(tasks), tasks.window, dict(tasks.columns), dict(tasks.series)
     sums = classes.weights, classes.fixed.power_mw

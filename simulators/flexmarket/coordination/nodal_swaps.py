@@ -11,7 +11,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flexmarket.aggregators.aggregator import Aggregator, SchemeMemory, answers
+from flexmarket.aggregators.aggregator import Aggregator, answers
+from flexmarket.aggregators.device_group import SchemeMemory
 from flexmarket.arrays import Floats
 from flexmarket.coordination.assumptions import lossless
 from flexmarket.coordination.negotiation import Negotiation, Round
@@ -192,26 +193,29 @@ class _Schedules(SchemeMemory):
 
 @answers(StartSwaps)
 def _start(aggregator: Aggregator, signal: StartSwaps) -> Totals:
-    tasks = aggregator.responses.tasks
-    power = aggregator.devices.baseline(tasks, FLAT.baseline) / tasks["rating_kw"][:, None]
-    aggregator.memory = _Schedules(power, power.copy(), tasks["rating_kw"])
-    return aggregator.evaluate(aggregator.memory.power_kw)
+    tasks = aggregator.fleet.responses.tasks
+    power = aggregator.fleet.devices.baseline(tasks, FLAT.baseline) / tasks["rating_kw"][:, None]
+    aggregator.fleet.memory = _Schedules(power, power.copy(), tasks["rating_kw"])
+    return aggregator.fleet.evaluate(aggregator.fleet.memory.power_kw)
 
 
 @answers(Swap)
 def _swap(aggregator: Aggregator, signal: Swap) -> Swapped:
-    own, model = aggregator.recall(_Schedules), StorageKind.model(aggregator.responses.tasks)
+    own, model = (
+        aggregator.fleet.recall(_Schedules),
+        StorageKind.model(aggregator.fleet.responses.tasks),
+    )
     prices = signal.prices
     margins = Margins(*np.array([prices.price, prices.reserve_price, *signal.slopes]))
     size = signal.group_size or len(own.power) // MOST_GROUPS + bool(len(own.power) % MOST_GROUPS)
     least_gain = 1e-8 * np.abs(margins.price).mean()
     own.proposed[:] = own.power
     swaps = take_turns(model, own.proposed, own.rating_kw / 1000, margins, size or 1, least_gain)
-    return Swapped(aggregator.evaluate(replace(own, power=own.proposed).power_kw), swaps)
+    return Swapped(aggregator.fleet.evaluate(replace(own, power=own.proposed).power_kw), swaps)
 
 
 @answers(KeepSwaps)
 def _keep(aggregator: Aggregator, signal: KeepSwaps) -> Totals:
-    own = aggregator.recall(_Schedules)
+    own = aggregator.fleet.recall(_Schedules)
     own.power += signal.share * (own.proposed - own.power)
-    return aggregator.evaluate(own.power_kw)
+    return aggregator.fleet.evaluate(own.power_kw)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from flexmarket.aggregators.responses import DeviceClasses
+from flexmarket.aggregators.planners.classes import DeviceClasses
 from flexmarket.arrays import Rows
 from flexmarket.coordination.negotiation import Negotiation, Options
 from flexmarket.coordination.settlement import Agreement, Settlement, settle

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from flexmarket.aggregators.responses import DeviceClasses
+from flexmarket.aggregators.planners.classes import DeviceClasses
 from flexmarket.arrays import Floats
 from flexmarket.coordination.assumptions import stay_to_the_end
 from flexmarket.coordination.broadcast import gap_at_scale, send

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexmarket.aggregators.aggregator import Aggregator, SchemeMemory, answers
+from flexmarket.aggregators.aggregator import Aggregator, answers
+from flexmarket.aggregators.device_group import SchemeMemory
 from flexmarket.arrays import Floats
 from flexmarket.devices.abilities import Thermostatic
 from flexmarket.devices.costs import Cost
@@ -29,8 +30,8 @@ class _Houses(SchemeMemory):
 @answers(signals.OpenSlot)
 def _open(aggregator: Aggregator, signal: signals.OpenSlot) -> signals.Opened:
     """Sums over the houses are all that the closed form needs."""
-    cost, wanted_kwh = aggregator.recall(Thermostatic).comfort_cost(aggregator.slot)
-    aggregator.memory = houses = _Houses(cost, cost.curvatures(), wanted_kwh, wanted_kwh)
+    cost, wanted_kwh = aggregator.fleet.recall(Thermostatic).comfort_cost(aggregator.slot)
+    aggregator.fleet.memory = houses = _Houses(cost, cost.curvatures(), wanted_kwh, wanted_kwh)
     kwh_per_price = float((1 / np.maximum(houses.curvatures[1], 1e-12)).sum())
     return signals.Opened(
         **vars(_rest(aggregator, signals.Rest(signal.price, 0.0))),
@@ -42,7 +43,7 @@ def _open(aggregator: Aggregator, signal: signals.OpenSlot) -> signals.Opened:
 
 @answers(signals.Rest)
 def _rest(aggregator: Aggregator, signal: signals.Rest) -> Loaded:
-    cost = aggregator.recall(_Houses).cost
+    cost = aggregator.fleet.recall(_Houses).cost
     load_kwh = cost.best(-signal.price, signal.slope)
     return Loaded(
         float(load_kwh.sum()), int(np.count_nonzero((load_kwh > 0) & (load_kwh < cost.upper)))
@@ -51,7 +52,7 @@ def _rest(aggregator: Aggregator, signal: signals.Rest) -> Loaded:
 
 @answers(signals.Aim)
 def _aim(aggregator: Aggregator, signal: signals.Aim) -> signals.Aimed:
-    houses = aggregator.recall(_Houses)
+    houses = aggregator.fleet.recall(_Houses)
     parts = (each.weight * houses.cost.best(-each.price, each.slope) for each in signal.terms)
     houses.load_kwh = sum(parts, next(parts))
     # Conditions (7) and (16).
@@ -61,7 +62,7 @@ def _aim(aggregator: Aggregator, signal: signals.Aim) -> signals.Aimed:
 
 @answers(signals.StartPlay)
 def _start_play(aggregator: Aggregator, signal: signals.StartPlay) -> Loaded:
-    houses = aggregator.recall(_Houses)
+    houses = aggregator.fleet.recall(_Houses)
     curvature = houses.curvatures[1] + (signal.houses + 1) * signal.slope
     houses.step = signal.step * 2 / np.maximum(curvature, 1e-12)
     houses.played_kwh = np.clip(houses.played_kwh, 0.0, houses.cost.upper)
@@ -71,7 +72,7 @@ def _start_play(aggregator: Aggregator, signal: signals.StartPlay) -> Loaded:
 @answers(signals.Play)
 def _play(aggregator: Aggregator, signal: signals.Play) -> signals.Played:
     """Gradient play: l ← l + step · ∂payoff/∂l, equation (20)."""
-    houses = aggregator.recall(_Houses)
+    houses = aggregator.fleet.recall(_Houses)
     load_kwh = houses.played_kwh
     gradient = -houses.cost.slope(load_kwh) - signal.slope * load_kwh - signal.price
     houses.played_kwh = np.clip(load_kwh + houses.step * gradient, 0.0, houses.cost.upper)
@@ -81,15 +82,15 @@ def _play(aggregator: Aggregator, signal: signals.Play) -> signals.Played:
 
 @answers(signals.KeepPlay)
 def _keep_play(aggregator: Aggregator, signal: signals.KeepPlay) -> Nothing:
-    houses = aggregator.recall(_Houses)
+    houses = aggregator.fleet.recall(_Houses)
     houses.load_kwh = houses.played_kwh
     return Nothing()
 
 
 @answers(signals.DrawLoad)
 def _draw(aggregator: Aggregator, signal: signals.DrawLoad) -> Loaded:
-    houses = aggregator.recall(_Houses)
-    houses.load_kwh = aggregator.recall(Thermostatic).to_stages(houses.load_kwh)
+    houses = aggregator.fleet.recall(_Houses)
+    houses.load_kwh = aggregator.fleet.recall(Thermostatic).to_stages(houses.load_kwh)
     return Loaded(float(houses.load_kwh.sum()))
 
 
@@ -97,8 +98,8 @@ def _draw(aggregator: Aggregator, signal: signals.DrawLoad) -> Loaded:
 def _bill(aggregator: Aggregator, signal: signals.Bill) -> signals.Billed:
     """A house's least bill is what it could reach alone, knowing its effect on the price."""
     houses, devices, slope = (
-        aggregator.recall(_Houses),
-        aggregator.recall(Thermostatic),
+        aggregator.fleet.recall(_Houses),
+        aggregator.fleet.recall(Thermostatic),
         signal.slope,
     )
     without_it = signal.price - slope * houses.load_kwh
@@ -107,7 +108,7 @@ def _bill(aggregator: Aggregator, signal: signals.Bill) -> signals.Billed:
     options_kwh = [below_kwh] if below_kwh is above_kwh else [below_kwh, above_kwh]
     bills = [houses.cost.value(x) + (without_it + slope * x) * x for x in options_kwh]
     power_kw = houses.load_kwh / devices.data.timeline.slot_hours
-    totals, regret = aggregator.book(
+    totals, regret = aggregator.fleet.book(
         power_kw, KWH_PER_MWH * signal.price, np.minimum(bills[0], bills[-1])
     )
-    return signals.Billed(cost=totals.discomfort, regret=regret, **vars(aggregator.statement()))
+    return signals.Billed(cost=totals.own_cost, regret=regret, **vars(aggregator.fleet.statement()))

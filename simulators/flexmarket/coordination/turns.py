@@ -12,8 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexmarket.aggregators.aggregator import Aggregator, SchemeMemory, answers
+from flexmarket.aggregators.aggregator import Aggregator, answers
 from flexmarket.aggregators.delivery import Delivery
+from flexmarket.aggregators.device_group import SchemeMemory
 from flexmarket.arrays import Columns, Floats
 from flexmarket.coordination.assumptions import single_devices
 from flexmarket.coordination.negotiation import Negotiation
@@ -170,17 +171,17 @@ class _Turns(SchemeMemory):
 
 @answers(StartTurns)
 def _start(aggregator: Aggregator, signal: StartTurns) -> Started:
-    tasks = aggregator.responses.tasks
+    tasks = aggregator.fleet.responses.tasks
     schedules = moves.StaySchedules(StorageKind.model(tasks), signal.ranking, signal.on_off)
-    aggregator.memory = _Turns(schedules, tasks["rating_kw"], signal)
+    aggregator.fleet.memory = _Turns(schedules, tasks["rating_kw"], signal)
     # The classes' answer to the same ranking is the sum of the devices', and far quicker.
-    totals = aggregator.responses.classes.quote(Prices.for_energy(signal.ranking))
+    totals = aggregator.fleet.responses.classes.quote(Prices.for_energy(signal.ranking))
     return Started(totals.power_mw, len(tasks))
 
 
 @answers(Move)
 def _move(aggregator: Aggregator, signal: Move) -> Moved:
-    turns, ranking = aggregator.recall(_Turns), signal.ranking.copy()
+    turns, ranking = aggregator.fleet.recall(_Turns), signal.ranking.copy()
     own = turns.schedules
     terms = own.model, own.offset, own.cells, turns.rating_kw / 1000, ranking, signal.response
     if turns.start.on_off:
@@ -190,9 +191,15 @@ def _move(aggregator: Aggregator, signal: Move) -> Moved:
 
 @answers(FindEpsilon)
 def _epsilon(aggregator: Aggregator, signal: FindEpsilon) -> Epsilon:
-    turns, tasks, curve = aggregator.recall(_Turns), aggregator.responses.tasks, signal.curve
+    turns, tasks, curve = (
+        aggregator.fleet.recall(_Turns),
+        aggregator.fleet.responses.tasks,
+        signal.curve,
+    )
     own, rating_mw = turns.schedules, turns.rating_kw / 1000
     highest_mw = moves.highest_signal_used(own.model, own.offset, own.cells, signal.demand_mw)
     spread = curve.price(highest_mw) - curve.price(highest_mw - 2 * rating_mw)
     energy_mwh = own.model.end_low * rating_mw * tasks.window.slot_hours
-    return Epsilon(float(aggregator.bills.per_device(tasks.device, spread * energy_mwh).max()))
+    return Epsilon(
+        float(aggregator.fleet.group.bills.per_device(tasks.device, spread * energy_mwh).max())
+    )

@@ -217,6 +217,10 @@ class Draw(Signal[Drawn], kind="draw"):
     reserve_price: float
     call: float
 
+    @property
+    def prices(self) -> Prices:
+        return Prices(np.array([self.price]), np.array([self.reserve_price]))
+
     def answer_length(self, slots: int) -> int:
         return 1
 
@@ -230,14 +234,15 @@ class DrawnAhead(Totals, Statement):
 
     def one_slot(self, column: int) -> Drawn:
         """The last slot bears the costs and charges of all."""
-        share = float(column == len(self.power_mw) - 1)
-        metering = self.metering and replace(
-            self.metering, billed_mw=self.billed_mw[[column]], charges=share * self.charges
-        )
+        is_last = column == len(self.power_mw) - 1
+        metering = None
+        if self.metering is not None:
+            charges = self.charges if is_last else 0.0
+            metering = Metering(self.billed_mw[[column]], charges, self.has_own_price)
         return Drawn(
             power_mw=float(self.power_mw[column]),
             reserve_mw=float(self.reserve_mw[column]),
-            own_cost=share * self.own_cost,
+            own_cost=self.own_cost if is_last else 0.0,
             events=self.events[column],
             metering=metering,
             **{each.name: getattr(self, each.name) for each in fields(Statement)},

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from flexmarket.aggregators.bills import joined_figures
 from flexmarket.aggregators.device_group import SAMPLED_DEVICES, DeviceGroup
-from flexmarket.aggregators.sites.aggregator import SiteAggregator
+from flexmarket.aggregators.sites.portfolio import SitePortfolio
 from flexmarket.arrays import Columns, Ints, Rows
 from flexmarket.results.device_tables import device_table
 from flexmarket.scenario.aggregators import BusGroup
@@ -78,7 +78,7 @@ def device_tables(
 
 
 def site_tables(
-    by_bus: Sequence[tuple[int, SiteAggregator, Mapping[str, SiteAggregator]]],
+    by_bus: Sequence[tuple[int, SitePortfolio, Mapping[str, SitePortfolio]]],
     slot: int,
     schedules: bool,
 ) -> Iterator[tuple[str, pa.Table]]:

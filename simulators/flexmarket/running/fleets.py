@@ -10,7 +10,6 @@ from functools import cached_property, partial
 import pyarrow as pa
 
 from flexmarket.aggregators.aggregator import Aggregator
-from flexmarket.aggregators.sites.aggregator import SiteAggregator
 from flexmarket.arrays import State
 from flexmarket.coordination.negotiation import Participant
 from flexmarket.errors import FlexmarketError, InputError, suggest
@@ -41,7 +40,7 @@ class Member:
         self.group = group
         self.own = group.new_aggregator()
         """In the run's own scheme."""
-        self.compared: dict[str, Aggregator | SiteAggregator] = {}
+        self.compared: dict[str, Aggregator] = {}
 
     def answer(self, slot: int, compared: str | None, signal: Signal[object]) -> object:
         return self._aggregator(compared).answer(slot, signal)
@@ -55,7 +54,7 @@ class Member:
         for name, saved in state["compared"].items():
             self._aggregator(name).restore(saved)
 
-    def _aggregator(self, compared: str | None) -> Aggregator | SiteAggregator:
+    def _aggregator(self, compared: str | None) -> Aggregator:
         if compared is None:
             return self.own
         if compared not in self.compared:
@@ -188,8 +187,11 @@ class _ReadOnce:
 def _site_tables(
     members: Sequence[Member], slot: int, schedules: bool
 ) -> Iterator[tuple[str, pa.Table]]:
-    sites = [(member.group.bus, member.own, member.compared) for member in members]
-    return site_tables(sites, slot, schedules)  # type: ignore[arg-type]
+    by_bus = []
+    for member in members:
+        compared = {name: each.sites for name, each in member.compared.items()}
+        by_bus.append((member.group.bus, member.own.sites, compared))
+    return site_tables(by_bus, slot, schedules)
 
 
 def _check(answer: object, signal: Signal[object], member: Member, slot: int) -> None:

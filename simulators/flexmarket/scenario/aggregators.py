@@ -9,9 +9,10 @@ from itertools import product
 
 import numpy as np
 
-from flexmarket.aggregators.aggregator import Aggregator, whole_run_responses
+from flexmarket.aggregators.aggregator import Aggregator
 from flexmarket.aggregators.device_group import DeviceGroup
-from flexmarket.aggregators.responses import Responses
+from flexmarket.aggregators.fleet import FleetPortfolio, whole_run_responses
+from flexmarket.aggregators.planners.classes import ClassPlanner
 from flexmarket.arrays import Floats, Ints
 from flexmarket.coordination.catalogue import COORDINATIONS
 from flexmarket.coordination.scheme import Coordination
@@ -53,21 +54,23 @@ class BusGroup:
         self.members = [self]
         self._horizon = horizon
         self._seed = seed
-        self._stream = partial(stream, seed, fleet.name, str(bus) + "-" * (not contract.responds))
-        self._whole_runs: dict[str, tuple[DeviceKind, Responses]] = {}
+        place = str(bus) if contract.responds else f"{bus}-"
+        self._stream = partial(stream, seed, fleet.name, place)
+        self._whole_runs: dict[str, tuple[DeviceKind, ClassPlanner]] = {}
 
     def under(self, tariff: Tariff) -> BusGroup:
         """The same devices, each with a meter of its own."""
         contract = replace(self.contract, tariff=tariff)
-        terms = self._horizon, self._seed, contract, self.edges
-        return BusGroup(self.fleet, self.bus, self.data, *terms)
+        return BusGroup(
+            self.fleet, self.bus, self.data, self._horizon, self._seed, contract, self.edges
+        )
 
     @property
     def numbers(self) -> Ints:
         """Each device's position in the fleet."""
         return self.data.numbers
 
-    def whole_run(self, scheme: str | None = None) -> tuple[DeviceKind, Responses]:
+    def whole_run(self, scheme: str | None = None) -> tuple[DeviceKind, ClassPlanner]:
         """The devices once they know of the whole run, and their responses in it."""
         variant = self.edges.variant(scheme, self.contract.responds) if self.edges else ""
         if variant not in self._whole_runs:
@@ -80,14 +83,15 @@ class BusGroup:
 
         In a run that is one window, the schemes share the devices' classes.
         """
-        terms = self._horizon, self.name, self._stream, self.contract
-        if self._horizon.is_receding or self._horizon.window_slots < self._horizon.slots:
-            return Aggregator(self._new_kind(scheme), *terms)
+        horizon = self._horizon
+        if horizon.is_receding or horizon.window_slots < horizon.slots:
+            return Aggregator(FleetPortfolio(self.new_devices(scheme), self.contract), horizon)
         devices, responses = self.whole_run(scheme)
-        return Aggregator(devices.copy(), *terms, responses)
+        group = DeviceGroup(devices.copy(), horizon, self.name, self._stream)
+        return Aggregator(FleetPortfolio(group, self.contract, responses), horizon)
 
     def new_devices(self, scheme: str | None) -> DeviceGroup:
-        """For a site, which plans and bills them."""
+        """As they are when the run begins."""
         return DeviceGroup(self._new_kind(scheme), self._horizon, self.name, self._stream)
 
     def _new_kind(self, scheme: str | None) -> DeviceKind:
@@ -106,7 +110,9 @@ def groups_of(
     edges: Edges | None = None,
 ) -> list[BusGroup]:
     """Those of each bus that has any of the fleet's devices."""
-    timeline, section, groups = fleet.timeline, fleet.specification.section, []
+    timeline = fleet.timeline
+    section = fleet.specification.section
+    groups = []
     window_h = horizon.window_slots * timeline.slot_hours
     stays = FleetStays(fleet, seed, window_h) if fleet.has_stays else None
     for (bus, here), responds in product(fleet.by_bus(), (True, False)):
@@ -114,21 +120,24 @@ def groups_of(
             here = here[fleet.responds[here] == responds]
         elif not responds:
             continue
+        if not len(here):
+            continue
+        cost_function = None
+        if section.cost is not None:
+            cost_function = FleetFunction(section.cost, here, len(fleet.bus), f"{fleet.place}cost")
         data = DeviceData(
             RowsOf(fleet.days[0], here),
             here,
             timeline,
             series,
             BusStays(stays, bus, here, responds) if stays else None,
-            section.cost
-            and FleetFunction(section.cost, here, len(fleet.bus), f"{fleet.place}cost"),
+            cost_function,
             horizon.is_receding,
             keys,
             forecasts,
         )
-        if len(here):
-            contract = Contract(responds=responds)
-            groups.append(BusGroup(fleet, bus, data, horizon, seed, contract, edges))
+        contract = Contract(responds=responds)
+        groups.append(BusGroup(fleet, bus, data, horizon, seed, contract, edges))
     return groups
 
 
@@ -148,15 +157,19 @@ def objections(
         return
     own = list(fleet.kind(group.data).objections(plans_ahead))
     yield from ((fleet.place + key, problem) for key, problem in own)
-    for name, scheme in running.items() if plans_ahead and not own else ():
-        if scheme.needs_single_devices and (
-            objection := scheme.objection(group.whole_run(name)[1].classes)
-        ):
+    if own or not plans_ahead:
+        return
+    for name, scheme in running.items():
+        if not scheme.needs_single_devices:
+            continue
+        _, responses = group.whole_run(name)
+        if objection := scheme.objection(responses.classes):
             yield fleet.place.rstrip("."), f'"{name}" does not fit this fleet: {objection}'
 
 
 def unfit_energy(groups: list[BusGroup]) -> Iterator[str]:
     """A line for `flexmarket check`, if some needs cannot be met whatever the prices are."""
-    staying = (group.whole_run()[0] for group in groups if group.fleet.has_stays)
-    if unmet_kwh := sum(np.sum(devices.columns().get("unmet_kwh", 0.0)) for devices in staying):
+    staying = (group.whole_run() for group in groups if group.fleet.has_stays)
+    unmet_kwh = sum(np.sum(devices.columns().get("unmet_kwh", 0.0)) for devices, _ in staying)
+    if unmet_kwh:
         yield f"energy that does not fit into the stays: {unmet_kwh:,.1f} kWh"

@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from flexmarket.aggregators.sites.aggregator import SiteAggregator
+from flexmarket.aggregators.aggregator import Aggregator
 from flexmarket.aggregators.sites.meters import SiteData
+from flexmarket.aggregators.sites.portfolio import SitePortfolio
 from flexmarket.aggregators.sites.window import SiteFleet
 from flexmarket.arrays import Floats, Ints
 from flexmarket.coordination.scheme import Coordination
@@ -44,12 +45,13 @@ class SiteGroup:
     def name(self) -> str:
         return self.data.name
 
-    def new_aggregator(self, scheme: str | None = None) -> SiteAggregator:
+    def new_aggregator(self, scheme: str | None = None) -> Aggregator:
         fleets = [
             SiteFleet(each.new_devices(scheme), site, each.contract.responds)
             for each, site in zip(self.members, self.site_of_devices, strict=True)
         ]
-        return SiteAggregator(self.data, fleets, self.timeline, self.horizon, self.bills_devices)
+        sites = SitePortfolio(self.data, fleets, self.timeline, self.horizon, self.bills_devices)
+        return Aggregator(sites, self.horizon)
 
 
 ParticipantGroup = BusGroup | SiteGroup
@@ -63,7 +65,8 @@ def site_groups(
     _require_memory(
         len(sites) + sum(len(x.numbers) for x in groups), horizon, f"{sites.place}.count"
     )
-    by_bus, mvar_per_mw = defaultdict(list), groups[0].mvar_per_mw if groups else 0.0
+    by_bus = defaultdict(list)
+    mvar_per_mw = groups[0].mvar_per_mw if groups else 0.0
     for group in groups:
         _require_constraints(group.fleet, "a site")
         if group.mvar_per_mw != mvar_per_mw:
@@ -75,8 +78,10 @@ def site_groups(
     found = []
     for bus, here in sorted(pd.Series(sites.bus).groupby(sites.bus).indices.items()):
         positions = [np.searchsorted(here, x.fleet.site[x.numbers]) for x in by_bus[bus]]
-        own = int(bus), sites.at(here), by_bus[bus], positions
-        found.append(SiteGroup(*own, mvar_per_mw, timeline, horizon))
+        data = sites.at(here)
+        found.append(
+            SiteGroup(int(bus), data, by_bus[bus], positions, mvar_per_mw, timeline, horizon)
+        )
     return found
 
 
@@ -88,7 +93,7 @@ def metered_alone(
     As long as the tariff only changes the prices that a device faces, the kind's own best response
     serves. Otherwise each device becomes a site, which is far slower.
     """
-    fleet, slots = group.fleet, group.fleet.timeline.slots
+    fleet = group.fleet
     devices = fleet.kind(group.data)
     if not devices.can_draw:
         own = tariff.for_exports_only()
@@ -97,13 +102,36 @@ def metered_alone(
     else:
         _require_constraints(fleet, "a peak charge or an export price")
         _require_memory(2 * len(fleet.bus), horizon, f"{fleet.place}count")
-        count, no_limit = len(group.numbers), np.full(slots, np.inf)
-        load = np.zeros((1, slots)), np.zeros(count, np.int64), np.zeros(count)
-        label, numbers = f"{fleet.place.rstrip('.')}, device", fleet.numbers[group.numbers]
-        data = SiteData(fleet.name, label, numbers, *load, no_limit, no_limit, tariff)
-        terms = fleet.mvar_per_mw, fleet.timeline, horizon
-        return SiteGroup(group.bus, data, [group], [np.arange(count)], *terms, bills_devices=True)
+        return _as_sites(group, tariff, horizon)
     return group.under(own)
+
+
+def _as_sites(group: BusGroup, tariff: Tariff, horizon: Horizon) -> SiteGroup:
+    """Each device is a site that has no load and no limits."""
+    fleet = group.fleet
+    count = len(group.numbers)
+    no_limit = np.full(fleet.timeline.slots, np.inf)
+    data = SiteData(
+        name=fleet.name,
+        label=f"{fleet.place.rstrip('.')}, device",
+        numbers=fleet.numbers[group.numbers],
+        load_shapes_kw=np.zeros((1, fleet.timeline.slots)),
+        load_shape=np.zeros(count, np.int64),
+        load_factor=np.zeros(count),
+        import_limit_kw=no_limit,
+        export_limit_kw=no_limit,
+        tariff=tariff,
+    )
+    return SiteGroup(
+        bus=group.bus,
+        data=data,
+        members=[group],
+        site_of_devices=[np.arange(count)],
+        mvar_per_mw=fleet.mvar_per_mw,
+        timeline=fleet.timeline,
+        horizon=horizon,
+        bills_devices=True,
+    )
 
 
 def has_own_terms(fleet: Json) -> bool:
@@ -135,7 +163,8 @@ def _has_simple_prices(devices: DeviceKind, tariff: Tariff, known_price: Floats 
         return True
     if known_price is None and tariff.price is None and tariff.export_price is not None:
         return False
-    discount = tariff.retail(0 * tariff.fee if known_price is None else known_price).export_discount
+    market_price = np.zeros_like(tariff.fee) if known_price is None else known_price
+    discount = tariff.retail(market_price).export_discount
     return discount is None or (devices.takes_export_discount and bool((discount >= 0).all()))
 
 

@@ -40,8 +40,11 @@ class SitePrograms:
     """The programs of some sites. Their variables are numbered site after site."""
 
     def __init__(self, sites: SiteTasks, aim: Aim) -> None:
-        self._sites, self._program = sites, Program()
-        program, rows, slots = self._program, len(sites.site), sites.window.slots
+        self._sites = sites
+        self._program = Program()
+        program = self._program
+        rows = len(sites.site)
+        slots = sites.window.slots
         for kind, tasks, own in sites.by_fleet():
             if len(tasks):
                 with program.rows_from(own.start):
@@ -64,7 +67,8 @@ class SitePrograms:
         self._position = np.argsort(self._order)
         self._first = np.searchsorted(site[self._order], np.arange(len(sites) + 1))
         self._site_of_constraint = site_of[program.column("constraints", "owner")]
-        self._own_costs, self._site_of_variable = own_costs, site
+        self._own_costs = own_costs
+        self._site_of_variable = site
         self._linear = program.column("variables", "linear")
         self._quadratic = program.column("variables", "quadratic")
         tariff = sites.window.tariff
@@ -77,7 +81,8 @@ class SitePrograms:
         self._power_kw = sparse.csr_array(entries, (rows * slots, len(site)))
 
     def __iter__(self) -> Iterator[tuple[SiteProgram, Softness]]:
-        program, position = self._program, self._position
+        program = self._program
+        position = self._position
         columns = [self._linear, self._quadratic]
         columns += [program.column("variables", name) for name in ("lower", "upper", "is_whole")]
         linear, quadratic, lower, upper, is_whole = (each[self._order] for each in columns)
@@ -97,7 +102,8 @@ class SitePrograms:
         one, other = (position[program.column("pairs", name)] for name in ("one", "other"))
         ratio = program.column("pairs", "ratio")
         for site, (first, end) in enumerate(zip(self._first, self._first[1:], strict=False)):
-            own, rows = slice(first, end), slice(edges[site], edges[site + 1])
+            own = slice(first, end)
+            rows = slice(edges[site], edges[site + 1])
             variables = linear[own], quadratic[own], lower[own], upper[own], is_whole[own] > 0
             constraints = matrix[rows, own], low[order[rows]], high[order[rows]]
             here = (first <= one) & (one < end)
@@ -119,7 +125,9 @@ class SitePrograms:
 
     def _add_meters(self, aim: Aim, cell: Ints, variable: Ints, kw: Floats) -> None:
         """`cell` numbers the site and slot of each of the devices' terms of power."""
-        program, sites, window = self._program, self._sites, self._sites.window
+        program = self._program
+        sites = self._sites
+        window = self._sites.window
         site, slot = np.divmod(np.arange(sites.given_kw.size), window.slots)
         given_kw = sites.given_kw.ravel()
         balance = program.constraints(site, -given_kw, -given_kw)
@@ -152,11 +160,14 @@ class SitePrograms:
 
     def _add_peaks(self, site: Ints, slot: Ints, imports: Ints) -> None:
         """Each period has a variable for how far its peak lies above the one that is set."""
-        program, sites, tariff = self._program, self._sites, self._sites.window.tariff
+        program = self._program
+        sites = self._sites
+        tariff = self._sites.window.tariff
         if tariff is None or tariff.period is None:
             return
         period = (tariff.period - tariff.period[0]).astype(np.int64)
-        periods, cost = period[-1] + 1, tariff.peak_charge * KW_PER_MW / sites.window.slot_hours
+        periods = period[-1] + 1
+        cost = tariff.peak_charge * KW_PER_MW / sites.window.slot_hours
         rise = program.variables(np.repeat(np.arange(len(sites)), periods), 0.0, np.inf, cost)
         below = program.constraints(site, -np.inf, sites.peak_kw[site] * (period[slot] == 0))
         program.terms(below, imports, 1.0)
@@ -166,7 +177,8 @@ class SitePrograms:
         self, wanted_kw: Floats, row: Ints, stay_slot: Ints, variable: Ints, kw: Floats
     ) -> None:
         """y_t = y_(t−1) + u_t − wanted_t, at the cost y_t². So what is put off is soon made up."""
-        program, slots = self._program, wanted_kw.shape[1]
+        program = self._program
+        slots = wanted_kw.shape[1]
         width = stay_slot.max(initial=0) + 1
         cells, at = np.unique(row * width + stay_slot, return_inverse=True)
         row, stay_slot = np.divmod(cells, width)

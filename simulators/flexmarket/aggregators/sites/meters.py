@@ -57,7 +57,8 @@ class SiteInvoice(NamedTuple):
 
     def totals(self, sites: SiteTasks, load_kw: Floats) -> Totals:
         """The market counts the sites' own load as inflexible, so the power is the devices'."""
-        window, tariff = sites.window, sites.window.tariff
+        window = sites.window
+        tariff = sites.window.tariff
         assert tariff is not None
         import_mw, export_mw = (
             np.maximum(x * self.net_kw, 0).sum(axis=0) / KW_PER_MW for x in (1, -1)
@@ -73,7 +74,8 @@ def site_invoice(
     sites: SiteTasks, power_kw: Floats, own_cost: Floats, market_price: Floats
 ) -> SiteInvoice:
     """Bill the rows' schedules by the formula of `Tariff`. `own_cost` is each site's."""
-    net_kw, tariff = sites.net_kw(power_kw), sites.window.tariff
+    net_kw = sites.net_kw(power_kw)
+    tariff = sites.window.tariff
     assert tariff is not None
     import_kwh, export_kwh = (
         np.maximum(x * net_kw, 0.0) * sites.window.slot_hours for x in (1, -1)
@@ -100,7 +102,8 @@ class Meters:
     """Each site's running totals over a run."""
 
     def __init__(self, data: SiteData) -> None:
-        self._tariff, self._nothing = data.tariff, np.zeros(len(data.numbers))
+        self._tariff = data.tariff
+        self._nothing = np.zeros(len(data.numbers))
         self._sums: dict[str, Floats] = {}
         self._highest = {"peak_kw": self._nothing, "regret": self._nothing}
         self._period_peak_kw = self._nothing
@@ -125,7 +128,8 @@ class Meters:
 
     def columns(self) -> dict[str, Floats]:
         """Of the table `sites`."""
-        sums, generated_kwh = self._sums, self._sums["generated_kwh"]
+        sums = self._sums
+        generated_kwh = self._sums["generated_kwh"]
         share = sums["self_consumed_kwh"] / np.where(generated_kwh > 0, generated_kwh, np.nan)
         bill = make_bill(sums, METER_ITEMS)
         money = {"payment": bill.payment, "bill": bill.total}
@@ -135,5 +139,6 @@ class Meters:
         return {"sums": self._sums, "highest": self._highest, "peak_kw": self._period_peak_kw}
 
     def restore(self, state: State) -> None:
-        self._sums, self._highest = state["sums"], state["highest"]
+        self._sums = state["sums"]
+        self._highest = state["highest"]
         self._period_peak_kw = state["peak_kw"]

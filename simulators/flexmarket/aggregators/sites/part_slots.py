@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from flexmarket.aggregators.sites.planner import Namer, Plans, SitePlanner
+from flexmarket.aggregators.sites.batches import BatchSolver, Namer, Plans
 from flexmarket.aggregators.sites.tasks import FleetTasks, SiteTasks
 from flexmarket.aggregators.sites.window import SiteWindow
 from flexmarket.arrays import Ints
@@ -37,7 +37,7 @@ def use_part_slots(known: SiteWindow, among: Ints, name: Namer) -> bool:
     if not len(short):
         return False
     wider_sites = replace(sites, fleets=fleets, given_kw=given_kw)
-    plans = SitePlanner(wider_sites, name).solve(Plans.none_yet(sites), short, _even_prices(sites))
+    plans = BatchSolver(wider_sites, name).solve(Plans.none_yet(sites), short, _even_prices(sites))
     for kind, tasks, rows in wider_sites.by_fleet():
         if "first_share" in tasks.columns:
             own = np.flatnonzero(plans.is_done[sites.site[rows]] & (tasks.device >= 0))
@@ -57,7 +57,7 @@ def _short_sites(known: SiteWindow, among: Ints, name: Namer) -> Ints:
     for rule in (FLAT, TIME_GREEDY):
         net_kw = sites.net_kw(sites.baseline_kw(rule.baseline))
         in_doubt = in_doubt[sites.beyond_limits(net_kw)[in_doubt].any(axis=1)]
-    planner = SitePlanner(sites, name)
+    planner = BatchSolver(sites, name)
     planner.solve(Plans.none_yet(sites), in_doubt, _even_prices(sites), relax=True)
     is_short = is_cut | np.isin(sites.numbers, planner.short)
     return among[is_short[among]]

@@ -1,142 +1,223 @@
-"""Solving many sites' programs, a batch at a time."""
+"""Planning some sites in one window.
+
+Choices that cannot be mixed, such as an appliance's start, are relaxed in the first rounds. Each
+site then takes those of one whole answer, and the rounds go on with them fixed.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import replace
+from enum import Enum
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from flexmarket.aggregators.sites.formulation import Aim, Nearest, SitePrograms
-from flexmarket.aggregators.sites.program import SiteProgram, Softness, Solution
+from flexmarket.aggregators.planners.planner import Planner, Schedules
+from flexmarket.aggregators.sites.batches import BatchSolver, Namer, Plans
+from flexmarket.aggregators.sites.meters import SiteInvoice, site_invoice
 from flexmarket.aggregators.sites.tasks import SiteTasks
 from flexmarket.arrays import Floats, Ints, Mask
-from flexmarket.errors import FlexmarketError, NoSolutionError
-from flexmarket.protocol.quantities import KW_PER_MW
+from flexmarket.protocol.quantities import TIME_GREEDY, Baseline, Prices, Rule, Totals
+from flexmarket.protocol.signals import Commit
 
-CELLS_PER_BATCH = 2**15
-# With just the least shortfall a program has no room, so it gets the first of these that will do.
-MARGINS = (1e-8, 1e-6, 1e-4)
-
-Namer = Callable[[int, int | None], str]
-"""Names a site by its number, and a slot of the run if there is one."""
+# Plans are kept for the final mix up to this size. Older ones are worked out again if need be.
+MOST_KEPT_CELLS = 2**25
+# Multiples of this spread evenly between 0 and 1.
+_GOLDEN_RATIO = 0.6180339887498949
 
 
-@dataclass
-class Plans:
-    """The solutions of those sites for which `is_done` holds."""
+class _Mode(Enum):
+    """How a site's program treats the choices that cannot be mixed."""
+
+    EXACT = "it makes them"
+    RELAXED = "they need not be whole"
+    FIXED = "it keeps those that were committed"
+
+
+class _Unplanned(NamedTuple):
+    """What the rows that do not respond do."""
 
     power_kw: Floats
+    """Of every row, with 0 for those that respond."""
     own_cost: Floats
-    excess: Floats
-    """How far each site's bill may be above the least, where a search was cut off."""
-    is_done: Mask
-    choices: dict[int, Floats] = field(default_factory=dict)
-    """By site, the values of its whole variables."""
-
-    @classmethod
-    def none_yet(cls, sites: SiteTasks) -> Plans:
-        power_kw = np.zeros((len(sites.site), sites.window.slots))
-        return cls(power_kw, np.zeros(len(sites)), np.zeros(len(sites)), np.zeros(len(sites), bool))
+    """By site."""
 
 
-class SitePlanner:
-    """Plans some sites in one window.
+class SitePlanner(Planner):
+    """Rows that do not respond run as under "time-greedy", and are load to the others."""
 
-    Where a limit keeps a site's devices from meeting their needs, it first finds the least energy
-    that has to be missed. Its plans then miss no more than that.
-    """
-
-    def __init__(self, sites: SiteTasks, name: Namer) -> None:
-        self.sites, self._name = sites, name
-        self._least_missed: dict[int, float] = {}
+    def __init__(self, sites: SiteTasks, load_kw: Floats, responds: Mask, name: Namer) -> None:
+        self.sites = sites
+        self._load_kw = load_kw
+        self._responds = responds
+        self._name = name
+        self._all = np.arange(len(sites))
+        self._solver_of_all_rows = BatchSolver(sites, name)
+        self._baselines: dict[str, Floats] = {}
+        self._plans: dict[tuple[bytes, _Mode], Plans] = {}
+        """The one that was used last comes last."""
+        self._choices: dict[int, Floats] | None = None
 
     @property
     def short(self) -> Ints:
-        """The numbers of the sites that were found to miss energy."""
-        missing = [site for site, kwh in self._least_missed.items() if kwh > MARGINS[1]]
-        return self.sites.numbers[np.array(missing, np.int64)]
+        """The numbers of the sites at which a limit leaves needs unmet."""
+        return np.union1d(self._solver_of_all_rows.short, self._solver.short)
 
-    def solve(
-        self,
-        plans: Plans,
-        which: Ints,
-        aim: Aim,
-        relax: bool = False,
-        choices: Mapping[int, Floats] = {},
-    ) -> Plans:
-        """Add these sites to `plans`. With `relax`, their choices need not be whole."""
-        solve = _relaxed if relax else _roughly if isinstance(aim, Nearest) else SiteProgram.solve
-        which, slots = which[~plans.is_done[which]], self.sites.window.slots
-        rows_each = np.bincount(self.sites.site, minlength=len(self.sites))[which]
-        batch = np.cumsum(rows_each + 1) * slots // CELLS_PER_BATCH
-        for part in np.split(which, np.flatnonzero(np.diff(batch)) + 1) if len(which) else ():
-            sites, rows = self.sites.take(part)
-            own_aim = Nearest(aim.power_kw[rows]) if isinstance(aim, Nearest) else aim
-            programs, values = SitePrograms(sites, own_aim), []
-            for site, (program, softness) in zip(part.tolist(), programs, strict=True):
-                if site in choices:
-                    program = program.with_whole_values(choices[site])
-                found = self._solve_one(site, program, softness, solve)
-                values.append(found.values[: len(program.linear)])
-                plans.excess[site] = found.excess * sites.window.slot_hours / KW_PER_MW
-                if program.is_whole.any():
-                    plans.choices[site] = values[-1][program.is_whole]
-            plans.power_kw[rows] = programs.power_kw(np.concatenate(values))
-            plans.own_cost[part] = programs.own_costs(np.concatenate(values))
-            self._refuse_broken_limits(sites, plans.power_kw[rows])
-        plans.is_done[which] = True
-        return plans
+    def quote(self, rule: Rule, may_estimate: bool = False) -> Totals:
+        mode = self._mode() if may_estimate else _Mode.EXACT
+        # Sites that ignore the market's price have one best plan. It replaces the slower baseline.
+        is_settled = may_estimate and not self.sites.window.contract.follows_market
+        if isinstance(rule, Baseline) and mode is not _Mode.FIXED and not is_settled:
+            found = self.invoice(self._baseline_kw(rule.baseline), self._no_price)
+        else:
+            plans = self._solve(rule, mode, self._all)
+            own_cost = plans.own_cost + self._unplanned.own_cost
+            found = site_invoice(self.sites, self._with_rest(plans), own_cost, self._no_price)
+        return replace(self.totals(found), is_provisional=mode is _Mode.RELAXED)
 
-    def within_limits(self, wanted_kw: Floats) -> Floats:
-        """These schedules; or the nearest that keep the limits, at the sites where they do not."""
-        is_beyond = self.sites.beyond_limits(self.sites.net_kw(wanted_kw)).sum(axis=1) > 0
-        if not is_beyond.any():
-            return wanted_kw
-        plans = self.solve(
-            Plans.none_yet(self.sites), np.flatnonzero(is_beyond), Nearest(wanted_kw)
+    def commit(self, signal: Commit) -> bool:
+        """Fix the choices that cannot be mixed."""
+        if self._mode() is not _Mode.RELAXED:
+            return False
+        self._choices = {}
+        for rule, sites in self._shared_out(signal.rules, signal.weights):
+            prices = rule if isinstance(rule, Prices) else signal.prices
+            plans = self._solve(prices, _Mode.EXACT, sites)
+            self._choices |= {site: plans.choices[site] for site in sites if site in plans.choices}
+        return True
+
+    def schedules(self, rules: Sequence[Rule], weights: Floats) -> Schedules:
+        mode = self._mode()
+        if mode is _Mode.RELAXED or (len(rules) == 1 and mode is _Mode.EXACT):
+            return self.whole_answers(rules, weights).__getitem__
+        power_kw = np.zeros((len(self.sites.site), self.sites.window.slots))
+        answers = [self._power_kw(rule, mode, self._all) for rule in rules]
+        for kind, tasks, rows in self.sites.by_fleet():
+            if len(tasks):
+                power_kw[rows] = kind.mix(tasks, (answer[rows] for answer in answers), weights)
+        # With losses a mix draws less than its parts, and so could export too much.
+        power_kw[self._responds] = self._solver.within_limits(power_kw[self._responds])
+        return power_kw.__getitem__
+
+    def least_bills(self, prices: Prices) -> Floats:
+        """Of each site, with its devices as they are."""
+        plans = self._solve(prices, _Mode.EXACT, self._all)
+        return self.invoice(self._with_rest(plans), prices.price).bills - plans.excess
+
+    def least_bills_if_all_responded(self, prices: Prices) -> Floats:
+        """The same if every device responded. It is infinite at the sites where all of them do."""
+        if self._responds.all():
+            return np.full(len(self.sites), np.inf)
+        sites = np.unique(self.sites.site[~self._responds])
+        plans = Plans.none_yet(self.sites)
+        self._solver_of_all_rows.solve(plans, sites, self._retail(prices))
+        least = self.invoice(plans.power_kw, prices.price).bills - plans.excess
+        return np.where(plans.is_done, least, np.inf)
+
+    def whole_answers(self, rules: Sequence[Rule], weights: Floats) -> Floats:
+        """Each site follows just one of the rules, and the weights share them out."""
+        power_kw = np.zeros((len(self.sites.site), self.sites.window.slots))
+        for rule, sites in self._shared_out(rules, weights):
+            rows = np.isin(self.sites.site, sites)
+            power_kw[rows] = self._power_kw(rule, _Mode.EXACT, sites)[rows]
+        return power_kw
+
+    def invoice(self, power_kw: Floats, market_price: Floats) -> SiteInvoice:
+        """The bills for schedules, as the devices' physics carries them out."""
+        course = self.sites.simulate(power_kw)
+        assert course.cost is not None
+        own_cost = self.sites.by_site(course.cost)
+        return site_invoice(self.sites, course.power_kw, own_cost, market_price)
+
+    def totals(self, found: SiteInvoice) -> Totals:
+        return found.totals(self.sites, self._load_kw)
+
+    @property
+    def _no_price(self) -> Floats:
+        return np.zeros(self.sites.window.slots)
+
+    @cached_property
+    def _unplanned(self) -> _Unplanned:
+        if self._responds.all():
+            return _Unplanned(np.zeros((len(self._responds), 1)), np.zeros(len(self.sites)))
+        course = self.sites.simulate(self._baseline_kw(TIME_GREEDY.baseline))
+        assert course.cost is not None
+        power_kw = np.where(self._responds[:, None], 0.0, course.power_kw)
+        own_cost = np.where(self._responds, 0.0, course.cost)
+        return _Unplanned(power_kw, self.sites.by_site(own_cost))
+
+    @cached_property
+    def _solver(self) -> BatchSolver:
+        """Of the rows that respond."""
+        if self._responds.all():
+            return self._solver_of_all_rows
+        sites, _ = self.sites.take(self._all, self._responds)
+        given_kw = self.sites.net_kw(self._unplanned.power_kw)
+        return BatchSolver(replace(sites, given_kw=given_kw), self._name)
+
+    @cached_property
+    def _has_choices(self) -> bool:
+        dear = np.full(self.sites.window.slots, np.inf)
+        fleets = self._solver.sites.fleets
+        return not all(kind.mixes_freely(tasks, dear) for kind, tasks in fleets if len(tasks))
+
+    def _mode(self) -> _Mode:
+        """Of the rounds, at this step."""
+        if self._choices is not None:
+            return _Mode.FIXED
+        return _Mode.RELAXED if self._has_choices else _Mode.EXACT
+
+    def _retail(self, rule: Rule) -> Prices:
+        """A baseline would ignore the choices that were made, so even prices stand in for it."""
+        tariff = self.sites.window.tariff
+        assert tariff is not None
+        if isinstance(rule, Prices):
+            return tariff.retail(rule.price)
+        return tariff.retail(np.ones(self.sites.window.slots))
+
+    def _solve(self, rule: Rule, mode: _Mode, sites: Ints) -> Plans:
+        prices = self._retail(rule)
+        key = prices.price.tobytes(), mode
+        plans = self._plans.pop(key) if key in self._plans else Plans.none_yet(self._solver.sites)
+        self._plans[key] = plans
+        most_kept = max(MOST_KEPT_CELLS // max(plans.power_kw.size, 1), 2)
+        if len(self._plans) > most_kept:
+            oldest = next(iter(self._plans))
+            del self._plans[oldest]
+        choices = self._choices if mode is _Mode.FIXED else None
+        return self._solver.solve(
+            plans, sites, prices, relax=mode is _Mode.RELAXED, choices=choices or {}
         )
-        return np.where(is_beyond[self.sites.site, None], plans.power_kw, wanted_kw)
 
-    def _solve_one(
-        self,
-        site: int,
-        program: SiteProgram,
-        softness: Softness,
-        solve: Callable[[SiteProgram], Solution | None],
-    ) -> Solution:
-        if not len(program.linear):
-            return Solution(program.linear)
-        if site not in self._least_missed and (found := solve(program)):
-            return found
-        # Choices that were fixed can make a site miss more than it did before.
-        for is_known in (True, False)[site not in self._least_missed :]:
-            if not is_known and (least := (missing := program.softened(softness, None)).solve()):
-                self._least_missed[site] = missing.cost(least.values)
-            for margin in MARGINS if site in self._least_missed else ():
-                most_kwh = self._least_missed[site] * (1 + margin) + margin
-                if found := solve(program.softened(softness, most_kwh)):
-                    return found
-        raise FlexmarketError(
-            f"{self._name(self.sites.numbers[site], None)}: the solver found no plan. Check that "
-            "no size or price is off by many orders of magnitude."
-        )
+    def _with_rest(self, plans: Plans) -> Floats:
+        """The power of every row, also of those that do not respond."""
+        if self._responds.all():
+            return plans.power_kw
+        power_kw = self._unplanned.power_kw.copy()
+        power_kw[self._responds] = plans.power_kw
+        return power_kw
 
-    def _refuse_broken_limits(self, sites: SiteTasks, power_kw: Floats) -> None:
-        net_kw = sites.net_kw(power_kw)
-        for site, slot in np.argwhere(sites.beyond_limits(net_kw, slack=1000))[:1]:
-            way = "import" if net_kw[site, slot] > 0 else "export"
-            raise NoSolutionError(
-                f"{self._name(sites.numbers[site], sites.window.start + slot)}: its load and the "
-                f"devices that cannot be turned down {way} {abs(net_kw[site, slot]):,.4g} kW; "
-                f"raise {way}_limit_kw to that"
-            )
+    def _power_kw(self, rule: Rule, mode: _Mode, sites: Ints) -> Floats:
+        if isinstance(rule, Baseline) and mode is not _Mode.FIXED:
+            return self._baseline_kw(rule.baseline)
+        return self._with_rest(self._solve(rule, mode, sites))
 
+    def _baseline_kw(self, name: str) -> Floats:
+        """Where a limit binds, the devices are held back, and catch up as soon as they can."""
+        if name not in self._baselines:
+            wanted_kw = self.sites.baseline_kw(name)
+            if name == TIME_GREEDY.baseline or self._responds.all():
+                power_kw = self._solver_of_all_rows.within_limits(wanted_kw)
+            else:
+                power_kw = self._unplanned.power_kw.copy()
+                power_kw[self._responds] = self._solver.within_limits(wanted_kw[self._responds])
+            self._baselines[name] = power_kw
+        return self._baselines[name]
 
-def _relaxed(program: SiteProgram) -> Solution | None:
-    return None if (values := program.solve_relaxed()) is None else Solution(values)
-
-
-def _roughly(program: SiteProgram) -> Solution | None:
-    """Where no bill is at stake, the first solution that keeps every rule will do."""
-    return program.solve(near_enough=1e9)
+    def _shared_out(self, rules: Sequence[Rule], weights: Floats) -> list[tuple[Rule, Ints]]:
+        """Each rule with its share of the sites. A site's lot depends on its number alone."""
+        draw = (self.sites.numbers + 1) * _GOLDEN_RATIO % 1
+        chosen = np.searchsorted(np.cumsum(weights)[:-1], draw)
+        return [(rules[index], np.flatnonzero(chosen == index)) for index in np.unique(chosen)]

@@ -17,7 +17,8 @@ from flexmarket.arrays import Floats, Ints, Mask
 from flexmarket.errors import SolverError
 
 # A value this near to a bound is the solver's noise, and so is a pair that overlaps this little.
-NOISE, OVERLAP = 2e-8, 1e-7
+NOISE = 2e-8
+OVERLAP = 1e-7
 # A solution is the best one if its cost is within this share of its turnover from the bound.
 NEAR_ENOUGH = 1e-7
 # Stands in for a missing upper bound where a pair needs one.
@@ -59,7 +60,8 @@ class SiteProgram(QuadraticProgram):
         overlaps = np.minimum(relaxed[self.one], relaxed[self.other]) > OVERLAP
         if not overlaps.any() and (relaxed[self.is_whole] % 1 == 0).all():
             return Solution(relaxed)
-        bound, tried = self.cost(relaxed), [relaxed]
+        bound = self.cost(relaxed)
+        tried = [relaxed]
         turnover = np.abs(self.linear) @ np.abs(relaxed) + abs(bound)
         allowed = near_enough * turnover + 1e-9 * self.cost_unit
         best = None if self.is_whole.any() else self._with_choices_of(relaxed).solve_relaxed()
@@ -78,7 +80,8 @@ class SiteProgram(QuadraticProgram):
                 break
             if choices is None:
                 break
-            bound, found = max(bound, least), self._with_choices_of(choices).solve_relaxed()
+            bound = max(bound, least)
+            found = self._with_choices_of(choices).solve_relaxed()
             if found is not None and (best is None or self.cost(found) < self.cost(best)):
                 best = found
         if best is None:
@@ -96,7 +99,8 @@ class SiteProgram(QuadraticProgram):
 
     def with_whole_values(self, values: Floats) -> SiteProgram:
         """The same with the whole variables fixed. `values` has one for each of those."""
-        lower, upper = self.lower.copy(), self.upper.copy()
+        lower = self.lower.copy()
+        upper = self.upper.copy()
         lower[self.is_whole] = upper[self.is_whole] = values
         return replace(self, lower=lower, upper=upper)
 
@@ -106,8 +110,10 @@ class SiteProgram(QuadraticProgram):
         The energy that is missed may add up to `most_missed`. With None, it is the only cost.
         """
         lowest, highest, weight = softness
-        below, above = np.flatnonzero(lowest < self.lower), np.flatnonzero(highest > self.upper)
-        at, sign = np.r_[below, above], np.repeat([1.0, -1.0], [len(below), len(above)])
+        below = np.flatnonzero(lowest < self.lower)
+        above = np.flatnonzero(highest > self.upper)
+        at = np.r_[below, above]
+        sign = np.repeat([1.0, -1.0], [len(below), len(above)])
         edge = np.r_[self.lower[below], -self.upper[above]]
         picks = sparse.csr_matrix((sign, (np.arange(len(at)), at)), (len(at), len(lowest)))
         rows = [[picks, sparse.eye(len(at))], [None, sparse.csr_matrix(weight[at])]]
@@ -137,7 +143,8 @@ class SiteProgram(QuadraticProgram):
         most_one, most_other = (np.minimum(self.upper[x], LARGE) for x in (one, other))
         each = sparse.eye(len(self.linear), format="csr")
         rows = [[each[one], sparse.diags(-most_one)], [each[other], sparse.diags(most_other)]]
-        low, high = np.full(2 * len(one), -np.inf), np.r_[0 * most_one, most_other]
+        low = np.full(2 * len(one), -np.inf)
+        high = np.r_[0 * most_one, most_other]
         return self._extended(rows, low, high, 1.0, is_whole=True) if len(one) else self
 
     def _linearised(self, points: list[Floats]) -> SiteProgram:

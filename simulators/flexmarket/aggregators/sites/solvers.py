@@ -58,8 +58,10 @@ def by_piqp(program: QuadraticProgram) -> Floats | None:
     """A solution in which no variable need be whole, if it finds one."""
     import piqp
 
-    solver, count = piqp.SparseSolver(), program.equations
-    solver.settings.max_iter, solver.settings.preconditioner_scale_cost = 60, True
+    solver = piqp.SparseSolver()
+    count = program.equations
+    solver.settings.max_iter = 60
+    solver.settings.preconditioner_scale_cost = True
     equations = program.matrix[:count].tocsc(), program.low[:count]
     inequalities = program.matrix[count:].tocsc(), program.low[count:], program.high[count:]
     bounds = program.lower, program.upper
@@ -71,13 +73,17 @@ def by_clarabel(program: QuadraticProgram) -> Floats | None:
     """The same, and None only if there is none. Where Clarabel cannot tell, HiGHS is asked."""
     import clarabel
 
-    count, each, matrix = program.equations, sparse.eye(len(program.linear)), program.matrix
+    count = program.equations
+    each = sparse.eye(len(program.linear))
+    matrix = program.matrix
     rows = sparse.vstack([matrix, -matrix[count:], each, -each], "csr")
     most = np.r_[program.high, -program.low[count:], program.upper, -program.lower]
-    rows, most = rows[np.isfinite(most)].tocsc(), most[np.isfinite(most)]
+    rows = rows[np.isfinite(most)].tocsc()
+    most = most[np.isfinite(most)]
     cones = [clarabel.ZeroConeT(count), clarabel.NonnegativeConeT(len(most) - count)]
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.direct_solve_method = False, "qdldl"
+    settings.verbose = False
+    settings.direct_solve_method = "qdldl"
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = TOLERANCE
     settings.reduced_tol_feas = settings.reduced_tol_gap_rel = 100 * TOLERANCE
     found = clarabel.DefaultSolver(*program.scaled_costs, rows, most, cones, settings).solve()

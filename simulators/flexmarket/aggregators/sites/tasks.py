@@ -16,7 +16,8 @@ from flexmarket.devices import DeviceKind
 from flexmarket.devices.tasks import Course, Tasks, Window
 
 # Power that passes a limit by no more than this is rounding.
-LIMIT_TOLERANCE_KW, LIMIT_TOLERANCE_SHARE = 1e-6, 1e-8
+LIMIT_TOLERANCE_KW = 1e-6
+LIMIT_TOLERANCE_SHARE = 1e-8
 
 
 class FleetTasks(NamedTuple):
@@ -92,7 +93,8 @@ class SiteTasks:
 
     def simulate(self, planned_kw: Floats, is_imposed: bool = True) -> Course:
         """The rows' real power, and their own costs."""
-        power_kw, cost = np.zeros_like(planned_kw), np.zeros(len(planned_kw))
+        power_kw = np.zeros_like(planned_kw)
+        cost = np.zeros(len(planned_kw))
         for kind, tasks, own in self.by_fleet():
 
             def follow(

@@ -53,8 +53,10 @@ def site_window(
         np.add.at(fixed_kw, (site[tasks.fixed.row], tasks.fixed.slot), tasks.fixed.power_kw)
     share = np.clip((import_limit_kw - load_kw) / np.maximum(fixed_kw, 1e-12), 0.0, 1.0)
 
-    limited, undelivered_kwh = [], []
-    keys, responds = [np.zeros(0, np.int64)], [np.zeros(0, bool)]
+    limited = []
+    undelivered_kwh = []
+    keys = [np.zeros(0, np.int64)]
+    responds = [np.zeros(0, bool)]
     for number, (fleet, site, tasks) in enumerate(zip(fleets, sites, all_tasks, strict=True)):
         row, slot, wanted_kw = tasks.fixed
         fixed = tasks.fixed._replace(power_kw=wanted_kw * share[site[row], slot])

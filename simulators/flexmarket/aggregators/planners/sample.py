@@ -21,9 +21,9 @@ import numpy as np
 
 from flexmarket.aggregators.bills import Invoice, fixed_totals, invoice
 from flexmarket.aggregators.chunks import map_chunks
-from flexmarket.aggregators.responses import Responses, Schedules
+from flexmarket.aggregators.planners.classes import ClassPlanner
+from flexmarket.aggregators.planners.planner import Planner, Schedules
 from flexmarket.arrays import Floats, Ints
-from flexmarket.devices import DeviceKind
 from flexmarket.devices.tasks import Course, RowChoice, Tasks
 from flexmarket.protocol.quantities import Prices, Rule, Totals
 from flexmarket.protocol.signals import Commit
@@ -35,31 +35,45 @@ MOST_EXACT_ROWS = 10_000
 MOST_REOPENINGS = 5
 
 
-class Stages:
-    """One aggregator's rows in one negotiation: those that are committed, and the open rest."""
+class SamplePlanner(Planner):
+    """One aggregator's rows in one negotiation: those that are committed, and the open rest.
 
-    def __init__(self, kind: DeviceKind, responses: Responses) -> None:
-        self._kind, self._whole, self._tasks = kind, responses, responses.tasks
+    With classes or with few rows, the sample is the whole, and only step 4 can be left to do.
+    """
+
+    def __init__(self, whole: ClassPlanner) -> None:
+        self._whole = whole
+        self._kind = whole.kind
+        self._tasks = whole.tasks
         self._lowest_net_price = np.full(self._tasks.window.slots, np.inf)
         self._fixed = fixed_totals(self._tasks)
+        """The rows' fixed power, and all power of the committed rows."""
         self._power_kw: Floats | None = None
         """Of the committed rows."""
         self._open: Ints | None = None
         """None while all rows are open, in their own order."""
-        self._sample, self._scale, self._is_restricted = responses, 1.0, False
+        self._sample = whole
+        self._scale = 1.0
+        """How many times as large as the sample the open rows are."""
+        self._is_restricted = False
+        """Whether the open rows' choices that cannot be mixed have been made."""
         self._regrets: list[float] = []
+        """Of the committed rows, each time that some were opened again."""
         self._has_quoted = False
 
-    def quote(self, rule: Rule) -> Totals:
-        """The sum under a rule, as far as it is known at this stage."""
-        if not self._has_quoted and self._is_large(self._whole):
+    def quote(self, rule: Rule, may_estimate: bool = False) -> Totals:
+        """An estimate is the sum as far as it is known at this step."""
+        if not may_estimate:
+            return self._whole.quote(rule)
+        is_large = not self._whole.has_classes and len(self._tasks) > MOST_EXACT_ROWS
+        if is_large and not self._has_quoted:
             self._reopen(np.random.default_rng(0).permutation(len(self._tasks)))
         self._has_quoted = True
         self._note([rule])
-        own = self._sample.classes.flexible(self._possible(rule))
-        totals = self._fixed + (
-            own if self._scale == 1 else Totals.mix([own], np.full(1, self._scale))
-        )
+        of_open_rows = self._sample.classes.flexible(self._possible(rule))
+        if self._scale != 1:
+            of_open_rows = Totals.mix([of_open_rows], np.full(1, self._scale))
+        totals = self._fixed + of_open_rows
         is_provisional = self._open is not None or not self._mixes_freely()
         return replace(totals, is_provisional=True) if is_provisional else totals
 
@@ -84,9 +98,11 @@ class Stages:
         own = self._sample.schedules([self._possible(rule) for rule in rules], weights)
         if self._open is None:
             return own
-        power_kw, rows = self._stored_kw, self._open
-        _fill(power_kw, rows, self._sample.tasks, own)
-        return power_kw.__getitem__
+        _fill(self._stored_kw, self._open, self._sample.tasks, own)
+        return self._stored_kw.__getitem__
+
+    def least_bills(self, prices: Prices) -> Floats:
+        return self._whole.least_bills(prices)
 
     @property
     def _is_sampled(self) -> bool:
@@ -98,10 +114,8 @@ class Stages:
             self._power_kw = np.zeros((len(self._tasks), self._tasks.window.slots))
         return self._power_kw
 
-    def _is_large(self, responses: Responses) -> bool:
-        return not responses.has_classes and len(responses.tasks) > MOST_EXACT_ROWS
-
     def _note(self, rules: Sequence[Rule]) -> None:
+        """Whether schedules can be mixed depends on the lowest price that they answer."""
         for rule in rules:
             if isinstance(rule, Prices):
                 prices = self._tasks.window.retail(rule)
@@ -124,23 +138,20 @@ class Stages:
         sample = rows if len(rows) <= 2 * SAMPLE_ROWS else rows[:SAMPLE_ROWS]
         size = self._tasks.columns.get("rating_kw", np.ones(1))
         size = np.broadcast_to(size, len(self._tasks))
-        self._open, self._scale = rows, float(size[rows].sum() / size[sample].sum())
-        self._sample, self._is_restricted = (
-            Responses(self._kind, self._tasks.take(sample)),
-            False,
-        )
+        self._open = rows
+        self._scale = float(size[rows].sum() / size[sample].sum())
+        self._sample = ClassPlanner(self._kind, self._tasks.take(sample))
+        self._is_restricted = False
 
     def _commit_rows(self, rows: Ints, rules: Sequence[Rule], weights: Floats) -> None:
+        """Each row runs the whole answer to one rule, and the weights share the rows out."""
         edges = np.rint(np.cumsum(weights)[:-1] * len(rows)).astype(int)
         for rule, share in zip(rules, np.split(rows, edges), strict=True):
             if len(share):
-                own = self._tasks.take(share := np.sort(share))
-                _fill(
-                    self._stored_kw,
-                    share,
-                    own,
-                    possible_schedules(self._kind, own, [rule], np.ones(1)),
-                )
+                in_order = np.sort(share)
+                tasks = self._tasks.take(in_order)
+                planner = SamplePlanner(ClassPlanner(self._kind, tasks))
+                _fill(self._stored_kw, in_order, tasks, planner.schedules([rule], np.ones(1)))
         self._add_fixed(np.sort(rows), 1.0)
 
     def _add_fixed(self, rows: Ints, sign: float) -> None:
@@ -168,7 +179,8 @@ class Stages:
             return False
         mixed_kw = self._sample.schedules(rules, weights)(slice(None))
         tasks = self._kind.restrict(self._sample.tasks, mixed_kw, self._lowest_net_price)
-        self._sample, self._is_restricted = Responses(self._kind, tasks), True
+        self._sample = ClassPlanner(self._kind, tasks)
+        self._is_restricted = True
         return True
 
     def _reopen_worst(self, signal: Commit) -> bool:
@@ -177,26 +189,20 @@ class Stages:
         if allowed is None or self._open is None or len(self._regrets) >= MOST_REOPENINGS:
             return False
         rows = np.delete(np.arange(len(self._tasks)), self._open)
-        regrets = (
-            self._invoice(rows, signal.prices).bills - self._whole.least_bills(signal.prices)[rows]
-        )
+        bills = self._invoice(rows, signal.prices).bills
+        regrets = bills - self.least_bills(signal.prices)[rows]
         total = float(regrets.sum())
-        if total <= allowed or (self._regrets and total > 0.8 * self._regrets[-1]):
+        has_stalled = bool(self._regrets) and total > 0.8 * self._regrets[-1]
+        if total <= allowed or has_stalled:
             return False
         self._regrets.append(total)
         order = np.argsort(-regrets, kind="stable")
+        # The rows that stay committed keep a quarter of the regret that is allowed.
         count = np.searchsorted(np.cumsum(regrets[order]), total - allowed / 4) + 1
         worst = np.sort(rows[order[:count]])
         self._add_fixed(worst, -1.0)
         self._reopen(np.random.default_rng(len(worst)).permutation(np.r_[worst, self._open]))
         return True
-
-
-def possible_schedules(
-    kind: DeviceKind, tasks: Tasks, rules: Sequence[Rule], weights: Floats
-) -> Schedules:
-    """A mix of rules for rows that take no part in any rounds."""
-    return Stages(kind, Responses(kind, tasks)).schedules(rules, weights)
 
 
 def _fill(power_kw: Floats, rows: Ints, tasks: Tasks, schedules: Schedules) -> None:

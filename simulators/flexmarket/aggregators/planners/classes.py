@@ -1,8 +1,8 @@
-"""How an aggregator's devices respond to prices in one window."""
+"""The exact response of devices to prices, worked out for a few classes that stand for them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -12,14 +12,13 @@ from numba import njit
 
 from flexmarket.aggregators.bills import Invoice, fixed_totals, invoice
 from flexmarket.aggregators.chunks import map_chunks
-from flexmarket.aggregators.periods import by_row, joined_totals, periods_of
+from flexmarket.aggregators.periods import Period, periods_of
+from flexmarket.aggregators.planners.planner import Planner, Schedules
 from flexmarket.arrays import Floats, Index, Ints
 from flexmarket.devices import DeviceKind
 from flexmarket.devices.tasks import Classes, Course, RowChoice, Tasks, TotalResponse
-from flexmarket.protocol.quantities import TIME_GREEDY, Prices, Rule, Totals
+from flexmarket.protocol.quantities import Prices, Rule, Totals
 
-Schedules = Callable[[RowChoice], Floats]
-"""Gives some rows' power in kW, as rows × slots. They are worked out only when asked for."""
 Physics = DeviceKind | type[DeviceKind]
 
 # Up to this size the classes' schedules are kept; beyond it, they are worked out chunk by chunk.
@@ -57,18 +56,20 @@ class DeviceClasses:
                 return self.kind.least_course(chunk, chunk.window.retail(rule))
             return self.kind.simulate(chunk, self.kind.baseline(chunk, rule.baseline))
 
-        prices = rule if isinstance(rule, Prices) else Prices.for_energy(0 * self.fixed.power_mw)
-        return invoice(self.tasks, course, prices, weights=self.weights)
+        if isinstance(rule, Prices):
+            return invoice(self.tasks, course, rule, weights=self.weights)
+        free = Prices.for_energy(np.zeros(self.tasks.window.slots))
+        return invoice(self.tasks, course, free, weights=self.weights)
 
     def mixed_kw(self, tasks: Tasks, rules: Sequence[Rule], weights: Floats) -> Floats:
         """The mix of the schedules that the rules give some of the rows."""
-        each = (
-            self.kind.best_response(tasks, tasks.window.retail(rule))
-            if isinstance(rule, Prices)
-            else self.kind.baseline(tasks, rule.baseline)
-            for rule in rules
-        )
-        return self.kind.mix(tasks, each, weights)
+
+        def power_kw(rule: Rule) -> Floats:
+            if isinstance(rule, Prices):
+                return self.kind.best_response(tasks, tasks.window.retail(rule))
+            return self.kind.baseline(tasks, rule.baseline)
+
+        return self.kind.mix(tasks, map(power_kw, rules), weights)
 
 
 @dataclass(frozen=True)
@@ -105,22 +106,30 @@ class _Best(NamedTuple):
     totals: Totals
 
 
-class Responses:
-    """Quotes come from the classes. Each device's own schedule is a weighted sum of theirs."""
+class ClassPlanner(Planner):
+    """Quotes come from the classes. Each device's own schedule is a weighted sum of theirs.
 
-    def __init__(self, kind: DeviceKind, tasks: Tasks, may_split: bool = False) -> None:
-        """With `may_split`, a long window is worked on in periods."""
-        self._kind, self.tasks = kind, tasks
+    In a kind without classes, each row is its own. It remembers no negotiation, so several
+    coordinations can share it.
+    """
+
+    def __init__(self, kind: DeviceKind, tasks: Tasks) -> None:
+        self.kind = kind
+        self.tasks = tasks
         self._best: _Best | None = None
-        self.periods = periods_of(kind, tasks) if may_split else []
 
     @cached_property
-    def of_periods(self) -> list[Responses]:
-        return [Responses(self._kind, x.tasks(self._kind, self.tasks)) for x in self.periods]
+    def periods(self) -> list[Period]:
+        """Those in which a long window is best worked on. A short one has none."""
+        return periods_of(self.kind, self.tasks)
+
+    @cached_property
+    def of_periods(self) -> list[ClassPlanner]:
+        return [ClassPlanner(self.kind, x.tasks(self.kind, self.tasks)) for x in self.periods]
 
     @cached_property
     def _members(self) -> Classes | None:
-        return self._kind.classes(self.tasks) if len(self.tasks) else None
+        return self.kind.classes(self.tasks) if len(self.tasks) else None
 
     @property
     def has_classes(self) -> bool:
@@ -129,22 +138,12 @@ class Responses:
     @cached_property
     def classes(self) -> DeviceClasses:
         if self._members is None:
-            return DeviceClasses(self._kind, self.tasks, np.ones(0), fixed_totals(self.tasks))
+            return DeviceClasses(self.kind, self.tasks, np.ones(0), fixed_totals(self.tasks))
         tasks, corners, weights, total = self._members
         sums = np.bincount(corners.ravel(), weights.ravel(), len(tasks)).astype(float)
-        return DeviceClasses(self._kind, tasks, sums, fixed_totals(self.tasks), total)
+        return DeviceClasses(self.kind, tasks, sums, fixed_totals(self.tasks), total)
 
-    @cached_property
-    def time_greedy(self) -> Totals:
-        """The one answer of devices that do not respond."""
-        return self.quote(TIME_GREEDY)
-
-    def quote(self, rule: Rule) -> Totals:
-        """The sum of all devices' schedules under a rule."""
-        if self.periods:
-            each = zip(self.periods, self.of_periods, strict=True)
-            parts = [own.quote(period.rule(rule)) for period, own in each]
-            return joined_totals(self.periods, parts, fixed_totals(self.tasks))
+    def quote(self, rule: Rule, may_estimate: bool = False) -> Totals:
         if self.has_classes or not isinstance(rule, Prices):
             return self.classes.quote(rule)
         # Every row has to be solved, so its least bill is kept too.
@@ -155,7 +154,8 @@ class Responses:
         classes = self.classes
         if self._members is None:
             return lambda rows: classes.mixed_kw(self.tasks.take(rows), rules, weights)
-        _, corners, shares, _ = self._members
+        corners = self._members.corners
+        shares = self._members.weights
         if len(classes.tasks) * self.tasks.window.slots <= MOST_CLASS_CELLS:
             parts = map_chunks(lambda own, _: classes.mixed_kw(own, rules, weights), classes.tasks)
             return ByClass(np.concatenate(parts), corners, shares)
@@ -169,9 +169,6 @@ class Responses:
 
     def least_bills(self, prices: Prices) -> Floats:
         """Each row's least bill at these prices, without its fixed power."""
-        if self.periods:
-            each = zip(self.periods, self.of_periods, strict=True)
-            return by_row(self.periods, (own.least_bills(x.prices(prices)) for x, own in each))
         return self._by_row(self._best_at(prices).bills)
 
     def bound_bills(
@@ -188,17 +185,18 @@ class Responses:
         classes = self.classes
 
         def course(chunk: Tasks, rows: slice) -> Course:
-            return self._kind.simulate(chunk, schedules.power_kw[rows])
+            return self.kind.simulate(chunk, schedules.power_kw[rows])
 
         found = invoice(classes.tasks, course, prices, offers_reserve, classes.weights)
-        bills, hours = found.bills, self.tasks.window.slot_hours
+        bills = found.bills
+        hours = self.tasks.window.slot_hours
         regret = (classes.weights * (bills - self._best_at(prices).bills)).sum()
         is_tight = regret <= NEARLY_EXACT * found.totals.turnover(prices, hours)
         return (found.totals, self._by_row(bills)) if is_tight else None
 
     @property
     def _corners(self) -> Ints | None:
-        return None if self.periods or self._members is None else self._members.corners
+        return None if self._members is None else self._members.corners
 
     def _best_at(self, prices: Prices) -> _Best:
         if self._best is None or self._best.prices != prices:
@@ -225,13 +223,16 @@ def _weighted_values(by_class: Floats, corners: Ints, weights: Floats) -> Floats
 
 @njit(cache=True, nogil=True)
 def _weighted(by_class: Floats, corners: Ints, weights: Floats) -> Floats:
-    mixed, count = np.zeros((len(corners), by_class.shape[1])), corners.shape[1]
+    mixed = np.zeros((len(corners), by_class.shape[1]))
+    count = corners.shape[1]
     for row in range(len(corners)):
         # Two corners in one pass take hardly longer than one.
         for corner in range(0, count, 2):
             second = min(corner + 1, count - 1)
-            one, other = corners[row, corner], corners[row, second]
-            share, rest = weights[row, corner], weights[row, second] * (second > corner)
+            one = corners[row, corner]
+            other = corners[row, second]
+            share = weights[row, corner]
+            rest = weights[row, second] * (second > corner)
             for slot in range(by_class.shape[1]):
                 mixed[row, slot] += share * by_class[one, slot] + rest * by_class[other, slot]
     return mixed

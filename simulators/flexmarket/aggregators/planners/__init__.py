@@ -1,0 +1,1 @@
+"""The ways to plan a window for devices that are billed one by one."""
