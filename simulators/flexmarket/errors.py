@@ -73,10 +73,18 @@ class Faults:
             raise InputError(*dict.fromkeys(self.found))
 
 
+def counted(count: int, one: str, several: str = "") -> str:
+    """Such as "1 row" or "1,200 rows". `several` is the plural, if adding an s does not give it."""
+    if count == 1:
+        return f"1 {one}"
+    return f"{count:,} {several or one + 's'}"
+
+
 def some_of(names: Sequence[str], most: int = 6) -> str:
     """The first names as a list for a message, and how many more there are."""
-    more = len(names) - most
-    return ", ".join(names[:most]) + (f" and {more} more" if more > 0 else "")
+    if len(names) <= most:
+        return ", ".join(names)
+    return f"{', '.join(names[:most])} and {len(names) - most} more"
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

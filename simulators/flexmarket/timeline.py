@@ -24,8 +24,9 @@ def zone_named(name: str) -> datetime.tzinfo:
     summer time after 2037.
     """
     if found := re.fullmatch(r"(?:UTC)?([-+])(\d\d):(\d\d)", name):
-        offset = datetime.timedelta(hours=int(found[2]), minutes=int(found[3]))
-        return datetime.timezone(-offset if found[1] == "-" else offset)
+        sign, hours, minutes = found.groups()
+        offset = datetime.timedelta(hours=int(hours), minutes=int(minutes))
+        return datetime.timezone(-offset if sign == "-" else offset)
     return datetime.UTC if name == "UTC" else ZoneInfo(name)
 
 
@@ -35,12 +36,14 @@ def steady_offsets(times: pd.DatetimeIndex, zone: datetime.tzinfo) -> pd.Timedel
     pandas 2 asks a ZoneInfo about each time, which takes seconds for a million. This asks about
     each day. The margin around a change lets `times` be either local or in UTC.
     """
-    rows, days = times.normalize().factorize(use_na_sentinel=False)
-    before, after = (
-        moved.tz_localize("UTC").tz_convert(zone).tz_localize(None) - moved
-        for moved in (days - 24 * HOUR, days + 48 * HOUR)
-    )
-    return before.where(before == after)[rows]
+
+    def offsets_at(in_utc: pd.DatetimeIndex) -> pd.TimedeltaIndex:
+        return in_utc.tz_localize("UTC").tz_convert(zone).tz_localize(None) - in_utc
+
+    day_of_time, days = times.normalize().factorize(use_na_sentinel=False)
+    before = offsets_at(days - DAY)
+    after = offsets_at(days + 2 * DAY)
+    return before.where(before == after)[day_of_time]
 
 
 def local_times(times: pd.DatetimeIndex, zone: datetime.tzinfo) -> pd.DatetimeIndex:
@@ -126,8 +129,7 @@ class Timeline:
         Returns the hours after the run's start at which each part begins, and the hours by which
         the local clock has been put forward since the run's start.
         """
-        run_h = self.slots * self.slot_hours
-        days_h = np.append(np.arange(0, run_h, 24.0), run_h)
+        days_h = np.append(np.arange(0, self.hours, 24.0), self.hours)
         begins_h = [0.0]
         for day in np.flatnonzero(np.diff(self._utc_offsets_h(days_h))):
             # Clocks change on a whole minute, and never twice in a day.
@@ -135,7 +137,7 @@ class Timeline:
             minutes_h = days_h[day] - past_minute_h + np.arange(24 * 60 + 2) / 60
             changed = np.flatnonzero(np.diff(self._utc_offsets_h(minutes_h)))[0] + 1
             begins_h.append(minutes_h[changed])
-        begins = np.array([hours for hours in begins_h if hours < run_h - 1e-9])
+        begins = np.array([hours for hours in begins_h if hours < self.hours - 1e-9])
         offsets_h = self._utc_offsets_h(begins)
         return begins, offsets_h - offsets_h[0]
 

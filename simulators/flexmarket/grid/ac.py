@@ -23,7 +23,9 @@ from flexmarket.grid.branches import branch_table
 from flexmarket.grid.model import GridModel
 from flexmarket.grid.quiet import quietly
 
+# A faster method stands in for pandapower only where the two agree this well.
 _AGREEMENT_PU = 1e-6
+_LAST_STEP_PU = 1e-10
 _MOST_STEPS = 60
 
 
@@ -64,20 +66,25 @@ class AcFlow:
     def __init__(self, grid: GridModel, out: Sequence[tuple[str, int]] = ()) -> None:
         self._grid = grid
         with quietly():
-            self._net = net = bare_net(grid.net, grid.slacks_share)
+            net = bare_net(grid.net, grid.slacks_share)
             for element, index in out:
                 net[element].loc[index, "in_service"] = False
             self._loads = pp.create_loads(net, grid.bus_numbers, p_mw=0.0)
             run_dc(net)
-            self._matrices = matrices = dict(net._ppc["internal"])
+            matrices = dict(net._ppc["internal"])
             self._base_mva = float(matrices["baseMVA"])
-            self._admittance, *self._end_admittances = map(
-                sparse.csr_array, makeYbus(self._base_mva, matrices["bus"], matrices["branch"])
-            )
+            of_nodes, at_from, at_to = makeYbus(self._base_mva, matrices["bus"], matrices["branch"])
             table = branch_table(net, grid.bus_numbers)
+        self._net = net
+        self._matrices = matrices
+        self._admittance = sparse.csr_array(of_nodes)
+        self._end_admittances = [sparse.csr_array(at_from), sparse.csr_array(at_to)]
         self._node = nodes_of(net, grid.bus_numbers)
         self._to_node = onto_nodes(net, grid.bus_numbers)
-        self._free_nodes = np.concatenate([matrices["pv"], matrices["pq"]]).astype(np.int64)
+        # The unknowns are the angles at the free nodes, and then the magnitudes at the PQ nodes.
+        self._slack_nodes = matrices["ref"]
+        self._pq_nodes = matrices["pq"]
+        self._free_nodes = np.concatenate([matrices["pv"], self._pq_nodes]).astype(np.int64)
         standing_mw, standing_mvar = node_loads(net)
         self._standing_mva = standing_mw + 1j * standing_mvar
         self._rows = table.row.to_numpy()
@@ -98,14 +105,25 @@ class AcFlow:
 
     def voltage_rows(self, buses: Ints) -> tuple[Floats, Floats]:
         """d vm_pu at `buses` (positions) per MW and per MVar injected at each bus, with no load."""
-        return self._slopes(self._matrices["pq"][:, None] == self._node[buses])
+        free = self._free_nodes
+        pq = self._pq_nodes
+        # A row of the Jacobian's inverse solves the transposed system for a unit vector.
+        unit_vectors = np.zeros((len(free) + len(pq), len(buses)), order="F")
+        unit_vectors[len(free) :] = pq[:, None] == self._node[buses]
+        by_equation = self._jacobian.solve(unit_vectors, "T") / self._base_mva
+        per_mw = self._to_node[free].T @ by_equation[: len(free)]
+        per_mvar = self._to_node[pq].T @ by_equation[len(free) :]
+        return per_mw.T, per_mvar.T
 
     def voltage_rise_pu(self, injection_mw: Floats, injection_mvar: Floats) -> Floats:
         """The same slopes for all buses, times injections that are buses × slots."""
-        free, unheld = self._free_nodes, self._matrices["pq"]
-        given = (self._to_node @ injection_mw)[free], (self._to_node @ injection_mvar)[unheld]
-        rise_pu = np.zeros((len(self._standing_mva), injection_mw.shape[1]))
-        rise_pu[unheld] = self._jacobian.solve(np.vstack(given))[len(free) :] / self._base_mva
+        free = self._free_nodes
+        pq = self._pq_nodes
+        node_mw = self._to_node @ injection_mw
+        node_mvar = self._to_node @ injection_mvar
+        change = self._jacobian.solve(np.vstack([node_mw[free], node_mvar[pq]]))
+        rise_pu = np.zeros(node_mw.shape)
+        rise_pu[pq] = change[len(free) :] / self._base_mva
         return np.asarray(rise_pu[self._node])
 
     def own_pu_per_mw(self) -> Floats:
@@ -115,35 +133,29 @@ class AcFlow:
         """
         ends = np.sort(self._end_nodes, axis=0)
         resistance_pu = np.abs(self._matrices["branch"][:, BR_R].real) + 1e-18
-        graph = sparse.csr_array((1 / resistance_pu, tuple(ends)), self._admittance.shape)
-        graph = sparse.csr_matrix((1 / graph.data, graph.indices, graph.indptr), graph.shape)
-        path_pu = dijkstra(graph, directed=False, indices=self._matrices["ref"], min_only=True)
+        # A sparse matrix adds up entries in one place, so parallel branches add their conductances.
+        shape = self._admittance.shape
+        conductance = sparse.csr_array((1 / resistance_pu, tuple(ends)), shape)
+        graph = sparse.csr_matrix(
+            (1 / conductance.data, conductance.indices, conductance.indptr), shape
+        )
+        path_pu = dijkstra(graph, directed=False, indices=self._slack_nodes, min_only=True)
         return np.asarray(path_pu[self._node] / self._base_mva)
 
     def laterals(self) -> Ints:
         """A number for each bus, which those on one line out of a substation share."""
         transformers = self._rows[np.array(self._grid.branches.element, str) != "line"]
-        busbars = np.append(self._end_nodes[:, transformers], self._matrices["ref"])
-        return np.asarray(self._areas(busbars)[self._node])
-
-    def _areas(self, cut_at: Ints) -> Ints:
-        """Numbers the parts into which the grid falls without these nodes."""
-        ends = self._end_nodes[:, ~np.isin(self._end_nodes, cut_at).any(axis=0)]
+        busbars = np.append(self._end_nodes[:, transformers], self._slack_nodes)
+        # Without the substations' busbars, the grid falls apart into its laterals.
+        touches_busbar = np.isin(self._end_nodes, busbars).any(axis=0)
+        ends = self._end_nodes[:, ~touches_busbar]
         graph = sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), self._admittance.shape)
-        return np.asarray(connected_components(graph, directed=False)[1], np.int64)
-
-    def _slopes(self, wanted: Mask) -> tuple[Floats, Floats]:
-        """Those of the sum of the wanted voltages, for each column of `wanted`."""
-        free, unheld = self._free_nodes, self._matrices["pq"]
-        sides = np.zeros((len(free) + len(unheld), wanted.shape[1]), order="F")
-        sides[len(free) :] = wanted
-        by_equation = self._jacobian.solve(sides, "T") / self._base_mva
-        per_mw = self._to_node[free].T @ by_equation[: len(free)]
-        per_mvar = self._to_node[unheld].T @ by_equation[len(free) :]
-        return per_mw.T, per_mvar.T
+        _, lateral = connected_components(graph, directed=False)
+        return np.asarray(lateral[self._node], np.int64)
 
     @cached_property
     def _jacobian(self) -> SuperLU:
+        """The Jacobian without load, factorised."""
         voltage = self._voltages(np.zeros((len(self._node), 1), complex))[:, 0]
         if np.isnan(voltage).any():
             # Line charging can leave a large grid with no solution when it has no load.
@@ -151,16 +163,18 @@ class AcFlow:
         return self._jacobian_at(voltage)
 
     def _jacobian_at(self, voltage: Complexes) -> SuperLU:
-        derivatives = dSbus_dV(sparse.csr_matrix(self._admittance), voltage)
-        by_size, by_angle = map(sparse.csr_array, derivatives)
-        free, unheld = self._free_nodes, self._matrices["pq"]
-        by_state = sparse.hstack([by_angle[:, free], by_size[:, unheld]], "csr")
-        return splu(sparse.vstack([by_state[free].real, by_state[unheld].imag], "csc"))
+        by_magnitude, by_angle = dSbus_dV(sparse.csr_matrix(self._admittance), voltage)
+        free = self._free_nodes
+        pq = self._pq_nodes
+        columns = [sparse.csr_array(by_angle)[:, free], sparse.csr_array(by_magnitude)[:, pq]]
+        by_unknown = sparse.hstack(columns, "csr")
+        return splu(sparse.vstack([by_unknown[free].real, by_unknown[pq].imag], "csc"))
 
     @cached_property
     def _batch(self) -> BatchFlow | None:
-        grid, matrices = self._grid, self._matrices
-        if len(matrices["pv"]):
+        """The fast method, if no generator holds a voltage and a trial agrees with pandapower."""
+        grid = self._grid
+        if len(self._matrices["pv"]):
             return None
         # Some load at every bus, and little enough to have a solution.
         extra_mva = 0.1 * grid.branches.rating_mw.min(initial=1.0) / len(self._node)
@@ -168,7 +182,7 @@ class AcFlow:
         expected = self._reference(load_mva)
         if np.isnan(expected).any():
             return None
-        batch = BatchFlow(self._admittance, matrices["ref"], expected[matrices["ref"]])
+        batch = BatchFlow(self._admittance, self._slack_nodes, expected[self._slack_nodes])
         found = batch.voltages(self._at_nodes(load_mva[:, None]) / self._base_mva)[:, 0]
         return batch if np.abs(found - expected).max() < _AGREEMENT_PU else None
 
@@ -176,6 +190,7 @@ class AcFlow:
         return np.asarray(self._to_node @ load_mva + self._standing_mva[:, None])
 
     def _voltages(self, load_mva: Complexes) -> Complexes:
+        """Nodes × slots, by the fastest method that solves each slot."""
         voltage = np.full((len(self._standing_mva), load_mva.shape[1]), np.nan, complex)
         known = np.isfinite(load_mva).all(axis=0)
         if self._batch is not None and known.any():
@@ -190,24 +205,29 @@ class AcFlow:
 
     def _around_their_mean(self, load_mva: Complexes) -> Complexes:
         """Newton's method on one Jacobian for all slots; NaN for those that it does not solve."""
-        free, unheld, mean_mva = self._free_nodes, self._matrices["pq"], load_mva.mean(axis=1)
+        free = self._free_nodes
+        pq = self._pq_nodes
+        mean_mva = load_mva.mean(axis=1)
 
         def mismatch(voltage: Complexes, drawn_mva: Complexes) -> Floats:
             power = voltage * (self._admittance @ voltage).conj() + drawn_mva / self._base_mva
-            return np.vstack([power[free].real, power[unheld].imag])
+            return np.vstack([power[free].real, power[pq].imag])
 
         start = self._reference(mean_mva)[:, None]
-        voltage, node_mva = np.repeat(start, load_mva.shape[1], axis=1), self._at_nodes(load_mva)
-        off = np.abs(mismatch(start, self._at_nodes(mean_mva[:, None]))).max(initial=0.0)
-        if not off < _AGREEMENT_PU or not len(free):
+        voltage = np.repeat(start, load_mva.shape[1], axis=1)
+        node_mva = self._at_nodes(load_mva)
+        start_error_pu = np.abs(mismatch(start, self._at_nodes(mean_mva[:, None]))).max(initial=0.0)
+        is_sound_start = start_error_pu < _AGREEMENT_PU  # False for NaN too
+        if not is_sound_start or not len(free):
             return voltage * np.nan
         jacobian = self._jacobian_at(start[:, 0])
         with np.errstate(all="ignore"):
             for _ in range(_MOST_STEPS):
                 step = jacobian.solve(mismatch(voltage, node_mva))
                 voltage[free] *= np.exp(-1j * step[: len(free)])
-                voltage[unheld] *= 1 - step[len(free) :] / np.abs(voltage[unheld])
-                if (solved := np.abs(step).max(axis=0) < 1e-10).all():
+                voltage[pq] *= 1 - step[len(free) :] / np.abs(voltage[pq])
+                solved = np.abs(step).max(axis=0) < _LAST_STEP_PU
+                if solved.all():
                     break
         return np.where(solved, voltage, np.nan)
 
@@ -224,21 +244,23 @@ class AcFlow:
 
     def _state(self, voltage: Complexes, node_mva: Complexes) -> AcState:
         converged = np.asarray(np.isfinite(voltage).all(axis=0))
-        unknown = np.where(converged, 0.0, np.nan)
+        # These two are ends × pandapower's branches × slots.
         currents = np.array([admittance @ voltage for admittance in self._end_admittances])
         entering_mva = self._base_mva * voltage[self._end_nodes] * currents.conj()
-        forwards = self._grid.branches.direction[:, None] > 0
-        flow_mva = np.where(forwards, *entering_mva[:, self._rows])
+        direction = self._grid.branches.direction[:, None]
+        first_mva, second_mva = entering_mva[:, self._rows]
+        flow_mva = np.where(direction > 0, first_mva, second_mva)
         injected_mva = self._base_mva * voltage * (self._admittance @ voltage).conj()
-        slack_mva = (injected_mva + node_mva)[self._matrices["ref"]].sum(axis=0)
-        first, second = voltage[self._end_nodes[:, self._rows]]
+        slack_mva = (injected_mva + node_mva)[self._slack_nodes].sum(axis=0)
+        first_pu, second_pu = voltage[self._end_nodes[:, self._rows]]
+        end_loading = np.abs(currents[:, self._rows]) * self._loading_per_pu[..., None]
         return AcState(
             vm_pu=np.abs(voltage[self._node]),
             flow_mw=flow_mva.real,
             flow_mvar=flow_mva.imag,
-            loading=(np.abs(currents[:, self._rows]) * self._loading_per_pu[..., None]).max(axis=0),
-            angle_degree=np.where(forwards, 1, -1) * np.angle(first * second.conj(), deg=True),
-            losses_mw=entering_mva.real.sum(axis=(0, 1)) + unknown,
+            loading=end_loading.max(axis=0),
+            angle_degree=direction * np.angle(first_pu * second_pu.conj(), deg=True),
+            losses_mw=np.where(converged, entering_mva.real.sum(axis=(0, 1)), np.nan),
             slack_mw=slack_mva.real,
             slack_mvar=slack_mva.imag,
             converged=converged,

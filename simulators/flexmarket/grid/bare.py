@@ -64,7 +64,9 @@ def bare_net(net: pandapowerNet, slacks_share: bool) -> pandapowerNet:
 
 
 def _give_least_reactance(net: pandapowerNet) -> None:
-    line, impedance, trafo = net.line, net.impedance, net.trafo
+    line = net.line
+    impedance = net.impedance
+    trafo = net.trafo
     per_mva = LEAST_REACTANCE_PU / net.sn_mva
     if (lacks := line.x_ohm_per_km == 0).any():
         ohm = per_mva * line.from_bus.map(net.bus.vn_kv) ** 2
@@ -137,10 +139,11 @@ def nodes_of(net: pandapowerNet, bus_numbers: Ints) -> Ints:
 
 
 def onto_nodes(net: pandapowerNet, bus_numbers: Ints) -> sparse.csr_array:
-    """Nodes × buses, after a power flow."""
+    """Nodes × buses: 1 where the bus is part of the node. It needs a power flow first."""
     count = len(bus_numbers)
-    entries = np.ones(count), (nodes_of(net, bus_numbers), np.arange(count))
-    return sparse.csr_array(entries, (len(net._ppc["internal"]["bus"]), count))
+    nodes = nodes_of(net, bus_numbers)
+    shape = (len(net._ppc["internal"]["bus"]), count)
+    return sparse.csr_array((np.ones(count), (nodes, np.arange(count))), shape)
 
 
 def node_loads(net: pandapowerNet) -> tuple[Floats, Floats]:

@@ -45,7 +45,8 @@ class BatchFlow:
         return voltage
 
     def _iterate(self, load_pu: Complexes) -> Complexes:
-        voltage = no_load_pu = self._no_load_pu[self._free, None]
+        no_load_pu = self._no_load_pu[self._free, None]
+        voltage = no_load_pu
         with np.errstate(all="ignore"):
             for _ in range(_MOST_STEPS):
                 before = voltage

@@ -23,8 +23,9 @@ BRANCH_ENDS = {
 def branch_table(net: pandapowerNet, bus_numbers: Ints) -> pd.DataFrame:
     """The live branches, after a power flow.
 
-    Beside the fields of Branches: `row` in pandapower's matrices, and `first_kv` and `second_kv`,
-    the voltages at which the rating holds at the two ends of that row (0 at a star point).
+    The columns are the fields of `Branches`, and three more. `row` is the branch's row in
+    pandapower's matrices. `first_kv` and `second_kv` are the voltages at which the rating holds at
+    the two ends of that row, or 0 at a star point.
     """
     joined = pd.concat(list(_windings(net)), ignore_index=True)
     ends_live = joined.from_bus.isin(bus_numbers) & joined.to_bus.isin(bus_numbers)
@@ -40,28 +41,33 @@ def branch_table(net: pandapowerNet, bus_numbers: Ints) -> pd.DataFrame:
 
 
 def _windings(net: pandapowerNet) -> Iterator[pd.DataFrame]:
+    """A table for each kind of branch, or for each winding. `row` is −1 if out of service."""
     in_service = net._ppc["internal"]["branch_is"]
     rows = np.where(in_service, np.cumsum(in_service) - 1, -1)
     for element, windings in BRANCH_ENDS.items():
         table = net[element]
-        start = net._pd2ppc_lookups["branch"].get(element, (0, 0))[0]
+        start, _ = net._pd2ppc_lookups["branch"].get(element, (0, 0))
         turned = _column(table, "case_turned", 0.0) == 1
-        numbers = _column(table, "case_row", np.nan)
-        low, high = (_column(table, f"case_{side}_angle_deg", np.nan) for side in ("min", "max"))
+        case_row = _column(table, "case_row", np.nan)
+        from_case = ~np.isnan(case_row)
+        low = _column(table, "case_min_angle_deg", np.nan)
+        high = _column(table, "case_max_angle_deg", np.nan)
         # As in pandapower's OPF, a rating binds only beside a `max_loading_percent`.
         percent = _column(table, "max_loading_percent", 100.0 if element == "impedance" else np.nan)
-        for winding, sides in enumerate(windings):
-            one, other = (table[f"{side}_bus"].to_numpy(np.int64) for side in sides)
-            rating_mw, first_kv, second_kv = _nameplate(net, element, sides[1])
+        for winding, (first_side, second_side) in enumerate(windings):
+            first_bus = table[f"{first_side}_bus"].to_numpy(np.int64)
+            second_bus = table[f"{second_side}_bus"].to_numpy(np.int64)
+            rating_mw, first_kv, second_kv = _nameplate(net, element, second_side)
             # The converter makes up a rating for a MATPOWER branch that has none.
-            rated = (rating_mw > 0) & ~(np.isnan(percent) & ~np.isnan(numbers))
+            is_made_up = from_case & np.isnan(percent)
+            rated = (rating_mw > 0) & ~is_made_up
             columns = {
-                "number": np.where(np.isnan(numbers), table.index, numbers).astype(np.int64),
+                "number": np.where(from_case, case_row, table.index).astype(np.int64),
                 "element": element,
                 "index": table.index.to_numpy(np.int64),
                 "direction": np.where(turned, -1.0, 1.0),
-                "from_bus": np.where(turned, other, one),
-                "to_bus": np.where(turned, one, other),
+                "from_bus": np.where(turned, second_bus, first_bus),
+                "to_bus": np.where(turned, first_bus, second_bus),
                 "limit_mw": np.where(rated & (percent > 0), rating_mw * (percent / 100), np.inf),
                 "rating_mw": np.where(rated, rating_mw, np.inf),
                 "circuits": _circuits(table, element),
@@ -77,6 +83,7 @@ def _windings(net: pandapowerNet) -> Iterator[pd.DataFrame]:
 def _nameplate(
     net: pandapowerNet, element: str, side: str
 ) -> tuple[Floats, Floats | float, Floats | float]:
+    """The rating in MW, and the voltages in kV at which it holds at the first and second end."""
     table = net[element]
 
     def column(name: str) -> Floats:
@@ -86,7 +93,8 @@ def _nameplate(
         return net.bus.vn_kv.loc[table[end]].to_numpy(float)
 
     if element == "trafo3w":
-        rating_mw, kv = column(f"sn_{side}_mva"), column(f"vn_{side}_kv")
+        rating_mw = column(f"sn_{side}_mva")
+        kv = column(f"vn_{side}_kv")
         return (rating_mw, kv, 0.0) if side == "hv" else (rating_mw, 0.0, kv)
     if element == "impedance":
         return column("sn_mva"), bus_kv("from_bus"), bus_kv("to_bus")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from flexmarket.grid.model import GridModel
 
@@ -29,14 +30,12 @@ class OutageFactors:
 
     def __init__(self, grid: GridModel) -> None:
         branches = grid.branches
-        order = np.argsort(grid.bus_numbers)
         can_fail = np.flatnonzero([element != "trafo3w" for element in branches.element])
-        one, other = (
-            order[np.searchsorted(grid.bus_numbers, end[can_fail], sorter=order)]
-            for end in (branches.from_bus, branches.to_bus)
-        )
-        per_mw = grid.ptdf_rows(np.arange(len(branches.number)))
-        transfers = per_mw[:, one] - per_mw[:, other]
+        buses = pd.Index(grid.bus_numbers)
+        from_bus = buses.get_indexer(branches.from_bus[can_fail])
+        to_bus = buses.get_indexer(branches.to_bus[can_fail])
+        ptdf = grid.ptdf_rows(np.arange(len(branches.number)))
+        transfers = ptdf[:, from_bus] - ptdf[:, to_bus]
         own_share = transfers[can_fail, np.arange(len(can_fail))]
         detour = branches.circuits[can_fail] - own_share
         is_bridge = np.abs(detour) <= LEAST_DETOUR

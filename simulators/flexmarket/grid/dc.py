@@ -34,7 +34,7 @@ class DcModel:
     ) -> None:
         matrices = net._ppc["internal"]
         susceptance = sparse.csr_array(matrices["Bbus"].real)
-        node_island = connected_components(susceptance != 0, directed=False)[1]
+        _, node_island = connected_components(susceptance != 0, directed=False)
         self._node = nodes_of(net, bus_numbers)
         self.island = node_island[self._node].astype(np.int64)
         slacks = matrices["ref"][np.argsort(node_island[matrices["ref"]], kind="stable")]
@@ -47,13 +47,14 @@ class DcModel:
         self._by_angle = sparse.csr_array(by_angle)[:, free]
 
         # With nothing injected, phase shifters and the slacks' angles still drive flows.
-        shift = np.real(matrices["Pbusinj"]).ravel()
-        idle = np.zeros(len(node_island))
-        idle[slacks] = np.radians(matrices["bus"][slacks, VA])
-        idle[free] = self._factors.solve(-(shift + susceptance @ idle)[free])
-        direct = direction * np.real(matrices["Pfinj"])[branch_rows]
-        self._idle_flow_mw = matrices["baseMVA"] * (by_angle.tocsr() @ idle + direct)
-        self._idle_supply_mw = matrices["baseMVA"] * (shift + susceptance @ idle)[slacks]
+        base_mva = matrices["baseMVA"]
+        node_shift_pu = np.real(matrices["Pbusinj"]).ravel()
+        branch_shift_pu = direction * np.real(matrices["Pfinj"])[branch_rows]
+        idle_angle = np.zeros(len(node_island))
+        idle_angle[slacks] = np.radians(matrices["bus"][slacks, VA])
+        idle_angle[free] = self._factors.solve(-(node_shift_pu + susceptance @ idle_angle)[free])
+        self._idle_flow_mw = base_mva * (by_angle.tocsr() @ idle_angle + branch_shift_pu)
+        self._idle_supply_mw = base_mva * (node_shift_pu + susceptance @ idle_angle)[slacks]
         self._slack_to_free = susceptance[slacks][:, free]
         self._ptdf: Floats | None = None
         if len(branch_rows) * len(bus_numbers) <= MOST_DENSE_CELLS:
@@ -62,16 +63,22 @@ class DcModel:
     def slacks(self, buses: Ints) -> Slacks:
         """How the slacks supply the grid. `buses` has the position of each slack's bus."""
         nodes = self._node[buses]
-        holder = buses[np.equal.outer(self._slack_nodes, nodes).argmax(axis=1)]
-        island = self.island[holder]
+        # Of several slacks at one node, the first holds the angle.
+        holding_bus = buses[np.equal.outer(self._slack_nodes, nodes).argmax(axis=1)]
+        island = self.island[holding_bus]
         share = np.equal.outer(island, self.island).astype(float)
-        is_shared = np.bincount(island)[island] > 1
-        if is_shared.any():
-            coupling = self._slack_to_free[np.flatnonzero(is_shared)].toarray()
-            drawn = -self._to_free.T @ self._factors.solve(coupling.T, "T")
-            share[is_shared] = drawn.T + np.equal.outer(self._slack_nodes[is_shared], self._node)
-        idle_mw = np.where(is_shared, self._idle_supply_mw, 0.0)
-        return Slacks(holder, share, idle_mw, buses[~np.isin(nodes, self._slack_nodes)])
+        shares_island = np.bincount(island)[island] > 1
+        if shares_island.any():
+            coupling = self._slack_to_free[np.flatnonzero(shares_island)].toarray()
+            of_free_buses = -self._to_free.T @ self._factors.solve(coupling.T, "T")
+            is_own_bus = np.equal.outer(self._slack_nodes[shares_island], self._node)
+            share[shares_island] = np.where(is_own_bus, 1.0, of_free_buses.T)
+        return Slacks(
+            bus=holding_bus,
+            share=share,
+            idle_mw=np.where(shares_island, self._idle_supply_mw, 0.0),
+            dispatched_bus=buses[~np.isin(nodes, self._slack_nodes)],
+        )
 
     def flows_mw(self, injection_mw: Floats) -> Floats:
         """The flows (branches × slots) for injections (buses × slots)."""

@@ -83,19 +83,24 @@ class Generators:
 
         A generator fills its segments in turn. Its first and last ones go on to any limit.
         """
-        owner, width_mw = self.segment_owner, self.segment_max_mw
-        is_first, is_last = np.diff(owner, prepend=-1) > 0, np.diff(owner, append=-1) != 0
+        owner = self.segment_owner
+        width_mw = self.segment_max_mw
+        is_first = np.diff(owner, prepend=-1) > 0
+        is_last = np.diff(owner, append=-1) != 0
         below_mw = np.zeros(len(owner))
         for segment in np.flatnonzero(~is_first):
             below_mw[segment] = below_mw[segment - 1] + width_mw[segment - 1]
-        floor_mw, ceiling_mw = np.where(is_first, -np.inf, 0.0), np.where(is_last, np.inf, width_mw)
+        floor_mw = np.where(is_first, -np.inf, 0.0)
+        ceiling_mw = np.where(is_last, np.inf, width_mw)
         return below_mw[:, None], floor_mw[:, None], ceiling_mw[:, None]
 
     def segments_of(self, units: Ints) -> tuple[Ints, Ints]:
         """All segments of these generators: each one's position in `units`, and its own."""
-        first, end = (np.searchsorted(self.segment_owner, units, x) for x in ("left", "right"))
+        first = np.searchsorted(self.segment_owner, units, "left")
+        end = np.searchsorted(self.segment_owner, units, "right")
         owner = np.repeat(np.arange(len(units)), end - first)
-        return owner, first[owner] + np.arange(len(owner)) - np.searchsorted(owner, owner)
+        rank_in_unit = np.arange(len(owner)) - np.searchsorted(owner, owner)
+        return owner, first[owner] + rank_in_unit
 
     def sum_segments(self, by_segment: Floats) -> Floats:
         """Add up an array of segments × slots to one of generators × slots."""
@@ -194,9 +199,10 @@ class DcLines:
         """What these flows feed in, as buses × slots. Standing lines are left out."""
         infeed_mw = np.zeros((buses, flow_mw.shape[1]))
         if len(flow_mw):
-            counts = ~self.is_standing[:, None]
-            np.add.at(infeed_mw, self.from_bus, -flow_mw * counts)
-            np.add.at(infeed_mw, self.to_bus, (flow_mw - self.losses_mw(flow_mw)) * counts)
+            has_range = ~self.is_standing
+            arriving_mw = flow_mw - self.losses_mw(flow_mw)
+            np.subtract.at(infeed_mw, self.from_bus[has_range], flow_mw[has_range])
+            np.add.at(infeed_mw, self.to_bus[has_range], arriving_mw[has_range])
         return infeed_mw
 
 
@@ -219,7 +225,12 @@ class Slacks:
 
     @classmethod
     def of_one_bus(cls) -> Slacks:
-        return cls(np.zeros(1, np.int64), np.ones((1, 1)), np.zeros(1), np.zeros(0, np.int64))
+        return cls(
+            bus=np.zeros(1, np.int64),
+            share=np.ones((1, 1)),
+            idle_mw=np.zeros(1),
+            dispatched_bus=np.zeros(0, np.int64),
+        )
 
     def supply_mw(self, net_load_mw: Floats) -> Floats:
         """Slacks × slots, for a net load that is buses × slots."""
@@ -242,7 +253,7 @@ class GridModel:
     max_vm_pu: Floats
     """NaN where the grid sets none."""
     is_feeder: bool
-    """No `gen` holds a voltage."""
+    """True if only the slacks hold a voltage, because the grid has no `gen`."""
     slacks_share: bool
     """Whether all slacks hold their angles, as in `runpp`, or only the first of each island."""
     slacks: Slacks

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import fields
 from functools import lru_cache, partial
 
 import numpy as np
@@ -23,33 +24,44 @@ class OutageFlows:
     def __init__(self, grid: GridModel, hangs: bool) -> None:
         self.without = lru_cache(_MOST_KEPT)(partial(AcFlow, grid))
         """The `AcFlow` without some generators, each given by its table and index."""
-        units, net = grid.generators, grid.net
-        kept = np.flatnonzero(~(units.is_slack & hangs))
-        self._units: list[tuple[str, int]] = []
-        depends = []
-        for at in kept[~units.is_slack[kept]]:
-            element, number = units.element[at], units.number[at]
-            table = net[element]
+        units = grid.generators
+        kept = np.flatnonzero(~units.is_slack) if hangs else np.arange(len(units.bus))
+        self._elements: list[tuple[str, int]] = []
+        """The rows of pandapower's tables that hold a voltage or give reactive power."""
+        served_by = []
+        for position in np.flatnonzero(~units.is_slack):
+            element = units.element[position]
+            number = units.number[position]
+            table = grid.net[element]
             from_case = "case_row" in table
             index = table.index[table.case_row == number][0] if from_case else number
-            if element == "gen" or table.q_mvar[index]:
-                self._units.append((element, int(index)))
+            if element != "gen" and table.q_mvar[index] == 0:
+                continue
+            self._elements.append((element, int(index)))
+            if from_case and element == "gen":
                 # In a MATPOWER case, any generator at a bus can hold its voltage.
-                shared = from_case and element == "gen"
-                depends.append(units.bus[kept] == units.bus[at] if shared else kept == at)
-        self._depends = np.array(depends, float).reshape(len(depends), len(kept))
+                served_by.append(units.bus[kept] == units.bus[position])
+            else:
+                served_by.append(kept == position)
+        self._served_by = np.array(served_by, float).reshape(len(served_by), len(kept))
+        """Elements × generators: an element works while one of these generators runs."""
 
     def solve(self, load_mw: Floats, load_mvar: Floats, is_out: Mask) -> AcState:
         """Net load is buses × slots, and `is_out` is generators × slots."""
-        silent = self._depends @ ~is_out == 0
-        if not silent.any():
+        running_units = self._served_by @ ~is_out
+        is_off = running_units == 0
+        if not is_off.any():
             return self.without(()).solve(load_mw, load_mvar)
-        patterns, pattern_of_slot = np.unique(silent.T, axis=0, return_inverse=True)
+        # Slots in which the same elements are off are solved together.
+        patterns, pattern_of_slot = np.unique(is_off.T, axis=0, return_inverse=True)
         groups = [np.flatnonzero(pattern_of_slot.ravel() == n) for n in range(len(patterns))]
         states = []
         for pattern, slots in zip(patterns, groups, strict=True):
-            flow = self.without(tuple(self._units[n] for n in np.flatnonzero(pattern)))
+            flow = self.without(tuple(self._elements[n] for n in np.flatnonzero(pattern)))
             states.append(flow.solve(load_mw[:, slots], load_mvar[:, slots]))
-        order = np.argsort(np.concatenate(groups))
-        by_field = zip(*(vars(state).values() for state in states), strict=True)
-        return AcState(*(np.concatenate(arrays, -1)[..., order] for arrays in by_field))
+        slot_order = np.argsort(np.concatenate(groups))
+        arrays = {}
+        for field in fields(AcState):
+            by_group = [getattr(state, field.name) for state in states]
+            arrays[field.name] = np.concatenate(by_group, axis=-1)[..., slot_order]
+        return AcState(**arrays)

@@ -22,14 +22,18 @@ class Voltages:
 
     def __init__(self, feeders: Sequence[tuple[slice, AcFlow]], no_load_pu: Floats) -> None:
         """Each feeder comes with its span among all buses, and `no_load_pu` has all buses too."""
-        self._feeders, self._size = feeders, len(no_load_pu)
-        own, lateral = np.zeros(self._size), np.zeros(self._size, np.int64)
+        self._feeders = feeders
+        self._size = len(no_load_pu)
+        own_pu_per_mw = np.zeros(self._size)
+        lateral = np.zeros(self._size, np.int64)
         for span, flow in feeders:
-            own[span], lateral[span] = flow.own_pu_per_mw(), flow.laterals()
-            lateral[span] += lateral[: span.start].max(initial=-1) + 1
-        self.buses = np.flatnonzero(own > 1e-12)
+            own_pu_per_mw[span] = flow.own_pu_per_mw()
+            first_lateral = lateral[: span.start].max(initial=-1) + 1
+            lateral[span] = first_lateral + flow.laterals()
+        self.buses = np.flatnonzero(own_pu_per_mw > 1e-12)
+        """The positions of the buses whose voltage can move."""
         self.no_load_pu = no_load_pu[self.buses]
-        self.pu_per_mw = own[self.buses]
+        self.pu_per_mw = own_pu_per_mw[self.buses]
         """About the largest slope of each row, which is that of its own bus."""
         self.lateral = lateral[self.buses]
         """Voltages on one line out of a substation move together."""
@@ -43,8 +47,12 @@ class Voltages:
 
     def slopes(self, rows: Ints) -> Floats:
         """Rows × (each bus's MW, then each bus's MVar)."""
-        slopes, buses = np.zeros((len(rows), 2, self._size)), self.buses[rows]
+        per_mw = np.zeros((len(rows), self._size))
+        per_mvar = np.zeros((len(rows), self._size))
+        buses = self.buses[rows]
         for span, flow in self._feeders:
-            if (here := (span.start <= buses) & (buses < span.stop)).any():
-                slopes[here, :, span] = np.stack(flow.voltage_rows(buses[here] - span.start), 1)
-        return slopes.reshape(len(rows), -1)
+            here = (span.start <= buses) & (buses < span.stop)
+            if here.any():
+                own_buses = buses[here] - span.start
+                per_mw[here, span], per_mvar[here, span] = flow.voltage_rows(own_buses)
+        return np.hstack([per_mw, per_mvar])

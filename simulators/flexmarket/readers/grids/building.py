@@ -48,9 +48,9 @@ def build_grid(net: pandapowerNet, name: str, slacks_share: bool) -> GridModel:
         return np.asarray(power.reindex(bus_numbers, fill_value=0.0), float)
 
     return GridModel(
-        net,
-        bus_numbers,
-        model.island,
+        net=net,
+        bus_numbers=bus_numbers,
+        island=model.island,
         load_mw=by_bus("p_mw"),
         load_mvar=by_bus("q_mvar"),
         standing_mw=_standing_mw(bare, bus_numbers),
@@ -69,11 +69,13 @@ def build_grid(net: pandapowerNet, name: str, slacks_share: bool) -> GridModel:
 
 
 def _standing_mw(bare: pandapowerNet, bus_numbers: Ints) -> Floats:
-    by_node = node_loads(bare)[0] + bare._ppc["internal"]["bus"][:, GS]
+    """What shunts and the like draw at each bus."""
+    node_mw, _ = node_loads(bare)
+    by_node = node_mw + bare._ppc["internal"]["bus"][:, GS]
     # Of the buses that switches join into one node, take one that has such an element.
     hosts = np.concatenate([bare[element].bus for element in _STANDING])
-    order = np.argsort(~np.isin(bus_numbers, hosts), kind="stable")
-    nodes, first = np.unique(nodes_of(bare, bus_numbers)[order], return_index=True)
+    hosts_first = np.argsort(~np.isin(bus_numbers, hosts), kind="stable")
+    nodes, first = np.unique(nodes_of(bare, bus_numbers)[hosts_first], return_index=True)
     standing_mw = np.zeros(len(bus_numbers))
-    standing_mw[order[first]] = by_node[nodes]
+    standing_mw[hosts_first[first]] = by_node[nodes]
     return standing_mw

@@ -71,10 +71,14 @@ def check_net(net: pandapowerNet, name: str) -> None:
             unknown = ~table[column].isin(net.bus.index)
             refuse(element, unknown, f"its {column} is not in the bus table; correct the number")
         for marked in columns.split():
-            column, positive = marked.lstrip("+"), marked.startswith("+")
+            column = marked.lstrip("+")
             values = table.get(column, pd.Series(np.nan, table.index)).astype(float)
-            wrong = table.in_service & ~(np.isfinite(values) & ((values > 0) | (not positive)))
-            refuse(element, wrong, f"{column} needs a number{' above 0' * positive}; give one")
+            is_valid = np.isfinite(values)
+            needed = "a number"
+            if marked.startswith("+"):
+                is_valid &= values > 0
+                needed = "a number above 0"
+            refuse(element, table.in_service & ~is_valid, f"{column} needs {needed}; give one")
             huge = table.in_service & np.isfinite(values) & (values.abs() > MAX_MAGNITUDE)
             refuse(element, huge, f"{column} is beyond ±{MAX_MAGNITUDE:.0e}; correct it")
     switch = net.switch
@@ -94,17 +98,17 @@ def check_net(net: pandapowerNet, name: str) -> None:
 
 def refuse_cut_off(net: pandapowerNet, supplied: Ints, name: str) -> None:
     """Refuse loads and generators at buses in service that are not among the `supplied`."""
-    dark = net.bus.index[net.bus.in_service].difference(supplied)
-    if dark.empty:
+    cut_off = net.bus.index[net.bus.in_service].difference(supplied)
+    if cut_off.empty:
         return
-    named = [
-        f"{_label(element, row)} at bus {row.bus}"
-        for element, table in ((element, net[element]) for element in _SUPPLIED)
-        for row in table[table.in_service & table.bus.isin(dark)].itertuples()
-    ]
+    named = []
+    for element in _SUPPLIED:
+        table = net[element]
+        for row in table[table.in_service & table.bus.isin(cut_off)].itertuples():
+            named.append(f"{_label(element, row)} at bus {row.bus}")
     lines = net.dcline[net.dcline.in_service & net.dcline.max_p_mw.notna()]
     ends = pd.concat([lines.from_bus, lines.to_bus])
-    named += [f"the end of a DC line at bus {bus}" for bus in ends[ends.isin(dark)]]
+    named += [f"the end of a DC line at bus {bus}" for bus in ends[ends.isin(cut_off)]]
     if named:
         raise InputError(
             f"{name}: no branch in service leads from a slack to "
@@ -117,4 +121,6 @@ def _label(element: str, row: TableRow) -> str:
     if pd.notna(getattr(row, "case_row", None)):
         return f"generator {row.case_row:.0f}"
     given = getattr(row, "name", None)
-    return f"{element} {row.Index}" + (f" '{given}'" if isinstance(given, str) and given else "")
+    if isinstance(given, str) and given:
+        return f"{element} {row.Index} '{given}'"
+    return f"{element} {row.Index}"

@@ -64,7 +64,9 @@ def _is_slack(net: pandapowerNet, element: str, table: pd.DataFrame) -> _Chosen:
 
 
 def _lacks_percent(net: pandapowerNet, element: str, table: pd.DataFrame) -> _Chosen:
-    return ~(table.reindex(columns=["max_loading_percent"]).astype(float).iloc[:, 0] > 0)
+    if "max_loading_percent" not in table:
+        return True
+    return ~(table.max_loading_percent.astype(float) > 0)
 
 
 def _has_idle_tap(net: pandapowerNet, element: str, table: pd.DataFrame) -> _Chosen:
@@ -107,7 +109,8 @@ _LABELS = """name type std_type zone geo coords subnet voltLvl voltlvl substatio
 _FAULT_DATA = """s_sc_.* rx(_m..)? [rx]0x0?_m.. [rxcg]0_.* [rxgb][ft]+0_pu vkr?0_.* mag0_.* si0_.*
     vector_group [rx]n_ohm k current_source generator_type lrc_pu max_ik_ka kappa endtemp_degree
     xdss_pu rdss_ohm pg_percent power_station_(trafo|unit) oltc pt_percent"""
-_UNITS, _COSTS = "s?gen load storage", r"cp\d_.* points"
+_UNITS = "s?gen load storage"
+_COSTS = r"cp\d_.* points"
 
 # For each cell, the first rule that fits counts.
 RULES = (

@@ -22,12 +22,19 @@ from pandapower.pypower.idx_brch import (
     TAP,
 )
 from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_I, BUS_TYPE, NONE, PD, PV, QD, REF
-from pandapower.pypower.idx_cost import COST, MODEL, NCOST, POLYNOMIAL, PW_LINEAR, STARTUP
+from pandapower.pypower.idx_cost import COST, MODEL, POLYNOMIAL, SHUTDOWN, STARTUP
 from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS, PMAX, PMIN
 
 from flexmarket.arrays import Column, Floats, Mask
 from flexmarket.errors import Faults
 from flexmarket.grid.bare import LEAST_REACTANCE_PU, empty_net
+from flexmarket.readers.grids.case_costs import (
+    Polynomial,
+    curve_points,
+    is_polynomial,
+    is_rising_curve,
+    polynomial,
+)
 from flexmarket.readers.grids.case_dc_lines import add_dc_lines, dc_line_faults
 from flexmarket.readers.grids.checks import MAX_INDEX
 from flexmarket.readers.grids.matpower import named_table
@@ -41,7 +48,9 @@ def to_pandapower(case: dict[str, Floats], name: str, /, **of_units: Column) -> 
     """
     case = _without_isolated(case)
     _check(case, name)
-    bus, gen, branch = (case[table].copy() for table in ("bus", "gen", "branch"))
+    bus = case["bus"].copy()
+    gen = case["gen"]
+    branch = case["branch"].copy()
     # A case without voltage levels would get NaN ratings; per-unit values need none.
     bus[bus[:, BASE_KV] <= 0, BASE_KV] = 1.0
     # The converter would turn negative loads into generators, which demand does not scale.
@@ -50,25 +59,21 @@ def to_pandapower(case: dict[str, Floats], name: str, /, **of_units: Column) -> 
     # A branch out of service may hold values that the converter cannot take.
     branch[np.isinf(branch) & (branch[:, [BR_STATUS]] <= 0)] = 0.0
     branch[branch[:, BR_X] == 0, BR_X] = LEAST_REACTANCE_PU
-    rating = branch[:, RATE_A].copy()
-    unlimited = (rating == 0) | np.isinf(rating)
+    unlimited = (branch[:, RATE_A] == 0) | np.isinf(branch[:, RATE_A])
     branch[unlimited, RATE_A] = 0.0
     turned = _put_high_voltage_first(branch, bus)
     base_mva = case["baseMVA"].item()
     _move_charging_to_buses(branch, bus, base_mva)
     running = np.flatnonzero(_is_running(case))
-    # pandapower's slack has to be a generator; in a DC flow it does not matter which.
-    idle_slack = (bus[:, BUS_TYPE] == REF) & ~np.isin(bus[:, BUS_I], gen[running, GEN_BUS])
-    bus[idle_slack, BUS_TYPE] = PV
-    if not (bus[:, BUS_TYPE] == REF).any():
-        bus[bus[:, BUS_I] == gen[running[0], GEN_BUS], BUS_TYPE] = REF
+    _put_slack_at_generator(bus, gen[running, GEN_BUS])
 
     # These are the steps of `from_ppc`, which would spend most of its time on an empty network.
     net = empty_net()
     net.sn_mva = base_mva
     tables = {"baseMVA": base_mva, "bus": bus, "gen": gen[running], "branch": branch}
     _from_ppc_bus(net, tables)
-    units, branches = _from_ppc_gen(net, tables), _from_ppc_branch(net, tables, net.f_hz)
+    units = _from_ppc_gen(net, tables)
+    branches = _from_ppc_branch(net, tables, net.f_hz)
     # With the default T model, magnetising current would alter a transformer's reactance.
     net.user_pf_options = {"trafo_model": "pi"}
     pp.create_loads(net, loads[:, BUS_I].astype(int), p_mw=loads[:, PD], q_mvar=loads[:, QD])
@@ -109,6 +114,14 @@ def _is_running(case: dict[str, Floats]) -> Mask:
     return case["gen"][:, GEN_STATUS] > 0
 
 
+def _put_slack_at_generator(bus: Floats, generator_buses: Floats) -> None:
+    """pandapower's slack has to be a generator. In a DC flow it does not matter which."""
+    is_idle_slack = (bus[:, BUS_TYPE] == REF) & ~np.isin(bus[:, BUS_I], generator_buses)
+    bus[is_idle_slack, BUS_TYPE] = PV
+    if not (bus[:, BUS_TYPE] == REF).any():
+        bus[bus[:, BUS_I] == generator_buses[0], BUS_TYPE] = REF
+
+
 def _angle_limits(branch: Floats) -> tuple[Floats, Floats]:
     """Infinite where there is none: at ±360 degrees and beyond, and where both limits are 0."""
     given = branch[:, ANGMIN : ANGMAX + 1]
@@ -136,11 +149,13 @@ def _put_high_voltage_first(branch: Floats, bus: Floats) -> Mask:
     level_kv = dict(zip(bus[:, BUS_I], bus[:, BASE_KV], strict=True))
     branch[branch[:, TAP] == 0, TAP] = 1.0
     turned = np.array([level_kv[row[F_BUS]] < level_kv[row[T_BUS]] for row in branch], bool)
-    rows, tap = branch[turned], branch[turned, TAP]
+    rows = branch[turned]
+    tap = branch[turned, TAP]
     rows[:, [F_BUS, T_BUS]] = rows[:, [T_BUS, F_BUS]]
     rows[:, [BR_R, BR_X]] *= tap[:, None] ** 2
     rows[:, BR_B] /= tap**2
-    rows[:, TAP], rows[:, SHIFT] = 1 / tap, -rows[:, SHIFT]
+    rows[:, TAP] = 1 / tap
+    rows[:, SHIFT] = -rows[:, SHIFT]
     branch[turned] = rows
     return turned
 
@@ -156,18 +171,18 @@ def _label(net: pandapowerNet, lookup: pd.DataFrame, **columns: NDArray[np.gener
 def _add_costs(net: pandapowerNet, units: pd.DataFrame, costs: Floats) -> None:
     polynomials = []
     for cost, (index, element) in zip(costs, units.itertuples(index=False), strict=True):
-        count = int(cost[NCOST])
         if cost[MODEL] == POLYNOMIAL:
-            polynomials.append([*cost[COST : COST + count][::-1], 0.0, 0.0, 0.0][:3])
+            polynomials.append(polynomial(cost))
             continue
-        power_mw, per_h = cost[COST : COST + 2 * count].reshape(-1, 2).T
+        power_mw, per_h = curve_points(cost)
         slopes = np.diff(per_h) / np.diff(power_mw)
         points = np.column_stack([power_mw[:-1], power_mw[1:], slopes]).tolist()
         pp.create_pwl_cost(net, index, element, points, check=False)
         # pandapower's curves pass through the origin; a constant puts this one where it was.
-        polynomials.append([per_h[0] - slopes[0] * power_mw[0], 0.0, 0.0])
+        polynomials.append(Polynomial(constant=per_h[0] - slopes[0] * power_mw[0]))
     constant, linear, quadratic = np.transpose(polynomials)
-    indices, elements = list(units.element), list(units.element_type)
+    indices = list(units.element)
+    elements = list(units.element_type)
     pp.create_poly_costs(
         net, indices, elements, linear, cp0_eur=constant, cp2_eur_per_mw2=quadratic, check=False
     )
@@ -175,22 +190,25 @@ def _add_costs(net: pandapowerNet, units: pd.DataFrame, costs: Floats) -> None:
 
 def _check(case: dict[str, Floats], name: str) -> None:
     faults = Faults()
-    bus, gen, branch, cost = (case[table] for table in ("bus", "gen", "branch", "gencost"))
+    bus = case["bus"]
+    gen = case["gen"]
+    branch = case["branch"]
+    cost = case["gencost"]
 
     def refuse(table: str, rows: ArrayLike, problem: str) -> None:
         for row in np.flatnonzero(rows):
             faults.add(f"{name}, mpc.{table}, row {row + 1}", problem)
 
     numbers = bus[:, BUS_I]
-    repeated = np.ones(len(bus), bool)
-    repeated[np.unique(numbers, return_index=True)[1]] = False
+    repeated = pd.Index(numbers).duplicated()
     unknown = "names a bus that is not in mpc.bus; correct the number"
     refuse("bus", repeated | (numbers % 1 != 0) | (numbers < 0), "give it its own whole number")
     refuse("bus", numbers > MAX_INDEX, f"its number is too large; keep it below {MAX_INDEX:,}")
     refuse("bus", ~np.isin(bus[:, BUS_TYPE], (1, 2, 3, 4)), "its type must be 1, 2, 3 or 4")
-    refuse("bus", np.isinf(bus[:, :6]).any(axis=1), "its load and shunt must be finite")
+    refuse("bus", np.isinf(bus[:, : BS + 1]).any(axis=1), "its load and shunt must be finite")
     refuse("gen", ~np.isin(gen[:, GEN_BUS], numbers), unknown)
-    running, closed = _is_running(case), branch[:, BR_STATUS] > 0
+    running = _is_running(case)
+    closed = branch[:, BR_STATUS] > 0
     crossed = gen[:, PMIN] > gen[:, PMAX]
     refuse("gen", crossed & running, "Pmin is above Pmax; correct one of the two")
     refuse("branch", ~np.isin(branch[:, [F_BUS, T_BUS]], numbers).all(axis=1), unknown)
@@ -202,8 +220,12 @@ def _check(case: dict[str, Floats], name: str) -> None:
     in_order = (low <= high) & (low < np.inf) & (high > -np.inf)
     problem = "angmin must be a number that is not above angmax; give -360 and 360 for no limit"
     refuse("branch", ~in_order & closed, problem)
-    odd = [runs and not _is_known_cost(row) for row, runs in zip(cost, running, strict=False)]
-    refuse("gencost", odd, _COST_FORMS)
+    is_unknown_cost = [
+        runs and not (is_polynomial(row, most_degree=2) or is_rising_curve(row))
+        for row, runs in zip(cost, running, strict=False)
+    ]
+    problem = "give a polynomial of degree 2 at most, or two or more points with rising power"
+    refuse("gencost", is_unknown_cost, problem)
     for table, rows, problem in dc_line_faults(case, numbers):
         refuse(table, rows, problem)
     if len(cost) not in (0, len(gen), 2 * len(gen)):
@@ -215,24 +237,14 @@ def _check(case: dict[str, Floats], name: str) -> None:
     faults.raise_if_any()
 
 
-_COST_FORMS = "give a polynomial of degree 2 at most, or two or more points with rising power"
-
-
-def _is_known_cost(cost: Floats) -> bool:
-    if not np.isfinite(cost).all():
-        return False
-    count = int(cost[NCOST])
-    if not 0 <= count * (2 if cost[MODEL] == PW_LINEAR else 1) <= len(cost) - COST:
-        return False
-    if cost[MODEL] == POLYNOMIAL:
-        return not cost[COST : COST + max(count - 3, 0)].any()
-    rising = bool((np.diff(cost[COST : COST + 2 * count : 2]) > 0).all())
-    return bool(cost[MODEL] == PW_LINEAR) and count >= 2 and rising
-
-
 def _named_tables(case: dict[str, Floats], slack_rows: pd.Series) -> dict[str, object]:
-    """Each table also gets `in_service`, and the generators `slack`. `slack_rows` count from 1."""
-    bus, gen, branch = (named_table(case, field) for field in ("bus", "gen", "branch"))
+    """The case's tables with named columns, for the survey of what a run does not use.
+
+    Each table also gets `in_service`, and the generators `slack`. `slack_rows` count from 1.
+    """
+    bus = named_table(case, "bus")
+    gen = named_table(case, "gen")
+    branch = named_table(case, "branch")
     units = {
         "in_service": gen["GEN_STATUS"] > 0,
         "slack": np.isin(np.arange(len(case["gen"])) + 1, slack_rows),
@@ -243,15 +255,15 @@ def _named_tables(case: dict[str, Floats], slack_rows: pd.Series) -> dict[str, o
         "gen": gen.assign(**units),
         "branch": branch.assign(in_service=branch.BR_STATUS > 0),
         "dcline": lines.assign(in_service=lines.BR_STATUS > 0),
-        "dclinecost": pd.DataFrame({"COST": case["dclinecost"][:, 4:].any(axis=1)}),
+        "dclinecost": pd.DataFrame({"COST": case["dclinecost"][:, COST:].any(axis=1)}),
     }
     if len(case["gencost"]):
         active, reactive = np.split(case["gencost"], [len(case["gen"])])
         costs = {
-            "STARTUP": active[:, 1],
-            "SHUTDOWN": active[:, 2],
-            "COST": active[:, 4:].any(axis=1),
-            "reactive costs": reactive[:, 4:].any(axis=1) if len(reactive) else False,
+            "STARTUP": active[:, STARTUP],
+            "SHUTDOWN": active[:, SHUTDOWN],
+            "COST": active[:, COST:].any(axis=1),
+            "reactive costs": reactive[:, COST:].any(axis=1) if len(reactive) else False,
         }
         tables["gencost"] = pd.DataFrame(units | costs)
     return {f"mpc.{key}": tables.get(key, case[key]) for key in case if key != "baseMVA"}

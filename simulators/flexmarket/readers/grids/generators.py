@@ -43,6 +43,9 @@ class _CostCurve(NamedTuple):
     """(from MW, to MW, slope) for each piece."""
 
 
+_FREE = _CostCurve(constant=0.0, linear=0.0, quadratic=0.0, curve=[(0.0, 0.0, 0.0)])
+
+
 def read_generators(net: pandapowerNet, position_of_bus: dict[int, int], name: str) -> Generators:
     """The generators in service at these buses. Limits or costs that make no sense are refused."""
     faults = Faults()
@@ -50,41 +53,43 @@ def read_generators(net: pandapowerNet, position_of_bus: dict[int, int], name: s
     if any("case_row" in net[element] for element in GENERATOR_TABLES):
         units.sort(key=lambda unit: unit.number)
     costs = _costs(net)
-    segments, cost_per_h, priced = [], [], []
+    segments = []
+    cost_per_h = []
+    priced = []
     for owner, unit in enumerate(units):
-        counts = unit.is_controllable or unit.element == "gen"
-        cost = costs.get((unit.element, unit.index_in_table)) if counts else None
+        cost = None
+        if unit.is_controllable or unit.element == "gen":
+            cost = costs.get((unit.element, unit.index_in_table))
         priced.append(cost is not None)
         cost = _without_rounding(cost or _FREE)
         if problem := _problem(unit, cost):
             kind = "generator" if "case_row" in net[unit.element] else unit.element
             faults.add(f"{name}, {kind} {unit.number}", problem)
-        constant, linear, quadratic, curve = cost
         sign = -1.0 if unit.element in _CONSUMERS else 1.0
         # Pieces beyond the generator's limits are kept, because a series may move those limits.
-        bends = [low for low, *_ in curve[1:]]
-        widths_mw = np.diff([0.0, *bends, max([unit.max_mw, *bends])])
-        for width_mw, (*_, slope) in zip(widths_mw, curve, strict=True):
-            segments.append((owner, width_mw, sign * (linear + slope), quadratic))
-        cost_per_h.append(sign * constant)
+        lows_mw, _, slopes = np.array(cost.curve, float).T
+        bends_mw = lows_mw[1:]
+        widths_mw = np.diff([0.0, *bends_mw, max([unit.max_mw, *bends_mw])])
+        for width_mw, slope in zip(widths_mw, slopes, strict=True):
+            segments.append((owner, width_mw, sign * (cost.linear + slope), cost.quadratic))
+        cost_per_h.append(sign * cost.constant)
     faults.raise_if_any()
-    number, element, _, bus, is_slack, free, set_point_mw, min_mw, max_mw = zip(*units, strict=True)
     owners, segment_max_mw, linears, quadratics = np.array(segments, float).T
     return Generators(
-        np.array(number),
-        list(element),
-        np.array(bus),
-        np.array(min_mw),
-        np.array(max_mw),
-        np.array(set_point_mw),
-        np.array(cost_per_h),
-        owners.astype(np.int64),
-        segment_max_mw,
-        linears,
-        quadratics,
+        number=np.array([unit.number for unit in units]),
+        element=[unit.element for unit in units],
+        bus=np.array([unit.bus for unit in units]),
+        min_mw=np.array([unit.min_mw for unit in units]),
+        max_mw=np.array([unit.max_mw for unit in units]),
+        set_point_mw=np.array([unit.set_point_mw for unit in units]),
+        cost_per_h=np.array(cost_per_h),
+        segment_owner=owners.astype(np.int64),
+        segment_max_mw=segment_max_mw,
+        segment_linear=linears,
+        segment_quadratic=quadratics,
         priced=np.array(priced),
-        is_slack=np.array(is_slack),
-        must_run=~np.array(free),
+        is_slack=np.array([unit.is_slack for unit in units]),
+        must_run=np.array([not unit.is_controllable for unit in units]),
         **_operating_data(net, units),
     )
 
@@ -94,13 +99,18 @@ def _operating_data(net: pandapowerNet, units: list[_Generator]) -> Columns:
     columns = Columns()
     for key, default in OPERATING_DEFAULTS.items():
         title = key if key == "name" else f"case_{key}"
-        tables = {x: net[x][title].dropna().to_dict() for x in GENERATOR_TABLES if title in net[x]}
-        cells = [tables.get(x.element, {}).get(x.index_in_table, default) for x in units]
-        columns[key] = list(map(str, cells)) if default == "" else np.array(cells, float)
+        given = {
+            (element, index): value
+            for element in GENERATOR_TABLES
+            if title in net[element]
+            for index, value in net[element][title].dropna().items()
+        }
+        cells = [given.get((unit.element, unit.index_in_table), default) for unit in units]
+        if isinstance(default, str):
+            columns[key] = [str(cell) for cell in cells]
+        else:
+            columns[key] = np.array(cells, float)
     return columns
-
-
-_FREE = _CostCurve(0.0, 0.0, 0.0, [(0.0, 0.0, 0.0)])
 
 
 def _costs(net: pandapowerNet) -> dict[tuple[str, int], _CostCurve]:
@@ -120,7 +130,9 @@ def _without_rounding(cost: _CostCurve) -> _CostCurve:
     """The curve's lower convex hull, if its slope falls only because its points were rounded."""
     lows, highs, slopes = np.array(cost.curve, float).T
     widths = highs - lows
-    if not (np.diff(slopes) < 0).any() or not (np.isfinite(widths * slopes) & (widths > 0)).all():
+    falls = (np.diff(slopes) < 0).any()
+    is_well_formed = (np.isfinite(widths * slopes) & (widths > 0)).all()
+    if not (falls and is_well_formed):
         return cost
     rising = isotonic_regression(slopes, weights=widths).x
     size = abs(cost.constant + slopes[0] * lows[0]) + np.abs(slopes) @ widths
@@ -136,9 +148,10 @@ def _problem(unit: _Generator, cost: _CostCurve) -> str | None:
     lows, highs, slopes = np.array(cost.curve, float).T
     if unit.min_mw > unit.max_mw:
         return "min_p_mw is above max_p_mw; correct one of the two"
-    if not np.isfinite([*cost[:3], *slopes]).all():
+    coefficients = [cost.constant, cost.linear, cost.quadratic, *slopes]
+    if not np.isfinite(coefficients).all():
         return "its cost has an empty or infinite value; give a number"
-    if max(*np.abs([*cost[:3], *slopes]), unit.min_mw, -unit.max_mw) > MAX_MAGNITUDE:
+    if max(*np.abs(coefficients), unit.min_mw, -unit.max_mw) > MAX_MAGNITUDE:
         return f"its cost or its least output is beyond ±{MAX_MAGNITUDE:.0e}; correct it"
     if not np.allclose(lows[1:], highs[:-1]) or (highs < lows).any():
         return "the pieces of its cost do not follow one another; start each where the last ends"
@@ -151,31 +164,42 @@ def _problem(unit: _Generator, cost: _CostCurve) -> str | None:
 
 def _units(net: pandapowerNet, position_of_bus: dict[int, int]) -> Iterator[_Generator]:
     for element in GENERATOR_TABLES:
-        if (table := net[element]).empty:
+        table = net[element]
+        if table.empty:
             continue
         free = is_controllable(net, element) | (element == "ext_grid")
         chosen = table.in_service & table.bus.isin(position_of_bus)
         if element in _CONSUMERS:
             chosen &= free
         for row, controllable in zip(table[chosen].itertuples(), free[chosen], strict=True):
-            is_slack = element == "ext_grid" or (element == "gen" and bool(row.slack))
-            if controllable:
-                low, high = _value(row, "min_p_mw", -np.inf), _value(row, "max_p_mw", np.inf)
-                # Some tools write a huge number for no limit.
-                low = -np.inf if low < -MAX_MAGNITUDE else low
-                high = np.inf if high > MAX_MAGNITUDE else high
-            else:
-                low = high = float(row.p_mw * row.scaling)
-            own_mw = 0.0 if is_slack else float(row.p_mw * row.scaling)
-            yield _Generator(
-                int(_value(row, "case_row", row.Index)),
-                element,
-                row.Index,
-                position_of_bus[row.bus],
-                is_slack,
-                bool(controllable),
-                *((-own_mw, -high, -low) if element in _CONSUMERS else (own_mw, low, high)),
-            )
+            yield _unit(row, element, position_of_bus[row.bus], bool(controllable))
+
+
+def _unit(row: TableRow, element: str, bus: int, controllable: bool) -> _Generator:
+    is_slack = element == "ext_grid" or (element == "gen" and bool(row.slack))
+    set_point_mw = 0.0 if is_slack else float(row.p_mw * row.scaling)
+    if controllable:
+        low = _value(row, "min_p_mw", -np.inf)
+        high = _value(row, "max_p_mw", np.inf)
+        # Some tools write a huge number for no limit.
+        low = -np.inf if low < -MAX_MAGNITUDE else low
+        high = np.inf if high > MAX_MAGNITUDE else high
+    else:
+        low = high = float(row.p_mw * row.scaling)
+    unit = _Generator(
+        number=int(_value(row, "case_row", row.Index)),
+        element=element,
+        index_in_table=row.Index,
+        bus=bus,
+        is_slack=is_slack,
+        is_controllable=controllable,
+        set_point_mw=set_point_mw,
+        min_mw=low,
+        max_mw=high,
+    )
+    if element in _CONSUMERS:
+        return unit._replace(set_point_mw=-set_point_mw, min_mw=-high, max_mw=-low)
+    return unit
 
 
 def _value(row: TableRow, column: str, default: float) -> float:

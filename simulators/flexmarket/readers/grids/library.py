@@ -27,18 +27,24 @@ def named_net(name: str, place: str, also_known: Iterable[str]) -> pandapowerNet
     wanted = name.removeprefix("pandapower.").removeprefix("networks.").removesuffix("()")
     if wanted not in builders:
         raise InputError(f"{place}: '{name}' is no known grid; {_fix(wanted, also_known)}")
+    return _build(builders[wanted])
+
+
+def _build(builder: Callable[[], pandapowerNet]) -> pandapowerNet:
     # The Kerber grids draw their cable types, and a run has to be repeatable.
-    state = random.getstate()
+    random_state = random.getstate()
     random.seed(0)
     # Some builders run a power flow, for which pandapower would spend seconds on compiling.
-    module = vars(sys.modules[builders[wanted].__module__])
-    replaced = {"runpp": module["runpp"]} if "runpp" in module else {}
-    module |= {name: partial(run, numba=False) for name, run in replaced.items()}
+    module = vars(sys.modules[builder.__module__])
+    runpp = module.get("runpp")
+    if runpp is not None:
+        module["runpp"] = partial(runpp, numba=False)
     try:
-        return builders[wanted]()
+        return builder()
     finally:
-        random.setstate(state)
-        module |= replaced
+        random.setstate(random_state)
+        if runpp is not None:
+            module["runpp"] = runpp
 
 
 def _builders() -> dict[str, Callable[[], pandapowerNet]]:
@@ -50,18 +56,23 @@ def _builders() -> dict[str, Callable[[], pandapowerNet]]:
         for name, function in inspect.getmembers(networks, inspect.isfunction)
         if function.__module__.startswith(networks.__name__)
         and not name.startswith("_")
-        and all(
-            each.default is not each.empty or each.kind is each.VAR_KEYWORD
-            for each in inspect.signature(function).parameters.values()
-        )
+        and _needs_no_arguments(function)
     }
+
+
+def _needs_no_arguments(function: Callable[..., object]) -> bool:
+    return all(
+        parameter.default is not parameter.empty or parameter.kind is parameter.VAR_KEYWORD
+        for parameter in inspect.signature(function).parameters.values()
+    )
 
 
 def _fix(wanted: str, also_known: Iterable[str]) -> str:
     known = [*also_known, *_builders()]
     words = re.findall(r"[a-z]+|\d+", wanted.lower())
     near = [name for name in known if words and all(word in name.lower() for word in words)]
-    if near := near[:4] or get_close_matches(wanted, known, n=1):
+    near = near[:4] or get_close_matches(wanted, known, n=1)
+    if near:
         return "did you mean " + " or ".join(f"'{name}'" for name in near) + "?"
     return (
         "give a file ending in .m, .mat, .json or .xlsx, a name from pandapower.networks such as "

@@ -51,7 +51,8 @@ def grid_file(case: object) -> Path | None:
 
 def load_grid(case: object, place: str) -> GridModel:
     """pandapower takes up to a second to make a grid, so the last few are kept for further runs."""
-    path, key = grid_file(case), None
+    path = grid_file(case)
+    key = None
     if path and path.suffix.lower() in _SUFFIXES:
         key = path.suffix + hashlib.sha256(read_grid_bytes(path)).hexdigest()
     elif isinstance(case, str) and not path and not Path(case).is_absolute():
@@ -70,14 +71,14 @@ def load_net(case: object, place: str) -> pandapowerNet:
         if path := grid_file(case):
             return _read_net(path, place)
         if isinstance(case, str | PathLike):
-            if Path(case).is_absolute() and (folder := source_folder(Path(case))):
+            if not Path(case).is_absolute():
+                return named_net(str(case), place, list(builtin_grids()))
+            if folder := source_folder(Path(case)):
                 return _read_folder(folder)
-            if Path(case).is_absolute():
-                raise InputError(
-                    f"{place}: '{case}' is no grid's file, and no folder with a gen.csv; give a "
-                    f"file ending in {', '.join(_SUFFIXES)}, or the SourceData folder of RTS-GMLC"
-                )
-            return named_net(str(case), place, list(builtin_grids()))
+            raise InputError(
+                f"{place}: '{case}' is no grid's file, and no folder with a gen.csv; give a "
+                f"file ending in {', '.join(_SUFFIXES)}, or the SourceData folder of RTS-GMLC"
+            )
 
         from pandapower import pandapowerNet
 
@@ -141,7 +142,8 @@ def without_circuits(grid: GridModel, positions: Sequence[int], place: str) -> G
 
 
 def _read_net(path: Path, place: str) -> pandapowerNet:
-    suffix, name = path.suffix.lower(), str(path)
+    suffix = path.suffix.lower()
+    name = str(path)
     if suffix in _PICKLES:
         raise InputError(
             f"{place}: '{name}' is a pickle, and opening one can run code; if you trust it, "
@@ -154,7 +156,8 @@ def _read_net(path: Path, place: str) -> pandapowerNet:
         )
     data = read_grid_bytes(path)
     if suffix == ".m":
-        case = parse_case(text := decode(data, path), name)
+        text = decode(data, path)
+        case = parse_case(text, name)
         return _converted(case, generator_labels(text, len(case["gen"])), name)
     if suffix == ".mat":
         return _converted(parse_binary_case(data, name), {}, name)
@@ -171,7 +174,8 @@ def _read_folder(folder: Path) -> pandapowerNet:
 
     case, of_units, left_out = read_case(folder)
     net = _converted(case, of_units, str(folder))
-    net[SOURCE_FOLDER], net[CASE_TABLES] = folder, dict.fromkeys(left_out, True)
+    net[SOURCE_FOLDER] = folder
+    net[CASE_TABLES] = dict.fromkeys(left_out, True)
     return net
 
 

@@ -43,27 +43,34 @@ def parse_case(text: str, name: str) -> dict[str, Floats]:
 
     Any other field that holds something is not read, and comes as one row without columns.
     """
-    faults, others = Faults(), list[str]()
+    faults = Faults()
+    others: list[str] = []
     code = _STRING_OR_COMMENT.sub(_blank, text.replace("\N{NO-BREAK SPACE}", " "))
     header = _HEADER.match(code, skip(_GAP, code, 0))
     scope = Scope(header["output"] if header else "mpc", ("baseMVA", *LEAST_COLUMNS))
     position = header.end() if header else 0
-    line, counted = 1, 0
-    while (position := skip(_GAP, code, position)) < len(code) and not _ENDING.match(
-        code, position
-    ):
-        line, counted = line + code.count("\n", counted, position), position
+    line = 1
+    counted = 0
+    while True:
+        position = skip(_GAP, code, position)
+        if position >= len(code) or _ENDING.match(code, position):
+            break
+        line += code.count("\n", counted, position)
+        counted = position
         plain = _PLAIN_FIELD.match(code, position)
         if plain and plain["owner"] == scope.case_name:
-            field, position = plain["field"], plain.end()
+            field = plain["field"]
+            position = plain.end()
             if field in scope.fields:
                 scope.case[field] = _table(plain["value"], field, name, line, faults)
             elif plain["value"].strip("[]{} \t\n"):
                 others.append(field)
                 if field in _FIELDS_THAT_ADD_PHYSICS:
                     faults.add(f"{name}, line {line}", f"mpc.{field} is not supported; take it out")
-            if len(faults.found) < _MOST_FAULTS:
-                continue
+            if len(faults.found) >= _MOST_FAULTS:
+                break
+            continue
+        # A statement cannot be run on tables that have faults.
         faults.raise_if_any()
         statement = _OTHER_STATEMENT.match(code, position)
         position = statement.end() if statement else len(code)
@@ -98,7 +105,7 @@ def parse_binary_case(data: bytes, name: str) -> dict[str, Floats]:
             f"{name}: this is no MATPOWER case that can be read ({error}); "
             "save it with savecase as .m, or with save -v7"
         ) from None
-    others = [key for key, x in fields.items() if key[:2] != "__" and _is_filled(x)]
+    others = [key for key, x in fields.items() if not key.startswith("__") and _is_filled(x)]
     if refused := sorted(_FIELDS_THAT_ADD_PHYSICS.intersection(others)):
         raise InputError(f"{name}: mpc.{refused[0]} is not supported; take it out")
     return dict.fromkeys(others, _UNREAD) | _completed(case, name)
@@ -111,13 +118,15 @@ def generator_labels(text: str, generators: int) -> Columns:
         if found := re.search(rf"^\w+\.{field} *= *\{{([^}}]*+)\}}", text, re.MULTILINE):
             texts = re.findall(r"'([^'\n]*)'", found[1])
             if texts and len(texts) % generators == 0:
-                columns[key] = np.array(texts[:: len(texts) // generators])
+                texts_per_row = len(texts) // generators
+                columns[key] = np.array(texts[::texts_per_row])
     return columns
 
 
 def named_table(case: dict[str, Floats], field: str) -> pd.DataFrame:
     """One of the case's tables, with MATPOWER's names for its columns."""
-    names, table = COLUMN_NAMES[field].split(), case[field]
+    names = COLUMN_NAMES[field].split()
+    table = case[field]
     further = [f"column {number + 1}" for number in range(len(names), table.shape[1])]
     return pd.DataFrame(dict(zip([*names, *further], table.T, strict=False)))
 
@@ -127,22 +136,26 @@ def _is_filled(value: object) -> bool:
 
 
 def _completed(case: dict[str, Floats], name: str) -> dict[str, Floats]:
+    """The case with an empty table for each optional one that it lacks. Faults are refused."""
     faults = Faults()
     for field, least in {"baseMVA": 1, **LEAST_COLUMNS}.items():
         table = case.get(field, np.zeros(0))
-        if not table.size and (field in _OPTIONAL or (field == "branch" and field in case)):
+        may_be_empty = field in _OPTIONAL or (field == "branch" and field in case)
+        columns_read = slice(None) if field in _COSTS else slice(least)
+        if not table.size and may_be_empty:
             case[field] = np.zeros((0, least))
         elif not table.size:
             faults.add(name, f"mpc.{field} is missing or empty; a grid needs it, so add it")
         elif table.ndim != 2 or table.shape[1] < least:
             faults.add(name, f"mpc.{field} has too few columns; it needs at least {least}")
-        elif np.isnan(table[:, : None if field in _COSTS else least]).any():
+        elif np.isnan(table[:, columns_read]).any():
             faults.add(name, f"mpc.{field} holds NaN; give a number in its place")
     faults.raise_if_any()
     return case
 
 
 def _blank(found: re.Match[str]) -> str:
+    """What stands in for a string or a comment. Line numbers stay as they are."""
     return "''" if found["string"] else "\n" * found[0].count("\n")
 
 
@@ -154,10 +167,13 @@ def _table(value: str, field: str, name: str, first_line: int, faults: Faults) -
         carried.append(text)
         if continued:
             continue
-        text, carried = " ".join(carried), []
+        text = " ".join(carried)
+        carried = []
         for row in text.split(";"):
             cells = row.replace(",", " ").split(maxsplit=MAX_COLUMNS)
-            if cells and (problem := _add_row(rows, cells, field)):
+            if not cells:
+                continue
+            if problem := _add_row(rows, cells, field):
                 faults.add(f"{name}, line {line}, mpc.{field}", problem)
                 if len(faults.found) >= _MOST_FAULTS:
                     faults.raise_if_any()
@@ -170,6 +186,7 @@ def _table(value: str, field: str, name: str, first_line: int, faults: Faults) -
 
 
 def _add_row(rows: list[list[float]], cells: list[str], field: str) -> str | None:
+    """Append the cells to `rows` as numbers, or else return what is wrong with them."""
     if len(cells) > MAX_COLUMNS:
         return f"the row has over {MAX_COLUMNS:,} values; end each row with a semicolon"
     numbers = []
@@ -183,7 +200,9 @@ def _add_row(rows: list[list[float]], cells: list[str], field: str) -> str | Non
     if len(numbers) < LEAST_COLUMNS.get(field, 1):
         return f"the row has {len(numbers)} values; it needs at least {LEAST_COLUMNS[field]}"
     if field in _COSTS:
-        needed = 4 + numbers[3] * (2 if numbers[0] == 1 else 1)
+        model, _startup, _shutdown, count, *_ = numbers
+        # A piecewise linear cost, which is model 1, has two values for each of its points.
+        needed = 4 + (2 * count if model == 1 else count)
         if len(numbers) < needed:
             return f"the row has {len(numbers)} values; its fourth one calls for {needed:g}"
     elif rows and len(numbers) != len(rows[0]):

@@ -45,16 +45,21 @@ def own_profiles(net: pandapowerNet, grid: GridModel, timeline: Timeline) -> Pro
     }
     if not means:
         return None
-    of_loads, of_storage = means.get("load", {}), means.get("storage", {})
+    of_loads = means.get("load", {})
+    of_storage = means.get("storage", {})
     of_plants = means.get("powerplants", {}) | means.get("renewables", {})
 
     def at_buses(element: str, column: str, shapes: dict[str, Floats], suffix: str) -> Floats:
         """What the profiles add to the elements' own power."""
-        table, added = net[element], np.zeros((len(grid.bus_numbers), timeline.slots))
+        table = net[element]
+        added = np.zeros((len(grid.bus_numbers), timeline.slots))
         table = table[table.in_service & ~is_controllable(net, element)]
         buses = pd.Index(grid.bus_numbers).get_indexer(table.bus)
         for row, bus in zip(table.itertuples(), buses, strict=True):
-            if bus >= 0 and (shape := _shape(row, element, shapes, suffix)) is not None:
+            if bus < 0:
+                continue
+            shape = _shape(row, element, shapes, suffix)
+            if shape is not None:
                 added[bus] += getattr(row, column) * row.scaling * (shape - 1)
         return added
 
@@ -64,17 +69,21 @@ def own_profiles(net: pandapowerNet, grid: GridModel, timeline: Timeline) -> Pro
         rows = {row.Index: row for row in net[element].itertuples()}
         for position in np.flatnonzero(np.array(units.element) == element):
             row = rows.get(units.number[position])
-            if row and (shape := _shape(row, element, of_plants, "")) is not None:
+            if row is None:
+                continue
+            shape = _shape(row, element, of_plants, "")
+            if shape is not None:
                 generator_mw[position] = row.p_mw * row.scaling * shape
     stored_mw = at_buses("storage", "p_mw", of_storage, "")
     return Profiles(
-        grid.load_mw[:, None] + at_buses("load", "p_mw", of_loads, "_pload") + stored_mw,
-        grid.load_mvar[:, None] + at_buses("load", "q_mvar", of_loads, "_qload"),
-        generator_mw,
+        load_mw=grid.load_mw[:, None] + at_buses("load", "p_mw", of_loads, "_pload") + stored_mw,
+        load_mvar=grid.load_mvar[:, None] + at_buses("load", "q_mvar", of_loads, "_qload"),
+        generator_mw=generator_mw,
     )
 
 
 def _shape(row: TableRow, element: str, shapes: dict[str, Floats], suffix: str) -> Floats | None:
+    """The element's profile in each slot; None if it names none."""
     name = getattr(row, "profile", None)
     if not isinstance(name, str) or not name:
         return None
@@ -95,20 +104,26 @@ def _slot_means(table: pd.DataFrame, timeline: Timeline, place: str) -> dict[str
     by_row = weights @ sparse.csr_array((share, (row_minute, np.arange(len(table)))))
     used = np.unique(by_row.indices)
     values = table.iloc[used].drop(columns="time").apply(pd.to_numeric, errors="coerce")
-    return dict(zip(values.columns, (by_row[:, used] @ values.to_numpy(float)).T, strict=True))
+    means = by_row[:, used] @ values.to_numpy(float)
+    return dict(zip(values.columns, means.T, strict=True))
 
 
 def _times(table: pd.DataFrame, place: str) -> pd.DatetimeIndex:
     stamps = table.get("time", pd.Series([None])).astype(str)
-    # Reordering SimBench's own form is much faster than parsing it by format.
-    ordered = [f"{s[6:10]}-{s[3:5]}-{s[:2]}{s[10:]}" if s[2:3] == "." else s[:19] for s in stamps]
-    times = pd.to_datetime(ordered, format="ISO8601", errors="coerce")
+    times = pd.to_datetime([_as_iso(stamp) for stamp in stamps], format="ISO8601", errors="coerce")
     if times.hasnans or times.max() - times.min() >= pd.Timedelta(days=366):
         raise InputError(
             f"{place}: they need a column 'time' that spans a year at most, with times such as "
             "'31.12.2016 23:45' or '2016-12-31 23:45'; correct it"
         )
     return times
+
+
+def _as_iso(stamp: str) -> str:
+    """Reordering SimBench's "31.12.2016 23:45" is much faster than parsing it by format."""
+    if stamp[2:3] == ".":
+        return f"{stamp[6:10]}-{stamp[3:5]}-{stamp[:2]}{stamp[10:]}"
+    return stamp[: len("2016-12-31 23:45:00")]
 
 
 def _minute_of_year(times: pd.DatetimeIndex) -> Ints:
@@ -130,7 +145,8 @@ def _weights(minutes: Ints, timeline: Timeline, place: str) -> sparse.csr_array:
     step = np.median(np.diff(minutes)) if len(minutes) > 1 else 0
     # A row is also held over the hour that a clock change skips, but not beyond the last one.
     reach = step + np.where(np.diff(minutes, append=-1) == step + 60, 60, 0)
-    if (missed := (rows < 0) | (wanted - minutes[rows] >= reach[rows])).any():
+    missed = (rows < 0) | (wanted - minutes[rows] >= reach[rows])
+    if missed.any():
         raise InputError(
             f"{place}: they have no row for {cuts[missed][0]:%d %B %H:%M}; "
             "choose dates that they cover"

@@ -69,7 +69,8 @@ def _apply_settings(net: pandapowerNet, settings: dict[str, object], name: str) 
         raise InputError(
             f"{name}: its version is '{version}'; save it again with pandapower 2.0 or later"
         )
-    net.version, net.format_version = version, str(settings.get("format_version", version))
+    net.version = version
+    net.format_version = str(settings.get("format_version", version))
     net.name = str(settings.get("name") or "")
     for key in ("f_hz", "sn_mva"):
         net[key] = float(pd.to_numeric(str(settings.get(key)), errors="coerce"))
@@ -84,7 +85,8 @@ def _typed(table: pd.DataFrame, model: pd.DataFrame, name: str, element: str) ->
     faults = Faults()
     index = pd.to_numeric(pd.Series(table.index.map(str)), errors="coerce")
     titles = pd.Index(["_".join(str(title).lower().split()) for title in table.columns])
-    if not (whole := (index % 1 == 0) & (index.abs() < 2**53)).all():
+    whole = (index % 1 == 0) & (index.abs() < 2**53)
+    if not whole.all():
         row = int(np.argmin(whole))
         raise InputError(
             f"{name}, {element}: row {row + 1} has the index '{str(table.index[row])[:40]}'; "
@@ -102,7 +104,8 @@ def _typed(table: pd.DataFrame, model: pd.DataFrame, name: str, element: str) ->
         columns[title], wrong, needed = _column(table[title], title, dtype, element)
         if wrong.any():
             shown = table[title][wrong].iloc[0]
-            found = "empty" if shown is None or shown != shown else f"'{str(shown)[:40]}'"
+            is_empty = pd.api.types.is_scalar(shown) and pd.isna(shown)
+            found = "empty" if is_empty else f"'{str(shown)[:40]}'"
             refuse_rows(faults, name, element, wrong, f"{title} is {found}; give {needed}")
     if "tap_dependent_impedance" in titles:
         problem = "its tap characteristic is a stored object; save it as a characteristic table"
@@ -126,7 +129,8 @@ def _column(
     plain = cells.map(lambda cell: None if isinstance(cell, dict | list) else cell)
     is_whole = title in BUS_COLUMNS or title == "element" or dtype.kind in "iu"
     if not (is_whole or dtype.kind == "f" or _QUANTITY.match(title)):
-        return plain.astype(object).where(plain.notna(), None), given & False, ""
+        texts = plain.astype(object).where(plain.notna(), None)
+        return texts, pd.Series(False, cells.index), ""
     numbers = pd.to_numeric(plain, errors="coerce").astype(float)
     if not is_whole:
         return numbers, given & numbers.isna(), "a number, with a point for decimals"
@@ -137,8 +141,9 @@ def _column(
 
 
 def _default(element: str, column: str, dtype: DTypeLike) -> float | None:
+    """What fills a column that the file lacks."""
     if dtype == np.dtype(bool):
-        return (element, column) == ("gen", "controllable")
+        return element == "gen" and column == "controllable"
     if dtype == np.dtype(object):
         return None
     is_optional = column.startswith(("const_", "shift_", "cp", "cq")) or column == "z_ohm"
@@ -146,6 +151,7 @@ def _default(element: str, column: str, dtype: DTypeLike) -> float | None:
 
 
 def _points(cell: object) -> list[list[float]] | None:
+    """The pieces of a cost curve, which Excel holds as Python's text for them. None if wrong."""
     try:
         if isinstance(cell, str):
             text = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", cell)

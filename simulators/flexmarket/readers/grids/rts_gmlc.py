@@ -15,11 +15,14 @@ import pandas as pd
 
 from flexmarket.arrays import Columns, Floats, Ints
 from flexmarket.errors import Faults, InputError
+from flexmarket.readers.grids.matpower import LEAST_COLUMNS
+from flexmarket.readers.grids.statements import COLUMN_NAMES
 from flexmarket.readers.series.resampling import slot_means
 from flexmarket.readers.tables import Table, read_table
 from flexmarket.timeline import HOUR, Timeline
 
-POINTERS, DC_LINES = "timeseries_pointers.csv", "dc_branch.csv"
+POINTERS = "timeseries_pointers.csv"
+DC_LINES = "dc_branch.csv"
 TABLES = ("bus.csv", "branch.csv", "gen.csv", DC_LINES, POINTERS)
 LEFT_OUT_TYPES = ("CSP", "STORAGE")
 TONNES_PER_POUND = 0.45359237e-3
@@ -37,6 +40,15 @@ class HourlySeries(NamedTuple):
     """By the generator's name."""
 
 
+class _Pointer(NamedTuple):
+    """Where the data set keeps one series."""
+
+    parameter: str
+    name: str
+    """That of an area or a generator."""
+    path: Path
+
+
 def source_folder(path: Path) -> Path | None:
     """The folder with the tables, if this is it or holds it."""
     with suppress(OSError, ValueError):
@@ -48,49 +60,46 @@ def source_folder(path: Path) -> Path | None:
 
 def source_files(folder: Path) -> list[Path]:
     """Every file that a run reads."""
-    series = [path for *_, path in _pointers(folder)]
-    return [x for x in dict.fromkeys([*(folder / name for name in TABLES), *series]) if x.is_file()]
+    paths = [folder / name for name in TABLES]
+    paths += [pointer.path for pointer in _pointers(folder)]
+    return [path for path in dict.fromkeys(paths) if path.is_file()]
 
 
 def read_case(folder: Path) -> tuple[dict[str, Floats], Columns, list[str]]:
     """The tables of a MATPOWER case, further columns for its generators, and what is left out."""
     faults = Faults()
-    bus, branch, gen = (read_table(folder / name) for name in TABLES[:3])
-
-    def matrix(table: Table, *columns: str | float | Floats) -> Floats:
-        cells = [table.numbers(x, faults) if isinstance(x, str) else x for x in columns]
-        return np.column_stack([np.broadcast_to(each, len(table)) for each in cells]).astype(float)
-
-    kinds = bus.texts("Bus Type").str.lower().map(_BUS_TYPES).to_numpy(float, na_value=np.nan)
-    bus.report(faults, np.isnan(kinds), "Bus Type", "is no type of bus; write PQ, PV or Ref")
-    loads, shunts = ("MW Load", "MVAR Load"), ("MW Shunt G", "MVAR Shunt B")
-    ends, impedance = ("From Bus", "To Bus"), ("R", "X", "B")
+    bus = read_table(folder / "bus.csv")
+    branch = read_table(folder / "branch.csv")
+    gen = read_table(folder / "gen.csv")
     case = {
         "baseMVA": np.full((1, 1), 100.0),
-        "bus": matrix(bus, "Bus ID", kinds, *loads, *shunts, 0, 1, 0, "BaseKV", 0, 1.1, 0.9),
-        "branch": matrix(branch, *ends, *impedance, "Cont Rating", 0, 0, "Tr Ratio", 0, 1),
-        "dcline": np.zeros((0, 17)),
-        "dclinecost": np.zeros((0, 5)),
+        "bus": _buses(bus, faults),
+        "branch": _branches(branch, faults),
+        "dcline": _dc_lines(folder / DC_LINES, faults),
+        "dclinecost": np.zeros((0, LEAST_COLUMNS["dclinecost"])),
     }
-    if (folder / DC_LINES).exists() and len(lines := read_table(folder / DC_LINES)):
-        most_mw = lines.numbers("MW Load", faults)
-        case["dcline"] = matrix(lines, *ends, 1, 0, 0, 0, 0, 1, 1, -most_mw, most_mw, *[0] * 6)
-
-    names, is_used = (
-        gen.texts("GEN UID"),
-        ~gen.texts("Unit Type").isin(LEFT_OUT_TYPES).to_numpy(bool),
-    )
+    names = gen.texts("GEN UID")
+    is_used = ~gen.texts("Unit Type").isin(LEFT_OUT_TYPES).to_numpy(bool)
     gen.report(faults, names.duplicated().to_numpy(bool), "GEN UID", "comes twice; rename one")
     # A unit whose minimum follows a series has to give all that is available.
-    is_fixed = names.isin([x for kind, x, _ in _pointers(folder) if kind == "PMin MW"]).to_numpy(
-        bool
-    )
-    most_mw, least_mw, ramp, up_h, down_h = matrix(
-        gen, "PMax MW", "PMin MW", "Ramp Rate MW/Min", "Min Up Time Hr", "Min Down Time Hr"
-    ).T
-    outputs, limits = ("MW Inj", "MVAR Inj"), (most_mw, np.where(is_fixed, most_mw, least_mw))
-    case["gen"] = matrix(
-        gen, "Bus ID", *outputs, 0, 0, "V Setpoint p.u.", 100, 1.0 * is_used, *limits
+    fixed_names = [pointer.name for pointer in _pointers(folder) if pointer.parameter == "PMin MW"]
+    is_fixed = names.isin(fixed_names).to_numpy(bool)
+    most_mw = gen.numbers("PMax MW", faults)
+    least_mw = gen.numbers("PMin MW", faults)
+    ramp = gen.numbers("Ramp Rate MW/Min", faults)
+    up_h = gen.numbers("Min Up Time Hr", faults)
+    down_h = gen.numbers("Min Down Time Hr", faults)
+    case["gen"] = _case_table(
+        "gen",
+        len(gen),
+        GEN_BUS=gen.numbers("Bus ID", faults),
+        PG=gen.numbers("MW Inj", faults),
+        QG=gen.numbers("MVAR Inj", faults),
+        VG=gen.numbers("V Setpoint p.u.", faults),
+        MBASE=100,
+        GEN_STATUS=is_used.astype(float),
+        PMAX=most_mw,
+        PMIN=np.where(is_fixed, most_mw, least_mw),
     )
     case["gencost"], co2_t_per_mwh = _costs(gen, most_mw, faults)
     faults.raise_if_any()
@@ -103,42 +112,103 @@ def read_case(folder: Path) -> tuple[dict[str, Floats], Columns, list[str]]:
         "case_min_down_h": down_h,
         "case_co2_t_per_mwh": co2_t_per_mwh,
     }
-    left_out = [
-        *(f"unit {x}" for x in names[~is_used]),
-        *(x for x in ["reserves.csv"] if (folder / x).exists()),
-    ]
+    left_out = [f"unit {name}" for name in names[~is_used]]
+    if (folder / "reserves.csv").exists():
+        left_out.append("reserves.csv")
     return case, columns, left_out
+
+
+def _case_table(field: str, rows: int, **columns: Floats | float) -> Floats:
+    """A table of a case, from columns with MATPOWER's names. The others are 0."""
+    names = COLUMN_NAMES[field].split()
+    table = np.zeros((rows, LEAST_COLUMNS[field]))
+    for name, values in columns.items():
+        table[:, names.index(name)] = values
+    return table
+
+
+def _buses(bus: Table, faults: Faults) -> Floats:
+    kinds = bus.texts("Bus Type").str.lower().map(_BUS_TYPES).to_numpy(float, na_value=np.nan)
+    bus.report(faults, np.isnan(kinds), "Bus Type", "is no type of bus; write PQ, PV or Ref")
+    return _case_table(
+        "bus",
+        len(bus),
+        BUS_I=bus.numbers("Bus ID", faults),
+        BUS_TYPE=kinds,
+        PD=bus.numbers("MW Load", faults),
+        QD=bus.numbers("MVAR Load", faults),
+        GS=bus.numbers("MW Shunt G", faults),
+        BS=bus.numbers("MVAR Shunt B", faults),
+        VM=1,
+        BASE_KV=bus.numbers("BaseKV", faults),
+        VMAX=1.1,
+        VMIN=0.9,
+    )
+
+
+def _branches(branch: Table, faults: Faults) -> Floats:
+    return _case_table(
+        "branch",
+        len(branch),
+        F_BUS=branch.numbers("From Bus", faults),
+        T_BUS=branch.numbers("To Bus", faults),
+        BR_R=branch.numbers("R", faults),
+        BR_X=branch.numbers("X", faults),
+        BR_B=branch.numbers("B", faults),
+        RATE_A=branch.numbers("Cont Rating", faults),
+        TAP=branch.numbers("Tr Ratio", faults),
+        BR_STATUS=1,
+    )
+
+
+def _dc_lines(path: Path, faults: Faults) -> Floats:
+    lines = read_table(path) if path.exists() else None
+    if lines is None or len(lines) == 0:
+        return _case_table("dcline", 0)
+    most_mw = lines.numbers("MW Load", faults)
+    return _case_table(
+        "dcline",
+        len(lines),
+        F_BUS=lines.numbers("From Bus", faults),
+        T_BUS=lines.numbers("To Bus", faults),
+        BR_STATUS=1,
+        VF=1,
+        VT=1,
+        PMIN=-most_mw,
+        PMAX=most_mw,
+    )
 
 
 def _costs(gen: Table, most_mw: Floats, faults: Faults) -> tuple[Floats, Floats]:
     """MATPOWER's cost table from the heat rates, and each unit's emission rate at full output."""
-    pieces = next(n for n in range(1, 99) if not gen.find(f"Output_pct_{n}"))
-    # The data set writes NA for the pieces that a curve lacks.
-    shares, rates = (
-        np.column_stack(
-            [
-                gen.numbers(name, faults, needed=~gen.texts(name).isin(["NA", ""]).to_numpy(bool))
-                for name in names
-            ]
-        )
-        for names in (
-            [f"Output_pct_{n}" for n in range(pieces)],
-            ["HR_avg_0", *(f"HR_incr_{n}" for n in range(1, pieces))],
-        )
-    )
-    fuel_price, per_mwh, start_mmbtu, start_cost, co2_lb = (
-        gen.numbers(name, faults)
-        for name in (
-            "Fuel Price $/MMBTU",
-            "VOM",
-            "Start Heat Cold MBTU",
-            "Non Fuel Start Cost $",
-            "Emissions CO2 Lbs/MMBTU",
-        )
-    )
-    costs, co2_t_per_mwh = np.zeros((len(gen), 4 + 2 * pieces)), np.zeros(len(gen))
-    costs[:, 0], costs[:, 1], costs[:, 3] = 2, start_mmbtu * fuel_price + start_cost, 2
-    costs[:, 4] = per_mwh
+    # pandapower takes seconds to import, and a scenario lists this folder's files without it.
+    from pandapower.pypower.idx_cost import COST, MODEL, NCOST, POLYNOMIAL, PW_LINEAR, STARTUP
+
+    def by_piece(titles: list[str]) -> Floats:
+        """Units × pieces. The data set writes NA for the pieces that a curve lacks."""
+        columns = []
+        for title in titles:
+            is_given = ~gen.texts(title).isin(["NA", ""]).to_numpy(bool)
+            columns.append(gen.numbers(title, faults, needed=is_given))
+        return np.column_stack(columns)
+
+    pieces = 1
+    while gen.find(f"Output_pct_{pieces}"):
+        pieces += 1
+    shares = by_piece([f"Output_pct_{n}" for n in range(pieces)])
+    rates = by_piece(["HR_avg_0", *(f"HR_incr_{n}" for n in range(1, pieces))])
+    fuel_price = gen.numbers("Fuel Price $/MMBTU", faults)
+    per_mwh = gen.numbers("VOM", faults)
+    start_mmbtu = gen.numbers("Start Heat Cold MBTU", faults)
+    start_cost = gen.numbers("Non Fuel Start Cost $", faults)
+    co2_lb = gen.numbers("Emissions CO2 Lbs/MMBTU", faults)
+    costs = np.zeros((len(gen), COST + 2 * pieces))
+    co2_t_per_mwh = np.zeros(len(gen))
+    costs[:, STARTUP] = start_mmbtu * fuel_price + start_cost
+    # A unit without fuel has a linear cost. The others get a curve below.
+    costs[:, MODEL] = POLYNOMIAL
+    costs[:, NCOST] = 2
+    costs[:, COST] = per_mwh
     for row in np.flatnonzero(((fuel_price != 0) | (co2_lb != 0)) & (most_mw > 0)):
         given = ~np.isnan(shares[row] + rates[row])
         power_mw = most_mw[row] * shares[row, given]
@@ -148,30 +218,36 @@ def _costs(gen: Table, most_mw: Floats, faults: Faults) -> tuple[Floats, Floats]
         # Heat rates are in BTU per kWh.
         mmbtu_per_h = np.cumsum(np.diff(power_mw, prepend=0.0) * rates[row, given]) / 1000
         per_h = fuel_price[row] * mmbtu_per_h + per_mwh[row] * power_mw
-        costs[row, [0, 3]] = 1, len(power_mw)
-        costs[row, 4 : 4 + 2 * len(power_mw)] = np.column_stack([power_mw, per_h]).ravel()
+        costs[row, MODEL] = PW_LINEAR
+        costs[row, NCOST] = len(power_mw)
+        costs[row, COST : COST + 2 * len(power_mw)] = np.column_stack([power_mw, per_h]).ravel()
         co2_t_per_mwh[row] = TONNES_PER_POUND * co2_lb[row] * mmbtu_per_h[-1] / power_mw[-1]
     return costs, co2_t_per_mwh
 
 
 def read_hourly_series(folder: Path, timeline: Timeline) -> HourlySeries:
     """The day-ahead series. An area's load is split like its buses' loads in `bus.csv`."""
-    faults, bus = Faults(), read_table(folder / "bus.csv")
-    numbers, load_mw = bus.numbers("Bus ID", faults), bus.numbers("MW Load", faults)
-    series, files = HourlySeries({}, {}), dict[Path, tuple[Table, pd.DatetimeIndex]]()
-    for kind, name, path in _pointers(folder):
+    faults = Faults()
+    bus = read_table(folder / "bus.csv")
+    numbers = bus.numbers("Bus ID", faults)
+    load_mw = bus.numbers("MW Load", faults)
+    series = HourlySeries(load_share={}, available_mw={})
+    files: dict[Path, tuple[Table, pd.DatetimeIndex]] = {}
+    for parameter, name, path in _pointers(folder):
         if path not in files:
             files[path] = _rows_of_run(read_table(path, _DATE), timeline)
         table, starts = files[path]
         values_mw = table.numbers(name, faults)
         table.report(faults, values_mw < 0, name, "is below 0; correct it")
         means_mw = slot_means(values_mw, starts, timeline)
-        if kind != "MW Load":
-            if not np.array_equal(series.available_mw.setdefault(name, means_mw), means_mw, True):
-                faults.add(
-                    path.name, f"{name} has another PMin than PMax; give one series for both"
-                )
-        elif (inside := (bus.texts("Area") == name).to_numpy(bool) & (load_mw != 0)).any():
+        if parameter != "MW Load":
+            earlier_mw = series.available_mw.setdefault(name, means_mw)
+            if not np.array_equal(earlier_mw, means_mw, equal_nan=True):
+                problem = f"{name} has another PMin than PMax; give one series for both"
+                faults.add(path.name, problem)
+            continue
+        inside = (bus.texts("Area") == name).to_numpy(bool) & (load_mw != 0)
+        if inside.any():
             share = means_mw / load_mw[inside].sum()
             series.load_share.update(dict.fromkeys(numbers[inside].astype(int).tolist(), share))
         else:
@@ -180,13 +256,13 @@ def read_hourly_series(folder: Path, timeline: Timeline) -> HourlySeries:
     return series
 
 
-def _pointers(folder: Path) -> Iterator[tuple[str, str, Path]]:
-    """Each series that is used: its parameter, its area or generator, and its file."""
+def _pointers(folder: Path) -> Iterator[_Pointer]:
+    """The series that a run uses."""
     table = read_table(folder / POINTERS)
     columns = map(table.texts, ("Simulation", "Parameter", "Object", "Data File"))
-    for simulation, kind, name, written in zip(*columns, strict=True):
-        if simulation == "DAY_AHEAD" and kind in ("MW Load", "PMax MW", "PMin MW"):
-            yield kind, name, _in_any_case(folder, written)
+    for simulation, parameter, name, written in zip(*columns, strict=True):
+        if simulation == "DAY_AHEAD" and parameter in ("MW Load", "PMax MW", "PMin MW"):
+            yield _Pointer(parameter, name, _in_any_case(folder, written))
 
 
 def _in_any_case(path: Path, written: str) -> Path:
@@ -201,12 +277,14 @@ def _in_any_case(path: Path, written: str) -> Path:
 def _rows_of_run(table: Table, timeline: Timeline) -> tuple[Table, pd.DatetimeIndex]:
     """The rows that the run needs, and their starts. The data set keeps standard time."""
     faults = Faults()
-    *date, period = (table.numbers(name, faults) for name in (*_DATE, "Period"))
+    dates = pd.DataFrame({name: table.numbers(name, faults) for name in _DATE})
+    period = table.numbers("Period", faults)
     faults.raise_if_any()
-    days = pd.to_datetime(pd.DataFrame(dict(zip(_DATE, date, strict=True))), errors="coerce")
-    start, step = timeline.start, 24 * HOUR / period.max(initial=1.0)
-    offset = start.utcoffset() - (start.dst() or 0 * HOUR)
-    starts = pd.DatetimeIndex(days + (period - 1) * step - offset).tz_localize("UTC")
+    days = pd.to_datetime(dates, errors="coerce")
+    start = timeline.start
+    step = 24 * HOUR / period.max(initial=1.0)
+    standard_offset = start.utcoffset() - (start.dst() or pd.Timedelta(0))
+    starts = pd.DatetimeIndex(days + (period - 1) * step - standard_offset).tz_localize("UTC")
     rows: Ints = np.flatnonzero((starts + step > start) & (starts < timeline.end))
     used = starts[rows]
     if not len(used) or used[0] > start or used[-1] + step < timeline.end:
@@ -214,7 +292,8 @@ def _rows_of_run(table: Table, timeline: Timeline) -> tuple[Table, pd.DatetimeIn
             f"{table.path.name}: its rows, from {days.min()!s:.10} to {days.max()!s:.10}, do not "
             "cover the run; choose time.start and time.slots within them"
         )
-    if (is_off := used[1:] - used[:-1] != step).any():
+    is_off = (used[1:] - used[:-1]) != step
+    if is_off.any():
         place = table.place(int(rows[1 + is_off.argmax()]))
         raise InputError(f"{place}: it does not follow the row before it; give each period once")
     return table.take(rows), used

@@ -10,6 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from flexmarket.errors import InputError
@@ -53,14 +54,17 @@ def read_json(text: str, name: str, wanted: set[str]) -> SavedNet:
     if isinstance(options := content.get("user_pf_options"), dict):
         saved.settings["trafo_model"] = options.get("trafo_model")
     for key in sorted(content.keys() - wanted - {"profiles"}):
-        saved.others[key] = _unwrapped(value := content[key])
-        if isinstance(value, dict) and value.get("_class") == "DataFrame" and key[:4] != "res_":
+        value = content[key]
+        saved.others[key] = _unwrapped(value)
+        is_table = isinstance(value, dict) and value.get("_class") == "DataFrame"
+        if is_table and not key.startswith("res_"):
             with suppress(InputError):
                 saved.others[key] = _frame(value, key)
     return saved
 
 
 def _unwrapped(value: object) -> Any:
+    """pandapower wraps a value in a dictionary that names its class."""
     return value.get("_object", value) if isinstance(value, dict) else value
 
 
@@ -89,10 +93,12 @@ def read_excel(book: dict[str, pd.DataFrame], name: str, wanted: set[str]) -> Sa
     for title, sheet in sheets.items():
         if title.endswith("_profiles"):
             saved.profiles[title.removesuffix("_profiles")] = sheet
-        elif title in ("parameters", "user_pf_options") and len(sheet):
-            first, keys = sheet.iloc[0].dropna(), (*_SETTINGS, "trafo_model")
+            continue
+        if title in ("parameters", "user_pf_options") and len(sheet):
+            first = sheet.iloc[0].dropna()
+            keys = (*_SETTINGS, "trafo_model")
             saved.settings |= {key: first[key] for key in keys if key in first}
-        if title not in (*wanted, "parameters", "dtypes") and not title.endswith("_profiles"):
+        if title not in (*wanted, "parameters", "dtypes"):
             saved.others[title] = sheet
     return saved
 
@@ -104,11 +110,13 @@ def _under_header(cells: pd.DataFrame) -> pd.DataFrame:
     """
     cells = cells.map(lambda cell: (cell.strip() or None) if isinstance(cell, str) else cell)
     cells = cells.dropna(how="all").dropna(how="all", axis="columns")
-    cells = cells[(cells.count(axis="columns") > 1).cummax()]
+    is_header_or_below = (cells.count(axis="columns") > 1).cummax()
+    cells = cells[is_header_or_below]
     if len(cells) < 2:
         return pd.DataFrame()
     untitled = cells.iloc[0].isna().to_numpy()
     if untitled.sum() == 1:
-        cells = cells.iloc[:, (~untitled).argsort(kind="stable")]
+        cells = cells.iloc[:, [*np.flatnonzero(untitled), *np.flatnonzero(~untitled)]]
     rows = cells.to_numpy()
-    return pd.DataFrame(rows[1:, 1:], rows[1:, 0], [str(title) for title in rows[0, 1:]])
+    titles = [str(title) for title in rows[0, 1:]]
+    return pd.DataFrame(rows[1:, 1:], index=rows[1:, 0], columns=titles)

@@ -17,7 +17,9 @@ MAX_COLUMNS = 1000
 MAX_CELLS = 20_000_000
 # Parsed numbers take about this many times the memory of their text.
 _GROWTH = 10
-_MAT_HEADER_BYTES, _MAT_COMPRESSED, _CHUNK_BYTES = 128, 15, 2**14
+_MAT_HEADER_BYTES = 128
+_MAT_COMPRESSED = 15
+_CHUNK_BYTES = 2**14
 
 
 def read_grid_bytes(path: Path) -> bytes:
@@ -45,11 +47,15 @@ def _too_large(path: Path, most: int, state: str) -> InputError:
 
 def _unpacked_bytes(data: bytes, most: int) -> int:
     """The size of a .mat file's compressed variables, counted until it passes `most`."""
-    tag = struct.Struct("<II" if data[126:_MAT_HEADER_BYTES] == b"IM" else ">II")
-    position, total = _MAT_HEADER_BYTES, 0
+    is_little_endian = data[:_MAT_HEADER_BYTES].endswith(b"IM")
+    # Each variable begins with a tag that holds its type and its size.
+    tag = struct.Struct("<II" if is_little_endian else ">II")
+    position = _MAT_HEADER_BYTES
+    total = 0
     while position + tag.size <= len(data):
         kind, size = tag.unpack_from(data, position)
-        start, position = position + tag.size, position + tag.size + size
+        start = position + tag.size
+        position = start + size
         if not size:
             break
         if kind != _MAT_COMPRESSED:

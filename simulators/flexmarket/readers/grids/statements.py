@@ -13,17 +13,28 @@ from flexmarket.arrays import Floats, Ints
 
 MAX_STATEMENT_LENGTH = 10_000
 # The cells that all of a file's statements may read. A small value counts as _LEAST_CELLS.
-MAX_WORK, _LEAST_CELLS = 50_000_000, 1000
+MAX_WORK = 50_000_000
+_LEAST_CELLS = 1000
 
 _Value = TypeVar("_Value")
 _TOKEN = re.compile(r"(?:\d+(?:\.(?![*/^])\d*)?|\.\d+)(?:[eE][-+]?\d+)?|[A-Za-z]\w*|\.[*/^]|\S")
 _FUNCTIONS: dict[str, np.ufunc] = {
-    **{name: getattr(np, name) for name in ("sqrt", "abs", "sin", "cos", "tan")},
-    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan")},
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
 }
-_OPERATORS: dict[str, np.ufunc] = dict(
-    zip("+-*/^", (np.add, np.subtract, np.multiply, np.divide, np.power), strict=True)
-)
+_OPERATORS: dict[str, np.ufunc] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+}
 # What MATPOWER's functions of these names return, in order.
 _COLUMN_NUMBERS = {
     "idx_bus": [1, 2, 3, 4, *range(1, 18)],
@@ -62,10 +73,12 @@ class Scope:
     """The tables and variables of a case file so far. Every value is a matrix, as in MATLAB."""
 
     def __init__(self, case_name: str, fields: Collection[str]) -> None:
-        self.case_name, self.fields = case_name, fields
+        self.case_name = case_name
+        self.fields = fields
         self.case: dict[str, Floats] = {}
         self.variables: dict[str, Floats] = {"pi": np.array([[np.pi]])}
         self._tokens: list[str] = []
+        """What is left of the statement, in reverse, so that the next token is the last."""
         self._work = 0
 
     def run(self, statement: str) -> None:
@@ -96,20 +109,24 @@ class Scope:
             self._expect("=")
             self._define(outputs, _known(self._next(), _COLUMN_NUMBERS))
         elif self._accept(self.case_name):
-            field = self._field()
-            cells = self._cells(_known(field, self.case)) if self._accept("(") else None
-            self._expect("=")
-            value = self._sum()
-            if cells is None:
-                self.case[field] = value.copy()
-            elif value.size == 1 or value.shape == self.case[field][cells].shape:
-                self.case[field][cells] = value
-            else:
-                raise NotArithmeticError("its two sides differ in size")
+            self._assign_to_case()
         else:
             name = self._next()
             self._expect("=")
             self.variables[name] = self._sum().copy()
+
+    def _assign_to_case(self) -> None:
+        """The rest of `mpc.field = …` or of `mpc.field(rows, columns) = …`."""
+        field = self._field()
+        cells = self._cells(_known(field, self.case)) if self._accept("(") else None
+        self._expect("=")
+        value = self._sum()
+        if cells is None:
+            self.case[field] = value.copy()
+        elif value.size == 1 or value.shape == self.case[field][cells].shape:
+            self.case[field][cells] = value
+        else:
+            raise NotArithmeticError("its two sides differ in size")
 
     def _define(self, names: list[str], numbers: Iterable[int]) -> None:
         for name, number in zip(names, numbers, strict=False):
@@ -138,15 +155,14 @@ class Scope:
     def _chain(
         self, first: Callable[[], Floats], signs: tuple[str, ...], later: Callable[[], Floats]
     ) -> Floats:
+        """Operands joined by these signs, worked out from left to right."""
         left = first()
         while sign := self._accept(*signs):
             right = later()
-            one, other = left.size == 1, right.size == 1
-            by_element = {"*": one or other, "/": other, "^": one and other}
-            if not by_element.get(sign, one or other or left.shape == right.shape):
+            if not _works_by_element(sign, left, right):
                 raise NotArithmeticError(f"'{sign}' is matrix algebra here")
             self._spend(left.size)
-            left = _OPERATORS[sign[-1]](left, right)
+            left = _OPERATORS[sign.removeprefix(".")](left, right)
         return left
 
     def _atom(self) -> Floats:
@@ -154,13 +170,19 @@ class Scope:
         if token == self.case_name:
             table = _known(self._field(), self.case)
             return np.asarray(table[self._cells(table)] if self._accept("(") else table)
-        if token == "(" or (token in _FUNCTIONS.keys() - self.variables and self._accept("(")):
-            value = self._sum()
-            self._expect(")")
-            return np.asarray(_FUNCTIONS.get(token, np.positive)(value))
+        if token == "(":
+            return self._until_parenthesis()
+        if token in _FUNCTIONS and token not in self.variables and self._accept("("):
+            return np.asarray(_FUNCTIONS[token](self._until_parenthesis()))
         return self._single(token)
 
+    def _until_parenthesis(self) -> Floats:
+        value = self._sum()
+        self._expect(")")
+        return value
+
     def _single(self, token: str) -> Floats:
+        """A number or a variable."""
         is_number = re.match(r"\.?\d", token)
         return np.array([[float(token)]]) if is_number else _known(token, self.variables)
 
@@ -188,7 +210,10 @@ class Scope:
 
     def _field(self) -> str:
         self._expect(".")
-        return _known(self._next(), {field: field for field in self.fields})
+        field = self._next()
+        if field not in self.fields:
+            raise NotArithmeticError(f"'{field}' is unknown")
+        return field
 
     def _until_bracket(self) -> list[str]:
         return [token for token in iter(self._next, "]") if token != ","]
@@ -199,11 +224,27 @@ class Scope:
         return self._tokens.pop()
 
     def _accept(self, *tokens: str) -> str | None:
-        return self._tokens.pop() if self._tokens and self._tokens[-1] in tokens else None
+        """Take the next token if it is one of these."""
+        if self._tokens and self._tokens[-1] in tokens:
+            return self._tokens.pop()
+        return None
 
     def _expect(self, token: str) -> None:
         if (found := self._next()) != token:
             raise NotArithmeticError(f"'{found}' is unexpected")
+
+
+def _works_by_element(sign: str, left: Floats, right: Floats) -> bool:
+    """Whether MATLAB applies the operator to each element, and not as matrix algebra."""
+    left_is_scalar = left.size == 1
+    right_is_scalar = right.size == 1
+    if sign == "*":
+        return left_is_scalar or right_is_scalar
+    if sign == "/":
+        return right_is_scalar
+    if sign == "^":
+        return left_is_scalar and right_is_scalar
+    return left_is_scalar or right_is_scalar or left.shape == right.shape
 
 
 def _known(name: str, values: Mapping[str, _Value]) -> _Value:

@@ -13,7 +13,8 @@ from flexmarket.arrays import Mask
 from flexmarket.readers.grids.columns import KNOWN_TABLES, PASSED_TABLES, RULES, Usage, Use, matches
 
 # Keys of a network, under which a reader leaves tables by name. pandapower does not save them.
-CASE_TABLES, OTHER_TABLES = "_case_tables", "_other_tables"
+CASE_TABLES = "_case_tables"
+OTHER_TABLES = "_other_tables"
 
 
 class Finding(NamedTuple):
@@ -28,18 +29,23 @@ class Finding(NamedTuple):
 
 def survey(net: pandapowerNet, uses: Collection[Use]) -> Iterator[Finding]:
     """What is left out by a run that makes these `uses`. Rows out of service do not count."""
-    for name, content in (net.get(CASE_TABLES) or {**net, **net.get(OTHER_TABLES, {})}).items():
-        if matches(PASSED_TABLES, name := str(name)) or not _holds_something(content):
+    # A grid that was converted from another format is judged by the tables of its own file.
+    tables = net.get(CASE_TABLES) or {**net, **net.get(OTHER_TABLES, {})}
+    for key, content in tables.items():
+        name = str(key)
+        if matches(PASSED_TABLES, name) or not _holds_something(content):
             continue
         if matches(KNOWN_TABLES, name) and isinstance(content, dict | pd.DataFrame):
             table = pd.DataFrame([content]) if isinstance(content, dict) else content
             yield from _columns(net, name, table, uses)
-        elif (needs := Use.PROFILES if name == "profiles" else Use.NEVER) not in uses:
-            yield Finding(name, None, None, needs)
+            continue
+        needs = Use.PROFILES if name == "profiles" else Use.NEVER
+        if needs not in uses:
+            yield Finding(name, column=None, rows=None, needs=needs)
 
 
 def rows_in_service(net: pandapowerNet, name: str) -> int:
-    """Of a table that the model does not read, which a saved grid holds as plain data."""
+    """How many rows are in service, in a table that the model does not read."""
     table = net.get(OTHER_TABLES, {}).get(name, net.get(name))
     return int(_in_service(table).sum()) if isinstance(table, pd.DataFrame) else 0
 
@@ -47,23 +53,31 @@ def rows_in_service(net: pandapowerNet, name: str) -> int:
 def _columns(
     net: pandapowerNet, name: str, table: pd.DataFrame, uses: Collection[Use]
 ) -> Iterator[Finding]:
-    rules, live = [rule for rule in RULES if matches(rule.tables, name)], _in_service(table)
+    rules = [rule for rule in RULES if matches(rule.tables, name)]
+    live = _in_service(table)
     for column, cells in table.items():
-        left, counts, in_all = live, dict[Use, int](), 0
-        for rule in (rule for rule in rules if matches(rule.columns, str(column))):
-            if rule.use in uses and rule.rows is None and not counts:
-                break
-            own = left & (True if rule.rows is None else np.asarray(rule.rows(net, name, table)))
-            count = int((own & _says_something(cells, rule, table)).sum())
-            left, in_all = left & ~own, in_all + count
+        unjudged = live
+        unused_rows: dict[Use, int] = {}
+        filled_rows = 0
+        for rule in rules:
+            if not matches(rule.columns, str(column)):
+                continue
+            if rule.use in uses and rule.rows is None and not unused_rows:
+                break  # the whole column is used
+            judged = unjudged
+            if rule.rows is not None:
+                judged = unjudged & np.asarray(rule.rows(net, name, table))
+            unjudged = unjudged & ~judged
+            count = int((judged & _says_something(cells, rule, table)).sum())
+            filled_rows += count
             # A slack's limits and costs count only where those of any generator do.
             needs = Use.NODAL if rule.use is Use.SUPPLY and Use.NODAL not in uses else rule.use
             if count and needs not in uses:
-                counts[needs] = counts.get(needs, 0) + count
-            if not left.any():
+                unused_rows[needs] = unused_rows.get(needs, 0) + count
+            if not unjudged.any():
                 break
-        for needs, count in counts.items():
-            yield Finding(name, str(column), count if count < in_all else None, needs)
+        for needs, count in unused_rows.items():
+            yield Finding(name, str(column), count if count < filled_rows else None, needs)
 
 
 def _in_service(table: pd.DataFrame) -> Mask:
@@ -83,7 +97,8 @@ def _holds_something(content: object) -> bool:
 def _says_something(cells: pd.Series, rule: Usage, table: pd.DataFrame) -> Mask:
     """False for empty cells, infinite limits and the rule's defaults."""
     if cells.dtype.kind in "fiub":
-        numbers, is_other = cells.to_numpy(float, na_value=np.nan), np.zeros(len(cells), bool)
+        numbers = cells.to_numpy(float, na_value=np.nan)
+        is_other = np.zeros(len(cells), bool)
     else:
         is_number = np.array([isinstance(x, int | float | np.number | np.bool_) for x in cells])
         numbers = np.where(is_number, cells.to_numpy(object), np.nan).astype(float)
