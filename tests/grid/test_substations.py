@@ -5,6 +5,7 @@ import pandapower as pp
 import pytest
 
 import flexmarket
+from resuming import assert_same, interrupt
 from studies import by_bus
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pandapower")
@@ -96,6 +97,34 @@ def test_one_substation_takes_over_when_the_other_fails(market, grid):
     net.trafo.loc[1, "in_service"] = False
     assert_like_pandapower(results, net, "ac", slot=1)
     assert_supply_like_rundcpp(results, net, slot=1)
+
+
+@pytest.mark.parametrize(("market", "grid"), [(TARIFF, {}), (NODAL, {"import_price": 50})])
+def test_a_receding_run_resumes_while_a_circuit_is_out(market, grid, tmp_path, monkeypatch):
+    net = two_substations()
+    net.line.loc[0, "parallel"] = 2
+    cars = {"name": "cars", "kind": "ev", "bus": 3, "count": 3, "power_kw": 100}
+    cars |= {"arrival": "00:00", "stay_h": 6, "energy_kwh": 300, "discomfort": 0.01}
+    outage = {"kind": "line-outage", "element": "line", "branch": 0}
+    study = {
+        "time": TIME | {"slots": 6},
+        "grid": {"case": net, "power_flow": "ac"} | grid,
+        "market": market,
+        "fleet": [cars],
+        "receding": {"window_slots": 3, "every_slots": 1},
+        "event": [outage | {"time": "2024-01-15 02:00", "duration_h": 3}],
+    }
+    unbroken = flexmarket.run(study, report=False)
+    interrupt(study, tmp_path / "out", 4, monkeypatch)
+    resumed = flexmarket.run(study, tmp_path / "out", resume=True, report=False)
+    assert_same(resumed, unbroken)
+
+    # The last slot of the outage and the one after it were both run after the break.
+    charging = pp.create_load(net, 3, 0.0)
+    for slot, circuits in ((4, 1), (5, 2)):
+        net.line.loc[0, "parallel"] = circuits
+        net.load.loc[charging, "p_mw"] = by_bus(resumed, "flexible_mw")[3, slot]
+        assert_like_pandapower(resumed, net, "ac", slot)
 
 
 def test_a_market_cannot_steer_power_round_a_full_line():

@@ -408,8 +408,35 @@ def test_ignored_device_keys_change_nothing_in_any_market(market):
     assert outcome(one, *values) == outcome(other, *values)
 
 
+@pytest.mark.parametrize("setting", [TARIFF, FLEET_ON_GRID], ids=["no grid", "dc"])
+def test_without_an_ac_flow_a_power_factor_changes_only_the_reactive_power(setting):
+    def run_with(power_factor):
+        changes = with_fleet(EV | {"bus": "loads"}, setting, power_factor=power_factor)
+        return flexmarket.run(scenario_with(changes), report=False)
+
+    plain = run_with(1)
+    reactive = run_with(0.8)
+    remark = (
+        "fleet[a].power_factor has an effect only on the reported reactive power, because no AC "
+        "power flow runs."
+    )
+    assert remark in " ".join(reactive.summary["remarks"])
+    assert "power_factor" not in " ".join(plain.summary["remarks"])
+    # The EVs draw 45 kWh, and 0.75 MVar for each MW.
+    assert reactive.buses.flexible_mvar.sum() == pytest.approx(0.75 * 0.045)
+    for name, table in plain.tables.items():
+        others = [column for column in table if not column.endswith("_mvar")]
+        pd.testing.assert_frame_equal(reactive.tables[name][others], table[others])
+
+
+def test_with_an_ac_flow_a_power_factor_has_no_remark():
+    changes = {"fleet.a.power_factor": 0.8, "grid.power_flow": "ac"}
+    assert ignored_places(scenario_with(FLEET_ON_GRID, changes)) == []
+
+
 def test_every_condition_has_a_case():
-    failed = set()
+    # Its key still changes a reported figure, so it has the two tests above.
+    failed = {conditions.has_ac_flow}
     for case in CASES:
         scenario = scenario_with(case.setting, {case.key: case.values[0]})
         failed |= {each.failed for each in ignored_keys(RunBuilder(scenario))}

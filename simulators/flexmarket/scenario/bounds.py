@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from itertools import islice
 
 from flexmarket.errors import InputError
 from flexmarket.readers.limits import MAX_MAGNITUDE, MAX_NESTING
@@ -36,7 +37,7 @@ def refuse_long_keys(text: str, place: str) -> None:
 def refuse_large_numbers(content: dict[str, object], label: str) -> None:
     """Squares and sums of numbers beyond MAX_MAGNITUDE overflow, or lose every other term."""
     found = _large_numbers(content, "", MAX_MAGNITUDE)
-    if faults := [fault for _, fault in zip(range(_MOST_NAMED), found, strict=False)]:
+    if faults := list(islice(found, _MOST_NAMED)):
         raise InputError(*(f"{label}, {fault.removeprefix('.')}" for fault in faults))
 
 

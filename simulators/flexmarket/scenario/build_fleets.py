@@ -21,9 +21,7 @@ from flexmarket.scenario.document import ScenarioSource
 from flexmarket.scenario.edges import Edges, Outlook
 from flexmarket.scenario.fleet import Fleet
 from flexmarket.scenario.fleet_keys import read_fleet_keys
-from flexmarket.scenario.horizon import (
-    weather_forecast,
-)
+from flexmarket.scenario.horizon import weather_forecast
 from flexmarket.scenario.memory import fleet_bytes, refuse_if_too_large
 from flexmarket.scenario.meters import (
     ParticipantGroup,
@@ -55,8 +53,8 @@ class FleetBuilder(SystemBuilder):
     @cached_property
     def participant_names(self) -> list[str]:
         """The fleets that deal with the market themselves, and the sites."""
-        each = zip(self.fleet_names, self.top.fleet, strict=True)
-        return [name for name, keys in each if name and "site" not in keys] + self.site_names
+        fleets = zip(self.fleet_names, self.top.fleet, strict=True)
+        return [name for name, keys in fleets if name and "site" not in keys] + self.site_names
 
     @property
     def has_own_kinds(self) -> bool:
@@ -70,12 +68,18 @@ class FleetBuilder(SystemBuilder):
         """Those of one of the `participant_names`, by bus."""
         if name not in self.site_names:
             return self._metered(self.fleet(self.fleet_names.index(name), share))
-        fleets = (self.fleet(n) for n, x in enumerate(self.top.fleet) if x.get("site") == name)
-        groups = [group for fleet in fleets for group in self.groups(fleet)]
+        groups = []
+        for index, keys in enumerate(self.top.fleet):
+            if keys.get("site") == name:
+                groups += self.groups(self.fleet(index))
         return site_groups(self.sites[name], groups, self.timeline, self.horizon)
 
     def fleet(self, index: int, share: tuple[int, int] | None = (0, 1)) -> Fleet:
-        """The whole fleet, or one of its shares. None: as much as it takes to check it."""
+        """The whole fleet, or a part of it.
+
+        `share` is the part's number and the number of parts. None stands for as much of the fleet
+        as it takes to check it.
+        """
         place = f"{self.label}, fleet[{self.fleet_names[index] or index}]."
         sites = self._sites_for(self.top.fleet[index], place)
         part = partial(self._part_for, self.top.fleet[index], place)
@@ -87,21 +91,25 @@ class FleetBuilder(SystemBuilder):
         if len(spec.section.addresses) > spec.devices:
             raise InputError(f"{place}addresses: each needs a device of its own; give fewer")
         if share is None:
-            share = (0, (spec.devices // CHECKED_DEVICES + 1 if spec.section.addresses else 1))
+            parts = spec.devices // CHECKED_DEVICES + 1 if spec.section.addresses else 1
+            share = (0, parts)
         if (index, share) not in self._fleets:
-            spec = spec.share(*share)
+            number, parts = share
+            spec = spec.share(number, parts)
             self._bytes += fleet_bytes(spec, self.timeline, self.horizon.is_receding)
             refuse_if_too_large(self._bytes, f"{place}count", "use fewer devices, or [receding]")
-            seed = self.top.seed + (share[0] << 64)
-            fleet = self._fleets[index, share] = Fleet(spec, self.timeline, seed, part(), sites)
-            _ = fleet.counts
+            seed = self.top.seed + (number << 64)  # each part draws other numbers
+            fleet = Fleet(spec, self.timeline, seed, part(), sites)
+            self._fleets[index, share] = fleet
+            _ = fleet.counts  # counting refuses a fleet that has no stay in the run
             self._check_fit(fleet)
         return self._fleets[index, share]
 
     def groups(self, fleet: Fleet) -> list[BusGroup]:
         """The fleet's devices at each of its buses."""
         if fleet not in self._groups:
-            content, seed = self.top.fleet[self.fleet_names.index(fleet.name)], self.top.seed
+            content = self.top.fleet[self.fleet_names.index(fleet.name)]
+            seed = self.top.seed
             keys, series = read_fleet_keys(fleet.kind.keys, content, fleet.place, self.series)
             forecasts = {}
             if fleet.kind.needs_weather:
@@ -111,14 +119,16 @@ class FleetBuilder(SystemBuilder):
                         self.receding, self.outdoor_c, self.series, seed
                     )
             edges = self._edges(fleet)
-            terms = self.horizon, seed, keys, series, forecasts, edges
-            self._groups[fleet] = groups_of(fleet, *terms)
+            self._groups[fleet] = groups_of(
+                fleet, self.horizon, seed, keys, series, forecasts, edges
+            )
         return self._groups[fleet]
 
     def edge_remarks(self) -> Iterator[str]:
         """On fleets of which many stays cross the run's start or end."""
         for index in range(len(self.fleet_names)):
-            if (edges := self._edges(self.fleet(index, share=None))) is not None:
+            edges = self._edges(self.fleet(index, share=None))
+            if edges is not None:
                 yield from edges.remarks()
 
     @cached_property
@@ -134,7 +144,7 @@ class FleetBuilder(SystemBuilder):
         return [name for name, kind in kinds.items() if kind and issubclass(kind, Sheddable)]
 
     def addresses(self, fleet: str) -> list[str]:
-        """Of the simulators among which a fleet is split; none for a name that is no fleet."""
+        """Where the simulators run among which a fleet is split. A site has none."""
         if fleet not in self.fleet_names:
             return []
         written = self.top.fleet[self.fleet_names.index(fleet)].get("addresses", [])
@@ -181,7 +191,8 @@ class FleetBuilder(SystemBuilder):
         """The fleet's groups, each behind meters of its own if the fleet has a tariff."""
         if fleet.specification.section.responsive_share < 1:
             self._check_terms(f"{fleet.place}responsive_share", "devices that do not respond")
-        if (tariff := self._tariff(fleet)) is None:
+        tariff = self._tariff(fleet)
+        if tariff is None:
             return self.groups(fleet)
         known_price = None
         if isinstance(self.market, schema.TariffMarket):
@@ -205,7 +216,8 @@ class FleetBuilder(SystemBuilder):
             devices = fleet.kind(group.data)
             if bids and isinstance(devices, Sheddable) and group.data.cost_function:
                 flaw = devices.cost_flaw(self._most_needed_mw)
-                found += [(f"{fleet.place}cost", flaw)] if flaw else []
+                if flaw:
+                    found.append((f"{fleet.place}cost", flaw))
             if group.data.cost_function and self.options.slope == "estimate":
                 fix = 'market.slope = "estimate" holds for quadratic costs only; use "exact"'
                 found.append((f"{fleet.place}cost", fix))
@@ -214,8 +226,9 @@ class FleetBuilder(SystemBuilder):
 
     @property
     def _most_needed_mw(self) -> float:
-        """In any auction."""
-        if isinstance(market := self.new_market(), BiddingMarket):
+        """The most that any auction can ask its bidders to shed."""
+        market = self.new_market()
+        if isinstance(market, BiddingMarket):
             return float(np.abs(market.deficit_mw).max())
         return float(self.forecast.given.renewable_mw.sum(axis=0).max())
 

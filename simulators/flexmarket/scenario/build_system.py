@@ -61,7 +61,8 @@ class SystemBuilder:
     ) -> None:
         self.began = perf_counter()
         self.document = read_document(source, overrides)
-        self.label, self.faults = self.document.label, Faults()
+        self.label = self.document.label
+        self.faults = Faults()
         written = self.document.content["format"]
         if written != FORMAT:
             raise InputError(
@@ -129,7 +130,9 @@ class SystemBuilder:
 
     def grid_at(self, slot: int) -> System | None:
         """The grid without the branches that are out in this slot."""
-        return self.grids.system(tuple(self.calendar.out(slot, OUTAGE))) if self.grids else None
+        if self.grids is None:
+            return None
+        return self.grids.system(tuple(self.calendar.out(slot, OUTAGE)))
 
     @cached_property
     def fleet_names(self) -> list[Any]:
@@ -143,18 +146,20 @@ class SystemBuilder:
     @cached_property
     def site_names(self) -> list[str]:
         names = [
-            x.get("name", n) if isinstance(x, dict) else n for n, x in enumerate(self.top.site)
+            table.get("name", index) if isinstance(table, dict) else index
+            for index, table in enumerate(self.top.site)
         ]
         for index, name in enumerate(names):
             if name in names[:index] or name in self.fleet_names:
                 problem = f"a fleet or an earlier site is called '{name}' too"
                 self.faults.add(f"{self.label}, site[{index}].name", f"{problem}; rename one")
-        return [*map(str, names)]
+        return [str(name) for name in names]
 
     @cached_property
     def sites(self) -> dict[str, Sites]:
-        """By their names."""
-        found, faults = {}, Faults()
+        """Each `[[site]]`, by its name."""
+        found = {}
+        faults = Faults()
         for name, content in zip(self.site_names, self.top.site, strict=True):
             with faults.collect():
                 place = f"{self.label}, site[{name}]."
@@ -168,9 +173,10 @@ class SystemBuilder:
 
     @cached_property
     def loads(self) -> Loads:
-        """With those of the sites."""
+        """The inflexible loads, with those of the sites."""
         buses = self.grid.bus_numbers if self.grid else np.zeros(1, np.int64)
-        loads, sites = self._loads_without_sites, self.sites.values()
+        loads = self._loads_without_sites
+        sites = self.sites.values()
         return loads.adding(sum(each.added_load_mw(buses) for each in sites))
 
     @cached_property
@@ -205,7 +211,8 @@ class SystemBuilder:
         """The keys of `[market]`. `new_market` makes the market itself."""
         place = f"{self.label}, market."
         kind = kind_in(self.top.market, schema.MARKETS, place, "a market")
-        spec, known = self.section(schema.MARKETS[kind], "market"), COORDINATIONS[kind]
+        spec = self.section(schema.MARKETS[kind], "market")
+        known = COORDINATIONS[kind]
         for key, names in (("coordination", [spec.coordination]), ("compare", spec.compare)):
             for name in names:
                 if name not in known:
@@ -224,10 +231,8 @@ class SystemBuilder:
     @cached_property
     def coordinations(self) -> dict[str, type[Coordination]]:
         """The run's own, and then those that it is compared with."""
-        known, names = (
-            COORDINATIONS[self.market.kind],
-            (self.market.coordination, *self.market.compare),
-        )
+        known = COORDINATIONS[self.market.kind]
+        names = (self.market.coordination, *self.market.compare)
         return {name: known[name] for name in names if name in known}
 
     @cached_property
@@ -259,8 +264,12 @@ class SystemBuilder:
 
     @cached_property
     def forecast(self) -> Forecast:
-        parts = self.receding, self.horizon, self.loads, self.series, self.top.seed
-        return make_forecast(*parts, self.grids.system if self.grids else lambda _: None)
+        def grid_without(circuits: tuple[int, ...]) -> System | None:
+            return None if self.grids is None else self.grids.system(circuits)
+
+        return make_forecast(
+            self.receding, self.horizon, self.loads, self.series, self.top.seed, grid_without
+        )
 
     @cached_property
     def options(self) -> Options:
@@ -281,13 +290,15 @@ class SystemBuilder:
         if not len(self.grids.system().generators.bus):
             fix = "add a [[grid.generator]], an import_price or a case"
             raise InputError(f"{self.label}, grid: a nodal market needs a generator; {fix}")
-        parts = self.grids, self.availability, self.demand, self.series
-        return read_nodal_market(spec, *parts, self.faults)
+        return read_nodal_market(
+            spec, self.grids, self.availability, self.demand, self.series, self.faults
+        )
 
     def _copper_plate(self) -> CopperPlate:
-        if self.grids is None or (grid := self.grid) is None:
+        if self.grids is None:
             infeed = Infeed.without_grid(self.timeline.slots)
             return CopperPlate(self.timeline, np.zeros(1, np.int64), self.demand, infeed)
+        grid = self.grids.system()
         if self.grids.generators or self.grids.spec.import_price is not None or grid.is_secured:
             fix = "count in a nodal market only; take them out, or use one"
             self.faults.add(f"{self.label}, grid", f"security, generators and import_price {fix}")
@@ -295,6 +306,7 @@ class SystemBuilder:
         return CopperPlate(self.timeline, grid.bus_numbers, self.demand, infeed)
 
     def _part_for(self, fleet: Json, place: str) -> Subgrid | None:
+        """The grid or feeder of a fleet or a site. None if there is only bus 0."""
         if self.grids is not None:
             part = self.grids.part(str(fleet.get("feeder", "")), f"{place}feeder")
             # Without a case, devices lie at bus 0 just as they do without a grid.

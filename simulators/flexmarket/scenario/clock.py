@@ -14,7 +14,8 @@ from flexmarket.timeline import Timeline, zone_named
 
 CLOCK_TIME = r"([01]?\d|2[0-4]):([0-5]\d)(?::([0-5]\d))?"
 # pandas counts nanoseconds, which reach from 1677 to 2262. A century has to fit on either side.
-FIRST_YEAR, LAST_YEAR = 1800, 2150
+FIRST_YEAR = 1800
+LAST_YEAR = 2150
 
 
 def make_timeline(time: schema.Time, place: str) -> Timeline:
@@ -28,7 +29,10 @@ def make_timeline(time: schema.Time, place: str) -> Timeline:
 def clock_hours(text: str) -> float | None:
     """Hours since midnight, if the text is a time of day."""
     found = re.fullmatch(CLOCK_TIME, text.strip())
-    return sum(int(part or 0) / 60**n for n, part in enumerate(found.groups())) if found else None
+    if not found:
+        return None
+    hours, minutes, seconds = found.groups(default="0")
+    return int(hours) + int(minutes) / 60 + int(seconds) / 3600
 
 
 def parse_moment(text: str, zone: str, place: str) -> pd.Timestamp:

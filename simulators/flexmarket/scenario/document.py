@@ -6,7 +6,7 @@ import json
 import re
 import shutil
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -20,10 +20,7 @@ from flexmarket.errors import Faults, InputError, suggest
 from flexmarket.examples import builtin_scenarios
 from flexmarket.protocol.wire import Json
 from flexmarket.readers.grids.loading import grid_file
-from flexmarket.readers.series.indexed import (
-    INDEXED_KEYS,
-    has_time_index,
-)
+from flexmarket.readers.series.indexed import INDEXED_KEYS, has_time_index
 from flexmarket.readers.text import read_text
 from flexmarket.scenario.attachments import GivenNet, is_attachment, table_file
 from flexmarket.scenario.bounds import (
@@ -84,6 +81,8 @@ class Document:
         }
 
     def _with_files(self, other: Callable[[object], str]) -> Json:
+        """The content with a file for each net. `other` gives the text for any other object."""
+
         def text(value: object) -> str:
             return str(value.path) if isinstance(value, GivenNet) else other(value)
 
@@ -94,18 +93,21 @@ def read_document(
     source: ScenarioSource, overrides: Mapping[str, object] | None = None
 ) -> Document:
     """Read a scenario in any of its forms, and change the keys in `overrides`."""
-    folder, path = Path.cwd(), None
+    folder = Path.cwd()
+    path = None
     if isinstance(source, Mapping | BaseModel):
         content = given_keys(source) if isinstance(source, BaseModel) else dict(source)
         label = name = "scenario"
     else:
-        path, label = Path(source), str(source)
+        path = Path(source)
+        label = str(source)
         if label in builtin_scenarios() and not path.is_file():
             path = builtin_scenarios()[label]
         else:
             path = _find_file(path)
             folder = path.absolute().parent
-        content, name = _parse(read_text(path), label), path.stem
+        content = _parse(read_text(path), label)
+        name = path.stem
     content = plain({"format": FORMAT, "name": name, **content}, label)
     faults = Faults()
     for key, value in (overrides or {}).items():
@@ -138,30 +140,39 @@ def parse_assignment(text: str) -> tuple[str, object]:
         raise _too_many_digits(place) from None
 
 
+def _named_tables(content: Json, key: str) -> Iterator[tuple[str, Json]]:
+    """The tables in a list such as `fleet`, each with its name. Nothing is checked yet."""
+    tables = content.get(key)
+    if not isinstance(tables, list):
+        return
+    for number, table in enumerate(tables):
+        if isinstance(table, dict):
+            yield str(table.get("name", number)), table
+
+
 def _devices_as_files(content: Json, label: str) -> None:
-    fleets = content.get("fleet")
-    for number, fleet in enumerate(fleets if isinstance(fleets, list) else ()):
-        if isinstance(fleet, dict) and "devices" in fleet:
-            name, frame = str(fleet.get("name", number)), fleet.pop("devices")
-            place = f"{label}, fleet[{name}].devices"
-            if not isinstance(frame, pd.DataFrame):
-                fix = "a number of devices is `count`, and a path is `file`"
-                raise InputError(f"{place}: should be a pandas DataFrame; {fix}")
-            if "file" in fleet:
-                raise InputError(f"{place}: give this or file, not both")
-            fleet["file"] = str(table_file(frame, name, place))
+    for name, fleet in _named_tables(content, "fleet"):
+        if "devices" not in fleet:
+            continue
+        frame = fleet.pop("devices")
+        place = f"{label}, fleet[{name}].devices"
+        if not isinstance(frame, pd.DataFrame):
+            fix = "a number of devices is `count`, and a path is `file`"
+            raise InputError(f"{place}: should be a pandas DataFrame; {fix}")
+        if "file" in fleet:
+            raise InputError(f"{place}: give this or file, not both")
+        fleet["file"] = str(table_file(frame, name, place))
 
 
 def _loads_as_files(content: Json, label: str) -> None:
-    sites = content.get("site")
-    for number, site in enumerate(sites if isinstance(sites, list) else ()):
-        if isinstance(site, dict) and isinstance(frame := site.get("load_kw"), pd.DataFrame):
-            name = str(site.get("name", number))
-            frame = (
-                frame.rename_axis("time") if isinstance(frame.index, pd.DatetimeIndex) else frame
-            )
-            place = f"{label}, site[{name}].load_kw"
-            site["load_kw"] = {"file": str(table_file(frame, name, place))}
+    for name, site in _named_tables(content, "site"):
+        frame = site.get("load_kw")
+        if not isinstance(frame, pd.DataFrame):
+            continue
+        if isinstance(frame.index, pd.DatetimeIndex):
+            frame = frame.rename_axis("time")
+        place = f"{label}, site[{name}].load_kw"
+        site["load_kw"] = {"file": str(table_file(frame, name, place))}
 
 
 def _beside_the_scenario(path: str) -> str:
@@ -252,8 +263,9 @@ def _override(content: Json, key: str, value: object) -> None:
 
 
 def _is_table_or_tables(value: object) -> bool:
-    is_tables = isinstance(value, list) and value and isinstance(value[0], dict)
-    return isinstance(value, dict) or bool(is_tables)
+    if isinstance(value, list) and value:
+        return isinstance(value[0], dict)
+    return isinstance(value, dict)
 
 
 def _position(entries: list[object], part: str, key: str) -> int:

@@ -64,9 +64,9 @@ class DailyValues:
         """The days that were drawn, from 0, and the copies around them that meet the run."""
         first = 0
         end = self.count
-        while self.repeats and self._keeps_copy(first - 1):
+        while self.repeats and self._add_copy(first - 1):
             first -= 1
-        while self.repeats and self._keeps_copy(end):
+        while self.repeats and self._add_copy(end):
             end += 1
         return range(first, end)
 
@@ -90,7 +90,8 @@ class DailyValues:
         arrival_h = values["arrival"]
         return (arrival_h > -ROUNDING_H) & (arrival_h <= self._timeline.hours - ROUNDING_H)
 
-    def _keeps_copy(self, index: int) -> bool:
+    def _add_copy(self, index: int) -> bool:
+        """Keep a day outside those drawn if one of its stays meets the run. Return whether."""
         runs, day = divmod(index, self.count)
         values = self[day]
         later_h = runs * self._timeline.hours
@@ -109,7 +110,8 @@ def touches_run(values: Values, timeline: Timeline) -> Mask:
 
 def _file_rows(spec: FleetSpecification, seed: int) -> Ints:
     """Each row equally often, as far as the count allows, and a sample of them for the rest."""
-    count, rows = spec.section.count, spec.rows
+    count = spec.section.count
+    rows = spec.rows
     if rows is None:
         return np.zeros(count or 0, np.int64)
     times, rest = divmod(count or len(rows), len(rows))
@@ -120,13 +122,19 @@ def _file_rows(spec: FleetSpecification, seed: int) -> Ints:
 
 
 class _Drawer:
+    """Draws a fleet's values day after day. Each value has a random stream of its own."""
+
     def __init__(
         self, spec: FleetSpecification, timeline: Timeline, seed: int, file_rows: Ints, purpose: str
     ) -> None:
-        self._spec, self._timeline, self._file_rows = spec, timeline, file_rows
-        self._kind, self._sources = KINDS[spec.section.kind], spec.sources
+        self._spec = spec
+        self._timeline = timeline
+        self._file_rows = file_rows
+        self._kind = KINDS[spec.section.kind]
+        self._sources = spec.sources
         self._values = [value for value in self._kind.parameters if value.name in spec.sources]
-        self._stream, self._purpose = partial(stream, seed, spec.section.name), purpose
+        self._stream = partial(stream, seed, spec.section.name)
+        self._purpose = purpose
         self._streams = {name: self._stream(name + purpose) for name in spec.sources}
         self._start = timeline.start.tz_convert(zone_named(spec.section.zone or timeline.zone))
         self._midnight = self._start.tz_localize(None).normalize()
@@ -160,24 +168,35 @@ class _Drawer:
             return [0]
         earliest, latest = self._sources["arrival"].span
         latest = max(latest, departure_h(self._usual_stays).max())
-        begin, end = (
-            (time.tz_convert(self._start.tz).tz_localize(None) - self._midnight) / HOUR
-            for time in (self._timeline.start, self._timeline.end)
-        )
-        first, last = np.floor((begin - latest) / 24) + 1, np.ceil((end - earliest) / 24) - 1
+        begin = self._clock_h(self._timeline.start)
+        end = self._clock_h(self._timeline.end)
+        first = np.floor((begin - latest) / 24) + 1
+        last = np.ceil((end - earliest) / 24) - 1
         if self.repeats:
             last = first + round((end - begin) / 24) - 1
         return list(range(int(first), int(last) + 1)) or [0]
 
     def one_day(self, day: int, before: dict[str, Floats] | None) -> dict[str, Floats]:
+        """The values of a day. Only the daily ones differ from those of the day `before`."""
         new = [value.name for value in self._values if value.daily or before is None]
         values = dict(before or {})
         devices = np.arange(len(self._file_rows))
         values |= self._sample(new, devices, day, before)
         self._end_in_time(values, day, devices)
         drawn = [name for name in new if isinstance(self._sources[name], Distribution)]
-        if not drawn:
-            return values
+        if drawn:
+            self._redraw(values, drawn, day, before)
+        return values
+
+    def _redraw(
+        self,
+        values: dict[str, Floats],
+        drawn: list[str],
+        day: int,
+        before: dict[str, Floats] | None,
+    ) -> None:
+        """Draw the values named in `drawn` again for impossible or unwanted devices, in place."""
+        devices = np.arange(len(self._file_rows))
         again = devices[self._invalid(values) | self._kind.unwanted(values)]
         self.redrawn += len(again)
         for attempt in range(MOST_REDRAWS):
@@ -187,7 +206,8 @@ class _Drawer:
             left = {name: numbers[again] for name, numbers in values.items()}
             still = self._invalid(left) | self._kind.unwanted(left)
             again = again[still]
-            if not len(again) or (attempt > 20 and len(again) > len(devices) / 2):
+            is_hopeless = attempt > 20 and len(again) > len(devices) / 2
+            if not len(again) or is_hopeless:
                 break
         # A row of a file may leave no draw that fits; its energy is then reported as unmet.
         self.redrawn -= len(again)
@@ -196,7 +216,6 @@ class _Drawer:
                 f"{self._spec.place.rstrip('.')}: hardly any draw of {', '.join(drawn)} "
                 f"gives a possible device; {self._kind.possible_if}"
             )
-        return values
 
     def _end_in_time(self, values: dict[str, Floats], day: int, devices: Ints) -> None:
         """The last stay of a fleet that repeats is over when the copy of its first one begins."""
@@ -221,7 +240,8 @@ class _Drawer:
         before: dict[str, Floats] | None,
         attempt: int = 0,
     ) -> dict[str, Floats]:
-        rows, values = self._file_rows[devices], {}
+        rows = self._file_rows[devices]
+        values = {}
         for name in names:
             if self._spec.is_nested and (attempt or before is not None):
                 # A device's draw must not depend on how many devices drew before it.
@@ -240,6 +260,10 @@ class _Drawer:
         """A departure's time of day is the first such time after the usual arrival."""
         stay_h = self._sources["departure"].typical(rows) - self._sources["arrival"].typical(rows)
         return 24 * (np.floor(-stay_h / 24) + 1)
+
+    def _clock_h(self, time: pd.Timestamp) -> float:
+        """Hours on the local clock since the first midnight."""
+        return (time.tz_convert(self._start.tz).tz_localize(None) - self._midnight) / HOUR
 
     def _elapsed_h(self, clock_h: Floats) -> Floats:
         """Hours on the local clock since the first midnight, to hours since the run's start."""

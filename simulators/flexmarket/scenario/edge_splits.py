@@ -71,7 +71,7 @@ def from_cheapest_start(stays: CrossingStays, slots: Ints, dearness: Floats) -> 
 def on_one_side(stays: CrossingStays, slots: Ints, dearness: Floats) -> Floats:
     """Each stay runs without a break. So many run after the edge that a fleet fills the valley."""
     share_before = filling_the_valley(stays, slots, dearness) / stays.need
-    # Both copies of a stay have the same need, so they draw the same lot.
+    # The lot is a hash of the stay between 0 and 1, so both copies of a stay draw the same one.
     lot = (1e4 * np.sqrt(2) * stays.need + np.sqrt(3) * stays.first + np.sqrt(5) * stays.end) % 1
     is_after = (lot >= share_before) & (np.ceil(stays.need) <= stays.end)
     return np.where(is_after, 0.0, stays.before_on_arrival)

@@ -192,7 +192,9 @@ class _Deferral:
             start_kwh += wishes.start_kwh.sum()
             end_kwh += wishes.end_kwh.sum()
         both_kwh = min(start_kwh, end_kwh)
-        return (both_kwh / start_kwh, both_kwh / end_kwh) if both_kwh > 0 else (0.0, 0.0)
+        if both_kwh <= 0:
+            return 0.0, 0.0
+        return both_kwh / start_kwh, both_kwh / end_kwh
 
     def _wishes(self, values: Values) -> _Wishes:
         """A stay that crosses both edges defers nothing."""
@@ -213,6 +215,7 @@ class _Deferral:
         return _Wishes(np.where(at_start, deferred_kwh, 0.0), np.where(at_end, deferred_kwh, 0.0))
 
     def _before_if_free(self, stays: CrossingStays) -> Floats:
+        """What the stays would draw before the edge if they were free to shift their load."""
         slots = np.arange(int(stays.first.min()), int(stays.end.max()))
         dearness = self._outlook.dearness[slots % self._slots]
         if _staying(self._fleet).can_pause:

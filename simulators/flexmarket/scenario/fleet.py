@@ -23,6 +23,8 @@ from flexmarket.scenario.sources import GivenValues, ValueSource
 from flexmarket.scenario.specification import LIKE_THE_LOADS, FleetSpecification
 from flexmarket.timeline import Timeline
 
+# So far before the run, a log's stays still count as its history.
+HISTORY_H = 8 * 24
 _OF_FIRST_STAY = {"arrival", "initial_kwh"}
 
 
@@ -44,10 +46,16 @@ class Fleet:
         part: Subgrid | None,
         sites: Sites | None = None,
     ) -> None:
-        self.name, self.kind, self.place = spec.section.name, KINDS[spec.section.kind], spec.place
-        self.specification, self.timeline, self._seed, self._part = (spec, timeline, seed, part)
+        self.name = spec.section.name
+        self.kind = KINDS[spec.section.kind]
+        self.place = spec.place
+        self.specification = spec
+        self.timeline = timeline
+        self._seed = seed
+        self._part = part
         self.mvar_per_mw = float(np.tan(np.arccos(spec.section.power_factor)))
-        self.has_stays, self.sites = "arrival" in spec.sources, sites
+        self.has_stays = "arrival" in spec.sources
+        self.sites = sites
         self.days = DailyValues(spec, timeline, seed)
         rows = self.days.file_rows
         if sites is not None:
@@ -57,7 +65,8 @@ class Fleet:
         elif part is not None:
             place = scatter if spec.is_nested else apportion
             self.bus = place(len(rows), part.grid, stream(seed, self.name, "bus"))
-        self.bus += part.first_number if part else 0
+        if part is not None:
+            self.bus += part.first_number
 
     @cached_property
     def site(self) -> Ints:
@@ -68,7 +77,8 @@ class Fleet:
     @cached_property
     def responds(self) -> Mask:
         """Which devices respond to prices. A larger share keeps those of a smaller one."""
-        count, share = len(self.bus), self.specification.section.responsive_share
+        count = len(self.bus)
+        share = self.specification.section.responsive_share
         if share == 1:
             return np.ones(count, bool)
         rng = stream(self._seed, self.name, "responds")
@@ -96,8 +106,10 @@ class Fleet:
     @property
     def facts(self) -> dict[str, object]:
         """The fleet's entry in the summary, as far as it is known before the run."""
-        rows = {"file_rows": self.specification.accounts} if self.specification.accounts else {}
-        return {"kind": self.kind.name, **self.counts, **rows}
+        facts: dict[str, object] = {"kind": self.kind.name, **self.counts}
+        if self.specification.accounts:
+            facts["file_rows"] = self.specification.accounts
+        return facts
 
     @cached_property
     def numbers(self) -> Ints:
@@ -109,10 +121,12 @@ class Fleet:
 
     def before_the_run(self) -> Fleet | None:
         """The last days of a log before the run, scaled like the fleet."""
-        spec, rows = self.specification, self.specification.earlier_rows
-        if rows is None or spec.rows is None:
+        spec = self.specification
+        if spec.earlier_rows is None or spec.rows is None:
             return None
-        if not len(rows := rows[spec.sources["arrival"].typical(rows) > -24 * 8]):
+        arrival_h = spec.sources["arrival"].typical(spec.earlier_rows)
+        rows = spec.earlier_rows[arrival_h > -HISTORY_H]
+        if not len(rows):
             return None
         count = max(round(len(rows) * len(self.bus) / len(spec.rows)), 1)
         earlier = replace(spec, rows=rows, section=spec.section.model_copy(update={"count": count}))
@@ -158,47 +172,40 @@ class Fleet:
         if not self.has_stays:
             return None
         days = (self.days[index] for index in self.days.indices)
-        few = pd.concat(pd.DataFrame({key: x[devices] for key, x in day.items()}) for day in days)
-        values = {key: few[key].to_numpy() for key in few}
-        inside, stays = touches_run(values, self.timeline), self._stay(values)
-        times = {k: self.timeline.times_after(stays[k][inside]) for k in ("arrival", "departure")}
-        return {"device": self.numbers[devices][few.index[inside]], **times}
+        table = pd.concat(pd.DataFrame({key: x[devices] for key, x in day.items()}) for day in days)
+        values = {key: table[key].to_numpy() for key in table}
+        inside = touches_run(values, self.timeline)
+        return {
+            "device": self.numbers[devices][table.index[inside]],
+            "arrival": self.timeline.times_after(values["arrival"][inside]),
+            "departure": self.timeline.times_after(departure_h(values)[inside]),
+        }
 
     def describe(self) -> Iterator[str]:
         """Lines for `flexmarket check`."""
-        spec, at = self.specification, name_places(self.bus)
+        spec = self.specification
+        at = name_places(self.bus)
         rows_are = "cells" if self.kind.is_continuum else "devices"
         yield f"{len(self.bus):,} {rows_are} of kind {self.kind.name}, at {at}"
-        sources = [spec.bus, *spec.sources.values()]
-        if spec.table is not None:
-            used = {source.column for source in sources if isinstance(source, GivenValues)}
-            used |= {name for names in spec.section.columns.values() for name in names}
-            unused = ", ".join(name for name in spec.table.columns if name not in used)
-            rows = f"{spec.table.path}: {len(spec.table):,} rows"
-            yield rows + (f"; columns left out: {unused}" if unused else "")
-            for fate, account in (spec.accounts or {}).items():
-                energy = f", {account['energy_kwh']:,.2f} kWh" * ("energy_kwh" in spec.sources)
-                if account["rows"]:
-                    yield f"rows {fate.replace('_', ' ')}: {account['rows']:,}{energy}"
-            yield from (f"  {place}: {cause}" for place, cause in spec.broken[:MOST_LISTED])
-            if len(spec.broken) > MOST_LISTED:
-                yield "  a run lists them all, in broken_rows.parquet"
+        yield from _describe_file(spec)
         if self.sites is None:
             yield f"bus: {spec.bus.text if spec.bus else 'like the ' + LIKE_THE_LOADS}"
         else:
             yield f"site: {len(np.unique(self.site)):,} of {len(self.sites):,} in {self.sites.name}"
         if spec.section.responsive_share < 1:
             yield f"devices that respond: {self.responds.sum():,}"
-        yield from (
-            f"{name}: {source.text}{_range(source)}" for name, source in spec.sources.items()
-        )
+        for name, source in spec.sources.items():
+            yield f"{name}: {source.text}{_range(source)}"
         if spec.section.cost is not None:
             yield "cost: a function from Python"
-        yield from (f"{what.replace('_', ' ')}: {n:,}" for what, n in self.counts.items() if n)
+        for what, count in self.counts.items():
+            if count:
+                yield f"{what.replace('_', ' ')}: {count:,}"
 
     def _stay(self, values: dict[str, Floats]) -> dict[str, Floats]:
         """A day's times, and its other daily values."""
-        arrival, departure = values["arrival"], departure_h(values)
+        arrival = values["arrival"]
+        departure = departure_h(values)
         daily = {
             x.name: values[x.name] for x in self.kind.parameters if x.daily and x.name in values
         }
@@ -219,9 +226,35 @@ class Fleet:
         if not seen.any():
             why = why_no_stay(values["arrival"], self.timeline)
             raise InputError(f"{self.place}arrival: {why} or the times")
-        return _StayCounts(counted, crossing, int((~seen).sum()))
+        return _StayCounts(counted, crossing, outside=int((~seen).sum()))
+
+
+def _describe_file(spec: FleetSpecification) -> Iterator[str]:
+    """Which columns of the fleet's file are left out, and what became of its rows."""
+    if spec.table is None:
+        return
+    sources = [spec.bus, *spec.sources.values()]
+    used = {source.column for source in sources if isinstance(source, GivenValues)}
+    used |= {name for names in spec.section.columns.values() for name in names}
+    unused = ", ".join(name for name in spec.table.columns if name not in used)
+    rows = f"{spec.table.path}: {len(spec.table):,} rows"
+    yield f"{rows}; columns left out: {unused}" if unused else rows
+    for fate, account in (spec.accounts or {}).items():
+        if not account["rows"]:
+            continue
+        line = f"rows {fate.replace('_', ' ')}: {account['rows']:,}"
+        if "energy_kwh" in spec.sources:
+            line += f", {account['energy_kwh']:,.2f} kWh"
+        yield line
+    for place, cause in spec.broken[:MOST_LISTED]:
+        yield f"  {place}: {cause}"
+    if len(spec.broken) > MOST_LISTED:
+        yield "  a run lists them all, in broken_rows.parquet"
 
 
 def _range(source: ValueSource) -> str:
-    is_plain = isinstance(source, GivenValues) and source.column and "unless" not in source.text
-    return ", {:,.6g} to {:,.6g}".format(*source.span) if is_plain else ""
+    """The least and the greatest value, if they come from a column alone."""
+    if not isinstance(source, GivenValues) or not source.column or "unless" in source.text:
+        return ""
+    low, high = source.span
+    return f", {low:,.6g} to {high:,.6g}"

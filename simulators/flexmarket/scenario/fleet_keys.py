@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from typing import Literal
 
@@ -20,22 +20,30 @@ def read_fleet_keys(
     keys: Sequence[FleetKey], content: Mapping[str, object], place: str, reader: SeriesReader
 ) -> tuple[dict[str, float | str], dict[str, Floats]]:
     """The words and numbers, and the series. `place` names the fleet, and ends in a dot."""
-    plain, series = dict[str, float | str](), dict[str, Floats]()
+    plain: dict[str, float | str] = {}
+    series: dict[str, Floats] = {}
     own = {key.name: content[key.name] for key in keys if key.name in content}
     section = parse_strictly(_section_of(tuple(keys)), own, place)
     for key in keys:
-        if (value := getattr(section, key.name)) is None:
+        value = getattr(section, key.name)
+        if value is None:
             continue
         if key.is_series:
             name = place.removeprefix(f"{reader.label}, ") + key.name
             series[key.name] = reader.read(value, name, "ratio", key.at_least)
+            _check_range(key, series[key.name], place)
         else:
             plain[key.name] = value
-        numbers = series[key.name] if key.is_series else [] if key.choices else [value]
-        if wrong := [x for x in numbers if not key.at_least <= x <= key.at_most]:
-            limits = f"from {key.at_least:g} to {key.at_most:g}"
-            raise InputError(f"{place}{key.name}: has the value {wrong[0]:g}, but must be {limits}")
+            if not key.choices:
+                _check_range(key, [value], place)
     return plain, series
+
+
+def _check_range(key: FleetKey, numbers: Iterable[float], place: str) -> None:
+    for number in numbers:
+        if not key.at_least <= number <= key.at_most:
+            limits = f"from {key.at_least:g} to {key.at_most:g}"
+            raise InputError(f"{place}{key.name}: has the value {number:g}, but must be {limits}")
 
 
 class _Keys(schema.Section):
@@ -52,4 +60,6 @@ def _section_of(keys: tuple[FleetKey, ...]) -> type[schema.Section]:
 
 
 def _type_of(key: FleetKey) -> object:
-    return Literal[key.choices] if key.choices else schema.Series if key.is_series else float
+    if key.choices:
+        return Literal[key.choices]
+    return schema.Series if key.is_series else float

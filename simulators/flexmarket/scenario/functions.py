@@ -15,10 +15,14 @@ class FleetFunction:
     """The user's function sees an array with one entry per device of the whole fleet."""
 
     def __init__(self, function: Callable[..., Any], devices: Ints, count: int, place: str) -> None:
-        self._function, self._devices, self._count, self._place = function, devices, count, place
+        self._function = function
+        self._devices = devices
+        self._count = count
+        self._place = place
 
     def __call__(self, devices: Ints, amounts: Floats) -> Floats:
-        whole, devices = np.zeros(self._count), self._devices[devices]
+        whole = np.zeros(self._count)
+        devices = self._devices[devices]
         whole[devices] = amounts
         try:
             with np.errstate(all="ignore"):

@@ -16,7 +16,7 @@ from flexmarket.grid.feeders import System, joined_units
 from flexmarket.grid.model import OPERATING_DEFAULTS, Branches, Generators
 from flexmarket.readers.cells import fits
 from flexmarket.readers.names import quoted
-from flexmarket.readers.tables import read_table
+from flexmarket.readers.tables import Table, read_table
 from flexmarket.scenario import schema
 from flexmarket.scenario.specification import name_buses
 from flexmarket.scenario.validation import parse
@@ -33,20 +33,33 @@ class GeneratorEntry(NamedTuple):
     place: str
 
 
+class LocatedEntry(NamedTuple):
+    """A `GeneratorEntry`, with the position of its generator in the system."""
+
+    position: int
+    keys: schema.Generator
+    place: str
+
+
 def read_entries(spec: schema.Grid, label: str) -> list[GeneratorEntry]:
     """The file's rows come first, so that the scenario's own tables can overrule them."""
-    listed = _rows_of(spec.generator_file, label) if spec.generator_file else []
-    own = (GeneratorEntry(x, f"grid.generator[{index}]") for index, x in enumerate(spec.generator))
-    return [*listed, *own]
+    entries = _entries_in(spec.generator_file) if spec.generator_file else []
+    for index, keys in enumerate(spec.generator):
+        entries.append(GeneratorEntry(keys, f"grid.generator[{index}]"))
+    return entries
 
 
-def _rows_of(files: Sequence[str], label: str) -> list[GeneratorEntry]:
-    known, faults = list(schema.Generator.model_fields), Faults()
-    table = read_table([*map(Path, files)])
+def _rows_of(table: Table) -> list[dict[str, object]]:
+    """The keys that each row gives."""
+    known = list(schema.Generator.model_fields)
+    faults = Faults()
     columns = {key: column for key in known if (column := table.find(key))}
     table.require_rows()
-    for column in (each for each in table.columns if each not in columns.values()):
-        fix, cells = suggest(column, known), table.cells_at(table.columns.index(column))
+    for column in table.columns:
+        if column in columns.values():
+            continue
+        fix = suggest(column, known)
+        cells = table.cells_at(table.columns.index(column))
         # Remarks may stand beside the keys, but numbers are never left unused.
         if fix.endswith("?") or fits(cells, r"^[-+]?[\d.,]+$").any():
             faults.add(table.column_place(column), f"is no key of a generator; {fix}")
@@ -58,18 +71,30 @@ def _rows_of(files: Sequence[str], label: str) -> list[GeneratorEntry]:
         is_given = (texts != "").to_numpy(bool)
         cells = texts if key in _TEXTS else table.numbers(column, faults, _UNITS.get(key), is_given)
         for row, cell, given in zip(rows, cells.tolist(), is_given, strict=True):
-            row |= {key: cell} if given else {}
+            if given:
+                row[key] = cell
     faults.raise_if_any()
-    entries, seen = [], dict[object, int]()
-    for number, row in enumerate(rows):
-        if unit := row.get("generator", None if "bus" in row else row.get("name")):
+    return rows
+
+
+def _entries_in(files: Sequence[str]) -> list[GeneratorEntry]:
+    table = read_table([Path(file) for file in files])
+    faults = Faults()
+    entries = []
+    first_rows: dict[object, int] = {}
+    for number, row in enumerate(_rows_of(table)):
+        unit = row.get("generator")
+        # A name without a bus picks a generator. With a bus, it names a new one.
+        if unit is None and "bus" not in row:
+            unit = row.get("name")
+        if unit:
             is_number = str(unit).removesuffix(".0").isdecimal()
             row["generator"] = float(str(unit)) if is_number else unit
             row.pop("bus", None)
-            if (first := seen.setdefault((row["generator"], row.get("element")), number)) != number:
-                faults.add(
-                    table.place(number), f"{table.line(first)} has this generator too; keep one"
-                )
+            first = first_rows.setdefault((row["generator"], row.get("element")), number)
+            if first != number:
+                problem = f"{table.line(first)} has this generator too; keep one"
+                faults.add(table.place(number), problem)
         with faults.collect():
             keys = parse(schema.Generator, row, f"{table.place(number)}, ", faults)
             entries.append(GeneratorEntry(keys, f"{_FILE_KEY} ({table.place(number)})"))
@@ -79,7 +104,8 @@ def _rows_of(files: Sequence[str], label: str) -> list[GeneratorEntry]:
 
 def with_entries(system: System, entries: Sequence[GeneratorEntry], label: str) -> System:
     """The system with its new generators, and with the names, ramps and the like of all."""
-    tables, buses = [system.generators], system.bus_numbers.tolist()
+    tables = [system.generators]
+    buses = system.bus_numbers.tolist()
     for unit, key in entries:
         place = f"{label}, {key}"
         if (unit.bus is None) == (unit.generator is None):
@@ -97,30 +123,30 @@ def with_entries(system: System, entries: Sequence[GeneratorEntry], label: str) 
     units = joined_units(tables)
     # Later entries may call a generator by the name that an earlier one gave it.
     for at, unit, _ in positions_of(entries, units, label):
-        for key, value in unit.model_dump(
-            include=set(OPERATING_DEFAULTS), exclude_none=True
-        ).items():
+        given = unit.model_dump(include=set(OPERATING_DEFAULTS), exclude_none=True)
+        for key, value in given.items():
             getattr(units, key)[at] = value
     return replace(system, generators=units)
 
 
 def positions_of(
     entries: Sequence[GeneratorEntry], units: Generators, label: str
-) -> Iterator[tuple[int, schema.Generator, str]]:
-    """Each entry's keys, between its generator's position and its place."""
+) -> Iterator[LocatedEntry]:
+    """Find the generator that each entry adds or changes."""
     added = iter(np.flatnonzero(np.array(units.element) == "added").tolist())
     for unit, key in entries:
         place = f"{label}, {key}.generator"
         if unit.generator is None:
-            yield next(added), unit, key
+            position = next(added)
         elif isinstance(unit.generator, int):
-            yield position_in(units, unit.generator, unit.element, place), unit, key
+            position = position_in(units, unit.generator, unit.element, place)
         elif units.name.count(unit.generator) == 1:
-            yield units.name.index(unit.generator), unit, key
+            position = units.name.index(unit.generator)
         else:
             names = [name for name in units.name if units.name.count(name) == 1 and name]
             fix = suggest(unit.generator, names) if names else "give its number"
             raise InputError(f"{place}: no single generator is called '{unit.generator}'; {fix}")
+        yield LocatedEntry(position, unit, key)
 
 
 def repeated_entries(entries: Sequence[GeneratorEntry], units: Generators) -> Iterator[str]:
@@ -128,7 +154,7 @@ def repeated_entries(entries: Sequence[GeneratorEntry], units: Generators) -> It
     earlier: dict[tuple[int, str, bool], str] = {}
     for at, unit, place in positions_of(entries, units, ""):
         is_from_file = place.startswith(_FILE_KEY)
-        overruled = defaultdict[str, list[str]](list)
+        overruled: dict[str, list[str]] = defaultdict(list)
         for key in unit.model_dump(exclude_none=True, exclude={"generator", "element", "bus"}):
             if first := earlier.get((at, key, is_from_file)):
                 overruled[first].append(key)
@@ -146,7 +172,9 @@ def repeated_entries(entries: Sequence[GeneratorEntry], units: Generators) -> It
 
 
 def _free_unit(number: int, bus: int) -> Generators:
-    zero, unlimited = np.zeros(1), np.full(1, np.inf)
+    """A new generator without costs or limits. Its entry gives those later."""
+    zero = np.zeros(1)
+    unlimited = np.full(1, np.inf)
     defaults: Columns = {key: [value] for key, value in OPERATING_DEFAULTS.items()}
     return Generators(
         number=np.array([number]),
@@ -168,9 +196,13 @@ def _free_unit(number: int, bus: int) -> Generators:
 
 
 def position_in(table: Generators | Branches, number: int, element: str | None, place: str) -> int:
-    """Of a generator or a branch. `place` ends in the key that gives its number."""
-    elements, key = np.array(table.element), place.rpartition(".")[2]
-    found = np.flatnonzero((table.number == number) & ((elements == element) | (element is None)))
+    """The position of a generator or a branch. `place` ends in the key that gives its number."""
+    elements = np.array(table.element)
+    key = place.rpartition(".")[2]
+    fits_entry = table.number == number
+    if element is not None:
+        fits_entry &= elements == element
+    found = np.flatnonzero(fits_entry)
     if len(found) > 1:
         choices = [f'"{each}"' for each in elements[found] if each != "trafo3w"]
         if not choices:

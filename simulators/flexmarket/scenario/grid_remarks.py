@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from flexmarket.arrays import Ints
-from flexmarket.errors import some_of
+from flexmarket.errors import counted, some_of
 from flexmarket.grid.feeders import System
 from flexmarket.grid.model import GridModel
 from flexmarket.horizon import OUTAGE, Calendar
@@ -52,10 +53,6 @@ def remarks_on(
     yield from repeated_entries(grids.generators, system.generators)
 
 
-def _counted(count: int, one: str, several: str) -> str:
-    return f"1 {one}" if count == 1 else f"{count:,} {several}"
-
-
 def _live(grid: GridModel, element: str) -> pd.DataFrame:
     table = grid.net[element]
     return table[table.in_service & table.bus.isin(grid.bus_numbers)]
@@ -69,7 +66,7 @@ def _phases(grid: GridModel) -> Iterator[str]:
         reactive = table[["q_a_mvar", "q_b_mvar", "q_c_mvar"]].nunique(axis="columns")
         count += int(((active > 1) | (reactive > 1)).sum())
     if count:
-        units = _counted(count, "load or generator", "loads or generators")
+        units = counted(count, "load or generator", "loads or generators")
         yield (
             f"the phases are left out. The power of {units} differs from phase to phase, but the "
             "power flow spreads it evenly over all three. On a single phase, voltages and currents "
@@ -89,7 +86,7 @@ def _controllers(net: pandapowerNet) -> Iterator[str]:
     trafo = net.trafo[net.trafo.in_service].reindex(columns=["autoTap", "autotap"])
     if count := int(trafo.isin([1]).any(axis="columns").sum()):
         yield (
-            f"the automatic tap control of {_counted(count, 'transformer', 'transformers')} is not "
+            f"the automatic tap control of {counted(count, 'transformer')} is not "
             "run. Taps stay as they were saved, so voltages can swing more than in the real grid."
         )
 
@@ -105,7 +102,8 @@ def _slacks(grid: GridModel) -> Iterator[str]:
             "the load by the grid's impedances. They do so with grid.import_price, if none has a "
             "power limit, a [[grid.generator]] or a trip."
         )
-    if (circulating_mw := slacks.idle_mw.clip(min=0).sum()) > LEAST_MW:
+    circulating_mw = slacks.idle_mw.clip(min=0).sum()
+    if circulating_mw > LEAST_MW:
         islands = grid.island[slacks.bus[slacks.idle_mw > 0]]
         yield (
             f"even without load, {circulating_mw:,.4g} MW flow between the slacks at "
@@ -137,7 +135,7 @@ def _voltage_dependence(grid: GridModel) -> Iterator[str]:
     shares = _live(grid, "load").filter(regex="^const_[zi]_").astype(float).fillna(0.0)
     if count := int(shares.ne(0).any(axis="columns").sum()):
         yield (
-            f"the voltage dependence of {_counted(count, 'load', 'loads')} is left out. Loads draw "
+            f"the voltage dependence of {counted(count, 'load')} is left out. Loads draw "
             "constant power, which overstates the flows and voltage drops below 1 pu."
         )
 
@@ -147,7 +145,7 @@ def _endless_storage(grid: GridModel) -> Iterator[str]:
     is_storage = np.array([element == "storage" for element in units.element], bool)
     if count := int((is_storage & (units.min_mw < units.max_mw)).sum()):
         yield (
-            f"the market dispatches {_counted(count, 'storage unit', 'storage units')} with no "
+            f"the market dispatches {counted(count, 'storage unit')} with no "
             'limit on energy. For a store that can run empty, use a fleet of kind "battery".'
         )
 
@@ -179,7 +177,7 @@ def _security(system: System) -> Iterator[str]:
         (len(system.dc_lines.number), "DC line", "DC lines"),
     ):
         if count:
-            lost = _counted(count, one, several)
+            lost = counted(count, one, several)
             yield f"grid.security: the loss of the grid's {lost} is not checked."
     if system.ac and len(factors.outages):
         yield (
@@ -192,8 +190,8 @@ def _circuits_left(system: System, calendar: Calendar) -> Iterator[str]:
     """An event names a branch, but takes out only one of its circuits."""
     branches = system.branches
     lost = {each.position for each in calendar.occurrences if each.kind == OUTAGE}
-    positions, counts = np.unique([branches.position_of(x) for x in lost], return_counts=True)
-    for position, count in zip(positions.tolist(), counts.tolist(), strict=True):
+    lost_circuits = Counter(branches.position_of(circuit) for circuit in lost)
+    for position, count in sorted(lost_circuits.items()):
         if count < branches.circuits[position]:
             yield (
                 f"event: {branches.label(position)} has {branches.circuits[position]} circuits, "

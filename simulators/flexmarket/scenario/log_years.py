@@ -62,10 +62,12 @@ def year_with_stays(arrival_h: Floats, timeline: Timeline) -> int | None:
     """The latest year that would give the run a stay, for a message."""
     known_h = arrival_h[~np.isnan(arrival_h)]
     years = np.unique(timeline.times_after(known_h).year)[::-1][:5].tolist()
-    for year in (year for year in years if year in YEARS):
+    for year in years:
+        if year not in YEARS:
+            continue
         stays = moved_stays(known_h, year, timeline)
         moved_h = known_h[stays.rows] + stays.later_h
-        if ((moved_h >= 0) & (moved_h < timeline.slots * timeline.slot_hours)).any():
+        if ((moved_h >= 0) & (moved_h < timeline.hours)).any():
             return int(year)
     return None
 

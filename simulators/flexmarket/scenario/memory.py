@@ -14,20 +14,26 @@ BYTES_PER_TASK = 250
 BYTES_PER_BUS_AND_SLOT = 100
 BYTES_PER_SITE_ROW_AND_SLOT = 40
 # A daily stay is drawn for every day from which it could reach the run.
-MOST_STAY_H, MOST_SPREAD_H = 366 * 24, 7 * 24
+MOST_STAY_H = 366 * 24
+MOST_SPREAD_H = 7 * 24
 
 
 def fleet_bytes(spec: FleetSpecification, timeline: Timeline, recedes: bool) -> float:
     """The memory that a fleet needs. A run in advance holds the stays of all days at once."""
-    recurs = "arrival" in spec.sources and spec.sources["arrival"].is_clock and not recedes
     reach_h = _daily_reach_h(spec)
-    days = max(timeline.slots * timeline.slot_hours / 24, reach_h / 24, 1) if recurs else 1
+    days = 1.0
+    if _recurs_daily(spec) and not recedes:
+        days = max(timeline.hours / 24, reach_h / 24, 1)
     return BYTES_PER_TASK * spec.devices * days
+
+
+def _recurs_daily(spec: FleetSpecification) -> bool:
+    return "arrival" in spec.sources and spec.sources["arrival"].is_clock
 
 
 def _daily_reach_h(spec: FleetSpecification) -> float:
     """The longest usual stay among those that recur each day. One past a limit is refused."""
-    if "arrival" not in spec.sources or not spec.sources["arrival"].is_clock:
+    if not _recurs_daily(spec):
         return 0.0
     for name, source in spec.sources.items():
         if isinstance(source, Distribution) and source.is_clock and source.sd > MOST_SPREAD_H:

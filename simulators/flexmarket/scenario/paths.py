@@ -25,14 +25,17 @@ def with_paths(content: Json, change: Callable[[str], str | list[str]]) -> Json:
 
     def changed(value: object, key: str) -> object:
         if key in FILE_KEYS and isinstance(value, str):
-            return change(value) if key != "case" or _NAMES_A_FILE.search(value) else value
+            is_grid_name = key == "case" and not _NAMES_A_FILE.search(value)
+            return value if is_grid_name else change(value)
         if isinstance(value, dict) and key not in _USERS_KEYS:
             return with_paths(value, change)
         if not isinstance(value, list):
             return value
         if key in FILE_KEYS and all(isinstance(each, str) for each in value):
-            found = map(change, value)
-            return [path for each in found for path in ([each] if isinstance(each, str) else each)]
+            paths = []
+            for found in map(change, value):
+                paths += [found] if isinstance(found, str) else found
+            return paths
         return [changed(each, "") for each in value]
 
     return {key: changed(value, key) for key, value in content.items()}
@@ -57,13 +60,18 @@ def anchored(written: str, folder: Path) -> str | list[str]:
         path = folder / Path(written).expanduser()
         found = path.exists()
     except (OSError, RuntimeError, ValueError):
-        path, found = folder / written, False
-    path = path if found else Path(str(path).replace("\\", "/"))
+        path = folder / written
+        found = False
+    if not found:
+        path = Path(str(path).replace("\\", "/"))  # it may have been written on Windows
     matches = []
     with suppress(OSError, ValueError):
         if "*" in path.name:
-            matches = [str(x) for x in sorted(path.parent.glob(path.name.replace("[", "[[]")))]
-    return matches if len(matches) > 1 else (matches or [str(path)])[0]
+            pattern = path.name.replace("[", "[[]")  # a bracket stands for itself
+            matches = [str(match) for match in sorted(path.parent.glob(pattern))]
+    if len(matches) > 1:
+        return matches
+    return matches[0] if matches else str(path)
 
 
 def file_digest(path: Path) -> str:

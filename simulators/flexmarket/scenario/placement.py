@@ -19,7 +19,8 @@ def apportion(count: int, grid: GridModel, rng: np.random.Generator) -> Ints:
     load_mw = np.maximum(grid.load_mw, 0.0)
     exact = count * load_mw / load_mw.sum()
     whole = np.floor(exact).astype(np.int64)
-    whole[np.argsort(whole - exact, kind="stable")[: count - whole.sum()]] += 1
+    largest_remainder_first = np.argsort(whole - exact, kind="stable")
+    whole[largest_remainder_first[: count - whole.sum()]] += 1
     return rng.permutation(np.repeat(grid.bus_numbers, whole))
 
 

@@ -58,14 +58,11 @@ def with_times(value: object, place: str) -> Any:
     if has_time_index(value):
         value = {"values": value}
     if isinstance(value, dict):
-        if has_time_index(values := value.get("values")):
-            is_spaced = "every_minutes" in value
-            own = (
-                {"values": plain(np.asarray(values), place)}
-                if is_spaced
-                else spell_out(values, place)
-            )
-            return value | own
+        values = value.get("values")
+        if has_time_index(values):
+            if "every_minutes" in value:  # it overrules the index
+                return value | {"values": plain(np.asarray(values), place)}
+            return value | spell_out(values, place)
         tables = {key for key in TABLE_KEYS if isinstance(value.get(key), pd.DataFrame)}
         return {
             key: item if key in tables else with_times(item, f"{place}.{key}")

@@ -16,15 +16,16 @@ MOST_CELLS = 20_000_000
 
 def cells(spec: FleetSpecification, timeline: Timeline) -> dict[str, Floats]:
     """Cells whose task does not fit between their start and the run's end are left out."""
-    place, energy = spec.place, spec.sources["energy_mwh"]
+    place = spec.place
+    energy = spec.sources["energy_mwh"]
     if not isinstance(energy, GivenValues):
         raise InputError(f"{place}energy_mwh: this is the total of the density; give one number")
     task_h, task_share = _bins(spec.sources["task_h"], timeline, first_slot=1)
     start_h, start_share = _bins(spec.sources["start_h"], timeline, first_slot=0)
     if len(task_h) * len(start_h) > MOST_CELLS:
         raise InputError(f"{place}task_h: the density has too many cells; use longer slots")
-    fits = np.add.outer(start_h, task_h) <= timeline.slots * timeline.slot_hours * (1 + 1e-12)
-    share = np.outer(start_share, task_share) * fits
+    fits = np.add.outer(start_h, task_h) <= timeline.hours * (1 + 1e-12)
+    share = np.where(fits, np.outer(start_share, task_share), 0.0)
     if share.sum() < 0.5:
         raise InputError(
             f"{place}task_h: most tasks do not fit between their start and the end of the run; "
@@ -41,10 +42,11 @@ def _bins(source: ValueSource, timeline: Timeline, first_slot: int) -> tuple[Flo
     if not isinstance(source, Distribution) or low == high:
         return np.array([low]), np.ones(1)
     hours = timeline.slot_hours
-    first, last = (
-        int(np.clip(round(x / hours), first_slot, timeline.slots + 1)) for x in (low, high)
-    )
+    first = int(np.clip(round(low / hours), first_slot, timeline.slots + 1))
+    last = int(np.clip(round(high / hours), first_slot, timeline.slots + 1))
     values = np.arange(first, last + 1, dtype=float) * hours
     edges = np.r_[max(low, 0.0), values[:-1] + hours / 2, high]
-    weight = np.diff(edges if source.mean is None else ndtr((edges - source.mean) / source.sd))
+    is_uniform = source.mean is None
+    cumulative = edges if is_uniform else ndtr((edges - source.mean) / source.sd)
+    weight = np.diff(cumulative)
     return values, weight / weight.sum()

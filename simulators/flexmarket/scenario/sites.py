@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,16 @@ from flexmarket.scenario.specification import LIKE_THE_LOADS, name_buses
 from flexmarket.scenario.tariffs import describe_tariff, read_tariff
 
 
+class _OwnLoads(NamedTuple):
+    """Where the sites are, and their own load. The other fields are those of `SiteData`."""
+
+    bus: Ints
+    numbers: Ints
+    load_shapes_kw: Floats
+    load_shape: Ints
+    load_factor: Floats
+
+
 class Sites:
     """The sites of one `[[site]]`."""
 
@@ -34,27 +45,40 @@ class Sites:
         demand_mw: Callable[[], Floats],
     ) -> None:
         """`demand_mw` gives that of the loads at each bus of `part`."""
-        self.name, self._seed, self._timeline = keys.name, seed, series.timeline
+        self.name = keys.name
+        self._seed = seed
+        self._timeline = series.timeline
         self.feeder = keys.feeder
         key = f"site[{keys.name}]"
-        self.place, faults = f"{series.label}, {key}", Faults()
+        self.place = f"{series.label}, {key}"
+        faults = Faults()
         self.are_grid_loads = keys.bus == LIKE_THE_LOADS and keys.count is None and part is not None
         with faults.collect():
             tariff = read_tariff(keys.tariff, f"{key}.tariff", series)
-        limits_kw = []
+        limits_kw = {}
         for name in ("import_limit_kw", "export_limit_kw"):
-            with faults.collect():
-                limits_kw.append(np.full(series.timeline.slots, np.inf))
-                if (written := getattr(keys, name)) is not None:
-                    limits_kw[-1] = series.read(written, f"{key}.{name}", "site power", 0.0)
+            limits_kw[name] = np.full(series.timeline.slots, np.inf)
+            if (written := getattr(keys, name)) is not None:
+                with faults.collect():
+                    limits_kw[name] = series.read(written, f"{key}.{name}", "site power", 0.0)
         with faults.collect():
             if part is not None and self.are_grid_loads:
-                load = self._take_grid_loads(keys, part, demand_mw())
+                own = self._take_grid_loads(keys, part, demand_mw())
             else:
-                load = self._place(keys, part, read_load_kw(keys.load_kw, f"{key}.load_kw", series))
+                own = self._place(keys, part, read_load_kw(keys.load_kw, f"{key}.load_kw", series))
         faults.raise_if_any()
-        terms = limits_kw[0], limits_kw[1], tariff
-        self.data = SiteData(keys.name, f"{self.place}, site", *load, *terms)
+        self.bus = own.bus
+        self.data = SiteData(
+            name=keys.name,
+            label=f"{self.place}, site",
+            numbers=own.numbers,
+            load_shapes_kw=own.load_shapes_kw,
+            load_shape=own.load_shape,
+            load_factor=own.load_factor,
+            import_limit_kw=limits_kw["import_limit_kw"],
+            export_limit_kw=limits_kw["export_limit_kw"],
+            tariff=tariff,
+        )
         self._refuse_overload()
 
     def __len__(self) -> int:
@@ -63,8 +87,12 @@ class Sites:
     def at(self, positions: Ints) -> SiteData:
         """Some of the sites."""
         data = self.data
-        own = {x: getattr(data, x)[positions] for x in ("numbers", "load_shape", "load_factor")}
-        return replace(data, **own)
+        return replace(
+            data,
+            numbers=data.numbers[positions],
+            load_shape=data.load_shape[positions],
+            load_factor=data.load_factor[positions],
+        )
 
     def added_load_mw(self, bus_numbers: Ints) -> Floats | float:
         """What the sites add to the inflexible demand, as buses × slots."""
@@ -80,8 +108,9 @@ class Sites:
 
     def describe(self) -> Iterator[str]:
         """Lines for `flexmarket check`."""
-        data, at = self.data, name_places(self.bus)
-        yield f"{len(self):,} sites, at {at}" + ", one for each load" * self.are_grid_loads
+        data = self.data
+        where = f"{len(self):,} sites, at {name_places(self.bus)}"
+        yield f"{where}, one for each load" if self.are_grid_loads else where
         energy_kwh = data.load_shapes_kw.sum(axis=1)[data.load_shape] * data.load_factor
         highest_kw, _ = self._load_range_kw()
         yield (
@@ -90,9 +119,7 @@ class Sites:
         )
         yield describe_tariff(data.tariff)
 
-    def _take_grid_loads(
-        self, keys: schema.Site, part: Subgrid, demand_mw: Floats
-    ) -> tuple[Ints, Floats, Ints, Floats]:
+    def _take_grid_loads(self, keys: schema.Site, part: Subgrid, demand_mw: Floats) -> _OwnLoads:
         if keys.load_kw is not None:
             raise InputError(
                 f"{self.place}.load_kw: these sites are the grid's loads, and have their demand; "
@@ -101,13 +128,18 @@ class Sites:
         loads = grid_loads(part)
         if not len(loads.numbers):
             raise InputError(f"{self.place}.bus: the grid has no loads; give a bus number")
-        self.bus = part.first_number + part.grid.bus_numbers[loads.position]
-        return loads.numbers, KW_PER_MW * demand_mw, loads.position, loads.share
+        return _OwnLoads(
+            bus=part.first_number + part.grid.bus_numbers[loads.position],
+            numbers=loads.numbers,
+            load_shapes_kw=KW_PER_MW * demand_mw,
+            load_shape=loads.position,
+            load_factor=loads.share,
+        )
 
-    def _place(
-        self, keys: schema.Site, part: Subgrid | None, load_kw: Floats
-    ) -> tuple[Ints, Floats, Ints, Floats]:
-        count, place = keys.count or len(load_kw), f"{self.place}.bus"
+    def _place(self, keys: schema.Site, part: Subgrid | None, load_kw: Floats) -> _OwnLoads:
+        """Sites that come on top of the grid's loads. They take the rows of `load_kw` in turn."""
+        count = keys.count or len(load_kw)
+        place = f"{self.place}.bus"
         if count < len(load_kw):
             raise InputError(
                 f"{self.place}.count: is {count}, but load_kw has {len(load_kw):,} columns; raise "
@@ -116,20 +148,25 @@ class Sites:
         if part is None:
             if keys.bus not in (None, 0, LIKE_THE_LOADS):
                 raise InputError(f"{place}: there is no [grid]; add one, or drop this key")
-            self.bus = np.zeros(count, np.int64)
+            bus = np.zeros(count, np.int64)
         elif keys.bus == LIKE_THE_LOADS:
             if not (part.grid.load_mw > 0).any():
                 raise InputError(f"{place}: the grid has no loads; give a bus number")
-            self.bus = part.first_number + apportion(
-                count, part.grid, stream(self._seed, self.name, "bus")
-            )
+            rng = stream(self._seed, self.name, "bus")
+            bus = part.first_number + apportion(count, part.grid, rng)
         elif keys.bus in part.grid.bus_numbers:
-            self.bus = np.full(count, part.first_number + int(keys.bus or 0))
+            bus = np.full(count, part.first_number + int(keys.bus or 0))
         else:
             problem = "is missing" if keys.bus is None else f"{keys.bus} is not a bus of the grid"
             fix = f'{name_buses(part.grid.bus_numbers)}, or "{LIKE_THE_LOADS}"'
             raise InputError(f"{place}: {problem}; {fix}")
-        return np.arange(count), load_kw, np.arange(count) % len(load_kw), np.ones(count)
+        return _OwnLoads(
+            bus=bus,
+            numbers=np.arange(count),
+            load_shapes_kw=load_kw,
+            load_shape=np.arange(count) % len(load_kw),
+            load_factor=np.ones(count),
+        )
 
     def _load_range_kw(self) -> tuple[Floats, Floats]:
         """The highest and the lowest load of any site, in each slot."""
@@ -139,12 +176,15 @@ class Sites:
         return load_kw.max(axis=0), load_kw.min(axis=0)
 
     def _refuse_overload(self) -> None:
-        data, (highest_kw, lowest_kw) = self.data, self._load_range_kw()
+        data = self.data
+        highest_kw, lowest_kw = self._load_range_kw()
         for way, sign, most_kw, limit_kw in (
             ("import", 1, highest_kw, data.import_limit_kw),
             ("export", -1, -lowest_kw, data.export_limit_kw),
         ):
-            for slot in np.flatnonzero(most_kw > limit_kw * (1 + 1e-9))[:1].tolist():
+            is_broken = most_kw > limit_kw * (1 + 1e-9)
+            if is_broken.any():
+                slot = int(is_broken.argmax())
                 site = data.numbers[(sign * data.load_kw(slice(slot, slot + 1))).argmax()]
                 raise InputError(
                     f"{data.label} {site}, slot {slot} ({self._timeline.label(slot)}): its own "
@@ -157,7 +197,10 @@ def refuse_shared_loads(all_sites: Iterable[Sites]) -> None:
     """A load of the grid can be only one site."""
     first: dict[str | None, Sites] = {}
     for sites in all_sites:
-        if sites.are_grid_loads and (other := first.setdefault(sites.feeder, sites)) is not sites:
+        if not sites.are_grid_loads:
+            continue
+        other = first.setdefault(sites.feeder, sites)
+        if other is not sites:
             fix = "give a count for sites that come on top, or name a feeder"
             raise InputError(f"{sites.place}.bus: the loads are the sites '{other.name}'; {fix}")
 
@@ -186,7 +229,8 @@ def with_count_at_sites(
         return fleet
     if fleet.count is not None:
         raise InputError(f"{place}per_site: give this or count, not both")
-    if not (count := round(fleet.per_site * len(sites))):
+    count = round(fleet.per_site * len(sites))
+    if count == 0:
         problem = f"{fleet.per_site:g} at each of {len(sites):,} sites gives no device"
         raise InputError(f"{place}per_site: {problem}; raise it, or take the fleet out")
     return fleet.model_copy(update={"count": count})

@@ -31,8 +31,11 @@ class FleetSpecification:
     earlier_rows: Ints | None = None
     """Those of a log that lie before the run."""
     accounts: dict[str, dict[str, float]] | None = None
+    """What became of a log's rows: the number of `rows` and their `energy_kwh`, for each fate."""
     broken: Sequence[tuple[str, str]] = ()
+    """The place and the cause of each row that was left out as broken."""
     first_device: int = 0
+    """The number of the first device, if this is one share of a fleet."""
 
     @property
     def devices(self) -> int:
@@ -45,9 +48,10 @@ class FleetSpecification:
 
     def share(self, index: int, shares: int) -> FleetSpecification:
         """One of equal parts of the fleet. Only the first accounts for the file's rows."""
-        first, end = (self.devices * n // shares for n in (index, index + 1))
         if shares == 1:
             return self
+        first = self.devices * index // shares
+        end = self.devices * (index + 1) // shares
         own = self if index == 0 else replace(self, accounts=None, broken=())
         if self.section.count is not None or self.rows is None:
             section = self.section.model_copy(update={"count": end - first})

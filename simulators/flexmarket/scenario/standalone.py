@@ -40,7 +40,9 @@ class StandaloneFleet:
 
     def __init__(self, keys: Mapping[str, object], label: str, clock: Timeline, seed: int) -> None:
         """`label` is what messages call it. `clock` gives the start and the length of a slot."""
-        self._label, self._place, self._seed = label, f"{label}, ", seed
+        self._label = label
+        self._place = f"{label}, "
+        self._seed = seed
         try:
             (self._keys,) = read_document({"fleet": [keys]}).content["fleet"]
         except InputError as error:
@@ -51,7 +53,8 @@ class StandaloneFleet:
 
     def devices(self, run: Timeline) -> DeviceKind:
         """The caller writes the weather into their series `outdoor_c` as the run goes."""
-        spec, place = self._specification(run), self._place
+        spec = self._specification(run)
+        place = self._place
         whole = replace(run, slots=run.slots + ceil(24 * DAYS_BEYOND / run.slot_hours))
         needed_bytes = fleet_bytes(spec, whole, recedes=True) + 100 * whole.slots
         refuse_if_too_large(needed_bytes, f"{place}count", "use fewer devices or steps")
@@ -63,7 +66,8 @@ class StandaloneFleet:
         fleet = Fleet(spec, whole, self._seed, None)
         (group,) = groups_of(fleet, horizon, self._seed, keys, series, {})
         devices = self.kind(group.data)
-        if found := [f"{place}{key}: {why}" for key, why in devices.objections(plans_ahead=True)]:
+        found = [f"{place}{key}: {why}" for key, why in devices.objections(plans_ahead=True)]
+        if found:
             raise InputError(*found)
         return devices
 

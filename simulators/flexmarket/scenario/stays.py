@@ -9,34 +9,43 @@ import numpy as np
 from flexmarket.arrays import Floats, Ints
 from flexmarket.devices.parameters import RowsOf, Values, departure_h
 from flexmarket.scenario.drawing import DailyValues, touches_run
-from flexmarket.scenario.fleet import Fleet
+from flexmarket.scenario.fleet import HISTORY_H, Fleet
 from flexmarket.scenario.sources import GivenValues
 from flexmarket.timeline import Timeline
 
-DAYS_OF_HISTORY = 7
+DAYS_OF_HISTORY = HISTORY_H // 24 - 1
 MOST_EXPECTED = 20_000
 
 
 class _Arrivals:
+    """Finds the stays that begin in a span of time, among a fleet's days."""
+
     def __init__(self, days: DailyValues, window_h: float) -> None:
         self._days = days
         days.kept_days = int(window_h / 24) + 3
         spans = [(days[n]["arrival"].min(), days[n]["arrival"].max()) for n in days.indices]
         self._first_h, self._last_h = np.array(spans).T
+        # A window has to find every day whose arrivals reach into it.
         days.kept_days = int((window_h + (self._last_h - self._first_h).max()) / 24) + 3
 
     def between(
         self, after_h: float, until_h: float, devices: Ints, run: Timeline | None = None
     ) -> tuple[Values, Ints]:
-        """`devices` are the fleet's, and the result counts within them. Stays must meet a `run`."""
+        """The stays of these devices, and for each the position of its device in `devices`.
+
+        With a `run`, stays that lie outside it are left out.
+        """
         days = np.flatnonzero((self._last_h > after_h) & (self._first_h <= until_h)).tolist()
-        nearest = min(int((self._last_h <= after_h).sum()), len(self._last_h) - 1)
-        parts, owners = list[Values](), []
-        for position in days or [nearest]:
+        if not days:
+            # The nearest day has no such stay either, but it gives the names of the values.
+            days = [min(int((self._last_h <= after_h).sum()), len(self._last_h) - 1)]
+        parts: list[Values] = []
+        owners = []
+        for position in days:
             day = self._days.indices[position]
             values = RowsOf(self._days[day], devices)
             within = (values["arrival"] > after_h) & (values["arrival"] <= until_h)
-            if run and not 0 <= after_h <= until_h < run.slots * run.slot_hours:
+            if run and not 0 <= after_h <= until_h < run.hours:
                 within &= touches_run(values, run)
             owners.append(np.flatnonzero(within))
             parts.append(RowsOf(self._days[day], devices[owners[-1]]))
@@ -47,8 +56,11 @@ class FleetStays:
     """Shared by a fleet's aggregators at all buses, so that each day is drawn once."""
 
     def __init__(self, fleet: Fleet, seed: int, window_h: float) -> None:
-        self._fleet, self._seed, self._window_h = fleet, seed, window_h
-        self.timeline, self.real = fleet.timeline, _Arrivals(fleet.days, window_h)
+        self._fleet = fleet
+        self._seed = seed
+        self._window_h = window_h
+        self.timeline = fleet.timeline
+        self.real = _Arrivals(fleet.days, window_h)
         arrival = fleet.specification.sources["arrival"]
         is_column = isinstance(arrival, GivenValues) and bool(arrival.column)
         self.is_log = is_column and not arrival.is_clock
@@ -69,8 +81,11 @@ class BusStays:
     """The `Stays` of a fleet's devices at one bus."""
 
     def __init__(self, fleet: FleetStays, bus: int, devices: Ints, responds: bool) -> None:
-        """They are those that respond to prices, or those that do not."""
-        self._fleet, self._bus, self._devices, self._responds = fleet, bus, devices, responds
+        """Either all `devices` respond to prices, or none does."""
+        self._fleet = fleet
+        self._bus = bus
+        self._devices = devices
+        self._responds = responds
 
     def between(self, after_h: float, until_h: float) -> tuple[Values, Ints]:
         return self._fleet.real.between(after_h, until_h, self._devices, self._fleet.timeline)
@@ -81,17 +96,22 @@ class BusStays:
             devices = values.pop("device").astype(np.int64)
         else:
             drawn, devices = self._fleet.guess.between(now_h, until_h, self._devices)
-            values, weight = dict(drawn), 1.0
+            values = dict(drawn)
+            weight = 1.0
         step = len(devices) // MOST_EXPECTED + 1
         sample = {name: numbers[::step] for name, numbers in values.items()}
         return sample, devices[::step], weight * len(devices) / max(len(devices[::step]), 1)
 
     def _like_the_last_days(self, now_h: float, until_h: float) -> tuple[dict[str, Floats], float]:
-        """The values include each stay's `device`."""
-        since_h = now_h - 24 * (DAYS_OF_HISTORY + 1)
+        """The stays of the last days, moved on by whole days, and the weight of each.
+
+        The values include each stay's `device`.
+        """
+        since_h = now_h - HISTORY_H
         own, devices = self._fleet.real.between(since_h, now_h, self._devices)
         past: Values = {**own, "device": devices.astype(float)}
-        if (earlier := self._fleet.earlier) is not None:
+        earlier = self._fleet.earlier
+        if earlier is not None:
             values = earlier.days[0]
             here = (earlier.bus == self._bus) & (values["arrival"] > since_h)
             here &= earlier.responds == self._responds

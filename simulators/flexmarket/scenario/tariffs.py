@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import pandas as pd
 
 from flexmarket.arrays import Floats
@@ -14,15 +15,21 @@ from flexmarket.timeline import Timeline
 
 def read_tariff(keys: schema.Tariff, key: str, series: SeriesReader) -> Tariff:
     """`key` is the table's place in the scenario."""
-    faults, found = Faults(), dict[str, Floats]()
+    faults = Faults()
+    found: dict[str, Floats] = {}
     for name in ("price", "fee", "export_price"):
         with faults.collect():
             if (written := getattr(keys, name)) is not None:
                 found[name] = series.read(written, f"{key}.{name}", "price")
     faults.raise_if_any()
     period = _periods(series.timeline, keys.peak_period) if keys.peak_charge else None
-    prices = found["fee"], found.get("price"), found.get("export_price")
-    return Tariff(*prices, keys.peak_charge, period)
+    return Tariff(
+        fee=found["fee"],
+        price=found.get("price"),
+        export_price=found.get("export_price"),
+        peak_charge=keys.peak_charge,
+        period=period,
+    )
 
 
 def describe_tariff(tariff: Tariff) -> str:
@@ -31,7 +38,9 @@ def describe_tariff(tariff: Tariff) -> str:
     def span(values: Floats | None, absent: str) -> str:
         if values is None:
             return absent
-        return " to ".join(dict.fromkeys(f"{x:,.6g}" for x in (values.min(), values.max())))
+        low = f"{values.min():,.6g}"
+        high = f"{values.max():,.6g}"
+        return low if low == high else f"{low} to {high}"
 
     price = span(tariff.price, "the market's price")
     export_price = span(tariff.export_price, price)
@@ -43,7 +52,9 @@ def describe_tariff(tariff: Tariff) -> str:
 
 def _periods(timeline: Timeline, period: str) -> Floats:
     """A slot belongs to the period in which it starts."""
+    if period == "run":
+        return np.zeros(timeline.slots)
     starts = timeline.starts
     month = 12 * starts.year + starts.month
-    labels = {"run": 0 * month, "month": month, "day": 31 * month + starts.day}[period]
-    return pd.factorize(labels)[0].astype(float)
+    numbers, _ = pd.factorize(month if period == "month" else 31 * month + starts.day)
+    return numbers.astype(float)

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import TypedDict
 
-from flexmarket.errors import some_of
+from flexmarket.errors import counted, some_of
 from flexmarket.scenario import schema
 from flexmarket.scenario.grids import ScenarioGrids
 
@@ -29,7 +29,8 @@ def unused_grid_data(
     from flexmarket.readers.grids.columns import Use
     from flexmarket.readers.grids.survey import survey
 
-    system, demands = grids.system(), [main_demand, *grids.feeders]
+    system = grids.system()
+    demands = [main_demand, *grids.feeders]
     entries: list[UnusedData] = []
     is_nodal = isinstance(market, schema.NodalMarket)
     for part, place, own, demand in zip(
@@ -39,7 +40,7 @@ def unused_grid_data(
             Use.ALWAYS: True,
             Use.AC: system.ac,
             Use.NODAL: is_nodal,
-            Use.SUPPLY: is_nodal and part.at < 0,
+            Use.SUPPLY: is_nodal and not part.hangs,
             Use.COMMITMENT: getattr(market, "commitment", "all") != "all",
             Use.PROFILES: demand.profiles,
             Use.RATING: own.max_loading_percent is not None or (system.ac and part.grid.is_feeder),
@@ -57,9 +58,10 @@ def unused_lines(entries: Sequence[UnusedData]) -> Iterator[str]:
     grouped: dict[tuple[str, str], dict[str, list[str]]] = defaultdict(dict)
     for entry in entries:
         columns = grouped[entry["grid"], entry["reason"]].setdefault(entry["table"], [])
-        if (column := entry["column"]) is not None:
-            rows = entry["rows"]
-            columns.append(f"{column} in {rows:,} row{'s' * (rows > 1)}" if rows else column)
+        column = entry["column"]
+        rows = entry["rows"]
+        if column is not None:
+            columns.append(f"{column} in {counted(rows, 'row')}" if rows else column)
     places = defaultdict(list)
     for (place, reason), tables in grouped.items():
         named = [f"{table} ({some_of(own)})" if own else table for table, own in tables.items()]

@@ -13,6 +13,8 @@ from flexmarket.errors import Faults, InputError, suggest
 
 Model = TypeVar("Model", bound=BaseModel)
 _WORDED = "worded"
+# Without one of these, the rest of its table would mean something else.
+_DECISIVE_KEYS = {"file", "count", "columns", "zone", "cost", "addresses"}
 
 
 def parse(
@@ -27,14 +29,10 @@ def parse(
         return model.model_validate(content)
     except ValidationError as error:
         findings = error.errors()
-    found = [x for finding in findings for x in _word(model, finding, place, more_keys)]
+    found = [fault for each in findings for fault in _word(model, each, place, more_keys)]
     faulty = {finding["loc"][0] for finding in findings if finding["loc"]}
     required = {name for name, field in model.model_fields.items() if field.is_required()}
-    if (
-        not isinstance(content, dict)
-        or not faulty
-        or faulty & (required | {"file", "count", "columns", "zone", "cost", "addresses"})
-    ):
+    if not isinstance(content, dict) or not faulty or faulty & (required | _DECISIVE_KEYS):
         raise InputError(*found)
     faults.found += found
     return model.model_validate({key: content[key] for key in content if key not in faulty})
@@ -45,7 +43,7 @@ def parse_strictly(model: type[Model], content: object, place: str) -> Model:
     try:
         return model.model_validate(content)
     except ValidationError as error:
-        found = [x for finding in error.errors() for x in _word(model, finding, place, ())]
+        found = [fault for each in error.errors() for fault in _word(model, each, place, ())]
         raise InputError(*found) from None
 
 
@@ -77,17 +75,15 @@ def check_zone(zone: str, place: str) -> str:
 def _word(
     model: type[BaseModel], finding: ErrorDetails, place: str, more_keys: Iterable[str]
 ) -> list[str]:
+    """The faults for one of pydantic's findings."""
+    # A part such as "<file>" names the form of a value, and is no key.
     path = [part for part in finding["loc"] if not str(part).startswith("<")]
     key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path)
     place = (place + key.removeprefix(".")).rstrip(". ,")
     if finding["type"] == "extra_forbidden":
-        models = [model]
-        for part in path[:-1]:
-            if isinstance(part, str):
-                fields = [each.model_fields[part] for each in models if part in each.model_fields]
-                models = [found for field in fields for found in _models_in(field.annotation)]
-        known = [key for each in models for key in each.model_fields]
-        known += more_keys if len(path) == 1 else ()
+        known = _keys_at(model, path[:-1])
+        if len(path) == 1:
+            known += more_keys
         known = [key for key in known if key != path[-1]]
         return [f"{place}: unknown key; {suggest(str(path[-1]), known)}"]
     if finding["type"] == _WORDED:
@@ -103,6 +99,16 @@ def _word(
     elif finding["type"] == "list_type" and isinstance(finding["input"], dict):
         return [f"{place}: this is a list of tables; write [[{key[1:]}]], with two brackets"]
     return [f"{place}: is {finding['input']!r:.60}, but {wanted}"]
+
+
+def _keys_at(model: type[BaseModel], path: list[int | str]) -> list[str]:
+    """The keys that a table may have which lies at `path` within `model`."""
+    models = [model]
+    for part in path:
+        if isinstance(part, str):
+            fields = [each.model_fields[part] for each in models if part in each.model_fields]
+            models = [found for field in fields for found in _models_in(field.annotation)]
+    return [key for each in models for key in each.model_fields]
 
 
 def _models_in(annotation: object) -> list[type[BaseModel]]:

@@ -147,8 +147,7 @@ CATALOGUE: dict[type[BaseModel], Conditions] = {
         "decimal": [when.has_file],
         **_or_refused("where", "year"),
         "broken_share": [when.has_file],
-        # Without an AC power flow, it still gives the reactive power that is reported.
-        **_always("power_factor"),
+        "power_factor": [when.has_ac_flow],
     },
     devices.EV: {
         **_STAYS,

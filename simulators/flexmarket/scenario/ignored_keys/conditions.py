@@ -32,16 +32,20 @@ _FORECASTS = ("demand_forecast_mw", "renewable_forecast_mw", "outdoor_forecast_c
 
 @dataclass(frozen=True)
 class Condition:
-    """Unless it `holds`, a key has no effect. `because` says why, and `fix` what to change."""
+    """Unless it `holds`, a key does not count. `because` says why, and `fix` what to change."""
 
     holds: Callable[[WrittenKey], object]
     because: str
     fix: str
+    effect: str
+    """What the key still has on the run, in words that follow "has"."""
 
 
-def condition(because: str, fix: str) -> Callable[[Callable[[WrittenKey], object]], Condition]:
+def condition(
+    because: str, fix: str, effect: str = "no effect on this run"
+) -> Callable[[Callable[[WrittenKey], object]], Condition]:
     """Make a condition of a function whose result is true if the key may count."""
-    return lambda holds: Condition(holds, because, fix)
+    return lambda holds: Condition(holds, because, fix, effect)
 
 
 # Chance
@@ -50,7 +54,7 @@ def condition(because: str, fix: str) -> Callable[[Callable[[WrittenKey], object
 @condition("nothing in the scenario is drawn at random", "Give a device value as a distribution")
 def has_chance(key: WrittenKey) -> bool:
     run = key.run
-    if any(run.receding and getattr(run.receding, name) for name in _ERRORS):
+    if run.receding and any(getattr(run.receding, name) for name in _ERRORS):
         return True
     if any("rate_per_day" in each or "share" in each for each in run.top.event):
         return True
@@ -154,7 +158,7 @@ def prices_a_slack(key: WrittenKey) -> bool:
         return True  # It then chooses the AC power flow.
     units = run.grids.system().generators
     entries = positions_of(run.grids.generators, units, run.label)
-    repriced = {position for position, keys, _ in entries if keys.price is not None}
+    repriced = {entry.position for entry in entries if entry.keys.price is not None}
     return not repriced.issuperset(np.flatnonzero(units.is_slack).tolist())
 
 
@@ -190,7 +194,8 @@ def _gives_a_shape(key: WrittenKey) -> bool:
 def has_unknowns(key: WrittenKey) -> bool:
     if key.run.has_own_kinds or any(issubclass(each, StayingKind) for each in _kinds(key.run)):
         return True
-    return any(key.table.get(x) for x in _ERRORS) or any(x in key.table for x in _FORECASTS)
+    has_error = any(key.table.get(name) for name in _ERRORS)
+    return has_error or any(name in key.table for name in _FORECASTS)
 
 
 @condition("the run has no inflexible demand", "Give demand.total_mw")
@@ -240,9 +245,11 @@ def covers_a_clearing(key: WrittenKey) -> bool:
     if "rate_per_day" in key.table:
         return True
     horizon = key.run.horizon
-    own = (each for each in horizon.calendar.occurrences if each.number == key.position)
     return any(
-        horizon.is_clearing_due(slot) for each in own for slot in range(each.start, each.end)
+        horizon.is_clearing_due(slot)
+        for each in horizon.calendar.occurrences
+        if each.number == key.position
+        for slot in range(each.start, each.end)
     )
 
 
@@ -272,17 +279,29 @@ def has_times(key: WrittenKey) -> bool:
 @condition("the fleet's own key of that name overrules the column", "Take that key out")
 def is_not_overruled(key: WrittenKey) -> bool:
     # Two times that share a column of dates may move a departure, whatever else is given.
-    names = key.table["columns"].keys() & key.table.keys() - {"arrival", "departure"}
+    mapped = key.table["columns"].keys()
+    overruled = (mapped & key.table.keys()) - {"arrival", "departure"}
     # Any entry makes the file a log, so the last ones still count for that.
-    return key.path[-1] not in names or names == key.table["columns"].keys()
+    return key.path[-1] not in overruled or overruled == mapped
+
+
+@condition(
+    "no AC power flow runs",
+    'To let it move voltages and currents, give a grid.case and set grid.power_flow = "ac"',
+    effect="an effect only on the reported reactive power",
+)
+def has_ac_flow(key: WrittenKey) -> bool:
+    return key.run.grid is not None and key.run.grid.ac
 
 
 @condition("these EVs cannot discharge", "Give them a discharge_kw above 0")
 def discharges(key: WrittenKey) -> bool:
     fleet = _fleet(key)
     discharge_kw = fleet.sources.get("discharge_kw")
-    if discharge_kw is not None and discharge_kw.span[1] > 0:
-        return True
+    if discharge_kw is not None:
+        _, most_kw = discharge_kw.span
+        if most_kw > 0:
+            return True
     return _may_reject_devices(fleet, key.name)
 
 
@@ -323,7 +342,9 @@ def _may_reject_devices(fleet: FleetSpecification, name: str) -> bool:
     capacity_kwh = fleet.sources.get("capacity_kwh")
     if name != "min_kwh" or capacity_kwh is None:
         return False
-    return source.span[1] > capacity_kwh.span[0]
+    _, highest_min_kwh = source.span
+    least_capacity_kwh, _ = capacity_kwh.span
+    return highest_min_kwh > least_capacity_kwh
 
 
 # Meters
@@ -336,8 +357,9 @@ def charges_peaks(key: WrittenKey) -> bool:
 
 @condition("nothing behind the meter draws power", "Put the fleet at a [[site]] with a load")
 def imports(key: WrittenKey) -> object:
-    has_load = key.site is not None and (key.run.sites[key.site].data.load_shapes_kw != 0).any()
-    return has_load or devices_draw.holds(key)
+    if key.site is not None and key.run.sites[key.site].data.load_shapes_kw.any():
+        return True
+    return devices_draw.holds(key)
 
 
 @condition("nothing behind the meter feeds in", "Add PV, a battery, or EVs with a discharge_kw")

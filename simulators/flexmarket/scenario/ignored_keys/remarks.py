@@ -1,4 +1,4 @@
-"""The keys that cannot affect a run, and the sentences that say so."""
+"""The keys that cannot affect a run's outcome, and the sentences that say so."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def ignored_key_remarks(run: FleetBuilder, added_keys: Collection[str]) -> Itera
     for (_, failed), named in places.items():
         subject = some_of(named, MOST_PLACES)
         verb = "has" if len(named) == 1 else "have"
-        yield f"{subject} {verb} no effect on this run, because {failed.because}. {failed.fix}."
+        yield f"{subject} {verb} {failed.effect}, because {failed.because}. {failed.fix}."
 
 
 def _ignored(key: WrittenKey, conditions: Conditions) -> Iterator[IgnoredKey]:

@@ -92,14 +92,14 @@ def written_tables(run: FleetBuilder) -> Iterator[WrittenKey]:
 
 
 def _grids(run: FleetBuilder) -> Iterator[WrittenKey]:
-    if (grids := run.grids) is None:
+    grids = run.grids
+    if grids is None:
         return
     for position, table in enumerate([run.top.grid, *run.top.feeder]):
         model = type(grids.sections[position])
         yield WrittenKey(run, model, grids.places[position], table, position)
-    for position, keys, place in positions_of(
-        grids.generators, grids.system().generators, run.label
-    ):
+    units = grids.system().generators
+    for position, keys, place in positions_of(grids.generators, units, run.label):
         table = keys.model_dump(exclude_unset=True)
         yield WrittenKey(run, schema.Generator, place, table, position)
 

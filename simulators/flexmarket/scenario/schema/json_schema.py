@@ -55,7 +55,9 @@ def json_schema() -> Json:
     for part in parts.values():
         # pydantic leaves the bounds of a whole number under its own names.
         for each in part["properties"].values():
-            each |= {new: each.pop(old) for old, new in _BOUNDS.items() if old in each}
+            for old, new in _BOUNDS.items():
+                if old in each:
+                    each[new] = each.pop(old)
         for key in {"start", "time"} & part["properties"].keys():
             if part["properties"][key].pop("type", None) == "string":
                 part["properties"][key] |= _DATE_OR_TEXT

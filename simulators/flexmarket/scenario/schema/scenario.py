@@ -97,7 +97,8 @@ class Scenario(Section):
 
     def save(self, path: str | Path) -> Path:
         """Write it as a TOML file. DataFrames and pandapower nets become files beside that."""
-        path, document = Path(path), read_document(self)
+        path = Path(path)
+        document = read_document(self)
         folder = path.absolute().parent
 
         def within(file: str) -> str:
