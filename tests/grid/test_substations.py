@@ -5,6 +5,7 @@ import pandapower as pp
 import pytest
 
 import flexmarket
+from flexmarket.results.workspace import read_checkpoint
 from resuming import assert_same, interrupt
 from studies import by_bus
 
@@ -104,24 +105,25 @@ def test_a_receding_run_resumes_while_a_circuit_is_out(market, grid, tmp_path, m
     net = two_substations()
     net.line.loc[0, "parallel"] = 2
     cars = {"name": "cars", "kind": "ev", "bus": 3, "count": 3, "power_kw": 100}
-    cars |= {"arrival": "00:00", "stay_h": 6, "energy_kwh": 300, "discomfort": 0.01}
+    cars |= {"arrival": "00:00", "stay_h": 10, "energy_kwh": 950}
     outage = {"kind": "line-outage", "element": "line", "branch": 0}
     study = {
-        "time": TIME | {"slots": 6},
+        "time": TIME | {"slots": 10},
         "grid": {"case": net, "power_flow": "ac"} | grid,
         "market": market,
         "fleet": [cars],
-        "receding": {"window_slots": 3, "every_slots": 1},
-        "event": [outage | {"time": "2024-01-15 02:00", "duration_h": 3}],
+        "receding": {"window_slots": 4, "every_slots": 3},
+        "event": [outage | {"time": "2024-01-15 06:00", "duration_h": 3}],
     }
     unbroken = flexmarket.run(study, report=False)
-    interrupt(study, tmp_path / "out", 4, monkeypatch)
+    interrupt(study, tmp_path / "out", 9, monkeypatch)
+    assert [read_checkpoint(folder).slot for folder in tmp_path.glob("out/*/")] == [8]
     resumed = flexmarket.run(study, tmp_path / "out", resume=True, report=False)
     assert_same(resumed, unbroken)
 
     # The last slot of the outage and the one after it were both run after the break.
     charging = pp.create_load(net, 3, 0.0)
-    for slot, circuits in ((4, 1), (5, 2)):
+    for slot, circuits in ((8, 1), (9, 2)):
         net.line.loc[0, "parallel"] = circuits
         net.load.loc[charging, "p_mw"] = by_bus(resumed, "flexible_mw")[3, slot]
         assert_like_pandapower(resumed, net, "ac", slot)
