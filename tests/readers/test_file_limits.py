@@ -149,6 +149,12 @@ WHOLE = [
     "d," + ",".join(map(str, range(1, 25))) + "\n2024-01-15" + 24 * ",1",
     '{"unit":"kW","a":[{"b":[{"t":"2024-01-15T00:00Z","v":1},{"t":"2024-01-15T01:00Z","v":2}]}]}',
     '{"utc_offset_seconds":0,"h":{"t":[1705276800,1705280400],"v":[1,2]}}',
+    "h,2024-01-15,2024-01-16\n00-01,1,3\n01-02,2,4\n",
+    "MM DD HH v\n1 15 1 1\n1 15 2 2\n",
+    "t,v\n01/15 01:00,1\n01/15 02:00,2\n",
+    "u,w,x\n2024-01-15 00:00,9,9\n\nt,v\n2024-01-15 00:00,1\n2024-01-15 01:00,2\n",
+    "t,r,v\n2024-01-15 00:00,a (kWh),9\n2024-01-15 01:00,b (kWh),10\n2024-01-15 02:00,a (kWh),12\n",
+    '{"a":[{"t":"2024-01-15T00:00Z","v":1}],"b":[{"t":"2024-01-15T01:00Z","v":2}]}',
 ]
 
 
@@ -172,10 +178,15 @@ DOCUMENTS = st.recursive(
 )
 
 
-@fuzz(150)
+OPTIONS = [{}, {"fill": "linear"}, {"hours_across": True}, {"kind": "temperature"}, {"year": 2024}]
+OPTIONS += [{"running_total": True, "unit": "kWh"}, {"kind": "site power", "fill": "zero"}]
+OPTIONS += [{"where": {"r": ["a (kWh)", "b (kWh)"]}}, {"where": {"r": "a (kWh)"}}]
+
+
+@fuzz(300)
 @given(
     damaged_files() | DOCUMENTS.map(json.dumps),
-    st.sampled_from([{}, {"fill": "linear"}, {"hours_across": True}, {"kind": "temperature"}]),
+    st.sampled_from(OPTIONS),
 )
 def test_any_file_gives_a_series_or_an_input_error(read, text, keys):
     with suppress(InputError):

@@ -40,6 +40,17 @@ def test_the_advice_for_two_rates_names_both(load_kw, keys):
     assert load_kw(TWO_RATES, slots=4, where=advised(refusal.value)["where"]) == approx(KWH)
 
 
+def test_a_label_from_other_days_does_not_stand_in_the_way_of_fill(load_kw):
+    text = rows_of("t,v (kW),meter", ["1,new", None, "3,new", "3,new", "3,new"])
+    text += rows_of("", ["7,old"] * 3, "2023-05-01")
+    assert load_kw(text, slots=3, where={"meter": "new"}, fill="linear") == approx([1, 2, 3])
+
+
+def test_full_width_signs_and_a_repeated_unit(load_kw):
+    assert load_kw(rows_of("t,v（W）", ["５００", "250"])) == approx([0.5, 0.25])
+    assert load_kw(rows_of("t,v (kWh)\n,kWh", [1, 2]), column="v (kWh)") == approx([1, 2])
+
+
 def test_one_rate_alone_is_zero_at_the_times_of_the_other(load_kw):
     text = TWO_RATES + "2024-01-15 04:00,Drawn low,0.5\n"
     found = load_kw(text, slots=5, where={"Rate": "Drawn low"}, fill="zero")
@@ -183,6 +194,8 @@ def test_a_column_for_each_day(read):
     ]
     for column in ("03/15/2021", "load"):
         assert read(DAYS_ACROSS, "2021-03-15 23:00", column=column).values.tolist() == [124, 201]
+    renamed = DAYS_ACROSS.replace("Hour Ending", "Ώρα")
+    assert read(renamed, "2021-03-15 23:00").values.tolist() == [124, 201]
     with pytest.raises(InputError, match="this day is not in the run"):
         read(DAYS_ACROSS, "2021-03-16", column="03/15/2021")
 
@@ -196,6 +209,35 @@ def test_days_across_with_no_name_above_the_hours(read):
 def test_days_across_are_one_site(run_site):
     results = run_site(DAYS_ACROSS, "2021-03-15 23:00")
     assert results.buses.inflexible_mw.tolist() == approx([0.124, 0.201])
+
+
+@pytest.mark.parametrize(
+    "form", ["{t:%Y-%m-%d},{t:%I %p},{v}", "{t:%Y/%m/%d},{t:%H:%M}～{end:%H:%M},{v}"]
+)
+def test_other_ways_to_write_the_hour(load_kw, form):
+    text = rows_of("date,time,v (kWhs)", ENERGY_KWH[:24], form=form)
+    assert load_kw(text, slots=24) == approx(ENERGY_KWH[:24])
+
+
+def test_hours_across_that_are_named_by_am_and_pm(load_kw):
+    ends = pd.date_range("2024-01-15 01:00", periods=24, freq="h")
+    text = "Date," + ",".join(ends.strftime("%I %p KWH Usage"))
+    text += "\n2024-01-15," + ",".join(map(str, ENERGY_KWH[:24]))
+    assert load_kw(text, slots=24, column="kWh", hours_across=True) == approx(ENERGY_KWH[:24])
+
+
+def test_a_price_with_vat_needs_its_unit(read):
+    text = rows_of("t,value_inc_vat", [17.5, 21])
+    keys = {"kind": "price", "column": "value_inc_vat"}
+    with pytest.raises(InputError, match="VAT") as refusal:
+        read(text, **keys)
+    assert read(text, **keys, **advised(refusal.value)).values == approx([175, 210])
+
+
+def test_the_times_of_a_french_load_curve_are_ends(load_kw):
+    head = "Type de donnees;Unite;Pas\nCourbe de charge;W;\nHorodate;Valeur"
+    text = rows_of(head, [100, 200, 300], form="{t:%Y-%m-%dT%H:%M}Z;{v}")
+    assert load_kw(text, column="Valeur") == approx([0.2, 0.3])
 
 
 def test_ranges_of_hours_under_any_name(read):
@@ -348,6 +390,16 @@ def test_what_was_taken_for_granted_is_said(read, text, doubt):
     (remark,) = read(text, "2024-01-15 01:00", kind="site power").remarks
     assert doubt in remark
     assert not read(text, "2024-01-15 01:00", kind="site power", unit="kW", stamps="start").remarks
+
+
+def test_a_doubt_reaches_the_results(run_site):
+    (remark,) = run_site(rows_of("t,v", KWH, minutes=30), column="v").summary["remarks"]
+    assert "site[home].load_kw" in remark and "taken as kW" in remark
+
+
+def test_low_prices_without_a_unit_are_remarked_on(read):
+    assert "ct/kWh" in read(rows_of("t,v", 20 * ENERGY_KWH[:24]), kind="price").remarks[0]
+    assert not read(rows_of("t,v", 200 * ENERGY_KWH[:24]), kind="price").remarks
 
 
 def test_the_manual_s_first_file_gives_what_the_page_says(tmp_path, command):

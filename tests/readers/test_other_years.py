@@ -74,6 +74,16 @@ def test_a_file_from_another_year_is_read_as_advised(run_site):
         run_site(text, column="v", year=2018)
 
 
+def test_a_pandas_series_takes_a_year():
+    price = pd.Series([30.0, 40.0], pd.date_range("2019-01-14", periods=2, freq="h"))
+    scenario = {
+        "time": {"start": "2024-01-15 00:00", "slot_minutes": 60, "slots": 2},
+        "demand": {"total_mw": 1.0},
+        "market": {"kind": "tariff", "price": {"values": price, "year": 2019}},
+    }
+    assert flexmarket.run(scenario).buses.price.tolist() == [30, 40]
+
+
 def test_year_is_not_advised_where_it_would_not_help(read):
     with pytest.raises(InputError) as refusal:
         read(rows_of("t,v", [1] * 48, "2019-06-01"))
@@ -93,7 +103,7 @@ LOG = """in,out,kWh,place
 
 @pytest.fixture
 def run_log(tmp_path):
-    def run_log(start, slots=24, text=LOG, **keys):
+    def run_log(start, slots=24, text=LOG, tables=None, **keys):
         (tmp_path / "log.csv").write_text(text)
         fleet = {"name": "cars", "kind": "ev", "file": tmp_path / "log.csv", "power_kw": 11}
         fleet["columns"] = {"arrival": "in", "departure": "out", "energy_kwh": "kWh"}
@@ -103,7 +113,7 @@ def run_log(tmp_path):
             "market": {"kind": "tariff", "price": 50, "coordination": "time-greedy"},
             "fleet": [fleet | keys],
         }
-        return flexmarket.run(scenario)
+        return flexmarket.run(scenario | (tables or {}))
 
     return run_log
 
@@ -119,8 +129,20 @@ def test_a_log_from_another_year_is_read_as_advised(run_log):
     )
 
 
+def test_a_receding_run_sees_a_moved_log_like_one_of_its_own_year(run_log):
+    tables = {
+        "market": {"kind": "price-curve", "curve": [[0, 10], [1, 90]]},
+        "receding": {"window_slots": 12, "every_slots": 6},
+    }
+    moved = run_log("2024-01-15 12:00", tables=tables, year=2019)
+    own = run_log("2019-01-14 12:00", tables=tables)
+    assert moved.buses.flexible_mw.tolist() == approx(own.buses.flexible_mw.tolist())
+    assert 1000 * own.buses.flexible_mw.sum() == approx(28)
+
+
 def test_where_chooses_a_log_s_rows(run_log):
-    results = run_log("2024-01-15 12:00", year=2019, where={"place": ["north", "east"]})
+    typed = LOG.replace("4,north", "4,North")
+    results = run_log("2024-01-15 12:00", 24, typed, year=2019, where={"place": ["north", "east"]})
     assert results.devices.device.tolist() == [2, 4]
     assert 1000 * results.devices.energy_mwh.sum() == approx(20)
 
@@ -177,6 +199,13 @@ def test_a_typical_year_without_a_year(read, header, form):
     assert read(text, "2031-01-15 01:00", kind="temperature").values.tolist() == [-3, -1]
     with pytest.raises(InputError, match="take the key `year` out"):
         read(text, kind="temperature", year=2019)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_the_hours_of_a_year_by_their_number(read, first):
+    text = "hour,v\n" + "".join(f"{first + n},{n}\n" for n in range(8760))
+    assert read(text, "2031-02-01").values.tolist() == [31 * 24, 31 * 24 + 1]
+    assert read(text, "2031-12-31 23:00").values.tolist() == [8759, 0]
 
 
 def test_a_legend_gives_the_clock_and_the_unit(read):

@@ -42,6 +42,13 @@ def test_a_likely_total_is_asked_about(load_kw, header, values):
     assert load_kw(text, running_total=False) == approx(values[:2])
 
 
+def test_a_few_daily_readings_are_asked_about(load_kw):
+    text = rows_of("t,v (kWh)", [5000, 5012, 5024, 5036], minutes=1440)
+    with pytest.raises(InputError, match="running total") as refusal:
+        load_kw(text)
+    assert load_kw(text, **advised(refusal.value)) == approx([0.5, 0.5])
+
+
 def test_a_register_that_stands_still_is_no_load(load_kw):
     text = rows_of("t,v (kWh)", [3095.123] * 30)
     with pytest.raises(InputError, match="running total") as refusal:

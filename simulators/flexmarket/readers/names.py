@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 from typing import Literal
+from unicodedata import normalize
 
 from flexmarket.readers.units import unit_in
 
@@ -59,7 +60,7 @@ def matches(name: str, columns: Sequence[str]) -> list[str]:
 
 
 def _letters(name: str) -> str:
-    return re.sub(r"[^\w%]|_", "", name.casefold())
+    return re.sub(r"[^\w%]|_", "", normalize("NFKC", name).casefold())
 
 
 def _same_letters(name: str, column: str) -> bool:

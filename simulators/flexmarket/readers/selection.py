@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
 
 import numpy as np
@@ -20,13 +21,16 @@ def labels_in(choice: object) -> list[object]:
     return list(choice) if isinstance(choice, list | tuple) else [choice]
 
 
-def selected(table: Table, where: Where) -> Table:
-    """The rows that have one of the labels in each of the columns. Every label must occur."""
+def selected(table: Table, where: Where, any_case: bool = False) -> Table:
+    """The rows that have one of the labels in each of the columns. Every label must occur.
+
+    With `any_case`, a label also finds the rows in which someone typed it in another case.
+    """
     table.require_rows()
     for column, choice in where.items():
         chosen = np.zeros(len(table), dtype=bool)
         for label in labels_in(choice):
-            rows = rows_with(table, column, label)
+            rows = _rows_with(table, column, label, any_case)
             if not rows.any():
                 hint = suggest(str(label), table.texts(column).unique()[:50])
                 problem = f"no row has '{label}' in '{column}'"
@@ -36,7 +40,7 @@ def selected(table: Table, where: Where) -> Table:
     return table
 
 
-def rows_with(table: Table, column: str, label: object) -> Mask:
+def _rows_with(table: Table, column: str, label: object, any_case: bool) -> Mask:
     """The rows that have the label as it is written, or else in another case or as a number."""
     texts = table.texts(column)
     text = plain_cell(str(label))
@@ -45,11 +49,12 @@ def rows_with(table: Table, column: str, label: object) -> Mask:
         as_written = np.asarray(texts.str.lstrip("'0") == text, dtype=bool)
         return np.asarray(as_written | (table.numbers(column, Faults()) == float(label)))
     same = texts == text
-    return np.asarray(same if same.any() else texts.str.lower() == text.lower(), dtype=bool)
+    if any_case or not same.any():
+        same = texts.str.lower().str.rstrip(".") == text.lower().rstrip(".")
+    return np.asarray(same, dtype=bool)
 
 
 def where_key(column: str, labels: list[str]) -> str:
     """The key as a user would write it, for a message."""
-    texts = ['"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"' for text in labels]
-    choice = texts[0] if len(texts) == 1 else f"[{', '.join(texts)}]"
-    return f'where = {{ "{column}" = {choice} }}'
+    choice = json.dumps(labels[0] if len(labels) == 1 else labels, ensure_ascii=False)
+    return f"where = {{ {json.dumps(column, ensure_ascii=False)} = {choice} }}"

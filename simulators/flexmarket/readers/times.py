@@ -14,7 +14,7 @@ from flexmarket.arrays import Floats, Mask
 from flexmarket.readers.cells import fits, groups, map_distinct, mask
 from flexmarket.readers.zones import offset_minutes
 
-CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp][Mm])?"
+CLOCK = r"\d{1,2}(?::\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp][Mm])?| ?[AaPp][Mm])"
 
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 # Latin letters. With \pL, Arrow would take 25 ms to compile the pattern in every call.

@@ -38,7 +38,7 @@ _WATTS = re.compile(
     rf"(?:(?P<prefix>[km][ _](?=w)|万k|[kmgt]|(?:kilo|mega|giga|tera)[ _-]?)"
     rf"|(?=wh)|(?<=[(\[])|^(?=w$)|(?<=power[ _])|(?<=load[ _])|(?<=demand[ _])"
     rf"|(?<=\bin )|(?<=^p[ _]))"
-    rf"w(?:atts?)?(?P<hours>[ ·-]?h(?:r|ours?)?)?(?:el?|th|ac|dc)?(?P<hourly>/h)?"
+    rf"w(?:atts?)?(?P<hours>[ ·-]?h(?:r|our)?s?)?(?:el?|th|ac|dc)?(?P<hourly>/h)?"
     rf"{_AFTER}(?!{_PER_AREA})",
     re.IGNORECASE,
 )

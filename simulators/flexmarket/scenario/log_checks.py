@@ -37,7 +37,7 @@ def read_fleet_file(
     paths = [Path(name) for name in spec.file or ()]
     table = read_table(paths, [*wanted, *spec.where], broken_share(spec) > 0, is_log(spec))
     if spec.where:
-        table = selected(table, spec.where)
+        table = selected(table, spec.where, any_case=True)
     table = table.with_units([name for name in wanted if name not in value_names])
     table.excused, table.swapped_dates = [], spec.swapped_dates
     if not len(table):

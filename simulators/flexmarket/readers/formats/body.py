@@ -119,7 +119,7 @@ def _with_units_in_header(sheet: Sheet) -> Sheet:
 
 def _with_unit(name: str, below: str) -> str:
     unit = in_brackets(below)
-    is_new = unit.casefold() not in words(name)
+    is_new = unit.casefold() not in [*words(name), in_brackets(name).casefold()]
     return f"{name} [{unit}]" if is_new and (is_unit(unit) or zone_in(unit)) else name
 
 

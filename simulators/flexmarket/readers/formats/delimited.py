@@ -41,7 +41,8 @@ def _find_separator(head: str, wanted: Sequence[str]) -> tuple[str, int] | None:
             splits = merits.filled_cells > 1 and separator != " "
             # A name seldom has a semicolon or a tab in it.
             splits = splits and not any(";" in name or "\t" in name for name in rows[index])
-            rank = (merits.wanted_names, splits, *merits[1:])
+            named = 0 if separator == " " and not merits.heads_data else merits.wanted_names
+            rank = (named, splits, *merits[1:])
             found.append((rank, separator, index))
     return max(found, key=lambda entry: entry[0])[1:] if found else None
 

@@ -23,6 +23,7 @@ _TOTAL = re.compile(
 
 _LABEL = re.compile(
     r"(?i)(?P<word>[^\d]{0,20}?)(?:(?P<clock>\d\d?:\d\d(?::00)?(?: ?[ap]m)?(?: ?[-–] ?\d\d?:\d\d)?)"
+    r"|(?P<hour>\d\d?) ?(?P<half>[ap]m)\b\D*"
     r"|(?P<count>\d{1,3})(?:\.0|h|(?P<turn>[abx*])|q(?P<quarter>[1-4])"
     r"| ?[-–] ?(?P<until>\d\d?))?)(?: ?[(\[]\D*)?"
 )
@@ -95,8 +96,9 @@ def hour_labels(row: TextRow) -> dict[int, str]:
             label = f"{count}:00 - {found['until']}:00" if found["until"] else count
             if found["quarter"]:
                 label = str(4 * int(count) + int(found["quarter"]) - 4)
-            kind = found["word"].casefold(), bool(found["clock"] or found["until"])
-            runs.setdefault(kind, {})[index] = found["clock"] or label
+            clock = f"{found['hour']}:00 {found['half']}" if found["half"] else found["clock"]
+            kind = found["word"].casefold(), bool(clock or found["until"])
+            runs.setdefault(kind, {})[index] = clock or label
     for (word, are_clocks), labels in runs.items():
         if len(labels) not in _LABELS_A_DAY or re.search("bus|node|zone|column", word):
             continue

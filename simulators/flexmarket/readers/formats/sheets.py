@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
@@ -15,9 +16,13 @@ from flexmarket.arrays import Ints, Mask
 from flexmarket.errors import InputError
 from flexmarket.readers.formats.layout import TextRow
 
-_ODD_SPACES = "[\xa0\u2000-\u200a\u202f]"
-# Marks of no width, and the formula ="007" with which exports keep a spreadsheet from rounding.
-_WRAPPING = '[\u200b\u200e\u200f]|^="([^"]*)"$'
+_PLAIN_SIGNS = {
+    **dict.fromkeys([0xA0, *range(0x2000, 0x200B), 0x202F, 0x3000], " "),
+    **dict.fromkeys([0x200B, 0x200E, 0x200F], ""),  # marks of no width
+    **{code + 0xFEE0: chr(code) for code in range(ord("!"), ord("~") + 1)},  # full-width forms
+}
+# With the formula ="007", exports keep a spreadsheet from taking a text for a number.
+_FORMULA = re.compile(r'^="([^"]*)"$')
 
 
 @dataclass
@@ -78,16 +83,18 @@ def titles_of(rows: Sequence[TextRow]) -> list[str]:
 
 
 def plain_cell(text: str) -> str:
-    """A cell with ordinary spaces within it, and with nothing around it."""
-    if text.isascii() and not text.startswith("="):
-        return text.strip()
-    return re.sub(_WRAPPING, r"\1", re.sub(_ODD_SPACES, " ", text)).strip()
+    """A cell with ordinary spaces, signs and accents within it, and with nothing around it."""
+    if not text.isascii():
+        text = normalize("NFC", text).translate(_PLAIN_SIGNS)
+    return _FORMULA.sub(r"\1", text).strip() if text.startswith("=") else text.strip()
 
 
 def plain_cells(column: pa.ChunkedArray) -> pa.Array:
     """Like `plain_cell` for a whole column, with "" for missing cells."""
-    cells = column.fill_null("")
-    if pc.any(pc.or_(pc.invert(pc.string_is_ascii(cells)), pc.starts_with(cells, "="))).as_py():
-        cells = pc.replace_substring_regex(cells, _ODD_SPACES, " ")
-        cells = pc.replace_substring_regex(cells, _WRAPPING, r"\1")
-    return pc.utf8_trim_whitespace(cells).combine_chunks()
+    cells = pc.utf8_trim_whitespace(column.fill_null("")).combine_chunks()
+    is_odd = pc.or_(pc.invert(pc.string_is_ascii(cells)), pc.starts_with(cells, "="))
+    if not pc.any(is_odd).as_py():
+        return cells
+    odd = cells.filter(is_odd).dictionary_encode()
+    plain = pa.array([plain_cell(text) for text in odd.dictionary.to_pylist()], cells.type)
+    return pc.replace_with_mask(cells, is_odd, plain.take(odd.indices))

@@ -25,8 +25,12 @@ def with_one_time_a_row(
     """The table as `hours_across` says. Without that key, no hour is taken for its whole day."""
     days = [table.columns[index] for index in day_columns(table.columns)]
     others = [name for name in table.columns if name not in days]
-    if days and not has_dates(table, others) and (source.time or has_time_of_day(table, others)):
-        return _days_down_the_rows(table, days, source, timeline)
+    if days and not has_dates(table, others):
+        if source.time or has_time_of_day(table, others):
+            return _days_down_the_rows(table, days, source, timeline)
+        if len(others) == 1 and hour_labels(table.texts(others[0])[:1000].tolist()):
+            numbered = table.with_columns(days, {f"{others[0]} (period)": table.cells(others[0])})
+            return _days_down_the_rows(numbered, days, source, timeline)
     if source.hours_across:
         return _down_the_rows(table, source.column)
     names = [table.columns[index] for index in hour_labels(table.columns)]
@@ -103,7 +107,7 @@ def _down_the_rows(table: Table, column: str) -> Table:
     times = list(labels.values())
     if ":" in times[0]:
         time_name = "time"
-        times[-1] = re.sub(r"^0?0:00(:00)?$", "24:00", times[-1])
+        times[-1] = re.sub(r"(?i)^(0?0:00(:00)?|12:00 ?am)$", "24:00", times[-1])
     else:
         time_name = "hour" if len(times) <= 26 else "period"
     time_name += f" ({side})" if (side := named_side(names[0])) else " (across)"

@@ -95,15 +95,17 @@ class Intervals:
         begun = np.searchsorted(starts, self.ends.asi8)
         return np.asarray(known & (begun > np.searchsorted(ends, self.starts.asi8, "right")))
 
+    def has_any(self, times: pd.DatetimeIndex) -> bool:
+        """Whether one of the times lies in a row's interval."""
+        times = times.dropna().sort_values()
+        known = self.starts.notna() & self.ends.notna()
+        inside = times.searchsorted(self.ends[known]) - times.searchsorted(self.starts[known])
+        return bool(inside.any())
+
     def covers(self, timeline: Timeline) -> bool:
         """Whether the rows in the run last as long as it does."""
         rows = self.within(timeline)
         return bool((self.ends[rows] - self.starts[rows]).sum() >= timeline.end - timeline.start)
-
-    def is_regular(self) -> bool:
-        """Whether rows start on whole minutes like a meter's, and not whenever a value moves."""
-        starts = self.starts.dropna()
-        return bool((starts.asi8 % (60 * 10**9) == 0).all())
 
     def within(self, timeline: Timeline) -> Mask:
         """The rows that overlap the run."""
@@ -146,12 +148,10 @@ def stamped_intervals(
             "add rows, name a column of hours in time = [...], or give the series as a number"
         )
     side = columns.side or side or named_side(columns.names[-1])
-    if side is None and _is_load_curve(table, columns):
-        return from_ends(stamps, step, zone, timeline, "ends, as in all of Enedis' load curves")
+    if side is None and _is_known_to_end(table, columns, stamps):
+        return from_ends(stamps, step, zone, timeline, "ends, as this publisher writes them")
     if side is None and _looks_end_stamped(table, columns, stamps, step, zone, timeline):
         return from_ends(stamps, step, zone, timeline, "ends, as the file's days end at 24:00")
-    if side is None and _is_time_of_settling(columns, stamps):
-        return from_ends(stamps, step, zone, timeline, "ends, as an interval is settled at its end")
     if side == "end":
         return from_ends(stamps, step, zone, timeline, "ends")
     return from_starts(stamps, step, zone, "starts")
@@ -290,13 +290,13 @@ def _looks_end_stamped(
     )
 
 
-def _is_load_curve(table: Table, columns: TimeColumns) -> bool:
-    return columns.names == ["Horodate"] and "Courbe de charge" in " ".join(table.titles[:5])
-
-
-def _is_time_of_settling(columns: TimeColumns, stamps: Stamps) -> bool:
+def _is_known_to_end(table: Table, columns: TimeColumns, stamps: Stamps) -> bool:
+    """Some publishers write the ends of intervals, but say so only in their manuals."""
+    name = " ".join(words(" ".join(columns.names)))
+    if name == "horodate":  # Enedis
+        return "Courbe de charge" in " ".join(table.titles[:5])
     first = stamps.wall.min()
-    return words(" ".join(columns.names)) == ["settlement", "date"] and first != first.normalize()
+    return name in ("settlement date", "messzeitpunkt") and first != first.normalize()
 
 
 def _between(stamps: Stamps, ends: Stamps, zone: str, timeline: Timeline) -> Intervals:

@@ -15,6 +15,7 @@ from flexmarket.timeline import HOUR
 _MOST_SITE_MW = 1000  # more than an aluminium smelter draws
 _MOST_GRID_MW = 3e6  # more than any country draws
 _MOST_PRICE_PER_KWH = 5  # in euros, dollars or crowns
+_USUAL_CENTS_PER_KWH = 15
 _LEAST_HOME_W = 100
 _FEW = 12
 _TAKEN_AS_KW = "It states no unit, so its numbers were taken as kW"
@@ -25,7 +26,7 @@ _ENERGY_WORDS |= {"forbrug", "forbruk", "förbrukning", "kulutus", "read", "impo
 
 
 def check_size(
-    values: Floats, unit: ColumnUnit, quantity: Quantity, place: str, is_scaled: bool
+    values: Floats, column: str, unit: ColumnUnit, quantity: Quantity, place: str, is_scaled: bool
 ) -> None:
     """Refuse a column whose usual value cannot be meant. `values` are in MW, or per MWh."""
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
@@ -41,6 +42,9 @@ def check_size(
     elif quantity == "price" and unit.origin == "assumed" and _are_per_kwh(sizes):
         problem = f"the name has no unit, and no price is above {sizes.max():.3g}"
         fix = 'set unit = "EUR/kWh" if they are per kWh, in any currency, or else "EUR/MWh"'
+    elif quantity == "price" and unit.origin == "assumed" and "vat" in words(column):
+        problem = "the name has no unit, and prices with VAT are seldom per MWh"
+        fix = 'set unit = "p/kWh" for pence or cents, or else "EUR/kWh" or "EUR/MWh"'
     else:
         return
     raise InputError(f"{place}: {problem}; {fix}")
@@ -49,6 +53,15 @@ def check_size(
 def _are_per_kwh(sizes: Floats) -> bool:
     has_cents = (np.abs(sizes * 10 - np.rint(sizes * 10)) > 1e-6).any()
     return bool(sizes.max() < 1 or (sizes.max() < _MOST_PRICE_PER_KWH and has_cents))
+
+
+def doubt_about_a_price(prices: Floats, unit: ColumnUnit, is_scaled: bool) -> str | None:
+    """A remark on prices without a unit that are as low as those in cents per kWh."""
+    known = np.abs(prices[np.isfinite(prices)])
+    is_low = len(known) > _FEW and 0 < np.median(known) < _USUAL_CENTS_PER_KWH
+    if unit.origin != "assumed" or is_scaled or not is_low:
+        return None
+    return 'It states no unit, so its low prices were taken as per MWh; set unit, such as "ct/kWh".'
 
 
 def doubt_about_a_meter(

@@ -14,7 +14,11 @@ from flexmarket.readers.series.across import with_one_time_a_row
 from flexmarket.readers.series.coverage import Coverage
 from flexmarket.readers.series.filling import Pieces, pieces_of
 from flexmarket.readers.series.labels import taking_turns
-from flexmarket.readers.series.plausibility import check_size, doubt_about_a_meter
+from flexmarket.readers.series.plausibility import (
+    check_size,
+    doubt_about_a_meter,
+    doubt_about_a_price,
+)
 from flexmarket.readers.series.resampling import interpolated, slot_means
 from flexmarket.readers.series.source import SeriesSource
 from flexmarket.readers.series.time_columns import with_title_dates
@@ -187,30 +191,43 @@ class _Reading:
     def _refuse_half_of_the_rates(self, timing: Timing) -> None:
         """The gaps of one rate are the times of the other. Filling them would make up energy."""
         source = self.source
-        if not source.where or source.fill == "zero" or not timing.intervals.is_regular():
-            return
-        if timing.intervals.covers(self.timeline):
+        if not source.where or source.fill == "zero" or timing.intervals.covers(self.timeline):
             return
         for name in filter(self.table.find, source.where):
             others = {key: choice for key, choice in source.where.items() if key != name}
             chosen = list(self.table.texts(name).unique())
             rows = with_title_dates(with_one_time_a_row(selected(self.whole, others), source))
             labels = taking_turns(rows, name, chosen, timing.names)
-            if len(labels) > len(chosen):
+            if len(labels) > len(chosen) and self._close_gaps(rows, name, labels[-1], timing):
                 raise InputError(
                     f"{self.table.column_place(name)}: the run has times without '{chosen[0]}', "
                     f"and '{labels[-1]}' takes turns with it; set {where_key(name, labels)}"
                     + (', or fill = "zero" for one alone' if self.quantity in _FLOWS else "")
                 )
 
+    def _close_gaps(self, rows: Table, name: str, label: str, timing: Timing) -> bool:
+        """Whether this label has rows in the run, and only where the chosen ones have none."""
+        own = selected(rows, {name: label}).with_units([self.source.column])
+        try:
+            other = read_timing(own, self.column, self.source, self.timeline).intervals
+        except InputError:
+            return False
+        return bool(other.within(self.timeline).any()) and not timing.intervals.has_any(
+            other.starts
+        )
+
     def _check_plausible(self, values: Floats, unit: ColumnUnit, timing: Timing) -> None:
         is_scaled = self.source.scale != 1
-        check_size(values, unit, self.quantity, self.place, is_scaled)
+        check_size(values, self.column, unit, self.quantity, self.place, is_scaled)
+        doubt = None
         if self.quantity == "site power":
             doubt = doubt_about_a_meter(
                 values, self.column, unit, timing.intervals, self.place, is_scaled
             )
-            self.remarks += [doubt] if doubt else []
+        elif self.quantity == "price":
+            doubt = doubt_about_a_price(values, unit, is_scaled)
+        if doubt:
+            self.remarks.append(doubt)
 
 
 def _by_slot(

@@ -43,7 +43,8 @@ def load_columns(table: Table, source: SeriesSource) -> list[str]:
 def _is_series(table: Table, name: str) -> bool:
     cells = table.cells(name)
     if not fits(cells, r"\d").any():
-        return not fits(cells, r"\pL{3}").any()  # one that is empty is refused later
+        # One that holds only marks for missing values is refused later.
+        return bool(fits(cells, r"(?i)^(\PL*|nan?|#?n/a|null)$").all())
     is_whole = len(cells) > 3 and fits(cells, r"^\d{1,9}$").all()
     return not (is_whole and (np.diff(cells.cast("int64")) == 1).all())
 

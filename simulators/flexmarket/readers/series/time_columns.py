@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from flexmarket.arrays import Floats
-from flexmarket.errors import InputError
+from flexmarket.errors import Faults, InputError
 from flexmarket.readers.cells import fits
 from flexmarket.readers.formats.layout import BOOKKEEPING
 from flexmarket.readers.names import END_WORDS, START_WORDS, Side, named_side, quoted, words
@@ -33,7 +33,7 @@ _DATE_PARTS = (
 _MINUTE_WORDS = {"minute", "minutes", "min", "minuto", "mi", "mn", "mm"}
 
 # A bare hyphen parts two clock times only where no date precedes: there it starts an offset.
-_INTERVAL = r"^(?P<start>.*\d:\d\d.*?)(?: [-–] | to | bis |–|/)(?P<end>.*\d:\d\d.*)$"
+_INTERVAL = r"^(?P<start>.*\d:\d\d.*?)(?: [-–] | to | bis | ?~ ?|–|/)(?P<end>.*\d:\d\d.*)$"
 _CLOCK_INTERVAL = rf"^({CLOCK})-({CLOCK})$"
 _REMARK = r" ?\([^()]*\)$"
 
@@ -43,6 +43,7 @@ _COUNT = r"(?i)^(?:he ?|h)?(\d{1,3})(?:\.0+| ?[abx*]| dst)?$"
 DAY_COLUMN = "date (across)"
 """The added column that holds the dates which head a table's columns."""
 _YEAR = "(year)"
+_HOURS_A_YEAR = {8760: 2001, 8784: 2000}  # and a year that has as many
 _NO_YEAR = r"^(\d\d?)([-/.])(\d\d?)\.?([T ] *\d\d?:\d\d.*)?$"
 
 _AMOUNT = re.compile(r"-?\d{1,7}([.,]\d+)?")
@@ -86,6 +87,10 @@ def _with_a_year(table: Table, given: Sequence[str], value_column: str) -> Table
     """If the dates have no year, the table with a stand-in for it."""
     names = [table.require(name) for name in given] or list(table.positions)
     names = [name for name in names if name != value_column]
+    if len(table) in _HOURS_A_YEAR and not has_dates(table, names):
+        for name in (name for name in names[:10] if given or _TIME_WORDS & set(words(name))):
+            if (timed := _with_hours_of_the_year(table, name)) is not None:
+                return timed
     yearless = [name for name in names[:10] if _lacks_the_year(table.cells(name), name)]
     parts = _date_parts([*names, _YEAR])
     if not (yearless or parts[:1] == [_YEAR]) or _kinds(table, names) & {"time", "date"}:
@@ -99,6 +104,19 @@ def _with_a_year(table: Table, given: Sequence[str], value_column: str) -> Table
     dates = join_date([pa.repeat("2000", len(table)), *map(table.cells, parts[1:])])
     year = 2000 if fits(dates, r"-0?2-29$").any() else 2001
     return table.with_columns(list(table.positions), {_YEAR: pa.repeat(str(year), len(table))})
+
+
+def _with_hours_of_the_year(table: Table, name: str) -> Table | None:
+    """If the column numbers the hours of a year, the table with their times in its place."""
+    hours = table.numbers(name, Faults())
+    if hours[0] not in (0, 1) or not (np.diff(hours) == 1).all():
+        return None
+    year = _HOURS_A_YEAR[len(table)]
+    times = pd.date_range(str(year), periods=len(table), freq="h").astype(str)
+    if hours[0] == 1:  # hour 1 ends at 01:00, and the last one at 24:00
+        times = times[1:].append(pd.Index([f"{year}-12-31 24:00"]))
+    kept = [other for other in table.positions if other != name]
+    return table.with_columns(kept, {name: pa.array(times, pa.string())})
 
 
 def _lacks_the_year(cells: pa.Array, name: str) -> bool:

@@ -43,6 +43,8 @@ def likeness_to_a_total(
         return "sure" if lasts_a_day or is_one_meter else "likely"
     if not falls and is_one_meter and level > _RISES_OF_A_METER:
         return "sure"
+    if not falls and is_one_meter and level > _RISES_OF_A_METER / 5:
+        return "likely"
     if not is_one_meter or not rises_unevenly(values, intervals):
         return None
     if not falls and (is_long or level > _RISES_OF_A_TOTAL):
