@@ -146,7 +146,7 @@ def _solve_by_tangents(model: Model, quadratic: Floats) -> Solution | None:
             return None
         values = found.values[:columns]
         at = values[curved]
-        missed = quadratic[curved] @ np.maximum(at**2 - found.values[columns:], 0.0)
+        missed = float(quadratic[curved] @ np.maximum(at**2 - found.values[columns:], 0.0))
         cost = found.bounds.upper + missed
         allowed = TANGENTS_GAP * (np.abs(linear.linear) @ np.abs(found.values))
         if missed <= allowed + _ROW_TOLERANCE * quadratic.sum():
