@@ -392,6 +392,15 @@ def test_what_was_taken_for_granted_is_said(read, text, doubt):
     assert not read(text, "2024-01-15 01:00", kind="site power", unit="kW", stamps="start").remarks
 
 
+@pytest.mark.parametrize("values", [[1, None, 3, 4, 5], [None, None, 3, 4, 5]])
+def test_zone_is_not_advised_for_times_with_their_offsets(read, values):
+    for mark, helps in {"": True, "Z": False}.items():
+        text = rows_of("t,v", values, "2024-01-14", form="{t:%Y-%m-%dT%H:%M}" + mark + ",{v}")
+        with pytest.raises(InputError) as refusal:
+            read(text, "2024-01-14", 4)
+        assert ("zone" in str(refusal.value)) == helps
+
+
 def test_a_doubt_reaches_the_results(run_site):
     (remark,) = run_site(rows_of("t,v", KWH, minutes=30), column="v").summary["remarks"]
     assert "site[home].load_kw" in remark and "taken as kW" in remark

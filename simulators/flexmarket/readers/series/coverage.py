@@ -125,7 +125,9 @@ class Coverage:
         is_other_side = self.intervals.stamped.startswith("starts" if side == "end" else "ends")
         if missing == self.intervals.step and is_other_side:
             return f', or set stamps = "{side}" if each time is the {side} of its interval'
-        return ", or set the series' zone if the file has another" if missing <= 14 * HOUR else ""
+        if missing > 14 * HOUR or self.intervals.has_sure_clock:
+            return ""
+        return ", or set the series' zone if the file has another"
 
     def _check_gaps(self, faults: Faults) -> None:
         known = np.flatnonzero(self.intervals.starts.notna() & self.intervals.ends.notna())
@@ -141,7 +143,11 @@ class Coverage:
                 f"{self.when(resumed[gap])} ({run.zone}), where rows are "
                 f"{duration(self.intervals.step)} apart; add the missing rows, or "
                 + set_fill(self._is_flow)
-                + (f", or, {_CLOCK_CHANGE}" if is_hour else ""),
+                + (
+                    f", or, {_CLOCK_CHANGE}"
+                    if is_hour and not self.intervals.has_sure_clock
+                    else ""
+                ),
             )
         if len(gaps) > LISTED:
             faults.add(self.table.path.name, f"{len(gaps) - LISTED:,} more gaps lie in the run")
@@ -165,15 +171,15 @@ class Coverage:
         if not starts.is_unique:
             repeated = starts[starts.duplicated()].unique()
             rows = self.rows[starts == repeated[0]]
+            fix = "keep one row for each time"
+            if not self.intervals.has_sure_clock:
+                fix += f", or, {_CLOCK_CHANGE} and sort the rows by time"
             faults.add(
                 self.table.place(rows[0]),
                 f"several rows have the time {self.when(repeated[0])} (also "
                 + ", ".join(self.table.line(row) for row in rows[1:6])
                 + f"; repeated times in the run: {len(repeated):,}); "
-                + (
-                    self._way_to_choose(rows, time_columns, value_column)
-                    or f"keep one row for each time, or, {_CLOCK_CHANGE} and sort the rows by time"
-                ),
+                + (self._way_to_choose(rows, time_columns, value_column) or fix),
             )
             return
         fix = "space the rows evenly, or give each a start and an end column"

@@ -40,6 +40,8 @@ class Intervals:
     """The share of its interval at which a row's reading was taken."""
     whole_hours: Floats | float = 0.0
     """How long each row lasted before it was joined up with the others."""
+    has_sure_clock: bool = False
+    """Whether the file gives offsets or says UTC, so that no `zone` would mend a fault."""
 
     def joined_up(self) -> Intervals:
         """Readings come at uneven times, so each lasts to the next unless one is missing."""

@@ -105,6 +105,7 @@ def differences(
         wall=intervals.wall[kept],
         step=intervals.step,
         stamped="readings of a running total",
+        has_sure_clock=intervals.has_sure_clock,
     )
     energy = totals[kept] - totals[earlier]
     # A counter that begins again at zero shows what has flowed since.
