@@ -107,6 +107,16 @@ def test_over_whole_days_peak_and_energy_do_not_depend_on_the_start_hour(seed):
             assert by_scheme(run, key) == pytest.approx(by_scheme(first, key), rel=noise), key
 
 
+@pytest.mark.parametrize("fleet", [CARS, WASHERS], ids=["evs", "appliances"])
+def test_a_receding_fleet_that_moves_the_price_serves_one_need_in_all_schemes(fleet):
+    scenario = study(fleet, 0, days=2, receding={"window_slots": 24, "every_slots": 6})
+    scenario["demand"]["total_mw"] = np.r_[DEMAND_MW, 1.2 * DEMAND_MW].tolist()
+    scenario["market"] = {"kind": "price-curve", "curve": CURVE, "gap": 1e-3, "compare": SCHEMES}
+    results = flexmarket.run(scenario)
+    asked = results.devices.eval("energy_kwh" if fleet is CARS else "run_h * power_kw")
+    assert 1000 * by_scheme(results, "energy_mwh") == pytest.approx(asked.sum())
+
+
 def test_a_wrapped_stay_has_the_bill_of_a_linear_program():
     car = CARS | {"count": 1, "arrival": "21:00", "stay_h": 10, "energy_kwh": 40}
     results = flexmarket.run(study(car, 0), schedules=True)

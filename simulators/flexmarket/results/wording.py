@@ -13,6 +13,7 @@ from flexmarket.scenario.unused import unused_lines
 from flexmarket.timeline import Timeline
 
 FEW = 4
+FEW_CUT = 0.01
 _STORES = ("battery", "heat-pump", "water-heater", "hvac")
 # Devices do not seek their best responses under these, so a fleet's gap is no surprise.
 _ANSWER_ONCE = ("flat", "time-greedy", "price-greedy", "broadcast", "single-valley")
@@ -82,7 +83,10 @@ def _figures(summary: Summary, runs: list[Summary]) -> Iterator[tuple[str, ...]]
         if "site" in fleet:
             continue
         yield from _bill_figures(runs, "fleets", name, money)
-        if market != "nodal" and any(_at(run, "fleets", name, "mean_finish_h") for run in runs):
+        # Where the run's end cuts the stays, the hour at which they finish says little.
+        is_cut = fleet.get("stays_cut_at_an_end", 0) > FEW_CUT * fleet["devices"]
+        finishes = any(_at(run, "fleets", name, "mean_finish_h") for run in runs)
+        if market != "nodal" and finishes and not is_cut:
             yield f"mean finish, {name} (h)", ".2f", "fleets", name, "mean_finish_h"
         if any(_at(run, "fleets", name, "mean_error_c") for run in runs):
             yield f"energy, {name} (MWh)", ",.6g", "fleets", name, "energy_mwh"

@@ -14,6 +14,7 @@ from collections import ChainMap
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -95,16 +96,20 @@ class Edges:
         days = max(fleet.timeline.hours / 24, 1.0)
         if self._crossing <= NOTABLE_SHARE * fleet.stays_in_the_run / days:
             return []
-        crossing = f"{fleet.name}: {self._crossing:,} of {fleet.stays_in_the_run:,} stays"
+        stays = f"{fleet.name}: {self._crossing:,} of {fleet.stays_in_the_run:,} stays"
         if self._wraps:
             return [
-                f"{crossing} go on past the run's end. The run is taken to repeat, so they "
+                f"{stays} go on past the run's end. The run is taken to repeat, so they "
                 "continue in its first slots, at those slots' prices."
             ]
+        if fleet.days.repeats:
+            where = "go on past the run's end, and as many began before its start"
+        else:
+            where = "cross the run's start or end"
         return [
-            f"{crossing} cross the run's start or end. Their energy is split there before the run, "
-            "so shifting it saves less, and limits near those edges bind sooner, than in a longer "
-            "run. Choose a time.start and time.slots at which few devices are plugged in."
+            f"{stays} {where}. Their energy is split at that edge by a fixed rule, so flexibility "
+            "looks smaller there than in a longer run. To avoid that, let the run start and end "
+            "when few devices are plugged in."
         ]
 
     def _outlook_of(self, variant: str) -> Outlook:
@@ -213,8 +218,13 @@ class _Deferral:
         return _Wishes(np.where(at_start, deferred_kwh, 0.0), np.where(at_end, deferred_kwh, 0.0))
 
     def _before_if_free(self, stays: CrossingStays) -> Floats:
-        slots = np.arange(int(stays.first.min()), int(stays.end.max()))
+        day = ceil(24 / self._hours)
+        slots = np.arange(min(int(stays.first.min()), -day), max(int(stays.end.max()), day))
         dearness = self._outlook.dearness[slots % self._slots]
+        if not self._outlook.is_certain:
+            # The days around the edge set the scale, so no stay's split depends on the others.
+            near = dearness[(slots >= -day) & (slots < day)]
+            dearness = np.clip(dearness, near.min(), near.max())
         if _staying(self._fleet).can_pause:
             rule = in_cheapest_slots if self._outlook.is_certain else filling_the_valley
         else:
