@@ -45,10 +45,10 @@ class Invoice:
         window = tasks.window
         energy_mwh = power_kw * window.slot_hours / KW_PER_MW
         np.add.at(self.by_row["energy_mwh"], row, energy_mwh)
-        np.add.at(self.by_row["energy_cost"], row, energy_mwh * window.retail(prices).price[slot])
-        np.maximum.at(
-            self.by_row["max_finish_h"], row, (window.start + slot + 1) * window.slot_hours
-        )
+        price = window.retail(prices).price[slot]
+        np.add.at(self.by_row[ENERGY.account], row, energy_mwh * price)
+        finish_h = (window.start + slot + 1) * window.slot_hours
+        np.maximum.at(self.by_row["max_finish_h"], row, finish_h)
         return replace(self, totals=self.totals + fixed_totals(tasks))
 
 
@@ -191,12 +191,14 @@ class Bills:
     def keep_largest(self, name: str, device: Ints, values: Floats) -> float:
         """Sum each device's rows, and keep its largest sum so far. Returns the largest new sum."""
         sums = self.per_device(device, values)
-        np.maximum(kept := self.columns.setdefault(name, sums), sums, out=kept)
+        kept = self.columns.setdefault(name, sums)
+        np.maximum(kept, sums, out=kept)
         return float(sums.max())
 
     def per_device(self, device: Ints, values: Floats) -> Floats:
         """The sum over each device's rows."""
-        _book(sums := np.zeros(self._devices), device, values, False)
+        sums = np.zeros(self._devices)
+        _book(sums, device, values, False)
         return sums
 
     def table(self, has_deadline: bool) -> dict[str, Floats]:
@@ -225,8 +227,10 @@ def joined_figures(parts: Sequence[tuple[int, Mapping[str, Floats]]]) -> dict[st
     for name in dict.fromkeys(name for _, figures in parts for name in figures):
         counts = [count for count, figures in parts if name in figures]
         values = np.array([figures[name] for _, figures in parts if name in figures])
-        if name.startswith(("min_", "max_")):
-            joined[name] = values.min(axis=0) if name.startswith("min_") else values.max(axis=0)
+        if name.startswith("min_"):
+            joined[name] = values.min(axis=0)
+        elif name.startswith("max_"):
+            joined[name] = values.max(axis=0)
         elif name.endswith(("_mw", "_mwh")):
             joined[name] = values.sum(axis=0)
         else:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import ceil
 from typing import TypeVar
 
 from flexmarket.devices.tasks import Tasks
@@ -22,9 +23,12 @@ def rows_per_chunk(tasks: Tasks) -> int:
 
 def map_chunks(work: Callable[[Tasks, slice], T], tasks: Tasks) -> list[T]:
     """`work` gets a chunk's tasks and its rows. It runs on all cores; results come in order."""
-    chunks = -(-len(tasks) // rows_per_chunk(tasks))
-    if chunks <= 1:
-        return [work(tasks, slice(0, len(tasks)))] if chunks else []
-    step = -(-len(tasks) // chunks)
-    parts = [slice(first, min(first + step, len(tasks))) for first in range(0, len(tasks), step)]
+    count = len(tasks)
+    if count == 0:
+        return []
+    chunks = ceil(count / rows_per_chunk(tasks))
+    if chunks == 1:
+        return [work(tasks, slice(0, count))]
+    step = ceil(count / chunks)
+    parts = [slice(first, min(first + step, count)) for first in range(0, count, step)]
     return on_all_cores(lambda rows: work(tasks.take(rows), rows), parts)

@@ -45,29 +45,38 @@ class Delivery:
         self, kind: DeviceKind, below: int | None = None
     ) -> Iterator[tuple[str, Columns]]:
         """Schedules and states with their tables' names, of all devices or those `below` one."""
-        tasks = self.tasks
-        (row, slot, fixed_kw) = self.tasks.fixed
-        owner = tasks.device[row]
+        fixed = self.tasks.fixed
+        owner = self.tasks.device[fixed.row]
         for rows in self.runs_of_devices(below):
-            devices = np.unique(tasks.device[rows])
-            states = dict[str, Floats]()
-            power_kw = np.zeros((len(devices), tasks.window.slots))
-            for own, slots, planned_kw in self._pieces(kind, rows):
-                course = kind.simulate(own, planned_kw, self.reserve_call)
-                present, firsts = np.unique(own.device, return_index=True)
-                cells = np.searchsorted(devices, present), slots
-                power_kw[cells] += np.add.reduceat(course.power_kw, firsts)
-                for name, values in kind.states(own, course).items():
-                    if name not in states:
-                        states[name] = np.full(power_kw.shape, np.nan)
-                    found = np.fmax.reduceat(values, firsts)
-                    states[name][cells] = np.fmax(states[name][cells], found)
+            devices = np.unique(self.tasks.device[rows])
+            power_kw, states = self._by_device(kind, rows, devices)
             here = (devices[0] <= owner) & (owner <= devices[-1])
-            np.add.at(power_kw, (np.searchsorted(devices, owner[here]), slot[here]), fixed_kw[here])
+            position = np.searchsorted(devices, owner[here])
+            np.add.at(power_kw, (position, fixed.slot[here]), fixed.power_kw[here])
             yield "schedules", self.cells(devices, power_kw != 0, power_kw=power_kw)
             for name, values in states.items():
                 columns = self.cells(devices, ~np.isnan(values), **{name: values})
-                yield from ((table, columns) for table in kind.state_tables)
+                for table in kind.state_tables:
+                    yield table, columns
+
+    def _by_device(
+        self, kind: DeviceKind, rows: Ints, devices: Ints
+    ) -> tuple[Floats, dict[str, Floats]]:
+        """The power and the states of these rows, as their devices × slots."""
+        power_kw = np.zeros((len(devices), self.tasks.window.slots))
+        states: dict[str, Floats] = {}
+        for tasks, slots, planned_kw in self._pieces(kind, rows):
+            course = kind.simulate(tasks, planned_kw, self.reserve_call)
+            present, first_rows = np.unique(tasks.device, return_index=True)
+            position = np.searchsorted(devices, present)
+            power_kw[position, slots] += np.add.reduceat(course.power_kw, first_rows)
+            for name, values in kind.states(tasks, course).items():
+                if name not in states:
+                    states[name] = np.full(power_kw.shape, np.nan)
+                # At most one of a device's stays has a state in a slot. The others have NaN.
+                found = np.fmax.reduceat(values, first_rows)
+                states[name][position, slots] = np.fmax(states[name][position, slots], found)
+        return power_kw, states
 
     def runs_of_devices(self, below: int | None = None) -> Iterator[Ints]:
         """The rows in the order of their devices, in chunks that never part a device's stays."""
@@ -79,7 +88,8 @@ class Delivery:
         rows = np.arange(len(device)) if below is None else np.flatnonzero(device < below)
         rows = rows[np.argsort(device[rows], kind="stable")]
         edges = np.searchsorted(device[rows], device[rows[::step]]).tolist()
-        yield from (rows[a:b] for a, b in pairwise([*dict.fromkeys(edges), len(rows)]))
+        for first, end in pairwise([*dict.fromkeys(edges), len(rows)]):
+            yield rows[first:end]
 
     def _pieces(self, kind: DeviceKind, rows: Ints) -> Iterator[tuple[Tasks, slice, Floats]]:
         """These rows in their own periods, with those periods' slots and the planned power."""

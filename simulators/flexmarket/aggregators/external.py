@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,13 +18,18 @@ TOLERANCE = 1e-6
 _NO_REGRET = -1.0
 
 
+class _Quoted(NamedTuple):
+    rule: Rule
+    totals: Totals
+
+
 class ExternalAggregator:
     """Its part in one coordination. To the market, its answers look like any aggregator's."""
 
     def __init__(self, slot_hours: float, run_slots: int) -> None:
         self._hours = slot_hours
         self._run_slots = run_slots
-        self._quotes: dict[int, tuple[Rule, Totals]] = {}
+        self._quotes: dict[int, _Quoted] = {}
         """By the rule's identity, which holding on to the rule keeps unique."""
         self._agreed = Totals.of_one_slot(0.0)
         self._row: dict[str, float] = {}
@@ -44,13 +49,12 @@ class ExternalAggregator:
 
     def read(self, signal: Signal[A], data: Json, slots: int) -> A:
         """The checked answer. One to `Settle` may lack its regret, as `needs_proof` says."""
-        defaults = {"devices": self._devices, "max_regret": 0.0} | self._defaults(
-            signal, data, slots
-        )
+        defaults = self._defaults(signal, data, slots)
+        defaults |= {"devices": self._devices, "max_regret": 0.0}
         answer: Any = from_wire(signal.answer_type, data, signal.answer_length(slots), defaults)
         self._devices = getattr(answer, "devices", self._devices)
         if isinstance(signal, Quote):
-            self._quotes[id(signal.rule)] = signal.rule, answer
+            self._quotes[id(signal.rule)] = _Quoted(signal.rule, answer)
         elif isinstance(signal, Settle):
             answer = self._settled(signal, answer, data)
         elif isinstance(signal, Draw):
@@ -86,8 +90,9 @@ class ExternalAggregator:
         if isinstance(signal, Award | Idle):
             size_mw = abs(data["power_mw"]) if is_number(data.get("power_mw")) else 0.0
             figures = {"largest_mw": size_mw, "taking_part": int(size_mw > 0)}
-            unsaid = ["power_mw", "cost", "regret"]
-            if isinstance(signal, Award):
+            if isinstance(signal, Idle):
+                unsaid = ["power_mw", "cost", "regret"]
+            else:
                 unsaid = [] if signal.binding else ["regret"]
             return dict.fromkeys(unsaid, 0.0) | figures | {"marginal_costs": np.full(2, np.nan)}
         return {
@@ -96,7 +101,8 @@ class ExternalAggregator:
         }
 
     def _mix(self, signal: Settle) -> Totals:
-        return Totals.mix([self._quotes[id(rule)][1] for rule in signal.rules], signal.weights)
+        quotes = [self._quotes[id(rule)].totals for rule in signal.rules]
+        return Totals.mix(quotes, signal.weights)
 
     def _settled(self, signal: Settle, answer: Settled, data: Json) -> Settled:
         mix_mw = self._mix(signal).power_mw

@@ -69,7 +69,8 @@ class ByPeriod:
 
     def pieces(self, rows: Ints) -> Iterator[tuple[Ints, slice, Floats]]:
         """Period by period: the positions of its own among these rows, its slots, their power."""
-        order = np.argsort(period_of := self._period_of[rows], kind="stable")
+        period_of = self._period_of[rows]
+        order = np.argsort(period_of, kind="stable")
         numbers, firsts = np.unique(period_of[order], return_index=True)
         for n, positions in zip(numbers, np.split(order, firsts)[1:], strict=True):
             own = np.searchsorted(self.periods[n].rows, rows[positions])
@@ -79,10 +80,14 @@ class ByPeriod:
 def periods_of(kind: DeviceKind, tasks: Tasks) -> list[Period]:
     """None unless the window is far longer than the rows' own slots."""
     slots = tasks.window.slots
-    if slots < FEWEST_PERIODS * FEWEST_SLOTS or (used := kind.slots_used(tasks)) is None:
+    if slots < FEWEST_PERIODS * FEWEST_SLOTS:
         return []
-    first = np.minimum(used[0], slots - 1)
-    end = np.clip(used[1], first + 1, slots)
+    used = kind.slots_used(tasks)
+    if used is None:
+        return []
+    first, end = used
+    first = np.minimum(first, slots - 1)
+    end = np.clip(end, first + 1, slots)
     # The rows of a small fleet take less time than the calls for many periods would.
     for_calls = (FEWEST_CELLS * slots / max(len(tasks), 1)) ** 0.5
     # Stays that wrap round need the whole window, and say nothing of the others' length.
@@ -120,7 +125,7 @@ def joined_totals(periods: Sequence[Period], parts: Sequence[Totals], fixed: Tot
 def joined_invoice(periods: Sequence[Period], parts: Sequence[Invoice], nothing: Totals) -> Invoice:
     """`nothing` is the whole window's totals for no rows at all."""
     slots = len(nothing.power_mw)
-    (first, *_) = parts
+    first = parts[0]
     return Invoice(
         joined_totals(periods, [x.totals for x in parts], nothing),
         {key: by_row(periods, (x.by_row[key] for x in parts)) for key in first.by_row},

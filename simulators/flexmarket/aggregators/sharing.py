@@ -15,8 +15,9 @@ ROUNDING_KW = 1e-6
 def power_range(kind: DeviceKind, tasks: Tasks) -> PowerRange:
     """Each row's range in the first slot of the tasks' window."""
     parts = map_chunks(lambda chunk, _: kind.power_range(chunk), tasks)
-    columns = zip(*parts, strict=True) if parts else [[np.zeros(0)]] * len(PowerRange._fields)
-    return PowerRange(*map(np.concatenate, columns))
+    if not parts:
+        return PowerRange._make(np.zeros(0) for _ in PowerRange._fields)
+    return PowerRange._make(np.concatenate(column) for column in zip(*parts, strict=True))
 
 
 def share_kw(kind: DeviceKind, tasks: Tasks, room: PowerRange, total_kw: float) -> Floats:
@@ -26,7 +27,8 @@ def share_kw(kind: DeviceKind, tasks: Tasks, room: PowerRange, total_kw: float) 
     another. Rows that can only jump, such as appliances, do so only if that does not overshoot.
     """
     idle_kw = np.clip(0.0, room.least_kw, room.most_kw)
-    if (lacking_kw := total_kw - idle_kw.sum()) >= 0:
+    lacking_kw = total_kw - idle_kw.sum()
+    if lacking_kw >= 0:
         way = 1.0
         order = room.rise_order
         span_kw = room.most_kw - idle_kw
@@ -38,13 +40,15 @@ def share_kw(kind: DeviceKind, tasks: Tasks, room: PowerRange, total_kw: float) 
     moved_kw = way * (kind.nearest_kw(tasks, idle_kw + way * wanted_kw) - idle_kw)
     jumping = np.flatnonzero(moved_kw > wanted_kw + ROUNDING_KW)
     jumping = jumping[np.argsort(order[jumping], kind="stable")]
-    moved_kw[jumping] *= np.cumsum(moved_kw[jumping]) <= wanted_kw[jumping].sum() + ROUNDING_KW
+    overshoots = np.cumsum(moved_kw[jumping]) > wanted_kw[jumping].sum() + ROUNDING_KW
+    moved_kw[jumping[overshoots]] = 0.0
     return idle_kw + way * moved_kw
 
 
 def _level(order: Floats, step_kw: Floats, span_kw: Floats, total_kw: float) -> Floats:
     """Solves Σ clip(step·(λ − order), 0, span) = total for λ, and returns the terms."""
-    if total_kw >= span_kw.sum() or not (free := span_kw > 0).any():
+    free = span_kw > 0
+    if total_kw >= span_kw.sum() or not free.any():
         return span_kw
     first = order[free] - order[free].min()
     steps_kw = step_kw[free]

@@ -7,7 +7,7 @@ from abc import abstractmethod
 import numpy as np
 
 from flexmarket.arrays import Floats
-from flexmarket.devices.costs import Cost, flaw
+from flexmarket.devices.costs import Cost, Flaw, flaw
 from flexmarket.devices.kind import DeviceKind
 
 
@@ -28,12 +28,16 @@ class Sheddable(DeviceKind):
         if self.data.cost_function is None:
             return None
         cost = self.shedding_cost(most_needed_mw)
-        found = flaw(cost.value, 0 * cost.upper, cost.upper, rising=True)
-        if (at_zero := cost.value(0 * cost.upper)).any():
-            found = int((at_zero != 0).argmax()), "is not 0 at 0"
-        return found and (
-            f"for customer {self.data.numbers[found[0]]} it {found[1]} MW; give a cost that is 0 "
-            "at 0, convex and rising up to limit_mw or the largest deficit"
+        nothing = np.zeros_like(cost.upper)
+        found = flaw(cost.value, nothing, cost.upper, rising=True)
+        at_zero = cost.value(nothing)
+        if at_zero.any():
+            found = Flaw(int((at_zero != 0).argmax()), "is not 0 at 0")
+        if found is None:
+            return None
+        return (
+            f"for customer {self.data.numbers[found.device]} it {found.problem} MW; give a cost "
+            "that is 0 at 0, convex and rising up to limit_mw or the largest deficit"
         )
 
 

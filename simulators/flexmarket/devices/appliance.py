@@ -100,10 +100,10 @@ class Appliance(StayingKind):
 
     def tasks(self, window: Window) -> Tasks:
         assert window.end is not None
-        rows, horizon = self.known_rows(window), window.end - window.start
-        earliest, latest = (
-            np.maximum(rows[name] - window.start, 0) for name in ("first", "latest")
-        )
+        rows = self.known_rows(window)
+        horizon = window.end - window.start
+        earliest = np.maximum(rows["first"] - window.start, 0)
+        latest = np.maximum(rows["latest"] - window.start, 0)
         # A stay that outlasts the window runs in it only if most of its starts are there.
         last_inside = horizon - np.ceil(rows["left"]).astype(np.int64)
         is_due = (last_inside >= earliest) & (window.eager | (2 * last_inside >= earliest + latest))
@@ -129,13 +129,11 @@ class Appliance(StayingKind):
         """It starts in the first slot in which it is told to, or at the latest. Then it runs on."""
         slots = np.arange(tasks.window.slots)
         is_told = (planned_kw > 0) & (slots >= tasks["earliest"][:, None])
-        starts = np.minimum(
-            np.where(is_told.any(axis=1), is_told.argmax(axis=1), tasks["latest"]), tasks["latest"]
-        )
+        first_told = np.where(is_told.any(axis=1), is_told.argmax(axis=1), tasks["latest"])
+        starts = np.minimum(first_told, tasks["latest"])
         done = np.maximum(slots + 1 - starts[:, None], 0)
-        return Course(
-            _runs_kw(tasks, starts), {"left": np.maximum(tasks["left"][:, None] - done, 0.0)}
-        )
+        left = np.maximum(tasks["left"][:, None] - done, 0.0)
+        return Course(_runs_kw(tasks, starts), {"left": left})
 
     @property
     def can_feed_in(self) -> bool:
@@ -144,14 +142,18 @@ class Appliance(StayingKind):
     @classmethod
     def add_constraints(cls, program: Program, tasks: Tasks) -> None:
         """Each row takes one of its starts. The last stands for any after the window."""
-        slots, is_due = tasks.window.slots, tasks["left"] > 0
-        first, last = (np.minimum(tasks[name], slots)[:, None] for name in ("earliest", "latest"))
+        slots = tasks.window.slots
+        is_due = tasks["left"] > 0
+        first = np.minimum(tasks["earliest"], slots)[:, None]
+        last = np.minimum(tasks["latest"], slots)[:, None]
         starts = np.arange(slots + 1)
         row, start = np.nonzero((first <= starts) & (starts <= last) & is_due[:, None])
         chosen = program.variables(row, 0.0, 1.0, is_whole=True)
         rows, position = np.unique(row, return_inverse=True)
-        program.terms(program.constraints(rows, 1.0, 1.0)[position], chosen, 1.0)
-        option, slot = np.nonzero(runs_kw := _runs_kw(tasks.take(row), start))
+        just_one = program.constraints(rows, 1.0, 1.0)
+        program.terms(just_one[position], chosen, 1.0)
+        runs_kw = _runs_kw(tasks.take(row), start)
+        option, slot = np.nonzero(runs_kw)
         program.power(row[option], slot, chosen[option], runs_kw[option, slot])
 
     @classmethod
@@ -173,12 +175,15 @@ class Appliance(StayingKind):
 
     @classmethod
     def restrict(cls, tasks: Tasks, mixed_kw: Floats, lowest_net_price: Floats) -> Tasks:
-        limits = tasks["earliest"], tasks["latest"], tasks["left"], tasks["rating_kw"]
-        starts = _whole_starts(*limits, np.ascontiguousarray(mixed_kw))
+        mixed_kw = np.ascontiguousarray(mixed_kw)
+        starts = _whole_starts(
+            tasks["earliest"], tasks["latest"], tasks["left"], tasks["rating_kw"], mixed_kw
+        )
         return replace(tasks, columns={**tasks.columns, "earliest": starts, "latest": starts})
 
     def advance(self, tasks: Tasks, end_state: Mapping[str, Floats]) -> None:
-        rows, now = self.rows, tasks.window.start + tasks.window.slots
+        rows = self.rows
+        now = tasks.window.start + tasks.window.slots
         left = rows["left"].copy()
         left[rows["arrival"] <= now] = end_state.get("left", 0.0)
         # One that is under way has to go on at once.
@@ -193,9 +198,8 @@ class Appliance(StayingKind):
 
 def _runs_kw(tasks: Tasks, starts: Ints) -> Floats:
     since = np.arange(tasks.window.slots) - starts[:, None]
-    return (
-        np.clip(tasks["left"][:, None] - since, 0, 1) * (since >= 0) * tasks["rating_kw"][:, None]
-    )
+    power = np.where(since >= 0, np.clip(tasks["left"][:, None] - since, 0, 1), 0.0)
+    return power * tasks["rating_kw"][:, None]
 
 
 @njit(cache=True, nogil=True)
@@ -229,11 +233,15 @@ def _whole_starts(
     The largest choose first. In each later pass every row chooses again, given the others' choices.
     """
     rows, slots = mixed_kw.shape
-    starts, error_kw, share = earliest.copy(), np.zeros(slots), np.zeros(slots)
+    starts = earliest.copy()
+    error_kw = np.zeros(slots)
+    share = np.zeros(slots)
     order = np.argsort(-rating_kw * length, kind="mergesort")
     for turn in range(ROUNDING_PASSES * rows):
         row = order[turn % rows]
-        first, rating, span = earliest[row], rating_kw[row], length[row]
+        first = earliest[row]
+        rating = rating_kw[row]
+        span = length[row]
         if span == 0 or first >= slots:
             continue
         if turn < rows:
@@ -241,7 +249,8 @@ def _whole_starts(
         else:
             _add_run(error_kw, starts[row], span, -rating)
         # The mix is a sum of runs. Each start's share is what the earlier ones leave of its slot.
-        share[:], least = mixed_kw[row] / rating, np.inf
+        share[:] = mixed_kw[row] / rating
+        least = np.inf
         for start in range(first, min(latest[row] + 1, slots)):
             weight = share[start] / min(span, 1.0)
             if weight > DUST:

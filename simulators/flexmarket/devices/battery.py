@@ -110,7 +110,7 @@ class Battery(StorageKind):
     def columns(self) -> dict[str, Floats]:
         unit_kwh = self.data.values["power_kw"] * self.data.timeline.slot_hours
         lacking = self._limits["end_low"] - self.state["initial"]
-        missed_kwh = lacking * (lacking > NEGLIGIBLE) * unit_kwh
+        missed_kwh = np.where(lacking > NEGLIGIBLE, lacking, 0.0) * unit_kwh
         if not self.data.is_receding:
             return {"unmet_kwh": missed_kwh}
         final_kwh = self.state["initial"] * unit_kwh
@@ -119,23 +119,30 @@ class Battery(StorageKind):
     @cached_property
     def _limits(self) -> dict[str, Floats]:
         """The state counts slots at full power."""
-        values, rating_kw = self.data.values, self.data.values["power_kw"]
-        unit_kwh = rating_kw * self.data.timeline.slot_hours
+        values = self.data.values
+        hours = self.data.timeline.slot_hours
+        rating_kw = values["power_kw"]
+        unit_kwh = rating_kw * hours
         home = values["initial_kwh"] / unit_kwh
-        limits = {"rating_kw": rating_kw, "high": values["capacity_kwh"] / unit_kwh}
-        limits |= {"end_low": home, "end_high": home, "discharge_limit": np.ones(1)}
+        limits = {
+            "rating_kw": rating_kw,
+            "high": values["capacity_kwh"] / unit_kwh,
+            "end_low": home,
+            "end_high": home,
+            "discharge_limit": np.ones(1),
+        }
+        # A column that no battery needs is left out, so that `is_lossless` can tell.
         losses = {
             "charge_gain": values["charge_efficiency"],
             "discharge_drain": 1 / values["discharge_efficiency"],
             "discharge_limit": values.get("discharge_kw", rating_kw) / rating_kw,
         }
-        limits |= losses if any((each != 1).any() for each in losses.values()) else {}
+        if any((each != 1).any() for each in losses.values()):
+            limits |= losses
         if np.any(values.get("self_discharge_per_h", 0)):
-            limits["retention"] = (
-                1 - values["self_discharge_per_h"]
-            ) ** self.data.timeline.slot_hours
+            limits["retention"] = (1 - values["self_discharge_per_h"]) ** hours
         if np.any(values.get("min_kwh", 0)):
             limits["low"] = values["min_kwh"] / unit_kwh
-        return limits | (
-            {"wear_cost": values["wear_cost"]} if np.any(values.get("wear_cost", 0)) else {}
-        )
+        if np.any(values.get("wear_cost", 0)):
+            limits["wear_cost"] = values["wear_cost"]
+        return limits

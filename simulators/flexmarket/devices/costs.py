@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numba import vectorize
@@ -73,7 +74,8 @@ class QuadraticCost(Cost):
 def _best_amount(
     linear: float, quadratic: float, centre: float, upper: float, gain: float, fall: float
 ) -> float:
-    rise, curvature = quadratic * centre + (gain - linear) / 2, quadratic + fall / 2
+    rise = quadratic * centre + (gain - linear) / 2
+    curvature = quadratic + fall / 2
     if rise <= 0:
         return 0.0
     # A straight cost is all or nothing. Compiled code divides even then, so not by 0.
@@ -91,7 +93,8 @@ class FunctionCost(Cost):
 
     def slope(self, amount: Floats) -> Floats:
         step = 1e-5 * amount + 1e-9 * self.upper
-        below, above = np.maximum(amount - step, 0.0), np.minimum(amount + step, self.upper)
+        below = np.maximum(amount - step, 0.0)
+        above = np.minimum(amount + step, self.upper)
         return (self.function(above) - self.function(below)) / np.maximum(above - below, 1e-300)
 
     def best(self, gain: float | Floats, fall: float | Floats) -> Floats:
@@ -109,31 +112,47 @@ class FunctionCost(Cost):
         return bends.min(axis=0), bends.max(axis=0)
 
     def _meet(self, marginal_gain: Function) -> Floats:
-        low, high = np.zeros_like(self.upper), self.upper
+        low = np.zeros_like(self.upper)
+        high = self.upper
         for _ in range(BISECTIONS):
             middle = (low + high) / 2
             pays = self.slope(middle) < marginal_gain(middle)
-            low, high = np.where(pays, middle, low), np.where(pays, high, middle)
+            low = np.where(pays, middle, low)
+            high = np.where(pays, high, middle)
         return np.where(high == self.upper, high, low)
 
 
-def flaw(function: Function, low: Floats, high: Floats, rising: bool) -> tuple[int, str] | None:
+class Flaw(NamedTuple):
+    """What is wrong with one device's cost function."""
+
+    device: int
+    problem: str
+
+
+def flaw(function: Function, low: Floats, high: Floats, rising: bool) -> Flaw | None:
     """The first device whose function is not convex, or not rising, and where it shows."""
     shares = np.unique(np.r_[np.linspace(0, 1, 129), np.geomspace(1e-4, 1, 64)].round(6))
     wide = high > low
-    before, slope_before, noise_before = function(low), np.full(len(low), -np.inf), 0 * low
+    before = function(low)
+    slope_before = np.full(len(low), -np.inf)
+    noise_before = np.zeros_like(low)
     for share, width in zip(shares[1:], np.diff(shares), strict=True):
         amount = low + share * (high - low)
         value = function(amount)
         with np.errstate(invalid="ignore"):
-            slope, noise = (value - before) / width, 1e-12 * (np.abs(value) + 1e-3) / width
+            slope = (value - before) / width
+            noise = 1e-12 * (np.abs(value) + 1e-3) / width
+            least_slope = 0 if share == 1 else -noise
             flaws = {
                 "is not a finite number": ~np.isfinite(slope),
-                "does not rise": wide & (slope <= (0 if share == 1 else -noise)) & rising,
+                "does not rise": wide & (slope <= least_slope) & rising,
                 "is not convex": slope < slope_before - noise - noise_before,
             }
         for problem, wrong in flaws.items():
             if wrong.any():
-                return int(wrong.argmax()), f"{problem} near {amount[wrong.argmax()]:.4g}"
-        before, slope_before, noise_before = value, slope, noise
+                device = int(wrong.argmax())
+                return Flaw(device, f"{problem} near {amount[device]:.4g}")
+        before = value
+        slope_before = slope
+        noise_before = noise
     return None

@@ -69,7 +69,7 @@ class Curtailable(Sheddable):
         return self.data.values["limit_mw"]
 
     def shedding_cost(self, needed_mw: float) -> Cost:
-        return _cost(self.tasks(Window(0, 0, 0.0, None)), needed_mw)
+        return _cost(self.tasks(Window(start=0, slots=0, slot_hours=0.0, end=None)), needed_mw)
 
     @classmethod
     def best_response(cls, tasks: Tasks, prices: Prices) -> Floats:
@@ -79,7 +79,8 @@ class Curtailable(Sheddable):
     @classmethod
     def add_constraints(cls, program: Program, tasks: Tasks) -> None:
         row, slot = np.indices((len(tasks), tasks.window.slots)).reshape(2, -1)
-        most_kw, quadratic = KW_PER_MW * tasks["limit_mw"], tasks["quadratic"] / KW_PER_MW
+        most_kw = KW_PER_MW * tasks["limit_mw"]
+        quadratic = tasks["quadratic"] / KW_PER_MW
         shed_kw = program.variables(row, 0.0, most_kw[row], tasks["linear"][row], quadratic[row])
         program.power(row, slot, shed_kw, -1.0)
 
@@ -89,7 +90,8 @@ class Curtailable(Sheddable):
 
     @classmethod
     def simulate(cls, tasks: Tasks, planned_kw: Floats, reserve_call: float = 0.0) -> Course:
-        cost, most_kw = _cost(tasks), KW_PER_MW * tasks["limit_mw"][:, None]
+        cost = _cost(tasks)
+        most_kw = KW_PER_MW * tasks["limit_mw"][:, None]
         power_kw = np.clip(planned_kw, -most_kw, most_kw)
         per_hour = np.sum([cost.value(each) for each in np.abs(power_kw.T) / KW_PER_MW], axis=0)
         return Course(power_kw, cost=tasks.window.slot_hours * per_hour)

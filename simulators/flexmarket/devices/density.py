@@ -54,7 +54,8 @@ class Density(ElectricVehicle):
 
     def stays_between(self, after_h: float, until_h: float) -> tuple[Values, Ints]:
         """The one window of the run takes in every cell."""
-        values, energy_kwh = self.data.values, 1000 * self.data.values["energy_mwh"]
+        values = self.data.values
+        energy_kwh = 1000 * self.data.values["energy_mwh"]
         timeline = self.data.timeline
         as_evs = {
             "arrival": values["start_h"],

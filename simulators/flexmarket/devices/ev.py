@@ -11,7 +11,7 @@ import numpy as np
 
 from flexmarket.arrays import Column, Floats, Ints, Mask
 from flexmarket.devices.ev_part_slots import widened, with_planned_parts
-from flexmarket.devices.ev_slots import part_slots, share_of_window, stay_in_slots
+from flexmarket.devices.ev_slots import WindowShare, part_slots, share_of_window, stay_in_slots
 from flexmarket.devices.kind import DeviceEvent
 from flexmarket.devices.parameters import (
     EFFICIENCY,
@@ -104,10 +104,8 @@ class ElectricVehicle(StayingKind, StorageKind):
             yield Conflict(too_high, "min_power_kw", "is above power_kw; correct one of the two")
         if "capacity_kwh" not in values:
             return
-        capacity_kwh, problem = (
-            values["capacity_kwh"] * (1 + 1e-9),
-            "is above capacity_kwh; correct one of the two",
-        )
+        capacity_kwh = values["capacity_kwh"] * (1 + 1e-9)
+        problem = "is above capacity_kwh; correct one of the two"
         for name in values.keys() & {"initial_kwh", "min_kwh"}:
             yield Conflict(values[name] > capacity_kwh, name, problem)
         initial_kwh = values.get("initial_kwh", 0.0)
@@ -137,14 +135,22 @@ class ElectricVehicle(StayingKind, StorageKind):
 
     def tasks(self, window: Window) -> Tasks:
         assert window.end is not None
-        rows, horizon = self.known_rows(window), window.end - window.start
-        stays = begin, stop, due = rows["first"], rows["end"], rows["need"]
-        need, discomfort, gain = due, rows["discomfort"], rows.get("charge_gain", _NO_LOSS)
-        if window.start or stop.max(initial=0) > horizon:
-            timing = window.start, horizon, window.eager
-            begin, stop, due, discomfort = share_of_window(stays, discomfort, gain, *timing)
-        columns = {"first_slot": begin, "end_slot": stop, "discomfort": discomfort}
-        columns |= {"high": due, "end_low": due, "end_high": due, "rating_kw": rows["rating_kw"]}
+        rows = self.known_rows(window)
+        horizon = window.end - window.start
+        need = rows["need"]
+        share = WindowShare(rows["first"], rows["end"], need, rows["discomfort"])
+        if window.start > 0 or share.end_slot.max(initial=0) > horizon:
+            gain = rows.get("charge_gain", _NO_LOSS)
+            share = share_of_window(share, gain, window.start, horizon, window.eager)
+        columns = {
+            "first_slot": share.first_slot,
+            "end_slot": share.end_slot,
+            "discomfort": share.discomfort,
+            "high": share.need,
+            "end_low": share.need,
+            "end_high": share.need,
+            "rating_kw": rows["rating_kw"],
+        }
         if self._has_battery:
             # The state counts from where each stay is now.
             columns |= {name: rows[name] for name in _BATTERY if name in rows}
@@ -184,21 +190,22 @@ class ElectricVehicle(StayingKind, StorageKind):
         return charging_schedules(tasks, prices)
 
     def advance(self, tasks: Tasks, end_state: Mapping[str, Floats]) -> None:
-        rows, now = self.rows, tasks.window.start + tasks.window.slots
+        rows = self.rows
+        now = tasks.window.start + tasks.window.slots
         need = rows["need"].copy()
         need[rows["arrival"] <= now] -= end_state.get("initial", 0.0)
         self.state = self.state | {"need": snap(np.maximum(need, -rows.get("headroom", 0.0)))}
-        over = (rows["end"] + (rows["tail"] > 0) <= now) & (rows["arrival"] <= now)
+        end_with_tail = np.where(rows["tail"] > 0, rows["end"] + 1, rows["end"])
+        over = (end_with_tail <= now) & (rows["arrival"] <= now)
         if over.any():
-            self._miss(over, (self.state["need"] / rows.get("charge_gain", 1.0))[over])
+            lacking = self.state["need"] / rows.get("charge_gain", 1.0)
+            self._miss(over, lacking[over])
 
     def states(self, tasks: Tasks, course: Course) -> Mapping[str, Floats]:
         if not self._has_battery:
             return {}
-        slots, unit_kwh = (
-            np.arange(tasks.window.slots),
-            tasks["rating_kw"] * tasks.window.slot_hours,
-        )
+        slots = np.arange(tasks.window.slots)
+        unit_kwh = tasks["rating_kw"] * tasks.window.slot_hours
         there = (tasks["first_slot"][:, None] <= slots) & (slots < tasks["end_slot"][:, None])
         energy_kwh = (tasks["stored"][:, None] + course.state["initial"]) * unit_kwh[:, None]
         return {"energy_kwh": np.where(there, energy_kwh, np.nan)}
@@ -233,9 +240,9 @@ class ElectricVehicle(StayingKind, StorageKind):
         self.take_in(slot + 1)
         rows = self.rows
         leaving = (rows["arrival"] <= slot) & chosen[rows["device"]]
-        return int(leaving.sum()), self._miss(
-            leaving, (rows["need"] / rows.get("charge_gain", 1.0) + rows["tail"])[leaving]
-        )
+        lacking = rows["need"] / rows.get("charge_gain", 1.0) + rows["tail"]
+        missed_kwh = self._miss(leaving, lacking[leaving])
+        return int(leaving.sum()), missed_kwh
 
     def _plug_in(
         self, slot: int, chosen: Mask, energy_kwh: float, stay_h: float
@@ -260,16 +267,18 @@ class ElectricVehicle(StayingKind, StorageKind):
             stay["energy_kwh"] = np.minimum(energy_kwh, own["capacity_kwh"])
         leaves_h = np.minimum(stay["departure"], self.data.timeline.hours)
         is_cut = leaves_h < stay["departure"]
-        stay["energy_kwh"][is_cut] *= (leaves_h - now_h)[is_cut] / (stay["departure"] - now_h)[
-            is_cut
-        ]
+        in_run_h = leaves_h - now_h
+        whole_h = stay["departure"] - now_h
+        stay["energy_kwh"][is_cut] *= in_run_h[is_cut] / whole_h[is_cut]
         stay["departure"] = leaves_h
         self.add(own | stay, devices)
         return len(devices), len(devices) * energy_kwh
 
     def _miss(self, leaving: Mask, lacking: Floats) -> float:
+        """End some stays, which lack so many slots at full power. Returns that energy in kWh."""
         unit_kwh = self.state["rating_kw"][leaving] * self.data.timeline.slot_hours
-        self.leave(leaving, missed_kwh := lacking * (lacking > NEGLIGIBLE) * unit_kwh)
+        missed_kwh = np.where(lacking > NEGLIGIBLE, lacking, 0.0) * unit_kwh
+        self.leave(leaving, missed_kwh)
         return float(missed_kwh.sum())
 
 
@@ -284,13 +293,12 @@ def _with_battery(
 
     if "min_power_kw" in values:
         # What cannot be drawn at the minimum power or more is unmet.
-        least, before = (
-            values["min_power_kw"] / values["power_kw"],
-            rows["need"] + rows["lead"] + rows["tail"],
-        )
+        least = values["min_power_kw"] / values["power_kw"]
+        before = rows["need"] + rows["lead"] + rows["tail"]
         fits = np.ceil(rows["need"]) * least <= rows["need"] + NEGLIGIBLE
         rows |= {"need": np.where(fits, rows["need"], np.floor(rows["need"])), "min_power": least}
-        rows |= {name: rows[name] * (rows[name] >= least) for name in ("lead", "tail")}
+        for name in ("lead", "tail"):
+            rows[name] = np.where(rows[name] >= least, rows[name], 0.0)
         rows["unmet_kwh"] += (before - rows["need"] - rows["lead"] - rows["tail"]) * unit_kwh
     gain = given("charge_efficiency", 1.0)
     wanted = gain * values["energy_kwh"] / unit_kwh
@@ -305,8 +313,8 @@ def _with_battery(
     rows |= {"need": gain * rows["need"], "charge_gain": gain, "target": target}
     rows |= {"headroom": np.maximum(capacity - target, 0.0), "depth": target - floor}
     if "discharge_kw" in values:
-        rows |= {"discharge_limit": values["discharge_kw"] / values["power_kw"]}
         rows |= {
+            "discharge_limit": values["discharge_kw"] / values["power_kw"],
             "discharge_drain": 1 / given("discharge_efficiency", 1.0),
             "wear_cost": given("wear_cost", 0.0),
         }

@@ -6,6 +6,8 @@ is one kernel.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from numba import njit
 
@@ -15,7 +17,7 @@ from flexmarket.devices.storage.lattice import snapped
 from flexmarket.devices.storage.model import at
 from flexmarket.devices.tasks import FixedPower, Window
 
-_STAY = "first", "end", "need", "lead", "tail", "requested_kwh", "unmet_kwh"
+_STAY = ("first", "end", "need", "lead", "tail", "requested_kwh", "unmet_kwh", "earlier")
 _ZERO = np.zeros(1)
 
 
@@ -24,11 +26,17 @@ def stay_in_slots(values: Values, slot_hours: float, last_edge: int) -> dict[str
 
     The run goes from slot 0 to `last_edge`. `earlier` is what a stay drew before it began.
     """
-    given = values["arrival"], departure_h(values), values["energy_kwh"], values["power_kw"]
-    deferred_kwh = values.get("deferred_kwh", _ZERO)
-    min_power_kw = values.get("min_power_kw", _ZERO)
-    columns = _stay_in_slots(*given, deferred_kwh, min_power_kw, slot_hours, last_edge)
-    return dict(zip((*_STAY, "earlier"), columns, strict=True))
+    columns = _stay_in_slots(
+        values["arrival"],
+        departure_h(values),
+        values["energy_kwh"],
+        values["power_kw"],
+        values.get("deferred_kwh", _ZERO),
+        values.get("min_power_kw", _ZERO),
+        slot_hours,
+        last_edge,
+    )
+    return dict(zip(_STAY, columns, strict=True))
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -104,27 +112,59 @@ def _drawn_by(passed: int, length: int, need: float, deferred: float, least: flo
     return drawn
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+class WindowShare(NamedTuple):
+    """What each stay has to do in its whole slots, or in those of them that are in a window."""
+
+    first_slot: Ints
+    end_slot: Ints
+    need: Floats
+    discomfort: Floats
+
+
 def share_of_window(
-    stays: tuple[Ints, Ints, Floats],
+    whole: WindowShare, charge_gain: Floats, start: int, slots: int, is_eager: bool
+) -> WindowShare:
+    """The part of each stay that lies within so many slots from `start`.
+
+    A stay that ends later needs energy in proportion to its slots among them, so that it can still
+    finish. With `is_eager`, it needs as much as fits.
+    """
+    columns = _share_of_window(
+        whole.first_slot,
+        whole.end_slot,
+        whole.need,
+        whole.discomfort,
+        charge_gain,
+        start,
+        slots,
+        is_eager,
+    )
+    return WindowShare(*columns)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _share_of_window(
+    first: Ints,
+    end: Ints,
+    need: Floats,
     discomfort: Floats,
     charge_gain: Floats,
     start: int,
     slots: int,
     is_eager: bool,
 ) -> tuple[Ints, Ints, Floats, Floats]:
-    """Each stay's first slot, end slot, need and discomfort within so many slots from `start`.
-
-    A stay that ends later needs energy in proportion to its slots among them, so that it can still
-    finish. With `is_eager`, it needs as much as fits.
-    """
-    first, end, need = stays
-    begin, stop = np.empty(len(need), np.int64), np.empty(len(need), np.int64)
-    due, felt = np.empty(len(need)), np.empty(len(need))
+    begin = np.empty(len(need), np.int64)
+    stop = np.empty(len(need), np.int64)
+    due = np.empty(len(need))
+    felt = np.empty(len(need))
     for row in range(len(need)):
-        comes, goes, gain = max(first[row] - start, 0), end[row] - start, at(charge_gain, row)
-        begin[row], stop[row] = min(comes, slots), min(max(goes, 0), slots)
-        inside, left = stop[row] - begin[row], max(goes - comes, 1)
+        comes = max(first[row] - start, 0)
+        goes = end[row] - start
+        gain = at(charge_gain, row)
+        begin[row] = min(comes, slots)
+        stop[row] = min(max(goes, 0), slots)
+        inside = stop[row] - begin[row]
+        left = max(goes - comes, 1)
         felt[row] = 0.0 if goes > slots and need[row] <= gain * (left - 1) else discomfort[row]
         due[row] = snapped(min(need[row] * (1.0 if is_eager else inside / left), gain * inside))
     return begin, stop, due, felt
@@ -132,8 +172,16 @@ def share_of_window(
 
 def part_slots(rows: dict[str, Column], window: Window) -> FixedPower:
     """What these stays draw in a window, in the slots just before and after their whole ones."""
-    stays = (rows[name] for name in ("first", "end", "lead", "tail", "rating_kw"))
-    return FixedPower(*_part_slots(*stays, window.start, window.slots))
+    row, slot, power_kw = _part_slots(
+        rows["first"],
+        rows["end"],
+        rows["lead"],
+        rows["tail"],
+        rows["rating_kw"],
+        window.start,
+        window.slots,
+    )
+    return FixedPower(row, slot, power_kw)
 
 
 @njit(cache=True, nogil=True)
@@ -143,11 +191,15 @@ def _part_slots(
     most = 0
     for row in range(len(first)):
         most += (lead[row] != 0) + (tail[row] != 0)
-    rows, columns, power_kw = np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most)
+    rows = np.empty(most, np.int64)
+    columns = np.empty(most, np.int64)
+    power_kw = np.empty(most)
     found = 0
     for row in range(len(first) if most else 0):
         for slot, power in ((first[row] - 1 - start, lead[row]), (end[row] - start, tail[row])):
             if power and 0 <= slot < slots:
-                rows[found], columns[found], power_kw[found] = row, slot, power * rating_kw[row]
+                rows[found] = row
+                columns[found] = slot
+                power_kw[found] = power * rating_kw[row]
                 found += 1
     return rows[:found], columns[:found], power_kw[:found]

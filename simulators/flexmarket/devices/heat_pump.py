@@ -117,9 +117,12 @@ class HeatPump(StorageKind):
 
     @cached_property
     def _limits(self) -> dict[str, Floats]:
-        values, sign, loss = self.data.values, self._sign, self.data.values["heat_loss_kw_per_c"]
+        values = self.data.values
+        sign = self._sign
+        loss = self.data.values["heat_loss_kw_per_c"]
         leak = -np.expm1(-self.data.timeline.slot_hours * loss / values["heat_capacity_kwh_per_c"])
-        setpoint, band = sign * values["setpoint_c"], values["band_c"]
+        setpoint = sign * values["setpoint_c"]
+        band = values["band_c"]
         return {
             "rating_kw": values["power_kw"],
             "sign": np.full(1, sign),

@@ -77,7 +77,8 @@ class Hvac(StorageKind, Thermostatic):
         yield Conflict(values["stages"] % 1 > 0, "stages", problem)
 
     def objections(self, plans_ahead: bool) -> Iterator[tuple[str, str]]:
-        data, leak = self.data, self.data.values["leak_per_h"].max()
+        data = self.data
+        leak = self.data.values["leak_per_h"].max()
         if leak * data.timeline.slot_hours > 1:
             problem = f"at {leak:g}, a house would pass the outdoor temperature within a slot"
             yield "leak_per_h", f"{problem}; keep slots under {60 / leak:.4g} minutes"
@@ -90,7 +91,8 @@ class Hvac(StorageKind, Thermostatic):
             reach_c = np.full(data.count, CHECKED_ERROR_C)
             function = partial(data.cost_function, np.arange(data.count))
             if found := flaw(function, -reach_c, reach_c, rising=False):
-                problem = f"for house {data.numbers[found[0]]} it {found[1]} °C off the set point"
+                house = data.numbers[found.device]
+                problem = f"for house {house} it {found.problem} °C off the set point"
                 yield "cost", f"{problem}; give a convex cost"
 
     def initial_state(self) -> dict[str, Column]:
@@ -104,24 +106,30 @@ class Hvac(StorageKind, Thermostatic):
     @classmethod
     def simulate(cls, tasks: Tasks, planned_kw: Floats, reserve_call: float = 0.0) -> Course:
         course = super().simulate(tasks, planned_kw, reserve_call)
-        if (function := tasks.cost_function) is None:
+        function = tasks.cost_function
+        if function is None:
             return course
         costs = [function(tasks.device, each) for each in _error_c(tasks, course).T]
         return replace(course, cost=np.sum(costs, axis=0))
 
     def comfort_cost(self, slot: int) -> tuple[Cost, Floats]:
-        data, gain = self.data, self.data.values["gain_c_per_kwh"]
+        data = self.data
+        gain = self.data.values["gain_c_per_kwh"]
         tasks = self.tasks(Window(slot, 1, data.timeline.slot_hours, None))
-        wanted_kwh, most_kwh = after_idle_slot(self.model(tasks)), self._most_kwh
+        most_kwh = self._most_kwh
+        # The idle temperature becomes the wanted load in place, as there can be millions of houses.
+        wanted_kwh = after_idle_slot(self.model(tasks))
         np.subtract(tasks["setpoint"], wanted_kwh, out=wanted_kwh)
         wanted_kwh /= np.abs(gain)
-        if (function := data.cost_function) is None:
+        function = data.cost_function
+        if function is None:
             return QuadraticCost(most_kwh, 0.0, self._cost_per_kwh2, wanted_kwh), wanted_kwh
         cost = FunctionCost(most_kwh, lambda x: function(tasks.device, gain * (x - wanted_kwh)))
         return cost, wanted_kwh
 
     def to_stages(self, load_kwh: Floats, rounding: np.ufunc = np.rint) -> Floats:
-        if not (stages := self.data.values["stages"]).any():
+        stages = self.data.values["stages"]
+        if not stages.any():
             return load_kwh
         stage_kwh = self._most_kwh / np.maximum(stages, 1)
         staged_kwh = np.minimum(rounding(load_kwh / stage_kwh) * stage_kwh, self._most_kwh)
@@ -148,7 +156,8 @@ class Hvac(StorageKind, Thermostatic):
 
     @cached_property
     def _limits(self) -> dict[str, Floats]:
-        values, sign = self.data.values, np.sign(self.data.values["gain_c_per_kwh"])
+        values = self.data.values
+        sign = np.sign(self.data.values["gain_c_per_kwh"])
         leak = values["leak_per_h"] * self.data.timeline.slot_hours
         return {
             "rating_kw": values["power_kw"],

@@ -66,8 +66,10 @@ class DeviceData:
     def series_in(self, window: Window) -> dict[str, Floats]:
         """Each series in a window's slots, as the window knows it."""
         slots = window.span
-        expected = {name: x(slots) for name, x in self.forecasts.items() if window.uses_forecast}
-        return {name: values[slots] for name, values in self.series.items()} | expected
+        series = {name: values[slots] for name, values in self.series.items()}
+        if window.uses_forecast:
+            series |= {name: forecast(slots) for name, forecast in self.forecasts.items()}
+        return series
 
     @property
     def count(self) -> int:
@@ -239,7 +241,8 @@ class DeviceKind(ABC):
     @classmethod
     def power_range(cls, tasks: Tasks) -> PowerRange:
         """In the window's first slot. By default, all rows use the same share of their range."""
-        least_kw, most_kw = (cls.nearest_kw(tasks, way * BEYOND_ANY_LIMIT) for way in (-1, 1))
+        least_kw = cls.nearest_kw(tasks, -BEYOND_ANY_LIMIT)
+        most_kw = cls.nearest_kw(tasks, BEYOND_ANY_LIMIT)
         together = np.zeros(len(tasks))
         return PowerRange(least_kw, most_kw, most_kw - least_kw, together, together)
 

@@ -140,7 +140,9 @@ class RowsOf(Mapping[str, Floats]):
     """Some rows of a set of values, in order. A value is copied out when first asked for."""
 
     def __init__(self, values: Values, rows: Ints) -> None:
-        self._values, self._rows, self._taken = values, rows, dict[str, Floats]()
+        self._values = values
+        self._rows = rows
+        self._taken: dict[str, Floats] = {}
 
     def __getitem__(self, name: str) -> Floats:
         if name not in self._taken:

@@ -47,8 +47,10 @@ class Photovoltaic(DeviceKind):
 
     @classmethod
     def add_constraints(cls, program: Program, tasks: Tasks) -> None:
-        row, slot = np.nonzero(available_kw := _available_kw(tasks))
-        program.power(row, slot, program.variables(row, 0.0, 1.0), -available_kw[row, slot])
+        available_kw = _available_kw(tasks)
+        row, slot = np.nonzero(available_kw)
+        share_used = program.variables(row, 0.0, 1.0)
+        program.power(row, slot, share_used, -available_kw[row, slot])
 
     @classmethod
     def classes(cls, tasks: Tasks) -> Classes | None:
@@ -58,7 +60,7 @@ class Photovoltaic(DeviceKind):
 
     @classmethod
     def best_response(cls, tasks: Tasks, prices: Prices) -> Floats:
-        return -_available_kw(tasks) * (prices.price >= 0)
+        return np.where(prices.price >= 0, -_available_kw(tasks), 0.0)
 
     @classmethod
     def baseline(cls, tasks: Tasks, name: str) -> Floats:

@@ -56,7 +56,7 @@ class StayingKind(DeviceKind):
         return self.data.timeline.slots
 
     def initial_state(self) -> dict[str, Column]:
-        tallies = TALLIES if self.data.is_receding else TALLIES[:1]
+        tallies = TALLIES if self.data.is_receding else ("unmet_kwh",)
         counters = {"taken_until": np.full(1, -np.inf), "stays_so_far": np.zeros(1, np.int64)}
         return {name: np.zeros(self.data.count) for name in tallies} | counters
 
@@ -76,9 +76,11 @@ class StayingKind(DeviceKind):
         if not window.uses_forecast:
             return rows
         assert self.data.stays is not None
-        span_h = self._hours(window.start), self._hours(window.start + window.slots)
-        values, devices, weight = self.data.stays.expected(*span_h)
-        expected, none = self.stay_rows(values), -1 - devices
+        now_h = self._hours(window.start)
+        until_h = self._hours(window.start + window.slots)
+        values, devices, weight = self.data.stays.expected(now_h, until_h)
+        expected = self.stay_rows(values)
+        none = -1 - devices
         expected |= {"rating_kw": weight * expected["rating_kw"], "device": none, "stay": none}
         return {
             name: np.concatenate([x, expected[name]])
@@ -88,7 +90,8 @@ class StayingKind(DeviceKind):
 
     def take_in(self, until_slot: int) -> None:
         """Add the stays that begin by this slot."""
-        until, before = min(until_slot, self.data.timeline.slots), self.state["taken_until"][0]
+        until = min(until_slot, self.data.timeline.slots)
+        before = self.state["taken_until"][0]
         if until > before:
             values, devices = self.stays_between(self._hours(before), self._hours(until))
             # The first call makes the state's columns, even if nobody arrives.
@@ -102,7 +105,8 @@ class StayingKind(DeviceKind):
 
     def add(self, values: Values, devices: Ints) -> None:
         """New stays of these devices."""
-        new, first = self.stay_rows(values), self.state["stays_so_far"]
+        new = self.stay_rows(values)
+        first = self.state["stays_so_far"]
         self.tally({name: new.pop(name) for name in TALLIES if name in new}, devices)
         new["arrival"] = snap(values["arrival"] / self.data.timeline.slot_hours)
         new["departure"] = snap(departure_h(values) / self.data.timeline.slot_hours)

@@ -44,7 +44,15 @@ class Window:
         cls, start: int, slots: int, slot_hours: float, foresees: bool, eager: bool = False
     ) -> Window:
         """A window to be planned, with perfect foresight or else with forecasts."""
-        return cls(start, slots, slot_hours, start + slots, foresees * slots, not foresees, eager)
+        return cls(
+            start,
+            slots,
+            slot_hours,
+            end=start + slots,
+            known_slots=slots if foresees else 0,
+            uses_forecast=not foresees,
+            eager=eager,
+        )
 
     @property
     def span(self) -> slice:
@@ -53,11 +61,13 @@ class Window:
     @property
     def tariff(self) -> Tariff | None:
         """In these slots, if the devices are behind a meter."""
-        return self.contract.tariff and self.contract.tariff.over(self.span)
+        tariff = self.contract.tariff
+        return None if tariff is None else tariff.over(self.span)
 
     def retail(self, prices: Prices) -> Prices:
         """The prices that the devices face, given the market's."""
-        return prices if (tariff := self.tariff) is None else tariff.retail(prices.price)
+        tariff = self.tariff
+        return prices if tariff is None else tariff.retail(prices.price)
 
 
 class FixedPower(NamedTuple):

@@ -101,7 +101,8 @@ class WaterHeater(StorageKind):
 
     @cached_property
     def _limits(self) -> dict[str, Floats]:
-        values, hours = self.data.values, self.data.timeline.slot_hours
+        values = self.data.values
+        hours = self.data.timeline.slot_hours
         draw_kwh = values["draw_kwh_per_day"] * hours / 24 / self.data.series["profile"].mean()
         return {
             "rating_kw": values["power_kw"],

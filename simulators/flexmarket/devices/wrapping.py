@@ -72,7 +72,8 @@ class _Wrapping(StayingKind):
         The last column of their state is the one in which their stay ends.
         """
         course = super().simulate(tasks, planned_kw, reserve_call)
-        rows = np.flatnonzero(cls._stays(tasks)[1] > tasks.window.slots)
+        _, end = cls._stays(tasks)
+        rows = np.flatnonzero(end > tasks.window.slots)
         if not len(rows):
             return course
         longer = cls._unrolled(tasks.take(rows))
@@ -144,7 +145,8 @@ class _Wrapping(StayingKind):
             # Those choices were made for each slot of such a window.
             slots = tasks["direction"].shape[1]
         else:
-            slots = int(cls._stays(tasks)[1].max(initial=tasks.window.slots))
+            _, end = cls._stays(tasks)
+            slots = int(end.max(initial=tasks.window.slots))
         return replace(tasks, window=replace(tasks.window, slots=slots))
 
     @classmethod

@@ -40,7 +40,7 @@ class Tariff:
     def for_exports_only(self) -> Tariff:
         """The same for devices that never draw, with their export price as the one price."""
         own = self.price if self.export_price is None else self.export_price
-        return Tariff(0 * self.fee, own)
+        return Tariff(fee=np.zeros_like(self.fee), price=own)
 
     def retail(self, market_price: Floats) -> Prices:
         """What the devices behind the meter face. They offer no reserve."""
@@ -53,14 +53,19 @@ class Tariff:
         self, import_mw: Floats, export_mw: Floats, slot_hours: float, peak_cost: float = 0.0
     ) -> Metering:
         """The payments for these sums over some meters."""
-        at_price_mw = import_mw - export_mw * (self.export_price is None)
         per_hour = self.fee @ import_mw
-        if self.export_price is not None:
+        if self.export_price is None:
+            at_price_mw = import_mw - export_mw
+        else:
+            at_price_mw = import_mw
             per_hour -= self.export_price @ export_mw
-        if self.price is not None:
-            per_hour, at_price_mw = per_hour + self.price @ at_price_mw, 0 * at_price_mw
+        if self.price is None:
+            billed_mw = at_price_mw
+        else:
+            billed_mw = np.zeros_like(at_price_mw)
+            per_hour += self.price @ at_price_mw
         charges = slot_hours * float(per_hour) + peak_cost
-        return Metering(at_price_mw, charges, self.price is not None)
+        return Metering(billed_mw, charges, has_own_price=self.price is not None)
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,9 @@ class Signal(Generic[Answer]):
     _by_kind: ClassVar[dict[str, list[type[Signal[object]]]]] = {}
 
     def __init_subclass__(cls, kind: str) -> None:
-        cls.kind, (cls.answer_type,) = kind, get_args(vars(cls)["__orig_bases__"][0])
+        cls.kind = kind
+        declared_as = vars(cls)["__orig_bases__"][0]
+        (cls.answer_type,) = get_args(declared_as)
         cls._by_kind.setdefault(kind, []).append(cls)
 
     def to_wire(self) -> Json:
@@ -45,7 +47,8 @@ class Signal(Generic[Answer]):
             raise BadMessageError(f"{data.get('kind')!r} is no kind of signal")
         if len(known) > 1:
             fitting = [each for each in known if data.keys() >= set(required_keys(each))]
-            known = sorted(fitting, key=lambda each: -len(required_keys(each))) or known
+            if fitting:
+                known = [max(fitting, key=lambda each: len(required_keys(each)))]
         return from_wire(known[0], data, strict=False)
 
     def answer_length(self, slots: int) -> int:
@@ -77,10 +80,10 @@ class Figure:
         """Two shares of the figure that has this name, as one."""
         if other is None:
             return self
-        values = self.value, other.value
-        return Figure(
-            max(values) if name.startswith("max_") else sum(values), self.count + other.count
-        )
+        count = self.count + other.count
+        if name.startswith("max_"):
+            return Figure(max(self.value, other.value), count)
+        return Figure(self.value + other.value, count)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -258,7 +258,8 @@ def _container(origin: type, read: _Reader) -> _Reader:
 
 
 def _numbers(key: str, value: Any, length: int | None, checks: list[Check]) -> Floats:
-    value = value.tolist() if isinstance(value, np.ndarray) else value
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
     if not isinstance(value, (list, tuple)):
         count = "" if length is None else f"{length} "
         raise BadMessageError(f"`{key}` is {shown(value)}; send a list of {count}numbers")

@@ -17,6 +17,7 @@ from flexmarket.protocol.quantities import KW_PER_MW
 CELLS_PER_BATCH = 2**15
 # With just the least shortfall a program has no room, so it gets the first of these that will do.
 MARGINS = (1e-8, 1e-6, 1e-4)
+NEGLIGIBLE_KWH = 1e-6
 
 Namer = Callable[[int, int | None], str]
 """Names a site by its number, and a slot of the run if there is one."""
@@ -41,7 +42,7 @@ class Plans:
 
 
 class BatchSolver:
-    """Plans some sites in one window.
+    """Solves the programs of some sites in one window.
 
     Where a limit keeps a site's devices from meeting their needs, it first finds the least energy
     that has to be missed. Its plans then miss no more than that.
@@ -55,7 +56,7 @@ class BatchSolver:
     @property
     def short(self) -> Ints:
         """The numbers of the sites that were found to miss energy."""
-        missing = [site for site, kwh in self._least_missed.items() if kwh > MARGINS[1]]
+        missing = [site for site, kwh in self._least_missed.items() if kwh > NEGLIGIBLE_KWH]
         return self.sites.numbers[np.array(missing, np.int64)]
 
     def solve(
@@ -67,12 +68,13 @@ class BatchSolver:
         choices: Mapping[int, Floats] = {},
     ) -> Plans:
         """Add these sites to `plans`. With `relax`, their choices need not be whole."""
-        solve = _relaxed if relax else _roughly if isinstance(aim, Nearest) else SiteProgram.solve
+        solve: Callable[[SiteProgram], Solution | None] = SiteProgram.solve
+        if relax:
+            solve = _relaxed
+        elif isinstance(aim, Nearest):
+            solve = _roughly
         which = which[~plans.is_done[which]]
-        slots = self.sites.window.slots
-        rows_each = np.bincount(self.sites.site, minlength=len(self.sites))[which]
-        batch = np.cumsum(rows_each + 1) * slots // CELLS_PER_BATCH
-        for part in np.split(which, np.flatnonzero(np.diff(batch)) + 1) if len(which) else ():
+        for part in self._batches(which):
             sites, rows = self.sites.take(part)
             own_aim = Nearest(aim.power_kw[rows]) if isinstance(aim, Nearest) else aim
             programs = SitePrograms(sites, own_aim)
@@ -101,6 +103,14 @@ class BatchSolver:
         )
         return np.where(is_beyond[self.sites.site, None], plans.power_kw, wanted_kw)
 
+    def _batches(self, which: Ints) -> list[Ints]:
+        """These sites in parts of about `CELLS_PER_BATCH`. A meter counts as one more row."""
+        if not len(which):
+            return []
+        rows_each = np.bincount(self.sites.site, minlength=len(self.sites))[which]
+        batch = np.cumsum(rows_each + 1) * self.sites.window.slots // CELLS_PER_BATCH
+        return np.split(which, np.flatnonzero(np.diff(batch)) + 1)
+
     def _solve_one(
         self,
         site: int,
@@ -110,16 +120,24 @@ class BatchSolver:
     ) -> Solution:
         if not len(program.linear):
             return Solution(program.linear)
-        if site not in self._least_missed and (found := solve(program)):
-            return found
-        # Choices that were fixed can make a site miss more than it did before.
-        for is_known in (True, False)[site not in self._least_missed :]:
-            if not is_known and (least := (missing := program.softened(softness, None)).solve()):
-                self._least_missed[site] = missing.cost(least.values)
-            for margin in MARGINS if site in self._least_missed else ():
-                most_kwh = self._least_missed[site] * (1 + margin) + margin
+
+        def solve_within(least_missed_kwh: float) -> Solution | None:
+            for margin in MARGINS:
+                most_kwh = least_missed_kwh * (1 + margin) + margin
                 if found := solve(program.softened(softness, most_kwh)):
                     return found
+            return None
+
+        known_kwh = self._least_missed.get(site)
+        found = solve(program) if known_kwh is None else solve_within(known_kwh)
+        if found:
+            return found
+        # The site misses energy. Choices that were fixed can make it miss more than it did before.
+        missing = program.softened(softness, None)
+        if least := missing.solve():
+            self._least_missed[site] = missing.cost(least.values)
+            if found := solve_within(self._least_missed[site]):
+                return found
         raise FlexmarketError(
             f"{self._name(self.sites.numbers[site], None)}: the solver found no plan. Check that "
             "no size or price is off by many orders of magnitude."
@@ -127,7 +145,9 @@ class BatchSolver:
 
     def _refuse_broken_limits(self, sites: SiteTasks, power_kw: Floats) -> None:
         net_kw = sites.net_kw(power_kw)
-        for site, slot in np.argwhere(sites.beyond_limits(net_kw, slack=1000))[:1]:
+        broken = np.argwhere(sites.beyond_limits(net_kw, slack=1000))
+        if len(broken):
+            site, slot = broken[0]
             way = "import" if net_kw[site, slot] > 0 else "export"
             raise NoSolutionError(
                 f"{self._name(sites.numbers[site], sites.window.start + slot)}: its load and the "
@@ -137,7 +157,8 @@ class BatchSolver:
 
 
 def _relaxed(program: SiteProgram) -> Solution | None:
-    return None if (values := program.solve_relaxed()) is None else Solution(values)
+    values = program.solve_relaxed()
+    return None if values is None else Solution(values)
 
 
 def _roughly(program: SiteProgram) -> Solution | None:

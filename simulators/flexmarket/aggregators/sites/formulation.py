@@ -9,6 +9,7 @@ convex, and import and export exclude each other.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -49,12 +50,15 @@ class SitePrograms:
             if len(tasks):
                 with program.rows_from(own.start):
                     kind.add_constraints(program, tasks)
-        row, stay_slot, variable, kw = (
-            program.column("power", name) for name in ("row", "slot", "variable", "kw")
-        )
+        row = program.column("power", "row")
+        stay_slot = program.column("power", "slot")
+        variable = program.column("power", "variable")
+        kw = program.column("power", "kw")
         # A stay that wraps round counts its slots on past the window's end.
         slot = stay_slot % slots
-        own_costs = [program.column("variables", name) for name in ("linear", "quadratic")]
+        # So far there are only the devices' variables, with their own costs.
+        self._own_linear = program.column("variables", "linear")
+        self._own_quadratic = program.column("variables", "quadratic")
         if isinstance(aim, Nearest):
             self._add_distance(aim.power_kw, row, stay_slot, variable, kw)
         # A meter's variables belong to no row, so they count on from the last.
@@ -67,49 +71,73 @@ class SitePrograms:
         self._position = np.argsort(self._order)
         self._first = np.searchsorted(site[self._order], np.arange(len(sites) + 1))
         self._site_of_constraint = site_of[program.column("constraints", "owner")]
-        self._own_costs = own_costs
         self._site_of_variable = site
         self._linear = program.column("variables", "linear")
         self._quadratic = program.column("variables", "quadratic")
         tariff = sites.window.tariff
         if isinstance(aim, Nearest):
-            self._linear[: len(own_costs[0])] = self._quadratic[: len(own_costs[0])] = 0.0
+            of_devices = slice(len(self._own_linear))
+            self._linear[of_devices] = 0.0
+            self._quadratic[of_devices] = 0.0
         elif tariff is not None and tariff.price is not None:
             fee = TIE_FEE * (np.abs(aim.price).max() or 1.0) * (1 + stay_slot / slots)
             np.add.at(self._linear, variable, fee * np.maximum(kw, 0.0))
-        entries = kw, (row * slots + slot, self._position[variable])
-        self._power_kw = sparse.csr_array(entries, (rows * slots, len(site)))
+        cell = row * slots + slot
+        shape = (rows * slots, len(site))
+        self._power_kw = sparse.csr_array((kw, (cell, self._position[variable])), shape)
 
     def __iter__(self) -> Iterator[tuple[SiteProgram, Softness]]:
+        """Each site's program, cut out of the one that holds them all."""
         program = self._program
         position = self._position
-        columns = [self._linear, self._quadratic]
-        columns += [program.column("variables", name) for name in ("lower", "upper", "is_whole")]
-        linear, quadratic, lower, upper, is_whole = (each[self._order] for each in columns)
-        soft = position[program.column("soft", "variable")]
-        softness = lower.copy(), upper.copy(), np.zeros(len(linear))
-        for values, name in zip(softness, Softness._fields, strict=True):
-            values[soft] = program.column("soft", name)
+        linear = self._linear[self._order]
+        quadratic = self._quadratic[self._order]
+        lower = program.column("variables", "lower")[self._order]
+        upper = program.column("variables", "upper")[self._order]
+        is_whole = program.column("variables", "is_whole")[self._order] > 0
+        softness = self._softness(lower, upper)
 
-        low, high = (program.column("constraints", name) for name in ("lower", "upper"))
+        low = program.column("constraints", "lower")
+        high = program.column("constraints", "upper")
+        # Site after site, and each site's equations first.
         order = np.lexsort((low != high, self._site_of_constraint))
         edges = np.searchsorted(self._site_of_constraint[order], np.arange(len(self._first)))
-        row, column, factor = (
-            program.column("terms", x) for x in ("constraint", "variable", "factor")
-        )
-        cells = np.argsort(order)[row], position[column]
-        matrix = sparse.csr_matrix((factor, cells), (len(order), len(linear)))
-        one, other = (position[program.column("pairs", name)] for name in ("one", "other"))
+        row = np.argsort(order)[program.column("terms", "constraint")]
+        column = position[program.column("terms", "variable")]
+        factor = program.column("terms", "factor")
+        matrix = sparse.csr_matrix((factor, (row, column)), (len(order), len(linear)))
+
+        one = position[program.column("pairs", "one")]
+        other = position[program.column("pairs", "other")]
         ratio = program.column("pairs", "ratio")
-        for site, (first, end) in enumerate(zip(self._first, self._first[1:], strict=False)):
+        for site, (first, end) in enumerate(pairwise(self._first)):
             own = slice(first, end)
             rows = slice(edges[site], edges[site + 1])
-            variables = linear[own], quadratic[own], lower[own], upper[own], is_whole[own] > 0
-            constraints = matrix[rows, own], low[order[rows]], high[order[rows]]
-            here = (first <= one) & (one < end)
-            pairs = one[here] - first, other[here] - first, ratio[here]
-            its_softness = Softness(*(each[own] for each in softness))
-            yield SiteProgram(*variables, *constraints, *pairs), its_softness
+            pairs = (first <= one) & (one < end)
+            of_site = SiteProgram(
+                linear=linear[own],
+                quadratic=quadratic[own],
+                lower=lower[own],
+                upper=upper[own],
+                is_whole=is_whole[own],
+                matrix=matrix[rows, own],
+                low=low[order[rows]],
+                high=high[order[rows]],
+                one=one[pairs] - first,
+                other=other[pairs] - first,
+                ratio=ratio[pairs],
+            )
+            yield of_site, Softness._make(values[own] for values in softness)
+
+    def _softness(self, lower: Floats, upper: Floats) -> Softness:
+        """Of all variables, in their new order. Most keep their bounds."""
+        program = self._program
+        soft = self._position[program.column("soft", "variable")]
+        softness = Softness(lower.copy(), upper.copy(), np.zeros(len(lower)))
+        softness.lowest[soft] = program.column("soft", "lowest")
+        softness.highest[soft] = program.column("soft", "highest")
+        softness.weight[soft] = program.column("soft", "weight")
+        return softness
 
     def power_kw(self, values: Floats) -> Floats:
         """The rows' schedules, from the values of all sites' variables."""
@@ -117,7 +145,8 @@ class SitePrograms:
 
     def own_costs(self, values: Floats) -> Floats:
         """Each site's costs of wear and discomfort, in money."""
-        linear, quadratic = self._own_costs
+        linear = self._own_linear
+        quadratic = self._own_quadratic
         own = values[self._position[: len(linear)]]
         site = self._site_of_variable[: len(own)]
         costs = np.bincount(site, (linear + quadratic * own) * own, len(self._sites))
@@ -138,20 +167,23 @@ class SitePrograms:
         most_kw = given_kw + np.bincount(cell, ends_kw.max(axis=0), len(site))
         least_kw = given_kw + np.bincount(cell, ends_kw.min(axis=0), len(site))
         prices = aim if isinstance(aim, Prices) else Prices.for_energy(np.zeros(window.slots))
-        discount = 0 * prices.price if prices.export_discount is None else prices.export_discount
-        flows = []
-        for sign, reach_kw, limit_kw, price in (
-            (1.0, most_kw, sites.import_limit_kw, prices.price),
-            (-1.0, -least_kw, sites.export_limit_kw, discount - prices.price),
-        ):
+        discount = prices.export_discount
+        if discount is None:
+            discount = np.zeros(window.slots)
+
+        def add_flow(sign: float, reach_kw: Floats, limit_kw: Floats, price: Floats) -> Ints:
+            """Returns each cell's variable, or −1 where nothing can flow this way."""
             at = np.flatnonzero(reach_kw > 0)
             upper_kw = np.minimum(reach_kw[at], limit_kw[slot[at]])
             flow = program.variables(site[at], 0.0, upper_kw, price[slot[at]])
             program.give_way(flow, 0.0, reach_kw[at], LIMIT_WEIGHT * window.slot_hours)
             program.terms(balance[at], flow, -sign)
-            flows.append(np.full(len(site), -1))
-            flows[-1][at] = flow
-        imports, exports = flows
+            by_cell = np.full(len(site), -1)
+            by_cell[at] = flow
+            return by_cell
+
+        imports = add_flow(1.0, most_kw, sites.import_limit_kw, prices.price)
+        exports = add_flow(-1.0, -least_kw, sites.export_limit_kw, discount - prices.price)
         at = np.flatnonzero((imports >= 0) & (exports >= 0) & (discount[slot] < 0))
         program.exclude(imports[at], exports[at])
         if isinstance(aim, Prices):
@@ -169,7 +201,8 @@ class SitePrograms:
         periods = period[-1] + 1
         cost = tariff.peak_charge * KW_PER_MW / sites.window.slot_hours
         rise = program.variables(np.repeat(np.arange(len(sites)), periods), 0.0, np.inf, cost)
-        below = program.constraints(site, -np.inf, sites.peak_kw[site] * (period[slot] == 0))
+        set_kw = np.where(period[slot] == 0, sites.peak_kw[site], 0.0)
+        below = program.constraints(site, -np.inf, set_kw)
         program.terms(below, imports, 1.0)
         program.terms(below, rise[site * periods + period[slot]], -1.0)
 

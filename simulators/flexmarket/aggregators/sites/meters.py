@@ -1,4 +1,4 @@
-"""The meters of some sites: their load and limits, and the only code that bills a site."""
+"""The meters of some sites: their load and limits, and the lines of each site's bill."""
 
 from __future__ import annotations
 
@@ -60,9 +60,8 @@ class SiteInvoice(NamedTuple):
         window = sites.window
         tariff = sites.window.tariff
         assert tariff is not None
-        import_mw, export_mw = (
-            np.maximum(x * self.net_kw, 0).sum(axis=0) / KW_PER_MW for x in (1, -1)
-        )
+        import_mw = np.maximum(self.net_kw, 0.0).sum(axis=0) / KW_PER_MW
+        export_mw = np.maximum(-self.net_kw, 0.0).sum(axis=0) / KW_PER_MW
         peak_cost = float(self.parts["peak_cost"].sum())
         metering = tariff.metering(import_mw, export_mw, window.slot_hours, peak_cost)
         power_mw = (self.net_kw - load_kw).sum(axis=0) / KW_PER_MW
@@ -77,13 +76,13 @@ def site_invoice(
     net_kw = sites.net_kw(power_kw)
     tariff = sites.window.tariff
     assert tariff is not None
-    import_kwh, export_kwh = (
-        np.maximum(x * net_kw, 0.0) * sites.window.slot_hours for x in (1, -1)
-    )
+    import_kwh = np.maximum(net_kw, 0.0) * sites.window.slot_hours
+    export_kwh = np.maximum(-net_kw, 0.0) * sites.window.slot_hours
     price = market_price if tariff.price is None else tariff.price
     export_price = price if tariff.export_price is None else tariff.export_price
     period = np.zeros(sites.window.slots) if tariff.period is None else tariff.period
-    peaks_kw = np.maximum.reduceat(net_kw, np.unique(period, return_index=True)[1], axis=1)
+    _, first_slots = np.unique(period, return_index=True)
+    peaks_kw = np.maximum.reduceat(net_kw, first_slots, axis=1)
     peaks_kw = np.maximum(peaks_kw, 0.0)
     peaks_kw[:, 0] = np.maximum(peaks_kw[:, 0], sites.peak_kw)
     parts = {

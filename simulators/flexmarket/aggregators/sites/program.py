@@ -55,27 +55,31 @@ class SiteProgram(QuadraticProgram):
 
     def solve(self, near_enough: float = NEAR_ENOUGH) -> Solution | None:
         """The best solution that keeps every rule; None if there is none."""
-        if (relaxed := self.solve_relaxed()) is None:
+        relaxed = self.solve_relaxed()
+        if relaxed is None:
             return None
         overlaps = np.minimum(relaxed[self.one], relaxed[self.other]) > OVERLAP
         if not overlaps.any() and (relaxed[self.is_whole] % 1 == 0).all():
             return Solution(relaxed)
         bound = self.cost(relaxed)
-        tried = [relaxed]
         turnover = np.abs(self.linear) @ np.abs(relaxed) + abs(bound)
         allowed = near_enough * turnover + 1e-9 * self.cost_unit
         best = None if self.is_whole.any() else self._with_choices_of(relaxed).solve_relaxed()
-        for pairs in (overlaps, overlaps | True)[: 1 + (not overlaps.all())]:
+        # The search first switches only the pairs that overlap, and then all of them.
+        attempts = [overlaps]
+        if not overlaps.all():
+            attempts.append(np.ones_like(overlaps))
+        for pairs in attempts:
             if best is not None and self.cost(best) - bound <= allowed:
                 break
+            points = [relaxed] if best is None else [relaxed, best]
             try:
-                choices, least = self._search(pairs, tried if best is None else [*tried, best])
+                choices, least = self._search(pairs, points)
             except SolverError:
                 # Rounded choices may still give a plan, and its excess says how good that is.
-                if (
-                    best is None
-                    and (best := self._with_choices_of(relaxed).solve_relaxed()) is None
-                ):
+                if best is None:
+                    best = self._with_choices_of(relaxed).solve_relaxed()
+                if best is None:
                     raise
                 break
             if choices is None:
@@ -92,7 +96,10 @@ class SiteProgram(QuadraticProgram):
     def solve_relaxed(self) -> Floats | None:
         """Without the rules on whole numbers and pairs."""
         # PIQP takes a third of Clarabel's time, but can give up on a program with little room.
-        if (values := by_piqp(self)) is None and (values := by_clarabel(self)) is None:
+        values = by_piqp(self)
+        if values is None:
+            values = by_clarabel(self)
+        if values is None:
             return None
         values = np.where(values - self.lower < NOISE, self.lower, values)
         return np.where(self.upper - values < NOISE, self.upper, values)
@@ -101,7 +108,8 @@ class SiteProgram(QuadraticProgram):
         """The same with the whole variables fixed. `values` has one for each of those."""
         lower = self.lower.copy()
         upper = self.upper.copy()
-        lower[self.is_whole] = upper[self.is_whole] = values
+        lower[self.is_whole] = values
+        upper[self.is_whole] = values
         return replace(self, lower=lower, upper=upper)
 
     def softened(self, softness: Softness, most_missed: float | None) -> SiteProgram:
@@ -136,20 +144,26 @@ class SiteProgram(QuadraticProgram):
         """Branch and bound, with a switch for each of these pairs. Returns a lower bound too."""
         program = self._with_switches(self.one[pairs], self.other[pairs])._linearised(points)
         values, least = by_highs(program, NEAR_ENOUGH / 2)
-        return None if values is None else values[: len(self.linear)], least
+        if values is not None:
+            values = values[: len(self.linear)]
+        return values, least
 
     def _with_switches(self, one: Ints, other: Ints) -> SiteProgram:
         """one ≤ its bound·z and other ≤ its bound·(1 − z), where z is 0 or 1."""
-        most_one, most_other = (np.minimum(self.upper[x], LARGE) for x in (one, other))
+        if not len(one):
+            return self
+        most_one = np.minimum(self.upper[one], LARGE)
+        most_other = np.minimum(self.upper[other], LARGE)
         each = sparse.eye(len(self.linear), format="csr")
         rows = [[each[one], sparse.diags(-most_one)], [each[other], sparse.diags(most_other)]]
         low = np.full(2 * len(one), -np.inf)
         high = np.r_[0 * most_one, most_other]
-        return self._extended(rows, low, high, 1.0, is_whole=True) if len(one) else self
+        return self._extended(rows, low, high, 1.0, is_whole=True)
 
     def _linearised(self, points: list[Floats]) -> SiteProgram:
         """HiGHS takes no squares beside whole numbers, so tangents bound them from below."""
-        if not len(at := np.flatnonzero(self.quadratic)):
+        at = np.flatnonzero(self.quadratic)
+        if not len(at):
             return self
         picks = sparse.eye(len(self.linear), format="csr")[at]
         # No row may hold money.

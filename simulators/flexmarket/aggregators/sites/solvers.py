@@ -62,10 +62,18 @@ def by_piqp(program: QuadraticProgram) -> Floats | None:
     count = program.equations
     solver.settings.max_iter = 60
     solver.settings.preconditioner_scale_cost = True
-    equations = program.matrix[:count].tocsc(), program.low[:count]
-    inequalities = program.matrix[count:].tocsc(), program.low[count:], program.high[count:]
-    bounds = program.lower, program.upper
-    solver.setup(*program.scaled_costs, *equations, *inequalities, *bounds)
+    hessian, linear = program.scaled_costs
+    solver.setup(
+        hessian,
+        linear,
+        program.matrix[:count].tocsc(),
+        program.low[:count],
+        program.matrix[count:].tocsc(),
+        program.low[count:],
+        program.high[count:],
+        program.lower,
+        program.upper,
+    )
     return np.array(solver.result.x) if solver.solve() == piqp.PIQP_SOLVED else None
 
 

@@ -52,16 +52,18 @@ class SiteTasks:
         """Each fleet's kind, its tasks and its rows."""
         first = 0
         for kind, tasks in self.fleets:
-            yield kind, tasks, slice(first, first := first + len(tasks))
+            yield kind, tasks, slice(first, first + len(tasks))
+            first += len(tasks)
 
     def take(self, sites: Ints, among: Mask | None = None) -> tuple[SiteTasks, Ints]:
         """Some sites, in rising order, with their rows or those `among` some; and those rows."""
         rows = np.sort(self._rows_of_sites[sites].indices).astype(np.int64)
-        rows = rows if among is None else rows[among[rows]]
-        fleets = [
-            FleetTasks(kind, tasks.take(rows[(own.start <= rows) & (rows < own.stop)] - own.start))
-            for kind, tasks, own in self.by_fleet()
-        ]
+        if among is not None:
+            rows = rows[among[rows]]
+        fleets = []
+        for kind, tasks, own in self.by_fleet():
+            of_fleet = rows[(own.start <= rows) & (rows < own.stop)]
+            fleets.append(FleetTasks(kind, tasks.take(of_fleet - own.start)))
         taken = replace(
             self,
             numbers=self.numbers[sites],
@@ -96,19 +98,24 @@ class SiteTasks:
         power_kw = np.zeros_like(planned_kw)
         cost = np.zeros(len(planned_kw))
         for kind, tasks, own in self.by_fleet():
-
-            def follow(
-                chunk: Tasks, rows: slice, kind: DeviceKind = kind, own: slice = own
-            ) -> None:
-                course = kind.simulate(chunk, planned_kw[own][rows])
-                power_kw[own][rows] = course.power_kw
-                cost[own][rows] = 0.0 if course.cost is None else course.cost
-
             window = replace(tasks.window, is_imposed=is_imposed)
-            map_chunks(follow, replace(tasks, window=window))
+            _follow(kind, replace(tasks, window=window), planned_kw[own], power_kw[own], cost[own])
         return Course(power_kw, cost=cost)
 
     @cached_property
     def _rows_of_sites(self) -> sparse.csr_array:
         rows = len(self.site)
         return sparse.csr_array((np.ones(rows), (self.site, np.arange(rows))), (len(self), rows))
+
+
+def _follow(
+    kind: DeviceKind, tasks: Tasks, planned_kw: Floats, power_kw: Floats, cost: Floats
+) -> None:
+    """Write what comes of one fleet's schedules into `power_kw` and `cost`."""
+
+    def follow(chunk: Tasks, rows: slice) -> None:
+        course = kind.simulate(chunk, planned_kw[rows])
+        power_kw[rows] = course.power_kw
+        cost[rows] = 0.0 if course.cost is None else course.cost
+
+    map_chunks(follow, tasks)

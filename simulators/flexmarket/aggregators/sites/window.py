@@ -42,7 +42,8 @@ def site_window(
     data: SiteData, fleets: Sequence[SiteFleet], window: Window, peak_kw: Floats
 ) -> SiteWindow:
     """`peak_kw` is each site's peak so far in the billing period."""
-    window, load_kw = replace(window, is_imposed=True), data.load_kw(window.span)
+    window = replace(window, is_imposed=True)
+    load_kw = data.load_kw(window.span)
     all_tasks = [each.group.devices.tasks(window) for each in fleets]
     sites = [x.site[tasks.real_device] for x, tasks in zip(fleets, all_tasks, strict=True)]
     import_limit_kw = data.import_limit_kw[window.span]
@@ -65,14 +66,14 @@ def site_window(
         keys.append(np.where(tasks.device < 0, -1, tasks.keys * len(fleets) + number))
         responds.append(np.full(len(tasks), fleet.responds))
     together = SiteTasks(
-        replace(window, contract=Contract(data.tariff)),
-        data.numbers,
-        load_kw + share * fixed_kw,
-        import_limit_kw,
-        data.export_limit_kw[window.span],
-        peak_kw,
-        limited,
-        np.concatenate([keys[0], *sites]),
+        window=replace(window, contract=Contract(data.tariff)),
+        numbers=data.numbers,
+        given_kw=load_kw + share * fixed_kw,
+        import_limit_kw=import_limit_kw,
+        export_limit_kw=data.export_limit_kw[window.span],
+        peak_kw=peak_kw,
+        fleets=limited,
+        site=np.concatenate([np.zeros(0, np.int64), *sites]),
     )
     return SiteWindow(
         together, load_kw, np.concatenate(responds), np.concatenate(keys), undelivered_kwh

@@ -45,13 +45,15 @@ _TIE_FEE = 1e-11
 _LEAST_RETENTION = 1e-8
 _ROUNDING_POWER = 1e-12
 # In a slot, the polyline gains at most eight vertices at its head and two at its tail.
-_HEAD_ROOM, _TAIL_ROOM = 8, 2
+_HEAD_ROOM = 8
+_TAIL_ROOM = 2
 # These are the columns of the table that the three steps share, which has a line for each slot.
 _GAIN, _INFLOW, _LEAST, _MOST, _LOW, _HIGH, _CHARGE_TO, _DISCHARGE_TO = range(8)
 
 # The inner functions allocate nothing, so they can do without reference counts.
 _inner = njit(cache=True, nogil=True, error_model="numpy", forceinline=True, _nrt=False)
-_ONE, _TWO = Index(1), Index(2)
+_ONE = Index(1)
+_TWO = Index(2)
 
 
 @njit(cache=True, nogil=True)
@@ -63,7 +65,8 @@ def best_power(
     Among equal bills, a device idles if it can, and otherwise acts early. Where the convex hull is
     used, the result is the legal power that changes the state as much as the hull's solution does.
     """
-    rows, slots = len(model.first_slot), len(price)
+    rows = len(model.first_slot)
+    slots = len(price)
     if len(reserve_price) != slots or (direction.size and direction.shape != (rows, slots)):
         raise ValueError("Give a reserve price for each slot, and directions as rows × slots.")
     power = np.zeros((rows, slots))
@@ -73,7 +76,8 @@ def best_power(
         raise ValueError("Every slot of a storage model needs a price.")
     largest = np.abs(price).max() + reserve_price.max()
     fee = _TIE_FEE * (largest if largest > 0 else 1.0) * (1 + np.arange(slots) / slots)
-    table, free = np.empty((slots, 8)), np.zeros(slots, np.int8)
+    table = np.empty((slots, 8))
+    free = np.zeros(slots, np.int8)
     state, slope = np.empty((2, (_HEAD_ROOM + _TAIL_ROOM) * slots + 2))
     for index in range(rows):
         row = row_of(model, index)
@@ -96,13 +100,17 @@ def relaxed(
     Where wasting energy pays, the hull charges and discharges in turn at full power. For a result
     of `best_power` without directions, no legal schedule has a lower bill than this one.
     """
-    net_power, wear = power.copy(), np.zeros(len(power))
+    net_power = power.copy()
+    wear = np.zeros(len(power))
     for index in range(len(power)):
         row = row_of(model, index)
-        drain, limit = row.discharge_drain, row.discharge_limit
+        drain = row.discharge_drain
+        limit = row.discharge_limit
         for slot in range(row.first_slot, row.end_slot):
-            gain, drawn = row.charge_gain * at(model.gain_profile, slot), power[index, slot]
-            discharge, discount = max(-drawn, 0.0), at(model.export_discount, slot)
+            gain = row.charge_gain * at(model.gain_profile, slot)
+            drawn = power[index, slot]
+            discharge = max(-drawn, 0.0)
+            discount = at(model.export_discount, slot)
             net_price = price[slot] - reserve_price[slot]
             if limit > 0 and _waste_pays(row, gain, net_price, row.wear_cost + discount):
                 change = drawn * (gain if drawn > 0 else drain)
@@ -131,25 +139,29 @@ def _find_ranges(
 ) -> None:
     """Step 1: each slot's gain and inflow, and its ranges of power and of state."""
     lowest = highest = row.initial
-    low, high = row.low, row.high
+    low = row.low
+    high = row.high
     for slot in range(Index(row.first_slot), Index(row.end_slot)):
         gain = row.charge_gain * at(gain_profile, np.int64(slot))
         inflow = row.inflow + row.inflow_scale * at(inflow_profile, np.int64(slot))
-        least, most = -row.discharge_limit, 0.0 if direction[slot] < 0 else 1.0
+        least = -row.discharge_limit
+        most = 0.0 if direction[slot] < 0 else 1.0
         if direction[slot] > 0:
             least = row.min_power if direction[slot] == 2 else 0.0
         if slot + _ONE == Index(row.end_slot):
-            low, high = (
-                _clip(low, row.end_low, row.end_high),
-                _clip(high, row.end_low, row.end_high),
-            )
+            low = _clip(low, row.end_low, row.end_high)
+            high = _clip(high, row.end_low, row.end_high)
         fall = least * (gain if least > 0 else row.discharge_drain)
         bottom = row.retention * lowest + (inflow + fall)
         top = row.retention * highest + (inflow + most * gain)
-        lowest, highest = _clip(low, bottom, top), _clip(high, bottom, top)
-        table[slot, _GAIN], table[slot, _INFLOW] = gain, inflow
-        table[slot, _LEAST], table[slot, _MOST] = least, most
-        table[slot, _LOW], table[slot, _HIGH] = lowest, highest
+        lowest = _clip(low, bottom, top)
+        highest = _clip(high, bottom, top)
+        table[slot, _GAIN] = gain
+        table[slot, _INFLOW] = inflow
+        table[slot, _LEAST] = least
+        table[slot, _MOST] = most
+        table[slot, _LOW] = lowest
+        table[slot, _HIGH] = highest
         if (top <= low or bottom >= high) and bottom < top and row.retention > 0:
             _narrow_before(row, table, np.int64(slot), _HIGH if top <= low else _LOW)
 
@@ -161,8 +173,10 @@ def _narrow_before(row: Row, table: Floats, slot: int, edge: int) -> None:
     Step 2 finds the same, but not after leakage has shrunk a slot's effect to a rounding error.
     """
     for earlier in range(slot - 1, row.first_slot - 1, -1):
-        settled, state = table[earlier, _LOW] == table[earlier, _HIGH], table[earlier, edge]
-        table[earlier, _LOW] = table[earlier, _HIGH] = state
+        settled = table[earlier, _LOW] == table[earlier, _HIGH]
+        state = table[earlier, edge]
+        table[earlier, _LOW] = state
+        table[earlier, _HIGH] = state
         if settled or state == (row.high if edge == _HIGH else row.low):
             return
 
@@ -182,21 +196,33 @@ def _find_targets(
 
     W' has the vertices (state[i], slope[i]) for head ≤ i ≤ tail, and is vertical beyond them.
     """
-    retention, drain, limit = row.retention, row.discharge_drain, row.discharge_limit
-    widen, per_drain, tilt = 1 / retention, 1 / drain, 2 * row.comfort_cost
+    retention = row.retention
+    drain = row.discharge_drain
+    limit = row.discharge_limit
+    widen = 1 / retention
+    per_drain = 1 / drain
+    tilt = 2 * row.comfort_cost
     setpoint = row.setpoint if tilt > 0 else 0.0
     last = row.end_slot - 1
-    head = tail = start = Index(_HEAD_ROOM * len(price))
+    start = Index(_HEAD_ROOM * len(price))
+    head = start
+    tail = start
     for count in range(row.end_slot - row.first_slot):
         slot = Index(last - count)
         if count == 0 or retention < _LEAST_RETENTION:
-            head, tail = start, start + _ONE
-            state[head], state[tail] = table[slot, _LOW], table[slot, _HIGH]
+            head = start
+            tail = start + _ONE
+            state[head] = table[slot, _LOW]
+            state[tail] = table[slot, _HIGH]
             slope[head] = tilt * (state[head] - setpoint)
             slope[tail] = tilt * (state[tail] - setpoint)
 
-        gain, least, most = table[slot, _GAIN], table[slot, _LEAST], table[slot, _MOST]
-        net_price, forced, per_gain = price[slot] - reserve_price[slot], max(least, 0.0), 1 / gain
+        gain = table[slot, _GAIN]
+        least = table[slot, _LEAST]
+        most = table[slot, _MOST]
+        net_price = price[slot] - reserve_price[slot]
+        forced = max(least, 0.0)
+        per_gain = 1 / gain
         buying = (net_price + fee[slot]) * per_gain
         wear = row.wear_cost + at(export_discount, np.int64(slot))
         selling = (net_price - wear - fee[slot]) * per_drain
@@ -204,7 +230,8 @@ def _find_targets(
         if hull:
             buying = (net_price + limit * (net_price - wear)) / (gain + drain * limit)
             selling = buying
-        charge_to, discharge_to = -np.inf, np.inf
+        charge_to = -np.inf
+        discharge_to = np.inf
         if most > 0:
             charge_to = _lower_head(slope, state, head, tail, -buying, gain * (most - forced))
             head -= _TWO
@@ -214,7 +241,8 @@ def _find_targets(
         if hull:
             # Any state between the two is as good. The swap tells step 3 to choose one.
             charge_to, discharge_to = discharge_to, charge_to
-        table[slot, _CHARGE_TO], table[slot, _DISCHARGE_TO] = charge_to, discharge_to
+        table[slot, _CHARGE_TO] = charge_to
+        table[slot, _DISCHARGE_TO] = discharge_to
         if slot == Index(row.first_slot) or retention < _LEAST_RETENTION:
             continue
 
@@ -232,7 +260,8 @@ def _find_targets(
         )
 
         # u_min falls by 1/g for each unit of y below low, and by 1/k up to low + k·D.
-        worth, step = retention * reserve_price[slot], per_gain
+        worth = retention * reserve_price[slot]
+        step = per_gain
         if limit > 0:
             full = (row.low + drain * limit - inflow) * widen
             head = _add_step(state, slope, head, tail, full, worth * per_drain)
@@ -244,16 +273,22 @@ def _find_targets(
 @_inner
 def _follow_targets(row: Row, table: Floats, power: Floats) -> None:
     """Step 3: move towards each slot's target as far as the power allows."""
-    state, drain = row.initial, row.discharge_drain
+    state = row.initial
+    drain = row.discharge_drain
     for slot in range(Index(row.first_slot), Index(row.end_slot)):
-        gain, least, most = table[slot, _GAIN], table[slot, _LEAST], table[slot, _MOST]
-        fall, rise = least * (gain if least > 0 else drain), most * gain
+        gain = table[slot, _GAIN]
+        least = table[slot, _LEAST]
+        most = table[slot, _MOST]
+        fall = least * (gain if least > 0 else drain)
+        rise = most * gain
         idle = row.retention * state + table[slot, _INFLOW]
-        up, down = table[slot, _CHARGE_TO] - idle, table[slot, _DISCHARGE_TO] - idle
+        up = table[slot, _CHARGE_TO] - idle
+        down = table[slot, _DISCHARGE_TO] - idle
         change = _clip(_clip(0.0, up, down), fall, rise)
         if up > down:
             # The nearer to full power, the more of the hull's gain is real.
-            up, down = _clip(up, fall, rise), _clip(down, fall, rise)
+            up = _clip(up, fall, rise)
+            down = _clip(down, fall, rise)
             change = up if max(up / rise, up / fall) >= max(down / rise, down / fall) else down
         state = idle + change
         drawn = power_for(change, gain, drain)
@@ -277,14 +312,17 @@ def _lower_head(
     """
     vertex = head
     while vertex <= tail and along[vertex] < where:
-        along[vertex - _TWO], across[vertex - _TWO] = along[vertex], across[vertex] - by
+        along[vertex - _TWO] = along[vertex]
+        across[vertex - _TWO] = across[vertex] - by
         vertex += _ONE
     if head < vertex <= tail:
         cut = _between(along, across, vertex, vertex - _ONE, where)
     else:
         cut = across[min(vertex, tail)]
-    along[vertex - _TWO], across[vertex - _TWO] = where, cut - by
-    along[vertex - _ONE], across[vertex - _ONE] = where, cut
+    along[vertex - _TWO] = where
+    across[vertex - _TWO] = cut - by
+    along[vertex - _ONE] = where
+    across[vertex - _ONE] = cut
     return cut
 
 
@@ -295,14 +333,17 @@ def _raise_tail(
     """The mirror image of `_lower_head`. The line then ends two vertices later."""
     vertex = tail
     while vertex >= head and along[vertex] > where:
-        along[vertex + _TWO], across[vertex + _TWO] = along[vertex], across[vertex] + by
+        along[vertex + _TWO] = along[vertex]
+        across[vertex + _TWO] = across[vertex] + by
         vertex -= _ONE
     if head <= vertex < tail:
         cut = _between(along, across, vertex, vertex + _ONE, where)
     else:
         cut = across[max(vertex, head)]
-    along[vertex + _ONE], across[vertex + _ONE] = where, cut
-    along[vertex + _TWO], across[vertex + _TWO] = where, cut + by
+    along[vertex + _ONE] = where
+    across[vertex + _ONE] = cut
+    along[vertex + _TWO] = where
+    across[vertex + _TWO] = cut + by
     return cut
 
 

@@ -47,16 +47,15 @@ def add_storage(
     all_slots = np.arange(slots)
     inside = (model.first_slot[:, None] <= all_slots) & (all_slots < model.end_slot[:, None])
     row, slot = np.nonzero(inside)
-    cells, is_later = _Cells(*_cells(model, slots, len(row))), slot > model.first_slot[row]
+    cells = _Cells(*_cells(model, slots, len(row)))
+    is_later = slot > model.first_slot[row]
 
     def own(values: Floats | Ints) -> Floats:
         return np.broadcast_to(values, len(inside))[row].astype(float, copy=False)
 
-    rating, origin, retention = (
-        own(rating_kw),
-        own(np.nan_to_num(model.setpoint)),
-        own(model.retention),
-    )
+    rating = own(rating_kw)
+    origin = own(np.nan_to_num(model.setpoint))
+    retention = own(model.retention)
     share = np.ones(len(row))
     if part_slots is not None:
         share *= np.where(is_later, 1.0, own(part_slots.first_share))
@@ -71,61 +70,73 @@ def add_storage(
     highest = np.maximum(np.maximum(cells.high, own(model.high)), cells.idle)
     program.give_way(state, lowest - origin, highest - origin, rating * slot_hours / cells.gain)
 
-    constant = cells.inflow - origin + is_later * retention * origin
+    constant = cells.inflow - origin + np.where(is_later, retention * origin, 0.0)
     balance = program.constraints(row, constant, constant)
     program.terms(balance, state, 1.0)
     program.terms(balance[is_later], state[is_later] - 1, -retention[is_later])
     program.terms(balance, charge, -cells.gain)
 
-    limit, drain = own(model.discharge_limit), own(model.discharge_drain)
-    at_ = np.flatnonzero((limit > 0) & is_whole_slot)
-    discharge = program.variables(row[at_], 0.0, limit[at_], (rating * own(model.wear_cost))[at_])
-    program.power(row[at_], slot[at_], discharge, -rating[at_])
-    program.terms(balance[at_], discharge, drain[at_])
-    ratio, least = (drain / cells.gain)[at_], own(model.min_power)
-    matters = (ratio != 1) | (least[at_] > 0)
-    program.exclude(charge[at_][matters], discharge[matters], ratio[matters])
+    limit = own(model.discharge_limit)
+    drain = own(model.discharge_drain)
+    feeding = np.flatnonzero((limit > 0) & is_whole_slot)
+    wear = rating * own(model.wear_cost)
+    discharge = program.variables(row[feeding], 0.0, limit[feeding], wear[feeding])
+    program.power(row[feeding], slot[feeding], discharge, -rating[feeding])
+    program.terms(balance[feeding], discharge, drain[feeding])
+    ratio = (drain / cells.gain)[feeding]
+    least = own(model.min_power)
+    # Without losses or a minimum power, charging and discharging at once changes nothing.
+    matters = (ratio != 1) | (least[feeding] > 0)
+    program.exclude(charge[feeding][matters], discharge[matters], ratio[matters])
 
-    at_ = np.flatnonzero(least > 0)
-    _add_switches(program, row[at_], charge[at_], least[at_])
+    switched = np.flatnonzero(least > 0)
+    _add_switches(program, row[switched], charge[switched], least[switched])
 
     # Discomfort is what the state before a slot lacks of that from which the row could pause.
     needed = own(model.end_low) - cells.gain * (own(model.end_slot) - 1 - slot)
     needed -= np.where(is_later, origin, own(model.initial))
     before = np.where(is_later, np.roll(lowest, 1) - origin, 0.0)
-    at_ = np.flatnonzero((own(model.discomfort) > 0) & (needed > before))
-    lack = program.variables(row[at_], 0.0, np.inf, (rating * own(model.discomfort))[at_])
-    covered = program.constraints(row[at_], needed[at_], np.inf)
+    discomfort = own(model.discomfort)
+    at_risk = np.flatnonzero((discomfort > 0) & (needed > before))
+    lack = program.variables(row[at_risk], 0.0, np.inf, (rating * discomfort)[at_risk])
+    covered = program.constraints(row[at_risk], needed[at_risk], np.inf)
     program.terms(covered, lack, 1.0)
-    program.terms(covered[is_later[at_]], state[at_][is_later[at_]] - 1, 1.0)
+    has_earlier_state = is_later[at_risk]
+    program.terms(covered[has_earlier_state], state[at_risk][has_earlier_state] - 1, 1.0)
 
 
 def _add_switches(program: Program, row: Ints, charge: Ints, least: Floats) -> None:
     """least·on ≤ c ≤ on"""
     on = program.variables(row, 0.0, 1.0, is_whole=True)
-    for factor, lower, upper in ((least, 0.0, np.inf), (np.ones(1), -np.inf, 0.0)):
-        bound = program.constraints(row, lower, upper)
-        program.terms(bound, charge, 1.0)
-        program.terms(bound, on, -factor)
+    at_least = program.constraints(row, 0.0, np.inf)
+    program.terms(at_least, charge, 1.0)
+    program.terms(at_least, on, -least)
+    at_most = program.constraints(row, -np.inf, 0.0)
+    program.terms(at_most, charge, 1.0)
+    program.terms(at_most, on, -1.0)
 
 
 @njit(cache=True, nogil=True)
 def _cells(model: StorageModel, slots: int, count: int) -> Floats:
-    cells, cell = np.empty((5, count)), 0
+    cells = np.empty((5, count))
+    cell = 0
     for index in range(len(model.first_slot)):
         row = row_of(model, index)
         lowest = highest = idle = row.initial
         for slot in range(row.first_slot, min(row.end_slot, slots)):
             gain = row.charge_gain * at(model.gain_profile, slot)
             inflow = row.inflow + row.inflow_scale * at(model.inflow_profile, slot)
-            low, high = row.low, row.high
+            low = row.low
+            high = row.high
             if slot + 1 == row.end_slot:
                 low = min(max(low, row.end_low), row.end_high)
                 high = min(max(high, row.end_low), row.end_high)
             bottom = row.retention * lowest + inflow - row.discharge_limit * row.discharge_drain
             top = row.retention * highest + inflow + gain
-            low, high = min(low, top), max(high, bottom)
-            lowest, highest = max(low, bottom), min(high, top)
+            low = min(low, top)
+            high = max(high, bottom)
+            lowest = max(low, bottom)
+            highest = min(high, top)
             idle = row.retention * idle + inflow
             if slot == row.first_slot:
                 inflow += row.retention * row.initial

@@ -66,8 +66,11 @@ class StorageDevice(StorageKind):
 
     def objections(self, plans_ahead: bool) -> Iterator[tuple[str, str]]:
         given = self._given
-        low, high, loss = given["min_kwh"], given["capacity_kwh"], given["self_discharge_per_h"]
-        efficiency, feeds_in = given["discharge_efficiency"], given["discharge_kw"] > 0
+        low = given["min_kwh"]
+        high = given["capacity_kwh"]
+        loss = given["self_discharge_per_h"]
+        efficiency = given["discharge_efficiency"]
+        round_trip = np.where(given["discharge_kw"] > 0, efficiency * given["charge_efficiency"], 0)
         is_right = {
             f"{name} between min_kwh and capacity_kwh": (low <= given[name]) & (given[name] <= high)
             for name in ("initial_kwh", "final_kwh")
@@ -75,16 +78,17 @@ class StorageDevice(StorageKind):
         is_right |= {f"{x} above 0": given[x] > 0 for x in ("power_kw", "charge_efficiency")}
         is_right |= {f"{x} at least 0": given[x] >= 0 for x in ("discharge_kw", "wear_cost")}
         is_right["self_discharge_per_h from 0 to 1"] = (loss >= 0) & (loss <= 1)
+        gains_nothing = (efficiency > 0) & (round_trip <= 1)
         is_right["discharge_efficiency above 0, and a round trip that gains no energy"] = (
-            efficiency > 0
-        ) & (efficiency * given["charge_efficiency"] * feeds_in <= 1)
+            gains_nothing
+        )
         for rule, holds in is_right.items():
             if not holds.all():
                 device = self.data.numbers[holds.argmin()]
                 yield "kind", f"the limits of device {device} are impossible; they need {rule}"
 
     def tasks(self, window: Window) -> Tasks:
-        profile = self._given["draw_profile"][window.start : window.start + window.slots]
+        profile = self._given["draw_profile"][window.span]
         columns = self._columns | self.state
         return replace(super().tasks(window), columns=columns, series={"inflow_profile": profile})
 
@@ -109,11 +113,13 @@ class StorageDevice(StorageKind):
 
     @cached_property
     def _given(self) -> dict[str, Floats]:
-        limits, arrays = self.limits(), {}
+        limits = self.limits()
+        arrays = {}
         if limits.final_kwh is None:
             limits = replace(limits, final_kwh=limits.initial_kwh)
         for name, value in vars(limits).items():
-            is_series, numbers = name == "draw_profile", np.asarray(value, float)
+            is_series = name == "draw_profile"
+            numbers = np.asarray(value, float)
             count = self.data.timeline.slots if is_series else self.data.count
             if numbers.shape not in ((), (count,)) or not np.isfinite(numbers).all():
                 raise InputError(
@@ -125,7 +131,8 @@ class StorageDevice(StorageKind):
 
     @cached_property
     def _columns(self) -> dict[str, Floats]:
-        given, hours = self._given, self.data.timeline.slot_hours
+        given = self._given
+        hours = self.data.timeline.slot_hours
         columns = {
             "rating_kw": given["power_kw"],
             "low": given["min_kwh"],

@@ -16,7 +16,8 @@ from flexmarket.devices.storage.model import Row, StorageModel, row_of
 NEARLY_FREE = 1e-4
 _DUST = 1e-7
 # Multiples of these spread evenly between 0 and 1, so that rows do not all round the same way.
-_PER_ROW, _PER_SLOT = 0.6180339887498949, 0.7548776662466927
+_PER_ROW = 0.6180339887498949
+_PER_SLOT = 0.7548776662466927
 
 
 @njit(cache=True, nogil=True)
@@ -26,7 +27,8 @@ def choose_directions(
     """The directions for `best_power` that keep the rows' sum near to that of a mixed `power`."""
     direction = np.zeros(power.shape, np.int8)
     for row in range(len(power)):
-        own, offset = row_of(model, row), ((abs(keys[row]) + 1) * _PER_ROW) % 1
+        own = row_of(model, row)
+        offset = ((abs(keys[row]) + 1) * _PER_ROW) % 1
         if own.discharge_limit > 0 and own.charge_gain < own.discharge_drain:
             _take_turns(own, power[row], net_price, offset, direction[row])
         if own.min_power > 0:
@@ -42,7 +44,8 @@ def _take_turns(
 
     Whole slots take those shares' place, and the rounding error is carried along.
     """
-    fall, carried = own.discharge_limit * own.discharge_drain, offset
+    fall = own.discharge_limit * own.discharge_drain
+    carried = offset
     for slot in range(own.first_slot, own.end_slot):
         gained = (net_price[slot] - NEARLY_FREE) * (own.charge_gain - own.discharge_drain)
         if gained >= own.wear_cost * own.charge_gain:
@@ -62,7 +65,8 @@ def _switch(own: Row, power: Floats, offset: float, direction: Directions) -> No
     """
     slots = np.arange(own.first_slot, own.end_slot)
     charged = np.maximum(power[slots], 0.0)
-    chance, energy = np.minimum(charged / own.min_power, 1.0), charged.sum()
+    chance = np.minimum(charged / own.min_power, 1.0)
+    energy = charged.sum()
     count = min(np.floor(chance.sum() + offset), np.floor(energy / own.min_power + _DUST))
     count = max(count, np.ceil(energy - _DUST))
     # Pareto sampling: the slots with the least odds ratio are taken.

@@ -39,7 +39,8 @@ class StorageKind(DeviceKind):
     @staticmethod
     def model(tasks: Tasks, prices: Prices | None = None) -> StorageModel:
         """The tasks as the kernels take them. Rows without slots of their own have the window's."""
-        window, given = tasks.window, {**tasks.series, **tasks.columns}
+        window = tasks.window
+        given = {**tasks.series, **tasks.columns}
         fields = {name: given[name] for name in given.keys() & _MODEL_FIELDS}
         if "first_slot" not in fields:
             # Devices that do not look ahead never reach their last slot.
@@ -66,14 +67,17 @@ class StorageKind(DeviceKind):
 
     @classmethod
     def baseline(cls, tasks: Tasks, name: str) -> Floats:
-        power = baseline_power(cls.model(tasks), tasks.window.slots, name == "flat")
+        power = baseline_power(cls.model(tasks), tasks.window.slots, evenly=name == "flat")
         return power * tasks["rating_kw"][:, None]
 
     @classmethod
     def simulate(cls, tasks: Tasks, planned_kw: Floats, reserve_call: float = 0.0) -> Course:
-        terms = tasks["rating_kw"], np.ascontiguousarray(planned_kw), float(reserve_call)
         power_kw, reserve_kw, states, costs = follow(
-            cls.model(tasks), *terms, tasks.window.is_imposed
+            cls.model(tasks),
+            tasks["rating_kw"],
+            np.ascontiguousarray(planned_kw),
+            float(reserve_call),
+            tasks.window.is_imposed,
         )
         costs *= tasks.window.slot_hours / KW_PER_MW
         return Course(power_kw, {"initial": states}, reserve_kw, costs)
@@ -89,8 +93,9 @@ class StorageKind(DeviceKind):
         shares = None
         if "first_share" in tasks.columns:
             shares = PartSlots(tasks["first_share"], tasks["last_share"])
-        timing = window.slots, window.slot_hours
-        add_storage(program, cls.model(tasks), tasks["rating_kw"], *timing, shares)
+        add_storage(
+            program, cls.model(tasks), tasks["rating_kw"], window.slots, window.slot_hours, shares
+        )
 
     @classmethod
     def nearest_kw(cls, tasks: Tasks, wanted_kw: Floats | float) -> Floats:
@@ -98,9 +103,11 @@ class StorageKind(DeviceKind):
         power_kw = super().nearest_kw(tasks, wanted_kw)
         if "min_power" not in tasks.columns:
             return power_kw
-        least, need = tasks["min_power"], tasks["end_low"] / tasks["charge_gain"]
+        least = tasks["min_power"]
+        need = tasks["end_low"] / tasks["charge_gain"]
         left = need - power_kw / tasks["rating_kw"]
-        lower, higher = need - np.ceil(left - NEGLIGIBLE) * least, need - np.floor(left)
+        lower = need - np.ceil(left - NEGLIGIBLE) * least
+        higher = need - np.floor(left)
         is_stuck = (power_kw > 0) & (lower < need - left - NEGLIGIBLE)
         other = np.where(lower >= least, lower, np.minimum(higher, 1.0))
         return np.where(is_stuck, other * tasks["rating_kw"], power_kw)
@@ -112,7 +119,9 @@ class StorageKind(DeviceKind):
         Batteries have no such need. Those that are furthest from full rise first, and those that
         are furthest from empty fall first, which keeps the fleet's range wide for longest.
         """
-        model, zero = cls.model(tasks), np.zeros(len(tasks))
+        model = cls.model(tasks)
+        # Adding this gives every row a value, also where a column has one for all.
+        zero = np.zeros(len(tasks))
 
         def extreme_kw(state: float) -> Floats:
             if not tasks.series:
@@ -126,8 +135,13 @@ class StorageKind(DeviceKind):
         if model.discharge_limit.any() and not cls.has_deadline:
             rise = zero + (model.initial - model.high) / model.charge_gain
             fall = zero + (model.low - model.initial) / model.discharge_drain
-        limits_kw = extreme_kw(-BEYOND_ANY_LIMIT), extreme_kw(BEYOND_ANY_LIMIT)
-        return PowerRange(*limits_kw, zero + tasks["rating_kw"], rise, fall)
+        return PowerRange(
+            least_kw=extreme_kw(-BEYOND_ANY_LIMIT),
+            most_kw=extreme_kw(BEYOND_ANY_LIMIT),
+            step_kw=zero + tasks["rating_kw"],
+            rise_order=rise,
+            fall_order=fall,
+        )
 
     @classmethod
     def needs_kwh(cls, tasks: Tasks) -> Floats:
@@ -141,7 +155,9 @@ class StorageKind(DeviceKind):
         if "direction" in tasks.columns:
             return None
         shape = [x for name, x in tasks.columns.items() if name != "rating_kw" and len(x) > 1]
-        own_class, examples = distinct_rows(*shape or [np.zeros(len(tasks))])
+        if not shape:
+            shape = [np.zeros(len(tasks))]
+        own_class, examples = distinct_rows(*shape)
         if len(examples) > len(tasks) / 2:
             return None
         weights = np.broadcast_to(tasks["rating_kw"], len(tasks))[:, None].copy()
@@ -151,7 +167,7 @@ class StorageKind(DeviceKind):
     @staticmethod
     def per_kw(like: Tasks, **columns: Floats) -> Tasks:
         """Classes with these columns and a rating of 1 kW, in the window of other tasks."""
-        count = max(map(len, columns.values())) * bool(len(like))
+        count = max(map(len, columns.values())) if len(like) else 0
         return Tasks(
             like.window, np.arange(count), columns | {"rating_kw": np.ones(1)}, like.series
         )
@@ -161,7 +177,8 @@ class StorageKind(DeviceKind):
         """With losses, states are mixed and not powers, so no slot both charges and discharges."""
         if "discharge_drain" not in tasks.columns:
             return super().mix(tasks, schedules_kw, weights)
-        gain, drain = tasks["charge_gain"][:, None], tasks["discharge_drain"][:, None]
+        gain = tasks["charge_gain"][:, None]
+        drain = tasks["discharge_drain"][:, None]
         changes = (each * np.where(each > 0, gain, drain) for each in schedules_kw)
         change = super().mix(tasks, changes, weights)
         return change / np.where(change > 0, gain, drain)
@@ -172,12 +189,12 @@ class StorageKind(DeviceKind):
         if "min_power" in tasks.columns and "direction" not in tasks.columns:
             tasks = replace(tasks, columns={**tasks.columns, "min_power": np.zeros(1)})
         course = super().least_course(tasks, prices)
-        if "direction" in tasks.columns or not _may_waste(
-            tasks, prices.price - prices.reserve_price
-        ):
+        net_price = prices.price - prices.reserve_price
+        if "direction" in tasks.columns or not _may_waste(tasks, net_price):
             return course
         assert course.reserve_kw is not None and course.cost is not None
-        model, rating_kw = cls.model(tasks, prices), tasks["rating_kw"]
+        model = cls.model(tasks, prices)
+        rating_kw = tasks["rating_kw"]
         legal = course.power_kw / rating_kw[:, None]
         power, wear = relaxed(model, legal, prices.price, prices.reserve_price)
         wear -= model.wear_cost * np.maximum(-legal, 0.0).sum(axis=1)

@@ -29,7 +29,8 @@ def snap(numbers: Floats) -> Floats:
 
 def distinct_rows(*columns: Ints | Floats) -> tuple[Ints, Ints]:
     """Number the distinct rows. Returns each row's number, and one row of each number."""
-    numbers, examples = np.zeros(len(columns[0]), np.int64), np.zeros(1, np.int64)
+    numbers = np.zeros(len(columns[0]), np.int64)
+    examples = np.zeros(1, np.int64)
     for column in columns:
         examples = split_by(numbers, column)
     return numbers, examples
@@ -44,12 +45,15 @@ def split_by(numbers: Ints, column: Ints | Floats) -> Ints:
 
 @njit(cache=True, nogil=True)
 def _split_by(numbers: Ints, bits: Ints) -> Ints:
-    pairs, count = np.empty((len(numbers), 3), np.int64), 0
+    pairs = np.empty((len(numbers), 3), np.int64)
+    count = 0
     table = np.full(256, -1)
     for row in range(len(numbers)):
         place = _place(table, pairs, numbers[row], bits[row])
         if table[place] < 0:
-            pairs[count, 0], pairs[count, 1], table[place] = numbers[row], bits[row], count
+            pairs[count, 0] = numbers[row]
+            pairs[count, 1] = bits[row]
+            table[place] = count
             count += 1
         numbers[row] = table[place]
         pairs[table[place], 2] = row
@@ -80,7 +84,8 @@ def number_corners(cell_of_row: Ints, *coordinates: Floats) -> tuple[Ints, list[
     flat = [coordinate.ravel() for coordinate in coordinates]
     numbers, examples = distinct_rows(*flat)
     order = np.lexsort([coordinate[examples] for coordinate in reversed(flat)])
-    corners = order.argsort()[numbers].reshape(coordinates[0].shape).take(cell_of_row, axis=0)
+    corners_of_cells = order.argsort()[numbers].reshape(coordinates[0].shape)
+    corners = corners_of_cells.take(cell_of_row, axis=0)
     return corners, [coordinate[examples[order]] for coordinate in flat]
 
 
@@ -92,11 +97,13 @@ def simplices(coordinates: Floats, sizes: Floats) -> tuple[Ints, Floats, list[Fl
     """
     shares, cell_of_row, third_key = _cells(coordinates, sizes)
     cells = _split_by(cell_of_row, third_key)
-    wholes = np.floor(own := coordinates[:, cells])
+    own = coordinates[:, cells]
+    wholes = np.floor(own)
     ranks = np.argsort(wholes - own, axis=0, kind="stable").argsort(axis=0)
     # Raising a whole number would only make a class that nothing has a share in.
     is_raised = (ranks[..., None] < np.arange(len(coordinates) + 1)) & (own > wholes)[..., None]
-    corners, classes = number_corners(cell_of_row, *wholes[..., None] + is_raised)
+    at_corners = np.where(is_raised, wholes[..., None] + 1, wholes[..., None])
+    corners, classes = number_corners(cell_of_row, *at_corners)
     return corners, shares, classes
 
 
@@ -108,18 +115,24 @@ def _cells(coordinates: Floats, sizes: Floats) -> tuple[Floats, Ints, Ints]:
     are 0. Of equal fractions, the earlier counts as the larger.
     """
     count, rows = coordinates.shape
-    shares, keys = np.empty((rows, count + 1)), np.empty((2, rows), np.int64)
+    shares = np.empty((rows, count + 1))
+    keys = np.empty((2, rows), np.int64)
     for row in range(rows):
         x = coordinates[0, row]
         y = coordinates[1, row] if count > 1 else 0.0
         z = coordinates[2, row] if count > 2 else 0.0
-        a, b, c = x - np.floor(x), y - np.floor(y), z - np.floor(z)
+        a = x - np.floor(x)
+        b = y - np.floor(y)
+        c = z - np.floor(z)
         keys[0, row] = (int(x) << 31) + int(y)
         order = 4 * (b > a) + 2 * (c > a) + (c > b)
         keys[1, row] = 64 * int(z) + 8 * order + 4 * (a > 0) + 2 * (b > 0) + (c > 0)
-        most, middle, least = max(a, b, c), max(min(a, b), min(max(a, b), c)), min(a, b, c)
+        most = max(a, b, c)
+        middle = max(min(a, b), min(max(a, b), c))
+        least = min(a, b, c)
         size = at(sizes, row)
-        shares[row, 0], shares[row, 1] = size - size * most, size * most - size * middle
+        shares[row, 0] = size - size * most
+        shares[row, 1] = size * most - size * middle
         if count > 1:
             shares[row, 2] = size * middle - size * least
         if count > 2:

@@ -29,7 +29,9 @@ from numba import njit
 
 from flexmarket.arrays import Floats, Ints
 
-_ZERO, _ONE, _NO_LIMIT = np.zeros(1), np.ones(1), np.full(1, np.inf)
+_ZERO = np.zeros(1)
+_ONE = np.ones(1)
+_NO_LIMIT = np.full(1, np.inf)
 
 
 class StorageModel(NamedTuple):

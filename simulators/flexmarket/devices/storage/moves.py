@@ -24,18 +24,21 @@ class StaySchedules:
 
     def __init__(self, model: StorageModel, signal: Floats, on_off: bool) -> None:
         """Each EV starts in the slots where `signal` is lowest."""
-        self.model, self._slots = model, len(signal)
+        self.model = model
+        self._slots = len(signal)
         self.offset = np.r_[0, np.cumsum(model.end_slot - model.first_slot)]
         self.cells: Column = np.zeros(self.offset[-1], np.uint8)
         _start_cheapest(model, self.offset, self.cells, np.argsort(signal, kind="stable"))
         if not on_off:
             remainder = np.repeat(model.end_low % 1, np.diff(self.offset))
-            np.copyto(remainder, self.cells == FULL, where=self.cells != PART)
+            remainder[self.cells == FULL] = 1.0
+            remainder[self.cells == OFF] = 0.0
             self.cells = remainder
 
     def power(self, rows: RowChoice) -> Floats:
         """Some EVs' per-unit power, as rows × slots."""
-        model, on_off = self.model, self.cells.dtype == np.uint8
+        model = self.model
+        on_off = self.cells.dtype == np.uint8
         own = StorageModel(
             model.first_slot[rows], model.end_slot[rows], end_low=model.end_low[rows]
         )
@@ -45,7 +48,9 @@ class StaySchedules:
 @njit(cache=True, nogil=True)
 def _start_cheapest(model: StorageModel, offset: Ints, cells: Column, cheap_first: Ints) -> None:
     for row in range(len(model.first_slot)):
-        first, end, need = model.first_slot[row], model.end_slot[row], model.end_low[row]
+        first = model.first_slot[row]
+        end = model.end_slot[row]
+        need = model.end_low[row]
         start = offset[row] - first
         for slot in cheap_first:
             if need <= 0:
@@ -59,7 +64,8 @@ def _start_cheapest(model: StorageModel, offset: Ints, cells: Column, cheap_firs
 def _spread(model: StorageModel, offset: Ints, cells: Column, slots: int, on_off: bool) -> Floats:
     power = np.zeros((len(model.first_slot), slots))
     for row in range(len(power)):
-        first, remainder = model.first_slot[row], model.end_low[row] % 1
+        first = model.first_slot[row]
+        remainder = model.end_low[row] % 1
         for slot in range(first, model.end_slot[row]):
             cell = cells[offset[row] + slot - first]
             power[row, slot] = (cell == FULL) + (cell == PART) * remainder if on_off else cell
@@ -80,25 +86,39 @@ def move_whole(
     `cells` and `signal` change in place. Returns the number of moves.
     """
     ticks, tick_mw = _in_ticks(signal, response * rating_mw.sum())
-    before, moves, noise = ticks.copy(), 0, 1e-14 * np.abs(signal).max() * response / tick_mw
-    firsts, ends, needs = model.first_slot, model.end_slot, model.end_low
+    before = ticks.copy()
+    moves = 0
+    noise = 1e-14 * np.abs(signal).max() * response / tick_mw
+    firsts = model.first_slot
+    ends = model.end_slot
+    needs = model.end_low
     for row in range(len(firsts)):
-        first, end, start = firsts[row], ends[row], offset[row] - firsts[row]
-        step, remainder = int(response * rating_mw[row] / tick_mw), needs[row] - int(needs[row])
+        first = firsts[row]
+        end = ends[row]
+        start = offset[row] - firsts[row]
+        step = int(response * rating_mw[row] / tick_mw)
+        remainder = needs[row] - int(needs[row])
         part_step = int(step * remainder)
         while True:
             high, part, low = _extremes(cells, start, ticks, first, end)
             if _pays(high - low, step, noise):
-                gives, takes, moved = FULL, OFF, step
+                gives = FULL
+                takes = OFF
+                moved = step
             elif remainder and _pays(ticks[part] - low, part_step, noise):
-                gives, takes, moved = PART, OFF, part_step
+                gives = PART
+                takes = OFF
+                moved = part_step
             elif remainder and _pays(high - ticks[part], step - part_step, noise):
-                gives, takes, moved = FULL, PART, step - part_step
+                gives = FULL
+                takes = PART
+                moved = step - part_step
             else:
                 break
             source = part if gives == PART else _find(cells, start, ticks, first, FULL, high)
             target = part if takes == PART else _find(cells, start, ticks, first, OFF, low)
-            cells[start + source], cells[start + target] = takes, gives
+            cells[start + source] = takes
+            cells[start + target] = gives
             ticks[source] -= moved
             ticks[target] += moved
             moves += 1
@@ -119,9 +139,12 @@ def _extremes(cells: Column, start: int, ticks: Ints, first: int, end: int) -> t
 
     Most turns end here. On whole numbers and without a branch, the loop runs in vector registers.
     """
-    high, part, low = 0, 0, 2**62
+    high = 0
+    part = 0
+    low = 2**62
     for slot in range(first, end):
-        cell, here = cells[Index(start + slot)] + 0, ticks[Index(slot)]
+        cell = cells[Index(start + slot)] + 0
+        here = ticks[Index(slot)]
         high = max(high, here & -(cell >> 1))
         part += slot & -(cell & PART)
         low = min(low, here | cell << 60)
@@ -155,19 +178,28 @@ def move_freely(
     `cells` and `signal` change in place. Returns the number of moves, and what they add to
     the power in each slot.
     """
-    moves, noise, slots = 0, 1e-12 * np.abs(signal).max() * response, len(signal)
-    firsts, ends = model.first_slot, model.end_slot
+    moves = 0
+    noise = 1e-12 * np.abs(signal).max() * response
+    slots = len(signal)
+    firsts = model.first_slot
+    ends = model.end_slot
     change_mw = np.zeros(slots)
     for row in range(len(firsts)):
         start = offset[row] - firsts[row]
         for _ in range(moves_per_turn):
-            source, target, high, low = -1, -1, -np.inf, np.inf
+            source = -1
+            target = -1
+            high = -np.inf
+            low = np.inf
             for slot in range(firsts[row], ends[row]):
-                power, here = cells[start + slot], signal[slot]
+                power = cells[start + slot]
+                here = signal[slot]
                 if power > 0 and here > high:
-                    source, high = slot, here
+                    source = slot
+                    high = here
                 if power < 1 and here < low:
-                    target, low = slot, here
+                    target = slot
+                    low = here
             if not high - low > noise:
                 break
             amount = min(cells[start + source], 1 - cells[start + target])
@@ -186,8 +218,11 @@ def move_freely(
 @njit(cache=True, nogil=True)
 def highest_signal_used(model: StorageModel, offset: Ints, cells: Column, signal: Floats) -> Floats:
     """Per EV; the lowest signal of all for one that does not charge."""
-    firsts, ends, needs = model.first_slot, model.end_slot, model.end_low
-    highest, (ticks, tick) = np.empty(len(firsts)), _in_ticks(signal, 0.0)
+    firsts = model.first_slot
+    ends = model.end_slot
+    needs = model.end_low
+    highest = np.empty(len(firsts))
+    ticks, tick = _in_ticks(signal, 0.0)
     for row in range(len(firsts)):
         high, part, _ = _extremes(cells, offset[row] - firsts[row], ticks, firsts[row], ends[row])
         highest[row] = tick * max(high, ticks[part] if needs[row] % 1 else 0)
@@ -201,4 +236,5 @@ def own_signals(power: Floats, price: Floats) -> Floats:
     part slot between the full and the unused ones. Full slots keep the market's price.
     """
     margin = np.ptp(price) + 0.01 * (np.abs(price).max() or 1.0)
-    return np.asarray(price + margin * ((power < 1).astype(float) + (power == 0)))
+    margins = np.select([power == 0, power < 1], [2.0, 1.0], default=0.0)
+    return np.asarray(price + margin * margins)

@@ -33,8 +33,9 @@ def follow(
     """
     power_kw, reserve_kw, states = np.empty((3, *planned_kw.shape))
     costs = np.empty(len(planned_kw))
-    outputs = power_kw, reserve_kw, states, costs
-    _follow(model, rating_kw, planned_kw, reserve_call, is_imposed, *outputs)
+    _follow(
+        model, rating_kw, planned_kw, reserve_call, is_imposed, power_kw, reserve_kw, states, costs
+    )
     return power_kw, reserve_kw, states, costs
 
 
@@ -52,7 +53,8 @@ def _follow(
 ) -> None:
     is_constant = len(model.gain_profile) == 1 and model.gain_profile[0] == 1 and not reserve_call
     for row in range(len(planned_kw)):
-        own, rating = row_of(model, row), at(rating_kw, row)
+        own = row_of(model, row)
+        rating = at(rating_kw, row)
         slots = planned_kw[row], power_kw[row], reserve_kw[row], states[row]
         if is_constant and _is_plain(own):
             # With constants in their place, the compiler makes a loop that is twice as fast.
@@ -93,17 +95,26 @@ def _follow_row(
 ) -> float:
     planned_kw, power_kw, reserve_kw, states = by_slot
     slots = len(planned_kw)
-    state, cost, per_kw = own.initial, 0.0, 1 / rating
-    first, end = min(own.first_slot, slots), min(own.end_slot, slots)
-    is_steady, per_drain = _is_steady(own), 1 / own.discharge_drain
+    state = own.initial
+    cost = 0.0
+    per_kw = 1 / rating
+    first = min(own.first_slot, slots)
+    end = min(own.end_slot, slots)
+    is_steady = _is_steady(own)
+    per_drain = 1 / own.discharge_drain
     for slot in range(first):
-        power_kw[slot], reserve_kw[slot], states[slot] = 0.0, 0.0, state
+        power_kw[slot] = 0.0
+        reserve_kw[slot] = 0.0
+        states[slot] = state
     for slot in range(first, end):
-        gain, drifted = 1.0, state
+        gain = 1.0
+        drifted = state
         if not is_plain:
-            gain, drifted = _gain(model, own, slot), _drifted(model, own, slot, state)
+            gain = _gain(model, own, slot)
+            drifted = _drifted(model, own, slot, state)
         later = own.end_slot - 1 - slot
-        low, high = own.low, own.high
+        low = own.low
+        high = own.high
         needed = own.end_low - gain * later
         if is_steady or later == 0:
             low = max(low, needed)
@@ -114,7 +125,8 @@ def _follow_row(
         if not low - ON_THE_BOUND <= after <= high + ON_THE_BOUND:
             needs = _towards(min(max(after, low), high) - drifted, gain, own)
             if is_imposed and abs(needs - power) > SOLVER_NOISE:
-                low, high = min(own.low, drifted), max(own.high, drifted)
+                low = min(own.low, drifted)
+                high = max(own.high, drifted)
                 needs = _towards(min(max(after, low), high) - drifted, gain, own)
             power = needs
             after = drifted + power * (gain if power > 0 else own.discharge_drain)
@@ -135,10 +147,14 @@ def _follow_row(
         if own.comfort_cost:
             cost += own.comfort_cost * (after - own.setpoint) ** 2
         cost += own.wear_cost * max(-power, 0.0)
-        power_kw[slot], reserve_kw[slot] = rating * power, rating * reserve
-        states[slot] = state = after
+        power_kw[slot] = rating * power
+        reserve_kw[slot] = rating * reserve
+        state = after
+        states[slot] = state
     for slot in range(max(first, end), slots):
-        power_kw[slot], reserve_kw[slot], states[slot] = 0.0, 0.0, state
+        power_kw[slot] = 0.0
+        reserve_kw[slot] = 0.0
+        states[slot] = state
     return rating * cost
 
 
@@ -164,7 +180,9 @@ def baseline_power(model: StorageModel, slots: int, evenly: bool) -> Floats:
     only where it could not otherwise keep its bounds later.
     """
     power = np.zeros((len(model.first_slot), slots))
-    _baseline(model, evenly, power, *np.empty((2, slots)))
+    floor = np.empty(slots)
+    ceiling = np.empty(slots)
+    _baseline(model, evenly, power, floor, ceiling)
     return power
 
 
@@ -175,19 +193,28 @@ def _baseline(
     slots = power.shape[1]
     for row in range(len(power)):
         own = row_of(model, row)
-        state, holds, end = own.initial, not np.isnan(own.setpoint), min(own.end_slot, slots)
-        low, high = own.low, own.high
+        state = own.initial
+        holds = not np.isnan(own.setpoint)
+        end = min(own.end_slot, slots)
+        low = own.low
+        high = own.high
         if own.end_slot <= slots:
-            low, high = max(low, own.end_low), min(high, own.end_high)
+            low = max(low, own.end_low)
+            high = min(high, own.end_high)
         for slot in range(end - 1, own.first_slot - 1, -1):
-            floor[slot], ceiling[slot] = low, high
-            inflow, widen = _drifted(model, own, slot, 0.0), 1 / max(own.retention, 1e-8)
+            floor[slot] = low
+            ceiling[slot] = high
+            inflow = _drifted(model, own, slot, 0.0)
+            widen = 1 / max(own.retention, 1e-8)
             low = (low - inflow - _gain(model, own, slot)) * widen
             high = (high - inflow + own.discharge_limit * own.discharge_drain) * widen
-            low, high = min(max(low, own.low), own.high), min(max(high, own.low), own.high)
+            low = min(max(low, own.low), own.high)
+            high = min(max(high, own.low), own.high)
         for slot in range(own.first_slot, end):
-            gain, drifted = _gain(model, own, slot), _drifted(model, own, slot, state)
-            target, parts = own.setpoint if holds else own.end_low, 1.0
+            gain = _gain(model, own, slot)
+            drifted = _drifted(model, own, slot, state)
+            target = own.setpoint if holds else own.end_low
+            parts = 1.0
             if evenly and not holds:
                 parts = own.end_slot - slot
             if own.min_power and target > state:
@@ -196,7 +223,8 @@ def _baseline(
                 parts = min(parts, np.floor(need / own.min_power + SLIGHTLY))
                 parts = max(parts, np.ceil(need - SLIGHTLY), 1.0)
             target = min(max(state + (target - state) / parts, floor[slot]), ceiling[slot])
-            power[row, slot] = drawn = _towards(target - drifted, gain, own)
+            drawn = _towards(target - drifted, gain, own)
+            power[row, slot] = drawn
             state = drifted + drawn * (gain if drawn > 0 else own.discharge_drain)
 
 

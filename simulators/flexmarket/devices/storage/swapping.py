@@ -19,6 +19,7 @@ ON_EDGE = 1e-9
 SWAPS_PER_TURN = 6
 
 ROOM, SLOPE, BEND = range(3)
+EARLY, BETWEEN, LATE = range(3)
 
 
 class Margins(NamedTuple):
@@ -52,12 +53,21 @@ def take_turns(
     for group_start in range(0, len(schedule), group_size):
         group = range(group_start, min(group_start + group_size, len(schedule)))
         group_mw = rating_mw[group.start : group.stop].sum()
-        power_mw, reserve_mw = np.zeros(slots), np.zeros(slots)
+        power_mw = np.zeros(slots)
+        reserve_mw = np.zeros(slots)
         for row in group:
             device = row_of(model, row)
-            power, reserve = np.zeros(slots), np.zeros(slots)
-            price, reserve_price = margins.price.copy(), margins.reserve_price.copy()
-            seen = Margins(price, reserve_price, *margins[2:])
+            power = np.zeros(slots)
+            reserve = np.zeros(slots)
+            price = margins.price.copy()
+            reserve_price = margins.reserve_price.copy()
+            seen = Margins(
+                price,
+                reserve_price,
+                margins.price_per_mw,
+                margins.price_per_reserve_mw,
+                margins.reserve_fall_per_mw,
+            )
             for _ in range(SWAPS_PER_TURN):
                 early, late, amount = _best_swap(
                     device, schedule[row], state, seen, group_mw, least_gain
@@ -105,31 +115,35 @@ def _best_swap(
     Slopes are one-sided, along the swap itself, and a swap stops at the first threshold that it
     meets. Fills `state` with the state before each slot.
     """
-    first, end = device.first_slot, device.end_slot
+    first = device.first_slot
+    end = device.end_slot
     state[first] = device.initial
     for slot in range(first, end):
         state[slot + 1] = state[slot] + schedule[slot]
-    best, best_saving = (0, 0, 0.0), 0.0
+    best = (0, 0, 0.0)
+    best_saving = 0.0
     for sign in (1.0, -1.0):
         effects = _effects(device, schedule, state, margins, sign)
         for early in range(first, end - 1):
-            room, slope = effects[early, 0, ROOM], effects[early, 0, SLOPE]
-            bend = effects[early, 0, BEND]
+            room = effects[early, EARLY, ROOM]
+            slope = effects[early, EARLY, SLOPE]
+            bend = effects[early, EARLY, BEND]
             for late in range(early + 1, end):
-                room = min(room, effects[late, 1, ROOM])
+                room = min(room, effects[late, BETWEEN, ROOM])
                 if room <= ON_EDGE:
                     break
-                slope += effects[late, 1, SLOPE]
-                gain = -slope - effects[late, 2, SLOPE]
-                amount = min(room, effects[late, 2, ROOM])
+                slope += effects[late, BETWEEN, SLOPE]
+                gain = -slope - effects[late, LATE, SLOPE]
+                amount = min(room, effects[late, LATE, ROOM])
                 if gain > least_gain and amount > ON_EDGE and gain * amount > best_saving:
-                    curvature = moved_mw * (bend + effects[late, 2, BEND])
+                    curvature = moved_mw * (bend + effects[late, LATE, BEND])
                     if curvature * amount > gain:
                         amount = gain / curvature
                     saving = amount * (gain - 0.5 * curvature * amount)
                     if saving > best_saving:
-                        best, best_saving = (early, late, sign * amount), saving
-                bend += effects[late, 1, BEND]
+                        best = (early, late, sign * amount)
+                        best_saving = saving
+                bend += effects[late, BETWEEN, BEND]
     return best
 
 
@@ -137,12 +151,17 @@ def _best_swap(
 def _effects(device: Row, schedule: Floats, state: Floats, margins: Margins, sign: float) -> Floats:
     """What each slot adds to a swap, as slots × roles × (ROOM, SLOPE, BEND).
 
-    The roles are: the swap's early slot, a slot before which the state moves, and its late slot.
+    The roles are the swap's EARLY slot, a slot BETWEEN, before which the state moves, and its LATE.
     BEND is the second derivative of the market's cost.
     """
     effects = np.empty((len(schedule), 3, 3))
-    price, reserve_price, own, cross, reserve = margins
-    top, discomfort = device.high, device.discomfort
+    price = margins.price
+    reserve_price = margins.reserve_price
+    own = margins.price_per_mw
+    cross = margins.price_per_reserve_mw
+    reserve = margins.reserve_fall_per_mw
+    top = device.high
+    discomfort = device.discomfort
     for slot in range(device.first_slot, device.end_slot):
         under = _threshold(device, slot) - state[slot]
         state_room = top - state[slot] if sign > 0 else state[slot]
@@ -150,16 +169,19 @@ def _effects(device: Row, schedule: Floats, state: Floats, margins: Margins, sig
             state_room = min(state_room, sign * under)
         short = 1.0 if under > sign * ON_EDGE else 0.0
         freed = short * device.discharge_limit
-        up, down = 1.0 - schedule[slot], schedule[slot] + device.discharge_limit
+        up = 1.0 - schedule[slot]
+        down = schedule[slot] + device.discharge_limit
         net_price = sign * (price[slot] - reserve_price[slot])
         lost = 1.0 - freed
-        effects[slot, 0, ROOM], effects[slot, 2, ROOM] = (up, down) if sign > 0 else (down, up)
-        effects[slot, 1, ROOM] = state_room
-        effects[slot, 0, SLOPE], effects[slot, 2, SLOPE] = net_price, -net_price
-        effects[slot, 1, SLOPE] = -sign * (short * discomfort + freed * reserve_price[slot])
-        effects[slot, 0, BEND] = own[slot] + 2 * cross[slot] + reserve[slot]
-        effects[slot, 1, BEND] = freed * freed * reserve[slot]
-        effects[slot, 2, BEND] = own[slot] + 2 * cross[slot] * lost + reserve[slot] * lost * lost
+        effects[slot, EARLY, ROOM] = up if sign > 0 else down
+        effects[slot, LATE, ROOM] = down if sign > 0 else up
+        effects[slot, BETWEEN, ROOM] = state_room
+        effects[slot, EARLY, SLOPE] = net_price
+        effects[slot, LATE, SLOPE] = -net_price
+        effects[slot, BETWEEN, SLOPE] = -sign * (short * discomfort + freed * reserve_price[slot])
+        effects[slot, EARLY, BEND] = own[slot] + 2 * cross[slot] + reserve[slot]
+        effects[slot, BETWEEN, BEND] = freed * freed * reserve[slot]
+        effects[slot, LATE, BEND] = own[slot] + 2 * cross[slot] * lost + reserve[slot] * lost * lost
     return effects
 
 
