@@ -73,7 +73,7 @@ def test_each_pump_pays_for_its_six_cheapest_hours(market, tmp_path):
     )
     assert results.states.done_h.max() == pytest.approx(6)
     assert {"bills", "schedules"} <= set(results.figures())
-    assert "Mean bill, pools" in (tmp_path / "report.html").read_text("utf-8")
+    assert "Mean payment, pools" in (tmp_path / "report.html").read_text("utf-8")
 
 
 @pytest.mark.slow
