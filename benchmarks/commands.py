@@ -15,7 +15,8 @@ from typing import NamedTuple
 
 FLEETS = {"evs-2": 6150, "evs-3": 6150, "evs-4": 8200, "batteries": 17300}
 PGLIB = Path(os.environ.get("PGLIB", Path(__file__).parents[2] / "shared/data/grids"))
-SCRATCH, FEEDER_BUSES = tempfile.TemporaryDirectory(), (330, 3300)
+SCRATCH = tempfile.TemporaryDirectory()
+FEEDER_BUSES = (330, 3300)
 EVS = {
     "kind": "ev",
     "bus": "loads",
@@ -98,7 +99,9 @@ def receding(days):
 
 def in_advance(days):
     """No two days have the same demand: it follows the seasons, the week and the weather."""
-    rng, weather, demand_mw = random.Random(0), 0.0, []
+    rng = random.Random(0)
+    weather = 0.0
+    demand_mw = []
     for day in range(days):
         weather = 0.7 * weather + rng.gauss(0, 0.03)
         level = 1 + 0.15 * math.cos(2 * math.pi * day / 365) - 0.1 * (day % 7 > 4) + weather
@@ -149,7 +152,8 @@ LOSSES = {
     "fleet.batteries.discharge_efficiency": {"low": 0.88, "high": 0.98},
     "fleet.batteries.discharge_kw": {"low": 2, "high": 3},
 }
-DAY, TRIP = resized(1_000_000) | {"time.slots": 48}, {"event.0.time": "2019-01-16 02:00"}
+DAY = resized(1_000_000) | {"time.slots": 48}
+TRIP = {"event.0.time": "2019-01-16 02:00"}
 
 
 def heat_and_v2g(count):

@@ -105,10 +105,13 @@ def solve(case, tolerance=1e-9):
 
 class Model:
     def __init__(self, case):
-        self.case, self.hours = case, case.slot_hours
+        self.case = case
+        self.hours = case.slot_hours
         self.buses, self.slots = case.demand_mw.shape
-        self.linear, self.quadratic = [], []
-        self.sides, self.terms = defaultdict(list), defaultdict(list)
+        self.linear = []
+        self.quadratic = []
+        self.sides = defaultdict(list)
+        self.terms = defaultdict(list)
         self.balance = self.rows("=", case.demand_mw.ravel()).reshape(case.demand_mw.shape)
         self.requirement = self.rows("<", -case.reserve_mw)
 
@@ -185,7 +188,8 @@ class Model:
             self.add("<", row, power[-1 - later :], self.hours)
 
     def add_battery(self, battery):
-        power, spare = self.variables(self.slots), self.variables(self.slots)
+        power = self.variables(self.slots)
+        spare = self.variables(self.slots)
         self.bound(power, -battery.power_mw, battery.power_mw)
         level = self.add_levels(power, battery.initial_mwh)
         self.bound(level, 0.0, battery.capacity_mwh)
@@ -198,8 +202,10 @@ class Model:
         return power, spare
 
     def add_store(self, store):
-        window, count = slice(store.first_slot, store.end_slot), store.end_slot - store.first_slot
-        level, rows = self.variables(count), self.rows("=", store.inflow_mwh[window])
+        window = slice(store.first_slot, store.end_slot)
+        count = store.end_slot - store.first_slot
+        level = self.variables(count)
+        rows = self.rows("=", store.inflow_mwh[window])
         self.add("=", rows, level, 1)
         self.add("=", rows[1:], level[:-1], -store.retention)
         self.bound(level[:-1], store.low_mwh, store.high_mwh)
@@ -231,10 +237,12 @@ class Model:
         )
         began = perf_counter()
         found = clarabel.DefaultSolver(*problem, settings).solve()
-        seconds, status = perf_counter() - began, str(found.status)
+        seconds = perf_counter() - began
+        status = str(found.status)
         if not status.endswith(("Solved", "PrimalInfeasible")):
             raise RuntimeError(f"Clarabel stopped with {status}")
         duals = np.array(found.z) / self.hours
-        price, reserve_price = -duals[self.balance], duals[equalities + self.requirement]
+        price = -duals[self.balance]
+        reserve_price = duals[equalities + self.requirement]
         solved = status.endswith("Solved")
         return Optimum(solved, found.obj_val, price, reserve_price, seconds, np.array(found.x))

@@ -9,7 +9,8 @@ import pandapower as pp
 
 def feeder(buses):
     """A 20 kV trunk of 14 km has a tenth of the buses. From each hangs a line of nine more."""
-    net, trunk = pp.create_empty_network(), buses // 10
+    net = pp.create_empty_network()
+    trunk = buses // 10
     pp.create_buses(net, buses, 20.0, min_vm_pu=0.95, max_vm_pu=1.05)
     pp.create_ext_grid(net, 0)
     bus = np.arange(1, buses)

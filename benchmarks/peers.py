@@ -30,7 +30,8 @@ def in_pypsa(case):
 
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
-    network, slots = pypsa.Network(), case.demand_mw.shape[1]
+    network = pypsa.Network()
+    slots = case.demand_mw.shape[1]
     network.set_snapshots(range(slots))
     network.snapshot_weightings[:] = case.slot_hours
     buses = [str(bus) for bus in range(len(case.demand_mw))]
@@ -61,12 +62,11 @@ def in_pypsa(case):
 
 def add_evs_and_batteries(network, case, slots):
     """An EV is a generator of negative power, with a total; a battery is a storage unit."""
-    evs, batteries, slot = (
-        pd.DataFrame(case.evs),
-        pd.DataFrame(case.batteries),
-        np.arange(slots)[:, None],
-    )
-    evs.index, batteries.index = "ev" + evs.index.astype(str), "b" + batteries.index.astype(str)
+    evs = pd.DataFrame(case.evs)
+    batteries = pd.DataFrame(case.batteries)
+    slot = np.arange(slots)[:, None]
+    evs.index = "ev" + evs.index.astype(str)
+    batteries.index = "b" + batteries.index.astype(str)
     plugged = (evs.first_slot.to_numpy() <= slot) & (slot < evs.end_slot.to_numpy())
     network.add(
         "Generator",
@@ -93,9 +93,11 @@ def add_evs_and_batteries(network, case, slots):
 
 def add_stores(network, case, slots):
     """Each is a store at a bus of its own, with a link to the grid for either way."""
-    stores, slot = pd.DataFrame(case.stores), np.arange(slots)[:, None]
+    stores = pd.DataFrame(case.stores)
+    slot = np.arange(slots)[:, None]
     stores.index = names = "s" + stores.index.astype(str)
-    own, grid = pd.Series(names, names), stores.bus.astype(str)
+    own = pd.Series(names, names)
+    grid = stores.bus.astype(str)
 
     def by_slot(values):
         return pd.DataFrame(values, columns=names)
@@ -139,7 +141,8 @@ PEERS = {"Clarabel": (in_clarabel, True), "PyPSA with HiGHS": (in_pypsa, False)}
 
 if __name__ == "__main__":
     solve, with_reserve = PEERS[sys.argv[1]]
-    kinds, devices = sys.argv[2], int(sys.argv[3])
+    kinds = sys.argv[2]
+    devices = int(sys.argv[3])
     summary, case = (
         yardstick.ours(devices, with_reserve)
         if kinds == "pjm5"

@@ -56,7 +56,8 @@ def measure(write, rows):
         # The short file loads the libraries, so that the long one's figures are its own.
         for count in (3000, rows):
             scenario = write(Path(folder, f"{count}.csv"), count)
-            began, before_gb = perf_counter(), peak_gb(getrusage(RUSAGE_SELF))
+            began = perf_counter()
+            before_gb = peak_gb(getrusage(RUSAGE_SELF))
             RunBuilder(scenario | {"time": day, "market": {"kind": "tariff", "price": 50}}).check()
     return perf_counter() - began, peak_gb(getrusage(RUSAGE_SELF)) - before_gb
 

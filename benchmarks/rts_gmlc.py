@@ -16,7 +16,9 @@ from commands import Command, measure
 
 FOLDER = Path(os.environ.get("RTS_GMLC", Path(__file__).parents[2] / "shared/data/rts-gmlc"))
 DAYS = "2020-07-05", "2020-07-10", "2020-07-15"
-RESERVE_SHARE, GAP, PLEXOS_COST = 0.03, 0.005, 27.01e6
+RESERVE_SHARE = 0.03
+GAP = 0.005
+PLEXOS_COST = 27.01e6
 SCENARIO = f"""
 time = {{ start = "{DAYS[0]} 00:00", slot_minutes = 60, slots = 24 }}
 grid = {{ case = {json.dumps(str(FOLDER.absolute() / "SourceData"))} }}
@@ -53,14 +55,18 @@ def in_pypsa(day):
         chosen = pd.to_datetime(rows[["Year", "Month", "Day"]]) == day
         return rows[chosen].iloc[:, 4:].reset_index(drop=True)
 
-    network, bus, gen = pypsa.Network(), table("bus"), table("gen")
+    network = pypsa.Network()
+    bus = table("bus")
+    gen = table("gen")
     network.set_snapshots(range(24))
-    bus.index, gen["bus"] = bus.index.astype(str), gen["Bus ID"].astype(str)
+    bus.index = bus.index.astype(str)
+    gen["bus"] = gen["Bus ID"].astype(str)
     share = bus["MW Load"] / bus.groupby("Area")["MW Load"].transform("sum")
     load_mw = series("Load")[bus.Area.astype(str)].set_axis(bus.index, axis=1) * share
     network.add("Bus", bus.index)
     network.add("Load", bus.index, bus=bus.index, p_set=load_mw)
-    line, link = table("branch"), table("dc_branch")
+    line = table("branch")
+    link = table("dc_branch")
     ends = [
         {"bus0": x["From Bus"].astype(str), "bus1": x["To Bus"].astype(str)} for x in (line, link)
     ]
@@ -77,7 +83,8 @@ def in_pypsa(day):
 
     # A unit is a committable block at its minimum, and a generator for each piece of its curve.
     units = gen[gen["Fuel Price $/MMBTU"] > 0].rename_axis(None)
-    fuel, most_mw = units["Fuel Price $/MMBTU"], units["PMax MW"]
+    fuel = units["Fuel Price $/MMBTU"]
+    most_mw = units["PMax MW"]
     network.add(
         "Generator",
         units.index,
@@ -107,8 +114,10 @@ def in_pypsa(day):
 
     def complete(network, _):
         model = network.model
-        on, power = model["Generator-status"], model["Generator-p"]
-        by_unit, by_name = on.dims[1], power.dims[1]
+        on = model["Generator-status"]
+        power = model["Generator-p"]
+        by_unit = on.dims[1]
+        by_name = power.dims[1]
         # The first slot's state is free.
         model.remove_constraints([x for x in model.constraints if "com-transition" in x])
         change = (on - on.shift(snapshot=1)).isel(snapshot=slice(1, None))
@@ -129,7 +138,8 @@ def in_pypsa(day):
             (on * most_mw.rename_axis(by_unit)).sum(by_unit) >= needed_mw.rename_axis("snapshot")
         )
 
-    began, options = perf_counter(), {"mip_rel_gap": GAP, "output_flag": False}
+    began = perf_counter()
+    options = {"mip_rel_gap": GAP, "output_flag": False}
     status, _ = network.optimize(
         solver_options=options, io_api="direct", extra_functionality=complete
     )

@@ -41,7 +41,8 @@ def processor():
 
 
 def show_commands(group, yardstick_s):
-    rows, passes = [], [list(map(measure, GROUPS[group])) for _ in range(PASSES.get(group, 1))]
+    rows = []
+    passes = [list(map(measure, GROUPS[group])) for _ in range(PASSES.get(group, 1))]
     for command, *runs in zip(GROUPS[group], *passes, strict=True):
         seconds, peak_gb, summary = sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
         figures = seconds, seconds / yardstick_s, peak_gb, summary["seconds"]["clearing"]
@@ -134,7 +135,8 @@ def show_commitment(yardstick_s):
         their_cost, their_s = json.loads(
             script("rts_gmlc.py", day).communicate()[0].splitlines()[-1]
         )
-        our_s, difference = summary["seconds"]["clearing"], summary["total_cost"] / their_cost - 1
+        our_s = summary["seconds"]["clearing"]
+        difference = summary["total_cost"] / their_cost - 1
         rows.append(
             [day, *(f"{x:.1f}" for x in (our_s, their_s, their_s / our_s)), f"{difference:.2%}"]
         )

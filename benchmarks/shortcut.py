@@ -26,7 +26,8 @@ def measure():
         sums = np.sum([each[1:] for each in case.batteries if each.bus == bus], axis=0)
         pools.append((bus, evs, *model.add_battery(Battery(bus, *sums))))
     pooled = model.solve(1e-9)
-    power_mw, reserve_mw = np.zeros_like(case.demand_mw), np.zeros_like(case.reserve_mw)
+    power_mw = np.zeros_like(case.demand_mw)
+    reserve_mw = np.zeros_like(case.reserve_mw)
     for bus, evs, battery, spare in pools:
         power_mw[bus] = pooled.values[evs] + pooled.values[battery]
         reserve_mw += power_mw[bus] + pooled.values[spare]
@@ -41,11 +42,13 @@ def measure():
 
 def _add_evs(model, bus, evs):
     """Their power while plugged in, between the earliest and the latest course of charging."""
-    slot, hours = np.arange(model.slots)[:, None], model.hours
+    slot = np.arange(model.slots)[:, None]
+    hours = model.hours
     _, first, end, energy_mwh, power_mw, _ = np.array(evs).T
     earliest = np.clip((slot + 1 - first) * power_mw * hours, 0, energy_mwh).sum(axis=1)
     latest = np.clip(energy_mwh - (end - slot - 1) * power_mw * hours, 0, energy_mwh).sum(axis=1)
-    power, charged = model.variables(model.slots), model.variables(model.slots)
+    power = model.variables(model.slots)
+    charged = model.variables(model.slots)
     model.bound(power, 0.0, (power_mw * ((first <= slot) & (slot < end))).sum(axis=1))
     model.bound(charged, latest, earliest)
     rows = model.require("=", 0.0, (charged, 1), (power, -hours))

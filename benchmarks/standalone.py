@@ -9,7 +9,9 @@ from mosaik.starters import PythonStarter
 
 from commands import EVS
 
-STEPS, STEP_S, COUNT = 96, 900, 100_000
+STEPS = 96
+STEP_S = 900
+COUNT = 100_000
 OUTPUTS = ("P[MW]", "P_min[MW]", "P_max[MW]", "SoC")
 
 
@@ -19,7 +21,8 @@ class Neighbour(mosaik_api_v3.Simulator):
     def __init__(self, drawn_mw=None):
         model = {"public": True, "params": [], "attrs": ["price_forecast[/MWh]", *OUTPUTS]}
         super().__init__({"type": "time-based", "models": {"One": model}})
-        self.drawn_mw, self.rng = drawn_mw, np.random.default_rng(0)
+        self.drawn_mw = drawn_mw
+        self.rng = np.random.default_rng(0)
 
     def create(self, num, model):
         return [{"eid": "one", "type": model}]
@@ -37,7 +40,8 @@ class Neighbour(mosaik_api_v3.Simulator):
 
 def run():
     """The energy that an EV drew on average, in kWh."""
-    config, drawn_mw = {"Fleets": {"python": "mosaik_components.flexmarket:FleetSimulator"}}, []
+    config = {"Fleets": {"python": "mosaik_components.flexmarket:FleetSimulator"}}
+    drawn_mw = []
     keys = {key: value for key, value in EVS.items() if key not in ("kind", "bus", "discomfort")}
     with mosaik.World(config, skip_greetings=True, configure_logging=False) as world:
         simulator = world.start("Fleets", start_date="2024-01-15 12:00", step_size=STEP_S)

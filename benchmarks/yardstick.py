@@ -13,7 +13,8 @@ from device_program import Battery, Case, Ev, Generator, Line, Store, solve
 DEVICES = 3780
 # A clearing lasts a tenth of a second, so it takes several to outlast the machine's noise.
 RUNS = 9
-SLOTS, SLOT_HOURS = 48, 0.5
+SLOTS = 48
+SLOT_HOURS = 0.5
 OUTDOOR_C = -3 + 4 * np.cos(2 * np.pi * np.arange(SLOTS) / SLOTS)
 COP = 2.7 + 0.05 * OUTDOOR_C
 
@@ -52,7 +53,8 @@ def ours_with_stores(devices):
     overrides["weather.outdoor_c"] = OUTDOOR_C.tolist()
     overrides["fleet"][0] |= {"cop": COP.tolist()}
     results = _median_run("cold-day", overrides)
-    case, start = _without_devices(results, 0.0), results.buses.time.iloc[0]
+    case = _without_devices(results, 0.0)
+    start = results.buses.time.iloc[0]
     for row in results.devices.itertuples():
         case.stores.append(_heat_pump(row) if row.fleet == "pumps" else _two_way_ev(row, start))
     return results.summary, case
@@ -62,7 +64,8 @@ def measure():
     """Clarabel's seconds, ours for clearing the same devices, and how far the costs differ."""
     summary, case = ours(DEVICES)
     # One slow spell of the machine must not set either time, so the two sides take turns.
-    optima, ours_s = [], []
+    optima = []
+    ours_s = []
     for _ in range(3):
         optima.append(solve(case, tolerance=1e-9))
         ours_s.append(ours(DEVICES)[0]["seconds"]["clearing"])
@@ -86,7 +89,8 @@ def _stay(row, start):
         (time - start) / pd.Timedelta(hours=SLOT_HOURS) for time in (row.arrival, row.departure)
     )
     inside = (min(departure, SLOTS) - max(arrival, 0)) / (departure - arrival)
-    first, end = max(int(np.ceil(arrival)), 0), min(int(departure), SLOTS)
+    first = max(int(np.ceil(arrival)), 0)
+    end = min(int(departure), SLOTS)
     return (
         first,
         end,
@@ -96,9 +100,11 @@ def _stay(row, start):
 
 def _heat_pump(row):
     """Its level is the heat above that at the set point."""
-    mwh_per_c, loss = row.heat_capacity_kwh_per_c / 1000, row.heat_loss_kw_per_c / 1000
+    mwh_per_c = row.heat_capacity_kwh_per_c / 1000
+    loss = row.heat_loss_kw_per_c / 1000
     leak = -np.expm1(-SLOT_HOURS * loss / mwh_per_c)
-    gain, band_mwh = leak * mwh_per_c / loss * COP / SLOT_HOURS, row.band_c * mwh_per_c
+    gain = leak * mwh_per_c / loss * COP / SLOT_HOURS
+    band_mwh = row.band_c * mwh_per_c
     inflow_mwh = leak * mwh_per_c * (OUTDOOR_C - row.setpoint_c)
     physics = row.power_kw / 1000, 0.0, gain, 1.0, 1 - leak, inflow_mwh
     return Store(row.bus - 1, 0, SLOTS, *physics, -band_mwh, band_mwh, (0.0, band_mwh), 0.0)
@@ -106,7 +112,8 @@ def _heat_pump(row):
 
 def _two_way_ev(row, start):
     first, end, energy_mwh = _stay(row, start)
-    gain, drain = np.full(SLOTS, row.charge_efficiency), 1 / row.discharge_efficiency
+    gain = np.full(SLOTS, row.charge_efficiency)
+    drain = 1 / row.discharge_efficiency
     physics = row.power_kw / 1000, row.discharge_kw / 1000, gain, drain, 1.0, np.zeros(SLOTS)
     limits_mwh = ((kwh - row.initial_kwh) / 1000 for kwh in (row.min_kwh, row.capacity_kwh))
     last_mwh = (row.charge_efficiency * energy_mwh,) * 2
@@ -114,9 +121,11 @@ def _two_way_ev(row, start):
 
 
 def _case(results, reserve_mw):
-    case, start = _without_devices(results, reserve_mw), results.buses.time.iloc[0]
+    case = _without_devices(results, reserve_mw)
+    start = results.buses.time.iloc[0]
     for row in results.devices.itertuples():
-        bus, power_mw = row.bus - 1, row.power_kw / 1000
+        bus = row.bus - 1
+        power_mw = row.power_kw / 1000
         if row.fleet == "batteries":
             levels_mwh = row.capacity_kwh / 1000, row.initial_kwh / 1000
             case.batteries.append(Battery(bus, *levels_mwh, power_mw))

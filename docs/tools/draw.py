@@ -19,7 +19,8 @@ GALLERY = Path(__file__).parents[1].resolve() / "gallery"
 def run_study(page):
     """What the page's code prints, and its figure."""
     blocks = dict(re.findall(r"```(toml|python)\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
-    printed, names = io.StringIO(), {}
+    printed = io.StringIO()
+    names = {}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         Path("study.toml").write_text(blocks.get("toml", ""), "utf-8")
         with contextlib.redirect_stdout(printed):

@@ -61,7 +61,8 @@ def _keys():
     parts = whole["$defs"] | {"Scenario": whole}
 
     def section(heading, table, without=()):
-        part, rows = parts[table.__name__], []
+        part = parts[table.__name__]
+        rows = []
         for name, field in table.model_fields.items():
             if name not in without and name in part["properties"]:
                 rows.append(_key_row(name, field, part["properties"][name]))
@@ -131,7 +132,8 @@ def _keys():
 def _key_row(name, field, form):
     value = next((x for x in field.metadata if isinstance(x, Parameter)), None)
     is_required = field.is_required() or any(getattr(x, "is_required", 0) for x in field.metadata)
-    takes, default = _takes(form), form.get("default")
+    takes = _takes(form)
+    default = form.get("default")
     if value:
         is_required = value.default is None and not (value.optional or value.instead_of)
         is_required &= name != "departure"

@@ -63,7 +63,8 @@ def _rewrite(app, name, source):
     source[0] = LINK.sub(to_source, source[0])
     if name == "index":
         for part in source[0].split("\n## ")[1:]:
-            title, pages = part.partition("\n")[0], re.findall(r"\]\((\S+)\.md\)", part)
+            title = part.partition("\n")[0]
+            pages = re.findall(r"\]\((\S+)\.md\)", part)
             source[0] += "\n".join(
                 ["\n```{toctree}", ":hidden:", f":caption: {title}", *pages, "```"]
             )

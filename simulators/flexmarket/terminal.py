@@ -66,7 +66,9 @@ class Progress:
             "", spinner="line" if self._console.options.ascii_only else "dots"
         )
         self._stages: set[str] = set()
-        self._coordination, self._rounds, self._logged = "", 0, 0.0
+        self._coordination = ""
+        self._rounds = 0
+        self._logged = 0.0
         self._first_slot: tuple[int, float] | None = None
         """Its number, and when it ended. What came before, such as compiling, does not recur."""
         self._outlook = ""

@@ -67,7 +67,9 @@ def check_flow(builder: RunBuilder, operation: Operation, held: Seen) -> FlowChe
         return FlowCheck(
             [Limit(np.inf, heaviest[0], NO_SOLUTION)], dict.fromkeys(_EXTREMES, np.nan)
         )
-    tightest, percents, voltages_pu = list[Limit](), list[float](), list[float]()
+    tightest = list[Limit]()
+    percents = list[float]()
+    voltages_pu = list[float]()
     for slots in by_outages.values():
         grid, state = _solve(builder, slots, operation)
         for column, slot in enumerate(slots):
@@ -90,7 +92,8 @@ def _solve(builder: RunBuilder, slots: list[int], operation: Operation) -> tuple
     """Some slots in which the same branches are out."""
     grid = builder.grid_at(slots[0])
     assert grid is not None
-    load_mw, load_mvar = operation.load_mw[:, slots], operation.load_mvar[:, slots]
+    load_mw = operation.load_mw[:, slots]
+    load_mvar = operation.load_mvar[:, slots]
     return grid, grid.solve_ac(load_mw, load_mvar, operation.is_out[:, slots])
 
 
@@ -114,6 +117,7 @@ def _tightest_voltage(grid: System, vm_pu: Floats, slot: int, held: Seen) -> Lim
     excess[np.abs(excess) < 1e-12] = -np.inf
     excess -= (held is Seen.ALL) * BEYOND_PU / VOLTAGE_SCALE_PU
     side, at = np.unravel_index(excess.argmax(), excess.shape)
-    bus, limit_pu = int(grid.bus_numbers[at]), float(limits_pu[side, at])
+    bus = int(grid.bus_numbers[at])
+    limit_pu = float(limits_pu[side, at])
     name = f"{('lower', 'upper')[side]} voltage limit of {limit_pu:g} pu at bus {bus}"
     return Limit(excess[side, at], slot, name, "bus", bus, float(vm_pu[at]), limit_pu, "pu")

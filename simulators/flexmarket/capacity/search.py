@@ -43,8 +43,10 @@ def search(
     """
     if not is_hosted(scale.lowest):
         return None, scale.lowest
-    low, high = scale.lowest, None
-    value, stride = scale.nearest(guess), FIRST_STRIDE
+    low = scale.lowest
+    high = None
+    value = scale.nearest(guess)
+    stride = FIRST_STRIDE
     while True:
         if value == low or is_hosted(value):
             low = value

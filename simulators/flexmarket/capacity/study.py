@@ -96,7 +96,8 @@ class Study:
         with folder.claimed(out) if out else nullcontext():
             for row in folder.earlier_trials(out, self._about) if out else ():
                 self._trials[row["coordination"], row["seed"], row["value"]] = row
-            rows, guess = list[Json](), self._variants.guess
+            rows = list[Json]()
+            guess = self._variants.guess
             for coordination in self._variants.coordinations:
                 found = list[float]()
                 for count, seed in enumerate(self._seeds, 1):
@@ -142,7 +143,8 @@ class Study:
 
     def _table(self, rows: list[Json]) -> pd.DataFrame:
         """Each column has the same type, whatever was found."""
-        table, is_whole = pd.DataFrame(rows), self._variants.is_whole
+        table = pd.DataFrame(rows)
+        is_whole = self._variants.is_whole
         types = dict.fromkeys(("slot", "number", "devices"), "Int64")
         types |= dict.fromkeys(("found", "allowed", "next_value"), "float64")
         types |= dict.fromkeys(("value", "capacity"), "int64" if is_whole else "float64")

@@ -34,7 +34,8 @@ def run_trial(
     else:
         operation = operate(variants.at(value, seed, coordination, Seen.TRANSMISSION))
     flow = check_flow(builder, operation, _held(builder, is_coordinated))
-    losses, limit = _losses(builder, operation), flow.worst
+    losses = _losses(builder, operation)
+    limit = flow.worst
     cause = Cause.BROKEN if limit.is_broken else None
     if is_coordinated and operation.summary["stop_reason"] == Stop.OUT_OF_ROUNDS and cause:
         cause = Cause.UNCONVERGED
@@ -64,7 +65,8 @@ def _held(builder: RunBuilder, is_coordinated: bool) -> Seen:
     """Plans keep a margin from each limit. Generators, and later windows, may use it up."""
     if builder.market.kind != "nodal" or builder.grid is None:
         return Seen.NONE
-    available, is_slack = builder.availability, builder.grid.generators.is_slack
+    available = builder.availability
+    is_slack = builder.grid.generators.is_slack
     can_redispatch = (available.min_mw < available.max_mw)[~is_slack].any()
     uses_margin = can_redispatch or builder.receding is not None
     return Seen.ALL if is_coordinated and uses_margin else Seen.TRANSMISSION
@@ -72,7 +74,8 @@ def _held(builder: RunBuilder, is_coordinated: bool) -> Seen:
 
 def _shortage(operation: Operation, flow: FlowCheck) -> tuple[Cause | None, Limit]:
     """For a power flow within its limits: whether the market still could not serve all load."""
-    summary, limit = operation.summary, flow.worst
+    summary = operation.summary
+    limit = flow.worst
     if summary["feasible"] and not operation.unserved_mw.any():
         return None, limit
     shortages = summary["shortages"]

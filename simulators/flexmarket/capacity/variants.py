@@ -42,7 +42,8 @@ class Variants:
     def __init__(
         self, source: ScenarioSource, overrides: Mapping[str, object], key: str, up_to: float
     ) -> None:
-        self.document, self.key = read_document(source, overrides), key
+        self.document = read_document(source, overrides)
+        self.key = key
         self._refuse_unfit(up_to)
         self._path, self._own = self._locate()
         self.fleet = (
@@ -144,7 +145,8 @@ class Variants:
         changes: dict[str, object] = {"grid.power_flow": "ac", "market.compare": []}
         if self.fleet is None:
             return changes
-        fleet, written = f"fleet.{self.fleet}", self.document.content["fleet"][self.fleet]
+        fleet = f"fleet.{self.fleet}"
+        written = self.document.content["fleet"][self.fleet]
         if "placement" not in written:
             changes[f"{fleet}.placement"] = "random"
         if self._path[-1] in _SIZES:
@@ -154,7 +156,8 @@ class Variants:
 
     def _without_fleet(self, position: int) -> dict[str, object]:
         """The other fleets, and the events that still have something to befall."""
-        content, gone = self.document.content, self.base.fleet(position)
+        content = self.document.content
+        gone = self.base.fleet(position)
         fleets = [each for n, each in enumerate(content["fleet"]) if n != position]
 
         def remains(event: Json) -> bool:
@@ -195,7 +198,8 @@ class Variants:
 
     def _lifting(self, seen: Seen) -> dict[str, object]:
         """The keys that hide limits from the market, and let it go on through any shortage."""
-        market, grids = self.base.market, self.base.grids
+        market = self.base.market
+        grids = self.base.grids
         if seen is Seen.ALL or market.kind != "nodal" or grids is None:
             return {}
         lifted: dict[str, object] = {}

@@ -49,7 +49,8 @@ def _spread(capacities: pd.DataFrame) -> Chart:
     ):
         is_bound = rows.status.isin([Status.NOT_REACHED, Status.UNCONVERGED])
         ranked = rows.assign(is_bound=is_bound).sort_values(["capacity", "is_bound"])
-        values, is_bound = ranked.capacity.to_numpy(), ranked.is_bound.to_numpy()
+        values = ranked.capacity.to_numpy()
+        is_bound = ranked.is_bound.to_numpy()
         percent = 100 * (1 - np.arange(len(rows) + 1) / len(rows))
         after = np.minimum.accumulate(np.r_[100, np.where(is_bound, 100, percent[1:])])
         chart.line(name, np.r_[0, values], after, colour, shape="hv")

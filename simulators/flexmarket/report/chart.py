@@ -30,7 +30,8 @@ _AXIS = {
 LOG_AXIS: Plain = {"type": "log", "minexponent": 2, "minorloglabels": "none"}
 # Gaps below this are rounding errors, and zero has no place on a logarithmic axis.
 LEAST_GAP = 1e-12
-BETWEEN_PANELS, MARGINS = 36, 100
+BETWEEN_PANELS = 36
+MARGINS = 100
 THINNED = " Long series show the highest and the lowest value of each stretch."
 
 
@@ -38,7 +39,9 @@ class Chart:
     """Panels above one another, with one x axis and one legend."""
 
     def __init__(self, title: str, caption: str, x_title: str = "", **x_axis: Attribute) -> None:
-        self.title, self._caption, self._thinned = title, caption, False
+        self.title = title
+        self._caption = caption
+        self._thinned = False
         self._x_axis = _AXIS | {"title": {"text": label(x_title, 70), "standoff": 8}} | x_axis
         self._panels: list[tuple[Plain, str, int]] = []
         self._traces: list[Plain] = []
@@ -84,7 +87,8 @@ class Chart:
         dots: bool = False,
         **line: Attribute,
     ) -> None:
-        x, y = np.asarray(x), np.asarray(y, float)
+        x = np.asarray(x)
+        y = np.asarray(y, float)
         kept = self._thin(y)
         mode = "lines+markers" if dots and len(kept) <= 60 else "lines"
         self.add(name, x=x[kept], y=y[kept], mode=mode, line={"color": color, "width": 2} | line)
@@ -110,7 +114,9 @@ class Chart:
     def figure(self) -> Plain:
         """The data and the layout, as plotly takes them."""
         total = sum(height + BETWEEN_PANELS for *_, height in self._panels) - BETWEEN_PANELS
-        layout, headings, top = dict(self.layout), [], total
+        layout = dict(self.layout)
+        headings = []
+        top = total
         for number, (axis, heading, height) in enumerate(self._panels, 1):
             domain = [(top - height) / total, top / total]
             layout[_axis_name(number).replace("y", "yaxis")] = axis | {"domain": domain}

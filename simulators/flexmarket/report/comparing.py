@@ -50,10 +50,12 @@ def page_of(runs: Runs) -> Page:
 
 
 def _headlines(runs: Runs) -> list[tuple[str, str, str]]:
-    base, found = next(iter(runs.values())), []
+    base = next(iter(runs.values()))
+    found = []
     first = base.summary
     for name, run in list(runs.items())[:MOST_LINES]:
-        own, note = run.summary, "total cost"
+        own = run.summary
+        note = "total cost"
         if own is not first and are_comparable(base, run) and first["total_cost"]:
             note += f", {(own['total_cost'] - first['total_cost']) / abs(first['total_cost']):+.2%}"
         if own["market"] != "supply-function":
@@ -82,7 +84,8 @@ def _table(runs: Runs) -> list[list[str]]:
 
 def _market(run: Run) -> dict[str, str]:
     """What a run did to prices and to the grid, by the label of each row."""
-    prices, grid = run.at_buses("price").to_numpy(), run.summary.get("grid", {})
+    prices = run.at_buses("price").to_numpy()
+    grid = run.summary.get("grid", {})
     rows = {
         run.money("lowest price", "MWh"): amount(np.nanmin(prices)),
         run.money("highest price", "MWh"): amount(np.nanmax(prices)),
@@ -116,7 +119,8 @@ def _demand(runs: Runs) -> Chart | None:
 
 
 def _prices(runs: Runs) -> Chart | None:
-    caption, title = "The price of energy, as a mean over the buses.", _money(runs, "Price", "MWh")
+    caption = "The price of energy, as a mean over the buses."
+    title = _money(runs, "Price", "MWh")
     return _over_time(runs, "Prices", caption, title, lambda x: x.at_buses("price").mean(axis=1))
 
 
@@ -173,7 +177,8 @@ def _market_power(runs: Runs) -> Chart | None:
 
 
 def _convergence(runs: Runs) -> Chart | None:
-    chart, is_empty = Chart("Convergence", "The gap after each round.", "Round"), True
+    chart = Chart("Convergence", "The gap after each round.", "Round")
+    is_empty = True
     chart.panel("Gap", **LOG_AXIS)
     for position, (name, run) in enumerate(runs.items()):
         # Receding runs and slot-by-slot markets clear many times, so they have no single line.

@@ -42,7 +42,8 @@ def check_free(names: Iterable[str], folder: Path) -> None:
 def write_csv(tables: TableParts, folder: Path) -> list[Path]:
     """Write each table as NAME.csv, and record the files' digests for the next export."""
     check_free(tables, folder)
-    record, paths = _record(folder), []
+    record = _record(folder)
+    paths = []
     for name, parts in tables.items():
         paths.append(path := folder / f"{name}.csv")
         with replacing(path) as file:

@@ -36,8 +36,11 @@ def findings(run: Run) -> list[str]:
 
 def differences(first: tuple[str, Run], second: tuple[str, Run]) -> list[str]:
     """The findings of the second run, set against the first. Each comes with its name."""
-    (base_name, base), (name, run) = first, second
-    own, other, under = run.summary, base.summary, f"in {_named(base_name)}"
+    (base_name, base) = first
+    (name, run) = second
+    own = run.summary
+    other = base.summary
+    under = f"in {_named(base_name)}"
     head = f"In {_named(name)},"
     if are_comparable(base, run):
         cost = _against(own["total_cost"], other["total_cost"], _money_unit(own), under)
@@ -88,7 +91,8 @@ def change(value: float, other: float) -> str:
 
 
 def _cost(summary: Summary, name: str, baseline: Summary | None) -> str:
-    is_comfort, unit = summary["market"] == "real-time-pricing", _money_unit(summary)
+    is_comfort = summary["market"] == "real-time-pricing"
+    unit = _money_unit(summary)
     head = "The houses' discomfort costs" if is_comfort else "The total cost is"
     if summary.get("sites"):
         head = "The total cost of supply, which leaves out the sites' tariffs, is"
@@ -119,10 +123,8 @@ def _operation(summary: Summary, baseline: Summary) -> str:
 
 
 def _peak(run: Run, name: str, baseline: Summary | None) -> str:
-    demand_mw, peak_mw = (
-        run.total("inflexible_mw") + run.total("flexible_mw"),
-        run.summary["peak_mw"],
-    )
+    demand_mw = run.total("inflexible_mw") + run.total("flexible_mw")
+    peak_mw = run.summary["peak_mw"]
     when = f"Demand peaks on {run.timeline.label(int(demand_mw.idxmax()))}"
     if baseline is None:
         return f"{when}, at {amount(peak_mw)}\xa0MW."
@@ -141,8 +143,10 @@ def _auction(run: Run) -> str:
 
 def _limits(run: Run) -> str:
     """Shortages, and the limits that are broken or bind, as a clause."""
-    summary, slots = run.summary, run.timeline.slots
-    grid, clauses = summary.get("grid", {}), []
+    summary = run.summary
+    slots = run.timeline.slots
+    grid = summary.get("grid", {})
+    clauses = []
     if shortages := summary["shortages"]:
         short = {slot for each in shortages for slot in each["slots"]}
         clauses.append(f"there is a shortage in {_of(len(short), slots)}")
@@ -210,8 +214,10 @@ def _site_changes(base: Run, run: Run) -> str:
 
 
 def _winners(before: pd.Series, after: pd.Series) -> str:
-    saving, noise = before - after, 1e-6 * after.abs().max()
-    gain, lose = (saving > noise).sum(), (saving < -noise).sum()
+    saving = before - after
+    noise = 1e-6 * after.abs().max()
+    gain = (saving > noise).sum()
+    lose = (saving < -noise).sum()
     return f"of {len(after):,} sites, {gain:,} gain and {lose:,} lose" if len(after) > 1 else ""
 
 
@@ -226,7 +232,8 @@ def _bill_changes(summary: Summary, baseline: Summary, under: str) -> str:
     changes = {name: payments[name] - before[name] for name in payments if name in before}
     if not changes:
         return ""
-    ranked, parts = sorted(changes, key=changes.__getitem__), []
+    ranked = sorted(changes, key=changes.__getitem__)
+    parts = []
     for name in dict.fromkeys([ranked[0], ranked[-1]]):
         size = f"{amount(abs(changes[name]))}{_money_unit(summary)}"
         is_same = change(payments[name], before[name]) == "the same as"

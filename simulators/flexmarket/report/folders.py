@@ -52,7 +52,8 @@ def _read(folders: Sequence[Path]) -> tuple[Page, dict[str, TableParts]]:
             name: [pa.Table.from_pandas(x, preserve_index=False)] for name, x in tables.items()
         }
         return capacity.page_of(*tables.values()), {"": parts}
-    faults, runs = Faults(), {}
+    faults = Faults()
+    runs = {}
     for name, folder in zip(_names(folders), folders, strict=True):
         with faults.collect():
             if (folder / SWEEP_INDEX).is_file():

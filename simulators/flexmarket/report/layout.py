@@ -8,7 +8,9 @@ from scipy.sparse.csgraph import dijkstra
 
 from flexmarket.arrays import Floats, Ints
 
-PIVOTS, MOST_PAIRS, MOST_STEPS = 40, 25_000_000, 300
+PIVOTS = 40
+MOST_PAIRS = 25_000_000
+MOST_STEPS = 300
 
 
 def graph_of(buses: int, one: Ints, other: Ints) -> csr_array:
@@ -31,7 +33,8 @@ def positions(graph: csr_array) -> Floats:
         return points
     apart = _distances(graph, np.arange(count)).astype(np.float32)
     np.fill_diagonal(apart, np.inf)
-    weights, points = apart**-2, points.astype(np.float32)
+    weights = apart**-2
+    points = points.astype(np.float32)
     total = weights.sum(axis=1, keepdims=True)
     for _ in range(steps):
         x, y = (axis[:, None] - axis for axis in points.T)

@@ -19,9 +19,11 @@ from flexmarket.report.chart import Chart
 from flexmarket.report.files import MARK
 from flexmarket.report.style import shortened
 
-MOST_NOTES, MOST_ROWS = 30, 300
+MOST_NOTES = 30
+MOST_ROWS = 300
 # Figures may fill what plotly.js and the longest text leave of 10 MB.
-MOST_BYTES, TEXT_BYTES = 10_000_000, 700_000
+MOST_BYTES = 10_000_000
+TEXT_BYTES = 700_000
 
 
 @dataclass
@@ -66,7 +68,8 @@ class Page:
         )
 
     def _draw(self, bytes_left: int) -> tuple[list[tuple[str, Chart, str]], list[str]]:
-        drawn, left_out = [], []
+        drawn = []
+        left_out = []
         for name, draw in self.charts.items():
             try:
                 chart = draw()

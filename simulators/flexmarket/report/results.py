@@ -88,7 +88,8 @@ class Results:
 def open_results(folder: str | Path) -> Results:
     """Read a whole results folder. A later run into that folder does not change what was read."""
     folder = Path(folder)
-    summary, tables = read_summary(folder), {}
+    summary = read_summary(folder)
+    tables = {}
     for name, path in table_paths(folder, summary["files"]).items():
         with reading(path):
             tables[name] = with_true_zones(pd.read_parquet(path))

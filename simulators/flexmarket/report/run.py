@@ -25,7 +25,8 @@ class Run:
     """A run's summary and tables. Each table is a Parquet file or a data frame."""
 
     def __init__(self, summary: Summary, tables: Mapping[str, Path | pd.DataFrame]) -> None:
-        self.summary, self.tables = summary, tables
+        self.summary = summary
+        self.tables = tables
         self._wide: dict[tuple[object, ...], pd.DataFrame] = {}
 
     @cached_property
@@ -78,7 +79,8 @@ class Run:
 
     def devices(self, wanted: Sequence[tuple[str, int]], *columns: str) -> pd.DataFrame:
         """The rows of a few devices, by fleet and number."""
-        found, numbers = [], [number for _, number in wanted]
+        found = []
+        numbers = [number for _, number in wanted]
         for group, keys in enumerate(self.parts("devices", "fleet", "device")):
             rows = np.flatnonzero(np.isin(keys["device"].to_numpy(), numbers))
             pairs = zip(*keys.take(rows).to_pydict().values(), strict=True)
@@ -111,7 +113,8 @@ class Run:
             rows = rows[rows[name] == value]
         rows = rows[rows[column].notna()]
         groups = rows.groupby(list(keys), sort=False, observed=True)
-        labels, slots = groups.size().index.tolist(), self.timeline.slots
+        labels = groups.size().index.tolist()
+        slots = self.timeline.slots
         cells = rows.slot.to_numpy(int) * len(labels) + groups.ngroup().to_numpy(int)
         sums = np.bincount(cells, rows[column].to_numpy(float), slots * len(labels)).astype(float)
         sums[np.bincount(cells, minlength=len(sums)) == 0] = np.nan

@@ -43,7 +43,8 @@ def render(folder: Path, summary: Summary) -> str:
 
 def as_summary(run: Run) -> str:
     """A few lines of HTML for a notebook: the setting, the main figures, and the tables' names."""
-    summary, (header, *rows) = run.summary, comparison(run.summary)
+    summary = run.summary
+    (header, *rows) = comparison(run.summary)
     table = pd.DataFrame(rows, columns=header).to_html(index=False)
     lines = [" ".join(findings(run)), *notes(summary, run.timeline)[:MOST_NOTES]]
     lines.append(f"Tables: {', '.join(run.tables)}.")
@@ -79,7 +80,8 @@ def reserve_price_rows(run: Run) -> list[list[str]]:
 
 
 def _setting(summary: Summary, timeline: Timeline) -> str:
-    fleets, countable = summary["fleets"], countable_fleets(summary)
+    fleets = summary["fleets"]
+    countable = countable_fleets(summary)
     devices = sum(each["devices"] for each in countable.values())
     who = f"{counted(devices, 'device')} in {counted(len(fleets), 'fleet')}"
     if not fleets:
@@ -135,7 +137,8 @@ def _headlines(summary: Summary) -> Iterator[tuple[str, str, str]]:
 def notes(summary: Summary, timeline: Timeline) -> list[str]:
     """The remarks that stand above a run's table."""
     found = [] if summary["converged"] else [why_unconverged(summary)]
-    fleets, grid = summary["fleets"].values(), summary.get("grid", {})
+    fleets = summary["fleets"].values()
+    grid = summary.get("grid", {})
     is_wanting = any(each["unmet_kwh"] for each in fleets) or grid.get("broken_limits")
     if not summary["shortages"] and not is_wanting:
         found.append(f"No shortage{', no broken limit' * bool(grid)} and no unmet energy.")

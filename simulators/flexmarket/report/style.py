@@ -7,7 +7,9 @@ import re
 
 PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
 BLUE, ORANGE, GREEN, PINK, SKY, RED = PALETTE
-BLACK, GREY, PALE = "#1a1a1a", "#767676", "#d4d4d4"
+BLACK = "#1a1a1a"
+GREY = "#767676"
+PALE = "#d4d4d4"
 DASHES = ("dash", "dot", "dashdot", "longdash", "longdashdot")
 SYMBOLS = ("circle", "diamond", "square", "triangle-up", "cross", "star", "x")
 LONGEST_NAME = 44

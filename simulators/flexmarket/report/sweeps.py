@@ -19,7 +19,8 @@ from flexmarket.report.style import MOST_LINES, amount, colour, pen, shortened
 from flexmarket.report.thinning import extremes
 from flexmarket.results.folder import FORMAT, SWEEP_INDEX, SWEEP_TABLE, other_format
 
-MOST_BILL_FIGURES, MOST_FIGURES = 6, 20
+MOST_BILL_FIGURES = 6
+MOST_FIGURES = 20
 _TITLES = {
     "total_cost": "Total cost",
     "peak_mw": "Peak (MW)",
@@ -30,7 +31,8 @@ _TITLES = {
     "rounds": "Rounds",
     "seconds": "Seconds",
 }
-_FIRST, _LAST = ("total_cost", "peak_mw"), ("gap", "rounds", "seconds")
+_FIRST = ("total_cost", "peak_mw")
+_LAST = ("gap", "rounds", "seconds")
 _PER_FLEET = {"mean_payment": "Mean payment", "mean_bill": "Mean bill"}
 
 
@@ -52,7 +54,8 @@ def read_sweep(folder: Path) -> Sweep:
             raise other_format(folder, index["format"])
         if not index.get("finished", True) or not (folder / SWEEP_TABLE).exists():
             raise InputError(f"{folder}: this sweep is unfinished; run it again")
-        runs, keys = pd.read_parquet(folder / SWEEP_TABLE), list(index["keys"])
+        runs = pd.read_parquet(folder / SWEEP_TABLE)
+        keys = list(index["keys"])
         if missing := {"run", "status", "total_cost", *keys} - set(runs.columns):
             raise ValueError(f"no column {min(missing)}")
         return Sweep(str(index["name"]), keys, index.get("currency") or "", runs)
@@ -69,7 +72,8 @@ def page_of(sweep: Sweep) -> Page:
     others = [x for x in measured if x not in (*_FIRST, *_LAST, *per_fleet)]
     ordered = [*_FIRST, *others[:MOST_FIGURES], *bills, *_LAST]
     columns = [name for name in ordered if name in measured]
-    done, headlines = runs[runs.status == "done"].dropna(subset="total_cost"), []
+    done = runs[runs.status == "done"].dropna(subset="total_cost")
+    headlines = []
     counts = ", ".join(f"{n:,} {status}" for status, n in runs.status.value_counts().items())
     headlines.append(("Runs", f"{len(runs):,}", counts))
     for what, rows in (("Least", done.nsmallest), ("Greatest", done.nlargest)) if len(done) else ():

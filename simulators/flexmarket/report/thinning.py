@@ -42,7 +42,8 @@ def with_rest(
     table: pd.DataFrame, kept: list[Hashable], rest: str
 ) -> list[tuple[str, Floats, str]]:
     """Parts to stack: the kept columns in their colours, and the sum of all others in grey."""
-    values, names = np.nan_to_num(table.to_numpy()), list(table.columns)
+    values = np.nan_to_num(table.to_numpy())
+    names = list(table.columns)
     parts = [
         (str(x), values[:, names.index(x)], colour(n)) for n, x in enumerate(kept) if x in names
     ]

@@ -37,8 +37,10 @@ class TimeChart(Chart):
         self._steps(name, values, self._thin(values), {"color": color, "width": 2} | line)
 
     def band(self, name: str, low: ArrayLike, high: ArrayLike, color: str) -> None:
-        low, high = np.asarray(low, float), np.asarray(high, float)
-        kept, line = self._thin(low, high), {"width": 0, "color": color}
+        low = np.asarray(low, float)
+        high = np.asarray(high, float)
+        kept = self._thin(low, high)
+        line = {"width": 0, "color": color}
         self._steps(name, low, kept, line, showlegend=False)
         self._steps(name, high, kept, line, fill="tonexty", fillcolor=faint(color, 0.3))
 
@@ -47,7 +49,8 @@ class TimeChart(Chart):
         if not parts:
             return
         values = np.nan_to_num(np.array([part[1] for part in parts], float))
-        kept, least = self._thin(values.sum(axis=0)), NEGLIGIBLE_SHARE * np.abs(values).max()
+        kept = self._thin(values.sum(axis=0))
+        least = NEGLIGIBLE_SHARE * np.abs(values).max()
         for side, shares in (("up", values.clip(min=0)), ("down", values.clip(max=0))):
             for (name, _, color), share in zip(parts, shares, strict=True):
                 if np.abs(share).max() > least:
@@ -66,7 +69,8 @@ class TimeChart(Chart):
         self, name: str, values: Floats, kept: Ints, line: Plain, **trace: Attribute
     ) -> None:
         """A value holds until its slot ends; between thinned slots nothing is known to hold."""
-        x, y = self.edges[np.r_[kept, -1]], values[np.r_[kept, -1]]
+        x = self.edges[np.r_[kept, -1]]
+        y = values[np.r_[kept, -1]]
         shape = "hv" if len(kept) == len(values) else "linear"
         self.add(name, x=x, y=y, mode="lines", line=line | {"shape": shape}, **trace)
 
@@ -77,7 +81,8 @@ def wall_clock(timeline: Timeline) -> np.ndarray:
     clock = edges.to_numpy("datetime64[ms]").astype(np.int64)
     step = timeline.slot_length // pd.Timedelta(milliseconds=1)
     for back in np.flatnonzero(np.diff(clock) <= 0):
-        first, last = clock[back + 1], clock[back]
+        first = clock[back + 1]
+        last = clock[back]
         twice = np.flatnonzero((clock >= first) & (clock <= last))
         clock[twice] = np.linspace(first, last + step, len(twice), endpoint=False)
     return clock.astype("datetime64[ms]")

@@ -14,7 +14,8 @@ import pandas as pd
 from flexmarket.errors import InputError
 from flexmarket.results.folder import FORMAT, SUMMARY, other_format, reading
 
-CAPACITY, TRIALS = "capacity.parquet", "capacity_trials.parquet"
+CAPACITY = "capacity.parquet"
+TRIALS = "capacity_trials.parquet"
 UNFINISHED_TRIALS = "capacity_unfinished.parquet"
 MARK = "flexmarket_capacity_format"
 MOST_ROWS_SHOWN = 40
@@ -61,7 +62,8 @@ def read_capacity(folder: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The capacities, and the trials behind them."""
     if not (folder / CAPACITY).exists():
         raise InputError(f"{folder}: this search is unfinished; give its command again")
-    capacities, trials = read_table(folder / CAPACITY), read_table(folder / TRIALS)
+    capacities = read_table(folder / CAPACITY)
+    trials = read_table(folder / TRIALS)
     if capacities.attrs != trials.attrs:
         raise InputError(f"{folder}: its tables are of different searches; run it again")
     return capacities, trials

@@ -34,7 +34,9 @@ def why_diverged(
         return np.asarray(state.vm_pu[:, 0])
 
     head = f"The AC power flow does not converge in slot {slot} ({run.timeline.label(slot)})"
-    failed, carried, step = np.isnan(voltages_pu(1.0)), 0.0, 0.5
+    failed = np.isnan(voltages_pu(1.0))
+    carried = 0.0
+    step = 0.5
     for _ in range(HALVINGS):
         carried += step * bool(np.isfinite(voltages_pu(carried + step)).all())
         step /= 2
@@ -54,7 +56,8 @@ def why_diverged(
     is_feed_in = without_feed_in if without_feed_in != without_load else load_mw[failed].sum() < 0
     if run.market.kind == "nodal" and not grid.is_feeder:
         # Dispatched generators follow the demand, so only output that must be taken is at fault.
-        units, renewable_mw = grid.generators, demand.renewable_mw[:, slot]
+        units = grid.generators
+        renewable_mw = demand.renewable_mw[:, slot]
         forced_mw = (
             np.maximum(units.min_mw, 0.0)[feeds[units.bus]].sum() + renewable_mw[feeds].sum()
         )
@@ -89,7 +92,8 @@ def _less_power(
     One of the two is not worth lowering if the other alone is more than the grid can carry.
     """
     series_mw = np.clip(series_mw, 0.0, power_mw)
-    others_mw, most_mw = power_mw - series_mw, carried * power_mw.sum()
+    others_mw = power_mw - series_mw
+    most_mw = carried * power_mw.sum()
     are_both = min(series_mw.sum(), others_mw.sum()) > most_mw
     if are_both:
         yield "Make both of the next two changes."

@@ -14,8 +14,12 @@ from flexmarket.protocol.wire import Json
 from flexmarket.scenario.attachments import is_attachment
 
 FORMAT = 1
-SUMMARY, SCENARIO, REPORT, UNFINISHED = "summary.json", "scenario.toml", "report.html", "UNFINISHED"
-SWEEP_INDEX, SWEEP_TABLE = "sweep.json", "sweep.parquet"
+SUMMARY = "summary.json"
+SCENARIO = "scenario.toml"
+REPORT = "report.html"
+UNFINISHED = "UNFINISHED"
+SWEEP_INDEX = "sweep.json"
+SWEEP_TABLE = "sweep.parquet"
 WORKSPACE_PREFIX = "unfinished-"
 
 

@@ -12,7 +12,9 @@ from flexmarket.protocol.wire import Json
 from flexmarket.results.verdicts import Summary
 
 # Less than this is within the market's own tolerance.
-BEYOND_PU, BEYOND_SHARE, BEYOND_DEGREE = 2e-4, 2e-3, 2e-3
+BEYOND_PU = 2e-4
+BEYOND_SHARE = 2e-3
+BEYOND_DEGREE = 2e-3
 MOST_KEPT = 50
 
 

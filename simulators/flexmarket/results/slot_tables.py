@@ -37,7 +37,9 @@ class SlotTables:
 
     def take(self) -> Iterator[tuple[str, pa.Table]]:
         """Each table that has rows, with its name, in the order of the slots."""
-        rows, self._rows, self.cells = self._rows, defaultdict(dict), 0
+        rows = self._rows
+        self._rows = defaultdict(dict)
+        self.cells = 0
         for name, by_columns in rows.items():
             parts = [
                 pa.table({key: _column(cells) for key, cells in columns.items()})
@@ -53,7 +55,8 @@ class SlotTables:
     def _in_order(self, table: pa.Table) -> pa.Table:
         keys = [table["slot"].to_numpy()]
         if "fleet" in table.column_names:
-            fleets, last = table["fleet"].to_pylist(), len(self._rank_of)
+            fleets = table["fleet"].to_pylist()
+            last = len(self._rank_of)
             keys.insert(0, np.array([self._rank_of.get(name, last) for name in fleets]))
         order = np.lexsort(keys)
         return table if (np.diff(order) == 1).all() else table.take(order)

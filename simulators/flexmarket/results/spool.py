@@ -11,7 +11,8 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-ROWS_AT_ONCE, SAMPLE_ROWS = 1 << 17, 1000
+ROWS_AT_ONCE = 1 << 17
+SAMPLE_ROWS = 1000
 
 
 class Spool:
@@ -19,7 +20,8 @@ class Spool:
 
     def __init__(self, folder: Path, parts: dict[str, int] | None = None) -> None:
         """`parts` counts each table's finished parts; any later ones are written over."""
-        self._folder, self.parts = folder, dict(parts or {})
+        self._folder = folder
+        self.parts = dict(parts or {})
         self._writers: dict[str, pq.ParquetWriter] = {}
 
     def add(self, name: str, table: pa.Table) -> None:
@@ -71,13 +73,15 @@ def part_path(folder: Path, name: str, part: int) -> Path:
 
 def _in_batches(paths: list[Path]) -> Iterator[list[pa.Table]]:
     """The files' rows, about `ROWS_AT_ONCE` at a time."""
-    tables, rows = [], 0
+    tables = []
+    rows = 0
     for part in map(pq.ParquetFile, paths):
         for batch in part.iter_batches(ROWS_AT_ONCE, use_threads=False):
             tables.append(pa.table(batch))
             if (rows := rows + len(batch)) >= ROWS_AT_ONCE:
                 yield tables
-                tables, rows = [], 0
+                tables = []
+                rows = 0
     if tables:
         yield tables
 

@@ -76,7 +76,8 @@ def _broadcast(verdict: Summary) -> Iterator[str]:
 def _most(largest: Summary) -> str:
     if largest["largest_scale"] is None:
         return "any number"
-    devices, energy_mwh = largest["largest_devices"], largest["largest_energy_mwh"]
+    devices = largest["largest_devices"]
+    energy_mwh = largest["largest_energy_mwh"]
     return f"up to {energy_mwh:,.6g} MWh" if devices is None else f"up to {devices:,}"
 
 

@@ -53,7 +53,8 @@ def comparison(summary: Summary) -> list[list[str]]:
 
 def _figures(summary: Summary, runs: list[Summary]) -> Iterator[tuple[str, ...]]:
     """Each figure's label, its format, and the keys that lead to it."""
-    money, market = f" ({summary['currency']})" if summary["currency"] else "", summary["market"]
+    money = f" ({summary['currency']})" if summary["currency"] else ""
+    market = summary["market"]
     yield f"total cost{money}", ",.2f", "total_cost"
     parts = [key for key in summary["costs"] if any(_at(run, "costs", key) for run in runs)]
     for key in parts if len(parts) > 1 else ():
@@ -206,7 +207,8 @@ def _grid(found: Summary | None, timeline: Timeline | None) -> Iterator[str]:
             + " and losses of {losses_mwh:,.4g} MWh."
         ).format(**found)
     for each in found["violations"][:FEW]:
-        worst, slots = f"{each['worst']:.4g}{each['unit']}", slot_ranges(each["slots"])
+        worst = f"{each['worst']:.4g}{each['unit']}"
+        slots = slot_ranges(each["slots"])
         when = f" (first at {timeline.label(each['slots'][0])})" if timeline else ""
         yield f"Limit broken: {each['what']} reaches {worst}, in slots {slots}{when}."
     if found["broken_limits"] > FEW:

@@ -21,7 +21,9 @@ from flexmarket.results.states import as_bytes, as_text
 FORMAT = 2
 READABLE_FORMATS = 1, 2
 """Format 1 has another layout of the aggregators' states, which they convert."""
-IDENTITY, CHECKPOINT, INDEX = "run.json", "checkpoint.zip", "index.json"
+IDENTITY = "run.json"
+CHECKPOINT = "checkpoint.zip"
+INDEX = "index.json"
 
 Identity = Json
 """What a run is: its `scenario`, its `input_hashes`, and whether it writes `schedules`."""
@@ -45,7 +47,8 @@ class Workspace:
     """
 
     def __init__(self, out: Path, identity: Identity, resumed: Path | None = None) -> None:
-        self._out, self._identity = out, identity
+        self._out = out
+        self._identity = identity
         with ExitStack() as stack:
             stack.enter_context(locked(out))
             self.folder = resumed or Path(tempfile.mkdtemp(prefix=WORKSPACE_PREFIX, dir=out))

@@ -101,7 +101,8 @@ def _read_seeds(text: str) -> list[Choice]:
 
 
 def _read_choices(text: str, place: str) -> list[Choice]:
-    parts, depth = [""], 0
+    parts = [""]
+    depth = 0
     for token in _TOKEN.findall(text):
         depth += (token in ("[", "{")) - (token in ("]", "}"))
         if token == "," and depth == 0:

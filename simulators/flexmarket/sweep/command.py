@@ -88,7 +88,9 @@ def run_command(
 
 class _Sweep:
     def __init__(self, plan: SweepPlan, folder: SweepFolder, quiet: bool) -> None:
-        self._plan, self._folder, self._quiet = plan, folder, quiet
+        self._plan = plan
+        self._folder = folder
+        self._quiet = quiet
         self._titles = {run.spec.identity: run.title for run in plan.runs if run.spec}
         self._outcomes: dict[str, RunOutcome] = {}
         self._published: float | None = None
@@ -118,7 +120,8 @@ class _Sweep:
             write_report_of([self._folder.path])
 
     def conclude(self) -> None:
-        rows, path = self._rows(), self._folder.path / SWEEP_TABLE
+        rows = self._rows()
+        path = self._folder.path / SWEEP_TABLE
         if not self._quiet:
             terminal.show_table(self._plan.name, table.as_text(self._plan.axes, rows))
             for cause in table.causes(rows):
@@ -134,7 +137,8 @@ class _Sweep:
 
     def _recall(self) -> list[RunSpec]:
         """Returns what is left to run; what failed before goes last, lest it stop the rest."""
-        new, again = [], []
+        new = []
+        again = []
         specs = {run.spec.identity: run.spec for run in self._plan.runs if run.spec}
         for identity, spec in specs.items():
             if (outcome := self._folder.recall(spec)) is None:

@@ -33,7 +33,11 @@ from flexmarket.sweep.spec import RunOutcome, RunSpec
 T = TypeVar("T")
 
 MOST_DEATHS = 3
-CONNECT_S, ANSWER_S, WORKERS_S, CLOSE_S, POLL_S = 10.0, 30.0, 30.0, 3.0, 0.2
+CONNECT_S = 10.0
+ANSWER_S = 30.0
+WORKERS_S = 30.0
+CLOSE_S = 3.0
+POLL_S = 0.2
 
 Keep = Callable[[RunSpec, RunOutcome], None]
 Tell = Callable[[str], None]
@@ -93,7 +97,10 @@ class _Dispatcher:
     def __init__(
         self, client: Client, address: str, specs: Sequence[RunSpec], keep: Keep, tell: Tell
     ) -> None:
-        self._client, self._address, self._keep, self._tell = client, address, keep, tell
+        self._client = client
+        self._address = address
+        self._keep = keep
+        self._tell = tell
         self._left = len(specs)
         self._waiting = asyncio.Queue[RunSpec]()
         for spec in specs:

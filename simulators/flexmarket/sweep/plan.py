@@ -42,9 +42,12 @@ class SweepPlan:
     """Every combination of the axes' values, each applied to the scenario."""
 
     def __init__(self, scenario: ScenarioSource, axes: Axes, fixed: Mapping[str, object]) -> None:
-        self.axes, self._scenario, self._fixed = axes, scenario, fixed
+        self.axes = axes
+        self._scenario = scenario
+        self._fixed = fixed
         base = read_document(scenario, fixed).content
-        self.name, self.currency = str(base["name"]), str(base.get("currency", ""))
+        self.name = str(base["name"])
+        self.currency = str(base.get("currency", ""))
         name_file = cache(_travelling_name)
         self.runs = [
             self._run(number, dict(zip(axes, choices, strict=True)), name_file)

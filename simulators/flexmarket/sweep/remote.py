@@ -45,7 +45,8 @@ class RemoteWorker:
     """Checks one Dask worker's version, sends it each file once, and runs scenarios on it."""
 
     def __init__(self, client: Client, address: str) -> None:
-        self.address, self._client = address, client
+        self.address = address
+        self._client = client
         self._store = ""
         self._sent: set[str] = set()
 

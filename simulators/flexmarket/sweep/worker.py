@@ -36,7 +36,8 @@ def receive(store: str, name: str, offset: int, data: bytes) -> None:
 
 def is_whole(store: str, name: str) -> bool:
     """Whether a received file has the digest that its name promises."""
-    path, (digest, _, place) = _own(store) / name, name.partition("/")
+    path = _own(store) / name
+    (digest, _, place) = name.partition("/")
     if "/" in place:  # it belongs to a grid's folder
         (_own(store) / place).parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(path, _own(store) / place)
@@ -89,7 +90,8 @@ def _simulate(store: Path, spec: RunSpec) -> RunOutcome:
 
 
 def _with_users_paths(outcome: RunOutcome, store: Path, spec: RunSpec) -> RunOutcome:
-    cause, summary = outcome.cause, json.dumps(outcome.summary)
+    cause = outcome.cause
+    summary = json.dumps(outcome.summary)
     for name, path in spec.files.items():
         here = str(store / (name.partition("/")[2] if name.count("/") > 1 else name))
         cause = cause.replace(here, path)

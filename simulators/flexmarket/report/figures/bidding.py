@@ -39,9 +39,11 @@ def bids(run: Run) -> Chart | None:
     chart = Chart("Bids", caption + note, "Customers, by their bid", showticklabels=False, ticks="")
     chart.panel("Bid (MW per unit of price)", rangemode="tozero")
     ranks = pd.concat(customers.values(), ignore_index=True).last_bid
-    ranks, first = ranks.rank(method="first", ascending=False).to_numpy(), 0
+    ranks = ranks.rank(method="first", ascending=False).to_numpy()
+    first = 0
     for position, (name, own) in enumerate(customers.items()):
-        x, first = ranks[first : first + len(own)], first + len(own)
+        x = ranks[first : first + len(own)]
+        first = first + len(own)
         bars = {"y": own.last_bid.to_numpy(), "marker": {"color": colour(position)}}
         chart.add(name, type="bar", x=x, width=0.85, hoverinfo="y+name", **bars)
     chart.layout["barmode"] = "overlay"

@@ -33,7 +33,8 @@ def draw(run: Run) -> Chart | None:
     if run.has("buses", "vm_pu"):
         caption += " Both can rise where an AC power flow corrects the market."
     chart = Chart("Convergence", caption, "Round", **counting(len(rounds)))
-    x, target = np.arange(len(rounds)) + 1, run.summary["target_gap"]
+    x = np.arange(len(rounds)) + 1
+    target = run.summary["target_gap"]
     chart.panel("Gap", height=190, **LOG_AXIS)
     chart.line("gap", x, rounds.gap.clip(lower=LEAST_GAP), BLUE, dots=True)
     if run.summary["coordination"] in ("equilibrium", "swaps"):
@@ -60,7 +61,8 @@ def _clearings(run: Run, rounds: pd.DataFrame) -> TimeChart:
     each = rounds.groupby("slot").gap.agg(["last", "size"])
     caption = "The gap that each clearing left, and the rounds that it took."
     chart = TimeChart("Convergence", caption, run.timeline)
-    x, target = chart.edges[each.index], run.summary["target_gap"]
+    x = chart.edges[each.index]
+    target = run.summary["target_gap"]
     chart.panel("Gap", height=170, **LOG_AXIS)
     chart.line("gap", x, each["last"].clip(lower=LEAST_GAP), BLUE, dots=True, width=1.5)
     chart.line("target", x[[0, -1]], [target, target], RED, dash="dash", width=1.5)
@@ -83,9 +85,13 @@ def _one_slot(run: Run, rounds: pd.DataFrame) -> Chart | None:
     chart.line("price", x, own.price, BLUE, dots=True)
     chart.panel("Power (MW)", height=160)
     if "offered_mw" in own:
-        name, answer_mw, goal = "offered", own.offered_mw, "deficit"
+        name = "offered"
+        answer_mw = own.offered_mw
+        goal = "deficit"
     else:
-        name, answer_mw, goal = "load", own.load_kwh / 1000 / run.timeline.slot_hours, "supply"
+        name = "load"
+        answer_mw = own.load_kwh / 1000 / run.timeline.slot_hours
+        goal = "supply"
     chart.line(name, x, answer_mw, GREY, dots=True)
     goal_mw = abs(run.series(f"{goal}_mw")[slot])
     chart.line(goal, x[[0, -1]], [goal_mw, goal_mw], RED, dash="dash", width=1.5)

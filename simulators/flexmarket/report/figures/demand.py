@@ -12,7 +12,9 @@ from flexmarket.report.style import BLACK, BLUE, GREY, MOST_LINES, PALE, RED, da
 from flexmarket.report.thinning import largest, with_rest
 from flexmarket.report.time_chart import TimeChart
 
-MOST_BUSES, MOST_FLEETS, HARD_TO_SEE = 4, 5, 0.05
+MOST_BUSES = 4
+MOST_FLEETS = 5
+HARD_TO_SEE = 0.05
 _COMPARED = (RED, "#332288", GREY)
 
 
@@ -40,7 +42,8 @@ def total(run: Run) -> TimeChart | None:
 
 def by_bus(run: Run) -> TimeChart | None:
     """The same as `total`, at the few buses where fleets draw most."""
-    inflexible, flexible = run.at_buses("inflexible_mw"), run.at_buses("flexible_mw")
+    inflexible = run.at_buses("inflexible_mw")
+    flexible = run.at_buses("flexible_mw")
     buses = largest(flexible, MOST_BUSES) or largest(inflexible, MOST_BUSES)
     if inflexible.shape[1] == 1 or not buses or run.summary["market"] == "supply-function":
         return None
@@ -63,7 +66,8 @@ def fleet_parts(run: Run, by_fleet: pd.DataFrame) -> list[tuple[str, Floats, str
     """A fleet has the same colour in every figure. Too many fleets are added up by kind."""
     power_mw = run.wide("fleets", "power_mw", "fleet")
     if power_mw.shape[1] > MOST_FLEETS and _by_kind(run, power_mw).shape[1] > 1:
-        by_fleet, power_mw = _by_kind(run, by_fleet), _by_kind(run, power_mw)
+        by_fleet = _by_kind(run, by_fleet)
+        power_mw = _by_kind(run, power_mw)
     return with_rest(by_fleet, largest(power_mw, MOST_FLEETS), "other fleets")
 
 

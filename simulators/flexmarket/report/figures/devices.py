@@ -12,7 +12,9 @@ from flexmarket.report.style import BLACK, BLUE, MOST_LINES, ORANGE, colour, fai
 from flexmarket.report.time_chart import TimeChart
 from flexmarket.results.wording import countable_fleets, mean_payment
 
-MOST_BILLS, MOST_DEVICES, MOST_STAYS = 100_000, 6, 40
+MOST_BILLS = 100_000
+MOST_DEVICES = 6
+MOST_STAYS = 40
 
 
 def bills(run: Run) -> Chart | None:
@@ -38,7 +40,8 @@ def bills(run: Run) -> Chart | None:
     payments = [x.payment if has_payments else x.bill - x.discomfort_cost for x in found.values()]
     marks = np.array([np.quantile(each, [0, 0.25, 0.5, 0.75, 1]) for each in payments])
     box = dict(zip(("lowerfence", "q1", "median", "q3", "upperfence"), marks.T, strict=True))
-    rows, look = np.arange(len(found)), {"line": {"color": BLUE}, "fillcolor": faint(BLUE)}
+    rows = np.arange(len(found))
+    look = {"line": {"color": BLUE}, "fillcolor": faint(BLUE)}
     chart.add("", type="box", orientation="h", y=rows, width=0.55, hoverinfo="x", **box, **look)
     means = np.array([mean_payment(fleets[name]) for name in found], float)
     chart.points(f"mean, {run.summary['coordination']}", means, rows, BLACK)
@@ -48,7 +51,8 @@ def bills(run: Run) -> Chart | None:
     for position, (scheme, other) in enumerate(run.summary["compared"].items()):
         if other["feasible"]:
             means = np.array([mean_payment(other["fleets"][name]) for name in found], float)
-            color, mark = compared_pen(position)["color"], symbol(position + 1)
+            color = compared_pen(position)["color"]
+            mark = symbol(position + 1)
             chart.points(f"mean, {scheme}", means, rows, color, symbol=mark)
     return chart
 
@@ -67,7 +71,8 @@ def schedules(run: Run) -> TimeChart | None:
     chosen = keys.iloc[np.sort(np.argsort(turn, kind="stable")[:MOST_DEVICES])]
     if not (wanted := list(chosen.itertuples(index=False, name=None))):
         return None
-    devices, windows = run.devices(wanted, "bus"), {key: _windows(run, *key) for key in wanted}
+    devices = run.devices(wanted, "bus")
+    windows = {key: _windows(run, *key) for key in wanted}
     caption = "What a few devices draw, under the market's prices."
     if (rows.power_kw < 0).any():
         caption += " Below zero they give power, or shed load."
@@ -80,7 +85,8 @@ def schedules(run: Run) -> TimeChart | None:
         name = f"price, {run.bus_name(bus)}" if prices.shape[1] > 1 else "price"
         chart.steps(name, prices[bus], colour(position + 2), width=1.5)
     for fleet, device in wanted:
-        own, power = rows[(rows.fleet == fleet) & (rows.device == device)], np.zeros(len(prices))
+        own = rows[(rows.fleet == fleet) & (rows.device == device)]
+        power = np.zeros(len(prices))
         power[own.slot] = own.power_kw
         bus = int(devices.bus[fleet, device])
         where = f", {run.bus_name(bus)}" * (prices.shape[1] > 1)

@@ -18,7 +18,8 @@ _NAMES = "element", "branch", "from_bus", "to_bus"
 
 def draw(run: Run) -> TimeChart:
     """The flows on the fullest branches."""
-    flows, used = by_branch(run, "flow_mw"), percent_of_limit(run)
+    flows = by_branch(run, "flow_mw")
+    used = percent_of_limit(run)
     fullest = used.max().fillna(0).where(lambda most: most > LEAST_PERCENT, 0).round(1)
     order = np.lexsort((-flows.abs().mean().to_numpy(), -fullest.to_numpy()))[:MOST_BRANCHES]
     is_ac = run.has("branches", "loading_percent")
@@ -39,7 +40,8 @@ def draw(run: Run) -> TimeChart:
         element, number, one, other = flows.columns[position]
         kind = "line" if element == "line" else "transformer"
         heading = f"{kind} {number}: {run.bus_name(one)} → {run.bus_name(other).split()[-1]}"
-        flow, is_limited = flows.iloc[:, position], fullest.iloc[position] > 0
+        flow = flows.iloc[:, position]
+        is_limited = fullest.iloc[position] > 0
         if is_ac and is_limited:
             top = max(fullest.iloc[position], 100)
             chart.panel("% of limit", heading, height=95, range=[0, 1.1 * top])
@@ -51,7 +53,8 @@ def draw(run: Run) -> TimeChart:
         others = {name: table[element, number, one, other] for name, table in compared.items()}
         # Room around a flow that lies on its limit, or on the panel's edge.
         drawn = np.concatenate([flow, limit, *others.values(), [0.0]])
-        low, high = np.nanmin(drawn), np.nanmax(drawn)
+        low = np.nanmin(drawn)
+        high = np.nanmax(drawn)
         chart.panel("MW", heading, height=95, range=[1.15 * low, 1.15 * high])
         for place, (name, other) in enumerate(others.items()):
             chart.steps(f"flow, {name}", other, colour(place + 2), dash="dot", width=1.5)

@@ -38,10 +38,8 @@ def by_fuel(run: Run) -> TimeChart | None:
 def operation(run: Run) -> TimeChart | None:
     """Starts so far, emissions and curtailment, with a line for each scheme."""
     caption = "What the schemes mean for the generators. Each heading gives the run's totals."
-    chart, hours = (
-        TimeChart("Starts, emissions and curtailment", caption, run.timeline),
-        run.timeline.slot_hours,
-    )
+    chart = TimeChart("Starts, emissions and curtailment", caption, run.timeline)
+    hours = run.timeline.slot_hours
     for column, axis, unit, to_total, to_line in (
         ("start", "Starts so far", "starts", 1.0, np.cumsum),
         ("co2_t", "CO2 (t/h)", "t of CO2", 1.0, lambda co2_t: co2_t / hours),
@@ -61,6 +59,7 @@ def operation(run: Run) -> TimeChart | None:
 
 def _by_scheme(run: Run, column: str) -> dict[str, pd.DataFrame]:
     """Slots × fuels, for the run's own scheme and then the others."""
-    own, main = run.wide("generators", column, "fuel").fillna(0), run.summary["coordination"]
+    own = run.wide("generators", column, "fuel").fillna(0)
+    main = run.summary["coordination"]
     others = run.compared(column, "compared_fuels", "fuel")
     return {main: own} | {name: table for name, table in others.items() if name != main}

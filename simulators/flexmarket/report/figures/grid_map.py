@@ -12,7 +12,8 @@ from flexmarket.report.layout import graph_of, positions, segments
 from flexmarket.report.run import Run
 from flexmarket.report.style import BLACK, RED, amount, label
 
-MOST_NAMED, MOST_BUSES = 40, 12_000
+MOST_NAMED = 40
+MOST_BUSES = 12_000
 FULL_PERCENT = 99.5
 
 
@@ -41,7 +42,8 @@ def draw(run: Run) -> Chart | None:
             path = {"x": segments(x, one[which], other[which])}
             path["y"] = segments(y, one[which], other[which])
             chart.add(name, mode="lines", line=line, hoverinfo="skip", **path)
-    is_named, marker = len(prices) <= MOST_NAMED and prices.index.max() < 100, _marker(run, prices)
+    is_named = len(prices) <= MOST_NAMED and prices.index.max() < 100
+    marker = _marker(run, prices)
     font = {"color": _inks(marker), "size": 13 if len(prices) <= 10 else 9}
     chart.add(
         "",

@@ -23,7 +23,8 @@ def mean_day(run: Run) -> Chart | None:
     caption = "The mean of all days, by the local clock. The price is a mean over the buses too."
     chart = Chart("The average day", caption, "Hour of the day", range=[0, 24], dtick=3)
     # A slot of several hours counts in each of them, since a clock change shifts its start.
-    parts, timeline = ceil(run.timeline.slot_hours), run.timeline
+    parts = ceil(run.timeline.slot_hours)
+    timeline = run.timeline
     moments = replace(
         timeline, slot_minutes=timeline.slot_minutes / parts, slots=timeline.slots * parts
     )
@@ -35,7 +36,8 @@ def mean_day(run: Run) -> Chart | None:
         chart.panel(title, height=180)
         for name, (values, pen) in by_scheme.items():
             means = values.repeat(parts).groupby(hours).mean()
-            x, y = np.r_[means.index, 24], np.r_[means, means.iloc[-1]]
+            x = np.r_[means.index, 24]
+            y = np.r_[means, means.iloc[-1]]
             chart.line(name, x, y, dots=False, shape="hv", **pen)
     return chart
 

@@ -18,8 +18,10 @@ def over_time(run: Run) -> TimeChart | None:
     """The price of energy, by bus where it differs."""
     if run.summary["market"] == "supply-function":
         return None
-    prices, compared = run.at_buses("price"), run.compared("price")
-    title, own = run.money("Price", "MWh"), run.summary["coordination"]
+    prices = run.at_buses("price")
+    compared = run.compared("price")
+    title = run.money("Price", "MWh")
+    own = run.summary["coordination"]
     if not any(map(_differs_by_bus, (prices, *compared.values()))):
         chart = TimeChart("Prices", "The price of energy, which all pay alike.", run.timeline)
         chart.panel(title)
@@ -29,7 +31,8 @@ def over_time(run: Run) -> TimeChart | None:
         _mark_chosen(chart, run, prices)
         return chart
 
-    caption, buses = "The price of energy at each bus.", list(prices.columns)
+    caption = "The price of energy at each bus."
+    buses = list(prices.columns)
     if many := len(buses) > len(PALETTE):
         by_mean = prices.mean().sort_values(kind="stable").index
         buses = [by_mean[0], by_mean[len(by_mean) // 2], by_mean[-1]]

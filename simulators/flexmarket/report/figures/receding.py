@@ -64,7 +64,8 @@ def events(run: Run) -> TimeChart:
         own = own if len(own) <= MOST_POINTS // 2 else own[~(own.slot // stretch).duplicated()]
         marker = {"symbol": "line-ns-open", "size": 16, "color": colour(row), "line": {"width": 2}}
         hover = {"hovertext": [label(what) for what in own.what], "hoverinfo": "x+text"}
-        x, y = chart.edges[own.slot.to_numpy()], np.full(len(own), row)
+        x = chart.edges[own.slot.to_numpy()]
+        y = np.full(len(own), row)
         chart.add("", x=x, y=y, mode="markers", marker=marker, **hover)
     if run.has("system", "reserve_called_mw") and (called := run.series("reserve_called_mw")).any():
         chart.panel("Reserve (MW)", height=130)

@@ -16,10 +16,12 @@ def evenly(
     run: Run, fleets: Sequence[str], columns: Sequence[str], most: int
 ) -> dict[str, pd.DataFrame]:
     """About `most` rows of each fleet, among them the first column's least and greatest."""
-    found, chance = defaultdict(list), np.random.default_rng(0)
+    found = defaultdict(list)
+    chance = np.random.default_rng(0)
     for part in run.parts("devices", "fleet", *columns):
         names = pc.dictionary_encode(part["fleet"]).combine_chunks()
-        codes, values = names.indices.to_numpy(), part[columns[0]].to_numpy().astype(float)
+        codes = names.indices.to_numpy()
+        values = part[columns[0]].to_numpy().astype(float)
         for code, name in enumerate(names.dictionary.to_pylist()):
             if name not in fleets:
                 continue

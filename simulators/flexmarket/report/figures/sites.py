@@ -24,7 +24,8 @@ def bill_parts(run: Run) -> Chart:
     """The mean bill of each group of sites, as stacked bars."""
     sites, note = _shown(run)
     caption = "The parts of a site's mean bill. What exports earn lies below zero."
-    chart, rows = Chart("Sites' bills", caption + note, run.money("Bill")), np.arange(len(sites))
+    chart = Chart("Sites' bills", caption + note, run.money("Bill"))
+    rows = np.arange(len(sites))
     chart.panel(**rows_of(list(sites)))
     for position, (column, name) in enumerate(_PARTS.items()):
         sign = -1 if column == "export_income" else 1
@@ -75,7 +76,8 @@ def peaks(run: Run) -> Chart:
 
 def _shown(run: Run) -> tuple[dict[str, pd.DataFrame], str]:
     """The rows of the first few groups of sites, and a note if there are more."""
-    rows, names = run.read("sites"), list(run.summary["sites"])
+    rows = run.read("sites")
+    names = list(run.summary["sites"])
     note = f" These are the first {MOST_LINES} of {len(names):,} groups." * (
         len(names) > MOST_LINES
     )

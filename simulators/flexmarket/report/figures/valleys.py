@@ -11,7 +11,8 @@ from flexmarket.report.time_chart import TimeChart
 from flexmarket.results.wording import countable_fleets
 
 Q_TITLE = "q, the time with a lower signal (h)"
-MOST_SHADED, CELLS = 12, 60
+MOST_SHADED = 12
+CELLS = 60
 
 
 def capacity(run: Run) -> Chart:
@@ -49,7 +50,8 @@ def sorted_demand(run: Run) -> Chart | None:
     """Demand with the slots sorted by the broadcast signal."""
     if run.summary["coordination"] != "broadcast":
         return None
-    flexible, renewable = run.total("flexible_mw").to_numpy(), run.total("renewable_mw").to_numpy()
+    flexible = run.total("flexible_mw").to_numpy()
+    renewable = run.total("renewable_mw").to_numpy()
     # Devices fill the slots in the signal's order, also where it is not demand's.
     net = run.total("inflexible_mw").to_numpy() - renewable
     order = np.lexsort((net, -flexible.round(6)))
@@ -75,7 +77,8 @@ def edges(run: Run) -> TimeChart:
     )
     chart = TimeChart("The single valley", caption, run.timeline)
     chart.panel("Width q (h)", height=280)
-    clock, slots = chart.edges.astype(np.int64), np.arange(len(chart.edges))
+    clock = chart.edges.astype(np.int64)
+    slots = np.arange(len(chart.edges))
     for side, color in (("left", BLUE), ("right", ORANGE)):
         at = np.interp(table[f"theta_{side}_h"] / run.timeline.slot_hours, slots, clock)
         chart.line(f"{side} edge", at.astype(np.int64).astype("datetime64[ms]"), table.q_h, color)

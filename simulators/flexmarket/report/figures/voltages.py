@@ -57,11 +57,13 @@ def profile(run: Run) -> Chart | None:
     chart = Chart("Voltage along the feeder", caption, "Steps from the supply", **counting(longest))
     for name, members in _feeders(run).items():
         slot = int(voltages[members].min(axis=1).argmin())
-        here, y = buses.get_indexer(members), voltages.iloc[slot].to_numpy()
+        here = buses.get_indexer(members)
+        y = voltages.iloc[slot].to_numpy()
         here = here[np.isfinite(depth[here])]
         if not len(here):
             continue
-        x, joined = depth - depth[here].min(), here[np.isin(parent[here], here)]
+        x = depth - depth[here].min()
+        joined = here[np.isin(parent[here], here)]
         chart.panel("Voltage (pu)", f"{name} {run.timeline.label(slot)}".strip(), height=220)
         path = {"x": segments(x, joined, parent[joined]), "y": segments(y, joined, parent[joined])}
         chart.add("", mode="lines", line={"color": BLUE, "width": 1}, hoverinfo="skip", **path)
