@@ -80,8 +80,16 @@ def run(
             builder = _read(scenario, assignments)
             out = out or Path("results") / _folder_name(builder.top.name)
             progress.slots = builder.timeline.slots
-            reporting = progress.on_round, progress.on_slot
-            folder = simulate(Job(builder, out, schedules, not no_report, resume, *reporting))
+            job = Job(
+                builder,
+                out,
+                schedules=schedules,
+                report=not no_report,
+                resume=resume,
+                on_round=progress.on_round,
+                on_slot=progress.on_slot,
+            )
+            folder = simulate(job)
         # Otherwise the interpreter would search all that the run has loaded, before it exits.
         gc.freeze()
         summary = read_summary(folder)
@@ -144,27 +152,38 @@ def examples(
     known = builtin_scenarios() | builtin_scripts()
     with _exit_status():
         if name is None:
-            for example, path in known.items():
-                first_line = path.read_text("utf-8").partition("\n")[0].strip('#" ')
-                terminal.say(f"{example:<{max(map(len, known))}}  {first_line}")
-            return
-        if name not in known:
+            _list_examples(known)
+        elif name not in known:
             raise InputError(f"{name}: there is no such example; {suggest(name, known)}")
-        if folder is None:
+        elif folder is None:
             raise InputError(f"{name}: say where to copy it: flexmarket examples {name} DIR")
-        source = known[name]
-        target = folder / ("scenario.toml" if source.suffix == ".toml" else source.name)
-        copies = {target: source} | {folder / path.name: path for path in companions(source)}
-        if taken := [path for path in copies if path.exists()]:
-            raise InputError(f"{taken[0]}: exists already; choose another folder")
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            for copy, original in copies.items():
-                shutil.copyfile(original, copy)
-        except OSError as error:
-            raise InputError(f"{folder}: {error.strerror}; choose another folder") from None
-        command = "flexmarket run" if source.suffix == ".toml" else "python"
-        terminal.say(f"Copied. Edit it, then: {command} {target}")
+        else:
+            _copy_example(known[name], folder)
+
+
+def _list_examples(known: dict[str, Path]) -> None:
+    width = max(len(name) for name in known)
+    for name, path in known.items():
+        first_line = path.read_text("utf-8").partition("\n")[0].strip('#" ')
+        terminal.say(f"{name:<{width}}  {first_line}")
+
+
+def _copy_example(source: Path, folder: Path) -> None:
+    """Copy it with the files that it needs, but never over a file that exists."""
+    is_scenario = source.suffix == ".toml"
+    target = folder / ("scenario.toml" if is_scenario else source.name)
+    copies = {target: source} | {folder / path.name: path for path in companions(source)}
+    for copy in copies:
+        if copy.exists():
+            raise InputError(f"{copy}: exists already; choose another folder")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for copy, original in copies.items():
+            shutil.copyfile(original, copy)
+    except OSError as error:
+        raise InputError(f"{folder}: {error.strerror}; choose another folder") from None
+    command = "flexmarket run" if is_scenario else "python"
+    terminal.say(f"Copied. Edit it, then: {command} {target}")
 
 
 @app.command()
@@ -207,16 +226,16 @@ def sweep(
     quiet: Quiet = False,
 ) -> None:
     """Run a scenario for every combination of some keys' values, and write one table."""
-    with _exit_status():
+    with _exit_status(to_go_on="give the same command again"):
         with _loading_libraries():
+            from flexmarket.sweep.axes import read_axes
             from flexmarket.sweep.command import run_command
+            from flexmarket.sweep.plan import SweepPlan
 
-        def out_for(name: str) -> Path:
-            return out or Path("results") / f"{_folder_name(name)}-sweep"
-
-        run_command(
-            scenario, vary or [], seeds, assignments or [], scheduler, workers, quiet, out_for
-        )
+        fixed = _overrides(assignments)
+        plan = SweepPlan(scenario, read_axes(vary or [], seeds, fixed), fixed)
+        out = out or Path("results") / f"{_folder_name(plan.name)}-sweep"
+        run_command(plan, out, scheduler, workers, quiet)
 
 
 @app.command()
@@ -255,11 +274,10 @@ def capacity(
         with _loading_libraries():
             from flexmarket.capacity.command import run_command
             from flexmarket.capacity.study import Study
-            from flexmarket.scenario.document import parse_assignment
 
-        overrides = dict(map(parse_assignment, assignments or []))
-        study = Study(scenario, vary, up_to, seeds, curtailment, overrides)
-        run_command(study, out or Path("results") / f"{_folder_name(study.name)}-capacity", quiet)
+        study = Study(scenario, vary, up_to, seeds, curtailment, _overrides(assignments))
+        out = out or Path("results") / f"{_folder_name(study.name)}-capacity"
+        run_command(study, out, quiet)
 
 
 @app.command()
@@ -280,12 +298,18 @@ def schema(
         terminal.say(f"Written. Begin a scenario file with this line: #:schema {out.as_posix()}")
 
 
+def _overrides(assignments: list[str] | None) -> dict[str, object]:
+    """The keys and values that --set gives."""
+    from flexmarket.scenario.document import parse_assignment
+
+    return dict(parse_assignment(text) for text in assignments or [])
+
+
 def _read(scenario: str, assignments: list[str] | None) -> RunBuilder:
     with _loading_libraries():
         from flexmarket.scenario.build import RunBuilder
-        from flexmarket.scenario.document import parse_assignment
 
-        builder = RunBuilder(scenario, dict(map(parse_assignment, assignments or [])))
+        builder = RunBuilder(scenario, _overrides(assignments))
         if "grid" in builder.document.content:
             _import_pandapower()
 
@@ -324,7 +348,7 @@ def _folder_name(name: str) -> str:
 
 @contextmanager
 def _loading_libraries() -> Iterator[None]:
-    """Imports make a million objects and no garbage; searching them for it takes a second."""
+    """Pause the garbage collector. Imports make a million objects, which take a second to scan."""
     working_folder.ignore_numba_cache_setting()
     gc.disable()
     # Freeing one large block makes Linux's allocator (glibc) keep smaller ones for reuse, instead
@@ -340,6 +364,7 @@ def _loading_libraries() -> Iterator[None]:
 
 @contextmanager
 def _exit_status(to_go_on: str = "run it again with --resume") -> Iterator[None]:
+    """Print an error as a message, and end with its exit status."""
     try:
         yield
     except FlexmarketError as error:

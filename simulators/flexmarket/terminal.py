@@ -17,8 +17,22 @@ from rich.text import Text
 
 SECONDS_BEFORE_AN_ESTIMATE = 3.0
 SECONDS_BETWEEN_LOG_LINES = 5.0
-_LOOKALIKES = dict(zip("−–—‘’“”×·", "---''\"\"x*", strict=True))
-_LOOKALIKES |= {"≤": "<=", "≥": ">=", "→": "->", "…": "..."}
+_LOOKALIKES = {
+    "−": "-",
+    "–": "-",
+    "—": "-",
+    "‘": "'",
+    "’": "'",
+    "“": '"',
+    "”": '"',
+    "×": "x",
+    "·": "*",
+    "≤": "<=",
+    "≥": ">=",
+    "→": "->",
+    "…": "...",
+}
+_CONTROL_CODE = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
 class _Round(Protocol):
@@ -53,7 +67,9 @@ def show_table(title: str, rows: list[list[str]]) -> None:
     for row in body:
         table.add_row(*map(_plain, row))
     console = Console()
-    (console if console.is_terminal else Console(width=200)).print(table)
+    if not console.is_terminal:
+        console = Console(width=200)
+    console.print(table)
 
 
 class Progress:
@@ -69,8 +85,9 @@ class Progress:
         self._coordination = ""
         self._rounds = 0
         self._logged = 0.0
-        self._first_slot: tuple[int, float] | None = None
-        """Its number, and when it ended. What came before, such as compiling, does not recur."""
+        self._first_slot: int | None = None
+        self._first_slot_ended = 0.0
+        """The time left is estimated from here, since compiling and reading do not recur."""
         self._outlook = ""
 
     def __enter__(self) -> Self:
@@ -88,19 +105,26 @@ class Progress:
             state = f"gap {latest.gap:.2%}" if latest.gap < inf else "no commitment yet"
             self.show(f"{coordination}, committing generators", state)
             return
-        self._rounds = self._rounds + 1 if coordination == self._coordination else 1
-        self._coordination = coordination
-        state = f"gap {latest.gap:.1e}" if latest.feasible else "not feasible"
-        self.show(
-            coordination, ", ".join(filter(None, [f"round {self._rounds}, {state}", self._outlook]))
-        )
+        if coordination != self._coordination:
+            self._coordination = coordination
+            self._rounds = 0
+        self._rounds += 1
+        gap = f"gap {latest.gap:.1e}" if latest.feasible else "not feasible"
+        state = f"round {self._rounds}, {gap}"
+        if self._outlook:
+            state += f", {self._outlook}"
+        self.show(coordination, state)
 
     def on_slot(self, slot: int) -> None:
         self._coordination = ""
-        first, began = self._first_slot = self._first_slot or (slot, monotonic())
+        if self._first_slot is None:
+            self._first_slot = slot
+            self._first_slot_ended = monotonic()
         self._outlook = f"slot {slot + 1} of {self.slots}"
-        if (passed_s := monotonic() - began) > SECONDS_BEFORE_AN_ESTIMATE:
-            left_s = passed_s / (slot - first) * (self.slots - slot - 1)
+        passed_s = monotonic() - self._first_slot_ended
+        if passed_s > SECONDS_BEFORE_AN_ESTIMATE:
+            seconds_per_slot = passed_s / (slot - self._first_slot)
+            left_s = seconds_per_slot * (self.slots - slot - 1)
             self._outlook += f", about {_duration(left_s)} left"
         self.show("carrying out the schedules", self._outlook)
 
@@ -124,9 +148,15 @@ def _duration(seconds: float) -> str:
 
 def _plain(text: str, stderr: bool = False) -> Text:
     """Without control codes, and in the characters that the stream can encode."""
-    text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda code: repr(code[0])[1:-1], text)
-    encoding = getattr(sys.stderr if stderr else sys.stdout, "encoding", None) or "utf-8"
+    text = _CONTROL_CODE.sub(lambda code: _escaped(code.group()), text)
+    stream = sys.stderr if stderr else sys.stdout
+    encoding = getattr(stream, "encoding", None) or "utf-8"
     return Text(text.encode(encoding, "flexmarket.lookalike").decode(encoding))
+
+
+def _escaped(character: str) -> str:
+    """As Python writes it in a string, but without the quotation marks."""
+    return ascii(character)[1:-1]
 
 
 def _lookalike(error: UnicodeError) -> tuple[str, int]:
@@ -134,7 +164,7 @@ def _lookalike(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeEncodeError)
     missing = error.object[error.start]
     base = unicodedata.normalize("NFD", missing)[0]
-    plain = base if base.isascii() and base.isalpha() else ascii(missing)[1:-1]
+    plain = base if base.isascii() and base.isalpha() else _escaped(missing)
     return _LOOKALIKES.get(missing, plain), error.start + 1
 
 

@@ -31,15 +31,16 @@ def claimed(folder: Path) -> Iterator[None]:
         if (folder / SUMMARY).exists() or (folder / SWEEP_INDEX).exists():
             raise InputError(f"{folder}: holds a run's or a sweep's results; choose another --out")
         check_replaceable(folder / REPORT)
-        for path in (folder / name for name in (CAPACITY, TRIALS, UNFINISHED_TRIALS)):
-            if os.path.lexists(path):
-                _refuse_unless_ours(path)
+        for name in (CAPACITY, TRIALS, UNFINISHED_TRIALS):
+            if os.path.lexists(folder / name):
+                _refuse_unless_ours(folder / name)
         yield
 
 
 def earlier_trials(folder: Path, about: Json) -> list[Json]:
     """The trials of the same search, if that was interrupted."""
-    if not (path := folder / UNFINISHED_TRIALS).exists():
+    path = folder / UNFINISHED_TRIALS
+    if not path.exists():
         return []
     trials = read_table(path)
     return list(trials.to_dict("records")) if trials.attrs == about else []

@@ -20,7 +20,6 @@ from flexmarket.scenario.build import RunBuilder
 VOLTAGE_SCALE_PU = 0.1
 ROUNDING = 1e-7
 NO_SOLUTION = "the AC power flow has no solution"
-_EXTREMES = ("max_percent_of_limit", "min_vm_pu", "max_vm_pu")
 
 
 class Limit(NamedTuple):
@@ -40,11 +39,19 @@ class Limit(NamedTuple):
         return self.excess > ROUNDING
 
 
+class Extremes(NamedTuple):
+    """Over all slots whose power flow was solved."""
+
+    max_percent_of_limit: float = np.nan
+    min_vm_pu: float = np.nan
+    max_vm_pu: float = np.nan
+
+
 class FlowCheck(NamedTuple):
     """The tightest limit in each slot that was solved, and the extremes of those slots."""
 
     tightest: list[Limit]
-    extremes: dict[str, float]
+    extremes: Extremes
 
     @property
     def worst(self) -> Limit:
@@ -53,20 +60,19 @@ class FlowCheck(NamedTuple):
 
 
 def check_flow(builder: RunBuilder, operation: Operation, held: Seen) -> FlowCheck:
-    """On the grid as the scenario's events leave it.
+    """Solve the AC power flow of each slot, on the grid as the scenario's events leave it.
 
-    `held` are the limits that the market dispatches right up to, with no margin. It places them
-    only so exactly, so they get the tolerance that they have in any run.
+    `held` are the limits that the market dispatches right up to, with no margin. The market meets
+    them only approximately, so they get the same tolerance as in an ordinary run.
     """
     by_outages = defaultdict[tuple[int, ...], list[int]](list)
     for slot in range(operation.load_mw.shape[1]):
         by_outages[tuple(builder.calendar.out(slot, OUTAGE))].append(slot)
     # A power flow is slow to give up, so far too much load is caught in one slot.
-    heaviest = [int(np.abs(operation.load_mw).sum(axis=0).argmax())]
-    if not _solve(builder, heaviest, operation)[1].converged.all():
-        return FlowCheck(
-            [Limit(np.inf, heaviest[0], NO_SOLUTION)], dict.fromkeys(_EXTREMES, np.nan)
-        )
+    heaviest = int(np.abs(operation.load_mw).sum(axis=0).argmax())
+    _, state = _solve(builder, [heaviest], operation)
+    if not state.converged.all():
+        return FlowCheck([Limit(np.inf, heaviest, NO_SOLUTION)], Extremes())
     tightest = list[Limit]()
     percents = list[float]()
     voltages_pu = list[float]()
@@ -78,18 +84,16 @@ def check_flow(builder: RunBuilder, operation: Operation, held: Seen) -> FlowChe
                 continue
             vm_pu = state.vm_pu[:, column]
             branch = _fullest_branch(grid, state.loading[:, column], slot, held)
-            tightest.append(
-                max(branch, _tightest_voltage(grid, vm_pu, slot, held), key=lambda x: x.excess)
-            )
+            voltage = _tightest_voltage(grid, vm_pu, slot, held)
+            tightest.append(max(branch, voltage, key=lambda limit: limit.excess))
             percents.append(100 * branch.found / branch.allowed)
             voltages_pu += [vm_pu.min(), vm_pu.max()]
-    extremes = max(percents), min(voltages_pu), max(voltages_pu)
     tightest.sort(key=lambda limit: limit.slot)
-    return FlowCheck(tightest, dict(zip(_EXTREMES, extremes, strict=True)))
+    return FlowCheck(tightest, Extremes(max(percents), min(voltages_pu), max(voltages_pu)))
 
 
 def _solve(builder: RunBuilder, slots: list[int], operation: Operation) -> tuple[System, AcState]:
-    """Some slots in which the same branches are out."""
+    """The grid and its power flow, for slots in which the same branches are out."""
     grid = builder.grid_at(slots[0])
     assert grid is not None
     load_mw = operation.load_mw[:, slots]
@@ -103,21 +107,45 @@ def _fullest_branch(grid: System, loading: Floats, slot: int, held: Seen) -> Lim
     if not len(limited):
         return Limit(-np.inf, slot, "")
     allowed = branches.limit_mw[limited] / branches.rating_mw[limited]
-    is_held = (held is Seen.ALL) | ((held is Seen.TRANSMISSION) & ~grid.feeder_branches[limited])
-    excess = loading[limited] / allowed - 1 - BEYOND_SHARE * is_held
-    at = limited[worst := excess.argmax()]
-    which = branches.label(at), branches.element[at], int(branches.number[at])
-    return Limit(excess[worst], slot, *which, 100 * loading[at], 100 * allowed[worst], "%")
+    excess = loading[limited] / allowed - 1
+    if held is Seen.ALL:
+        excess -= BEYOND_SHARE
+    elif held is Seen.TRANSMISSION:
+        excess[~grid.feeder_branches[limited]] -= BEYOND_SHARE
+    worst = excess.argmax()
+    branch = limited[worst]
+    return Limit(
+        excess=excess[worst],
+        slot=slot,
+        name=branches.label(branch),
+        element=branches.element[branch],
+        number=int(branches.number[branch]),
+        found=100 * loading[branch],
+        allowed=100 * allowed[worst],
+        unit="%",
+    )
 
 
 def _tightest_voltage(grid: System, vm_pu: Floats, slot: int, held: Seen) -> Limit:
-    limits_pu = np.array([grid.min_vm_pu, grid.max_vm_pu])
-    excess = np.array([[-1], [1]]) * (vm_pu - limits_pu) / VOLTAGE_SCALE_PU
-    # A substation often holds its voltage just at a limit, which then binds nothing.
-    excess[np.abs(excess) < 1e-12] = -np.inf
-    excess -= (held is Seen.ALL) * BEYOND_PU / VOLTAGE_SCALE_PU
-    side, at = np.unravel_index(excess.argmax(), excess.shape)
-    bus = int(grid.bus_numbers[at])
-    limit_pu = float(limits_pu[side, at])
-    name = f"{('lower', 'upper')[side]} voltage limit of {limit_pu:g} pu at bus {bus}"
-    return Limit(excess[side, at], slot, name, "bus", bus, float(vm_pu[at]), limit_pu, "pu")
+    def tightest(side: str, limits_pu: Floats, beyond_pu: Floats) -> Limit:
+        excess = beyond_pu / VOLTAGE_SCALE_PU
+        # A substation often holds its voltage just at a limit, which then binds nothing.
+        excess[np.abs(excess) < 1e-12] = -np.inf
+        if held is Seen.ALL:
+            excess -= BEYOND_PU / VOLTAGE_SCALE_PU
+        worst = excess.argmax()
+        bus = int(grid.bus_numbers[worst])
+        return Limit(
+            excess=excess[worst],
+            slot=slot,
+            name=f"{side} voltage limit of {limits_pu[worst]:g} pu at bus {bus}",
+            element="bus",
+            number=bus,
+            found=float(vm_pu[worst]),
+            allowed=float(limits_pu[worst]),
+            unit="pu",
+        )
+
+    lower = tightest("lower", grid.min_vm_pu, grid.min_vm_pu - vm_pu)
+    upper = tightest("upper", grid.max_vm_pu, vm_pu - grid.max_vm_pu)
+    return max(lower, upper, key=lambda limit: limit.excess)

@@ -37,7 +37,7 @@ def search(
 ) -> tuple[float | None, float | None]:
     """A value that is hosted, and the next one, which is not. Both were really tried.
 
-    The first is None if the lowest value is not hosted, and the second if the highest one is.
+    The first is None if even the lowest value is not hosted. The second is None if the highest is.
     Growing strides from `guess` enclose the answer, and bisection then finds it. So no trial lies
     far above the answer, where the market and the power flow are slow to give up.
     """
@@ -60,6 +60,7 @@ def search(
             value = scale.nearest(max(high / (1 + stride), (low + high) / 2))
             if value == high:
                 value = scale.nearest((low + high) / 2)
-            if value in (low, high) or high < NEGLIGIBLE_SHARE * guess * (not scale.steps):
+            is_negligible = not scale.steps and high < NEGLIGIBLE_SHARE * guess
+            if value in (low, high) or is_negligible:
                 return low, high
         stride = min(2 * stride, 1.0)

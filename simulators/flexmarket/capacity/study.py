@@ -81,7 +81,7 @@ class Study:
             "seeds": self._seeds,
             "curtailment": self._curtailment,
             "market": variants.base.market.kind,
-            "uncoordinated": variants.coordinations[0],
+            "uncoordinated": variants.uncoordinated,
             "scenario": variants.document.storable,
             "changes": variants.changes,
             "remarks": variants.remarks(),
@@ -94,23 +94,28 @@ class Study:
     ) -> pd.DataFrame:
         """Search, and write into `out`. `tell` hears of each search and of its trials."""
         with folder.claimed(out) if out else nullcontext():
-            for row in folder.earlier_trials(out, self._about) if out else ():
-                self._trials[row["coordination"], row["seed"], row["value"]] = row
-            rows = list[Json]()
-            guess = self._variants.guess
-            for coordination in self._variants.coordinations:
-                found = list[float]()
-                for count, seed in enumerate(self._seeds, 1):
-                    report = partial(tell, f"{coordination}, seed {count} of {len(self._seeds)}")
-                    is_hosted = partial(self._is_hosted, out, report, coordination, seed)
-                    low, high = search(is_hosted, self._variants.scale, guess)
-                    rows.append(self._answer(coordination, seed, low, high))
-                    found.append(low or guess)
-                    guess = median(found)
-            capacities = self._table(rows)
             if out:
-                folder.publish(out, capacities, self._table(list(self._trials.values())))
+                for row in folder.earlier_trials(out, self._about):
+                    self._trials[row["coordination"], row["seed"], row["value"]] = row
+            capacities = self._table(self._search_all(out, tell))
+            if out:
+                folder.publish(out, capacities, self._table_of_trials())
         return capacities
+
+    def _search_all(self, out: Path | None, tell: Callable[[str, str], None]) -> list[Json]:
+        """A row for each coordination and seed. Each search starts from the earlier answers."""
+        rows = []
+        guess = self._variants.guess
+        for coordination in self._variants.coordinations:
+            found = []
+            for count, seed in enumerate(self._seeds, 1):
+                report = partial(tell, f"{coordination}, seed {count} of {len(self._seeds)}")
+                is_hosted = partial(self._is_hosted, out, report, coordination, seed)
+                low, high = search(is_hosted, self._variants.scale, guess)
+                rows.append(self._answer(coordination, seed, low, high))
+                found.append(low or guess)
+                guess = median(found)
+        return rows
 
     def _is_hosted(
         self,
@@ -120,29 +125,45 @@ class Study:
         seed: int,
         value: float,
     ) -> bool:
-        if (trial := (coordination, seed, value)) not in self._trials:
+        trial = (coordination, seed, value)
+        if trial not in self._trials:
             report(f"trying {self._variants.key} = {number(value)}")
-            self._trials[trial] = run_trial(self._variants, *trial, self._curtailment)
+            self._trials[trial] = run_trial(
+                self._variants, coordination, seed, value, self._curtailment
+            )
             if out:
-                folder.keep_trials(out, self._table(list(self._trials.values())))
+                folder.keep_trials(out, self._table_of_trials())
         return bool(self._trials[trial]["hosted"])
 
     def _answer(self, coordination: str, seed: int, low: float | None, high: float | None) -> Json:
-        """The figures are those at the capacity, and the limit is that of the next value."""
-        at = self._trials[coordination, seed, self._variants.scale.lowest if low is None else low]
+        """The row for a search that found `low` to be hosted, and `high` not to be.
+
+        Its figures are those of the trial at `low`. Its limit is the one that binds at `high`.
+        """
+        value = self._variants.scale.lowest if low is None else low
+        figures = self._trials[coordination, seed, value]
         if high is None:
             status = Status.NOT_REACHED
             limit: Json = dict.fromkeys(_OF_THE_LIMIT) | {"cause": "", "limit": str(status)}
         else:
-            limit = {key: self._trials[coordination, seed, high][key] for key in _OF_THE_LIMIT}
-            status = Status.BROKEN_AT_START if low is None else Status.FOUND
-            status = Status.UNCONVERGED if limit["cause"] == Cause.UNCONVERGED else status
-        row = at | limit | {"capacity": low or 0, "status": str(status), "next_value": high}
+            failed = self._trials[coordination, seed, high]
+            limit = {key: failed[key] for key in _OF_THE_LIMIT}
+            if failed["cause"] == Cause.UNCONVERGED:
+                status = Status.UNCONVERGED
+            elif low is None:
+                status = Status.BROKEN_AT_START
+            else:
+                status = Status.FOUND
+        row = figures | limit | {"capacity": low or 0, "status": str(status), "next_value": high}
         del row["value"], row["hosted"]
+        # A dictionary keeps the order in which it first met its keys.
         return dict.fromkeys(_FIRST_COLUMNS) | row
 
+    def _table_of_trials(self) -> pd.DataFrame:
+        return self._table(list(self._trials.values()))
+
     def _table(self, rows: list[Json]) -> pd.DataFrame:
-        """Each column has the same type, whatever was found."""
+        """The rows as a table, whose columns have the same types whatever the search found."""
         table = pd.DataFrame(rows)
         is_whole = self._variants.is_whole
         types = dict.fromkeys(("slot", "number", "devices"), "Int64")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from flexmarket.capacity.operation import Operation, operate
@@ -20,14 +22,23 @@ BINDING = 5e-3
 NOISE_SHARE = 1e-3
 # Less than this is rounding, in kWh or in degree-hours.
 NOISE = 1e-3
-_UNMET = ("unmet_kwh", "missed_heat_kwh")
+
+
+class Losses(NamedTuple):
+    """What the devices of all fleets go without."""
+
+    curtailed_kwh: float = 0.0
+    curtailed_share: float = 0.0
+    unmet_kwh: float = 0.0
+    shed_kwh: float = 0.0
+    missed_comfort_c_h: float = 0.0
 
 
 def run_trial(
     variants: Variants, coordination: str, seed: int, value: float, curtailment: float
 ) -> Json:
     """A row of the table of trials. `curtailment` is the share of PV energy that may be lost."""
-    is_coordinated = coordination != variants.coordinations[0]
+    is_coordinated = coordination != variants.uncoordinated
     builder = variants.at(value, seed, coordination)
     if is_coordinated:
         operation = operate(builder)
@@ -36,33 +47,48 @@ def run_trial(
     flow = check_flow(builder, operation, _held(builder, is_coordinated))
     losses = _losses(builder, operation)
     limit = flow.worst
-    cause = Cause.BROKEN if limit.is_broken else None
-    if is_coordinated and operation.summary["stop_reason"] == Stop.OUT_OF_ROUNDS and cause:
-        cause = Cause.UNCONVERGED
-    elif not cause and (is_coordinated or len(flow.tightest) < builder.timeline.slots):
+    cause: Cause | None = None
+    ended_early = len(flow.tightest) < builder.timeline.slots
+    if limit.is_broken:
+        ran_out = is_coordinated and operation.summary["stop_reason"] == Stop.OUT_OF_ROUNDS
+        cause = Cause.UNCONVERGED if ran_out else Cause.BROKEN
+    elif is_coordinated or ended_early:
         cause, limit = _shortage(operation, flow)
+
     # Only a nodal market can take from the devices for the grid's sake.
-    may_lose = is_coordinated and not cause and builder.market.kind == "nodal"
-    if may_lose and _is_too_much(losses, dict.fromkeys(losses, 0.0), curtailment):
+    may_lose = is_coordinated and cause is None and builder.market.kind == "nodal"
+    if may_lose and _excessive_loss(losses, Losses(), curtailment):
+        # Some losses may not be the grid's doing. A run without its limits tells which.
         unlimited = operate(variants.at(value, seed, coordination, Seen.NONE))
-        cause = _is_too_much(losses, _losses(builder, unlimited), curtailment)
+        cause = _excessive_loss(losses, _losses(builder, unlimited), curtailment)
         if cause is Cause.CURTAILED:
-            limit = flow.tightest[(operation.curtailed_mw - unlimited.curtailed_mw).argmax()]
-    row = {"coordination": coordination, "seed": seed, "value": value, "hosted": not cause}
-    row |= {
+            worst_slot = (operation.curtailed_mw - unlimited.curtailed_mw).argmax()
+            limit = flow.tightest[worst_slot]
+    return {
+        "coordination": coordination,
+        "seed": seed,
+        "value": value,
+        "hosted": cause is None,
         "cause": str(cause or ""),
         "limit": limit.name,
         "time": builder.timeline.starts[limit.slot],
+        "slot": limit.slot,
+        "element": limit.element,
+        "number": limit.number,
+        "found": limit.found,
+        "allowed": limit.allowed,
+        "unit": limit.unit,
+        **_size(builder, variants.fleet, value),
+        **losses._asdict(),
+        **flow.extremes._asdict(),
     }
-    row |= {
-        key: getattr(limit, key)
-        for key in ("slot", "element", "number", "found", "allowed", "unit")
-    }
-    return row | _size(builder, variants.fleet, value) | losses | flow.extremes
 
 
 def _held(builder: RunBuilder, is_coordinated: bool) -> Seen:
-    """Plans keep a margin from each limit. Generators, and later windows, may use it up."""
+    """The limits that the market may dispatch right up to.
+
+    A plan keeps a margin from each limit, but generators and later windows may use it up.
+    """
     if builder.market.kind != "nodal" or builder.grid is None:
         return Seen.NONE
     available = builder.availability
@@ -89,36 +115,45 @@ def _shortage(operation: Operation, flow: FlowCheck) -> tuple[Cause | None, Limi
     return Cause.UNCONVERGED if is_unconverged else Cause.SHORTAGE, limit
 
 
-def _losses(builder: RunBuilder, operation: Operation) -> dict[str, float]:
-    """What the devices of all fleets go without."""
+def _losses(builder: RunBuilder, operation: Operation) -> Losses:
     fleets = operation.summary["fleets"]
 
     def total(*keys: str) -> float:
-        return sum(each.get(key) or 0.0 for each in fleets.values() for key in keys)
+        return sum(fleet.get(key) or 0.0 for fleet in fleets.values() for key in keys)
 
-    kinds = {x.name: x.kind for x in map(builder.fleet, range(len(builder.fleet_names)))}
-    shedding = [x for name, x in fleets.items() if issubclass(kinds[name], Sheddable)]
-    fed_in_mwh = -sum(x["energy_mwh"] for x in fleets.values() if "curtailed_kwh" in x)
+    kinds = {name: builder.fleet(n).kind for n, name in enumerate(builder.fleet_names)}
+    shedding = [fleet for name, fleet in fleets.items() if issubclass(kinds[name], Sheddable)]
+    shed_mwh = sum(max(-fleet["energy_mwh"], 0.0) for fleet in shedding)
+    solar = [fleet for fleet in fleets.values() if "curtailed_kwh" in fleet]
+    fed_in_kwh = -KW_PER_MW * sum(fleet["energy_mwh"] for fleet in solar)
     curtailed_kwh = total("curtailed_kwh")
-    return {
-        "curtailed_kwh": curtailed_kwh,
-        "curtailed_share": curtailed_kwh / max(curtailed_kwh + KW_PER_MW * fed_in_mwh, NOISE),
-        "unmet_kwh": total(*_UNMET),
-        "shed_kwh": KW_PER_MW * sum(max(-x["energy_mwh"], 0.0) for x in shedding),
-        "missed_comfort_c_h": total("missed_comfort_c_h"),
-    }
+    return Losses(
+        curtailed_kwh=curtailed_kwh,
+        curtailed_share=curtailed_kwh / max(curtailed_kwh + fed_in_kwh, NOISE),
+        unmet_kwh=total("unmet_kwh", "missed_heat_kwh"),
+        shed_kwh=KW_PER_MW * shed_mwh,
+        missed_comfort_c_h=total("missed_comfort_c_h"),
+    )
 
 
-def _is_too_much(
-    losses: dict[str, float], anyway: dict[str, float], curtailment: float
-) -> Cause | None:
-    """`anyway` is what the devices would go without in a grid that has no limits."""
-    beyond = {key: losses[key] - anyway[key] * (1 + NOISE_SHARE) for key in losses}
-    if beyond["curtailed_share"] > max(curtailment, NOISE_SHARE):
+def _excessive_loss(losses: Losses, anyway: Losses, curtailment: float) -> Cause | None:
+    """The kind of loss that is more than is allowed, if there is one.
+
+    `anyway` is what the devices would go without in a grid that has no limits.
+    """
+
+    def added(loss: float, unavoidable: float) -> float:
+        return loss - unavoidable * (1 + NOISE_SHARE)
+
+    if added(losses.curtailed_share, anyway.curtailed_share) > max(curtailment, NOISE_SHARE):
         return Cause.CURTAILED
-    if beyond["shed_kwh"] > NOISE:
+    if added(losses.shed_kwh, anyway.shed_kwh) > NOISE:
         return Cause.SHED
-    return Cause.UNMET if max(beyond["unmet_kwh"], beyond["missed_comfort_c_h"]) > NOISE else None
+    if added(losses.unmet_kwh, anyway.unmet_kwh) > NOISE:
+        return Cause.UNMET
+    if added(losses.missed_comfort_c_h, anyway.missed_comfort_c_h) > NOISE:
+        return Cause.UNMET
+    return None
 
 
 def _size(builder: RunBuilder, position: int | None, value: float) -> dict[str, float | None]:

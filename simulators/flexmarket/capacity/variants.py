@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from enum import Enum, auto
-from itertools import compress
 from math import isfinite
 
 from flexmarket.capacity.search import Scale
@@ -45,20 +44,25 @@ class Variants:
         self.document = read_document(source, overrides)
         self.key = key
         self._refuse_unfit(up_to)
-        self._path, self._own = self._locate()
-        self.fleet = (
-            int(self._path[1]) if self._path[0] == "fleet" and len(self._path) > 2 else None
-        )
+        self._path, self._own_value = self._locate()
+        is_fleet_key = self._path[0] == "fleet" and len(self._path) > 2
+        self.fleet = int(self._path[1]) if is_fleet_key else None
         """The position of the fleet that the key belongs to."""
         self.changes = self._changes()
         """What every trial changes in the scenario, besides the key and the seed."""
         self._earlier: dict[Seen, RunBuilder] = {}
-        self.guess: float = min(self._own or 1, int(up_to) or up_to)
+        highest_guess = int(up_to) if up_to >= 1 else up_to
+        self.guess: float = min(self._own_value or 1, highest_guess)
+        """The value at which the first search starts."""
         self.base: RunBuilder = self._checked(self.guess, {})
         self.is_whole: bool = self.guess % 1 == 0 and not self._accepts(self.guess - 0.01)
+        """Whether the key takes only whole numbers."""
         self.scale: Scale = self._scale(up_to)
-        self.coordinations = self._coordinations()
-        """The one that stands for no coordination, and then the scenario's own."""
+        self.uncoordinated = self._uncoordinated()
+        """The scheme that stands for no coordination."""
+        self.coordinations = [self.uncoordinated]
+        if self.base.market.coordination != self.uncoordinated:
+            self.coordinations.append(self.base.market.coordination)
 
     def at(self, value: float, seed: int, coordination: str, seen: Seen = Seen.ALL) -> RunBuilder:
         """The checked scenario. At 0, a fleet's key takes that fleet away."""
@@ -97,17 +101,17 @@ class Variants:
         try:
             self._earlier[seen] = builder.check()
         except InputError as error:
-            when = f" (with {self.key} = {number})" * (number != self._own)
+            when = "" if number == self._own_value else f" (with {self.key} = {number})"
             raise InputError(*(fault + when for fault in error.faults)) from None
         return builder
 
     def _refuse_unfit(self, up_to: float) -> None:
         if not is_number(up_to) or up_to <= 0:
             raise InputError(f"--up-to: is {up_to!r}; give a number above 0")
-        grid = self.document.content.get("grid")
-        if not isinstance(grid, dict) or not (
-            "case" in grid or self.document.content.get("feeder")
-        ):
+        content = self.document.content
+        grid = content.get("grid")
+        has_grid = isinstance(grid, dict) and ("case" in grid or content.get("feeder"))
+        if not has_grid:
             raise InputError(
                 f"{self.document.label}: a hosting capacity is that of a grid; add a [grid], such "
                 'as case = "create_cigre_network_lv"'
@@ -129,17 +133,21 @@ class Variants:
         for depth, part in enumerate(parts):
             if isinstance(found, list):
                 names = [each.get("name") if isinstance(each, dict) else None for each in found]
-                parts[depth] = str(names.index(part) if part in names else int(part))
-                found = found[int(parts[depth])]
+                position = names.index(part) if part in names else int(part)
+                parts[depth] = str(position)
+                found = found[position]
+            elif isinstance(found, dict):
+                found = found.get(part)
             else:
-                found = found.get(part) if isinstance(found, dict) else None
+                found = None
         if found is None:
             return parts, None
         if not isinstance(found, int | float) or isinstance(found, bool):
             has_mean = isinstance(found, dict) and "mean" in found
             fix = f"{self.key}.mean" if has_mean else f"a key {_EXAMPLE}"
             raise InputError(f"{place}: is {found!r:.60}, which is not a number; vary {fix}")
-        return parts, max(found, 0) if isfinite(found) else None
+        own_value = max(found, 0) if isfinite(found) else None
+        return parts, own_value
 
     def _changes(self) -> dict[str, object]:
         changes: dict[str, object] = {"grid.power_flow": "ac", "market.compare": []}
@@ -149,13 +157,16 @@ class Variants:
         written = self.document.content["fleet"][self.fleet]
         if "placement" not in written:
             changes[f"{fleet}.placement"] = "random"
-        if self._path[-1] in _SIZES:
-            others = (key for key in _SIZES if key != self._path[-1] and key in written)
-            changes |= {f"{fleet}.{key}": None for key in others}
+        # A fleet's size can be given in only one way.
+        varied = self._path[-1]
+        if varied in _SIZES:
+            for key in _SIZES:
+                if key != varied and key in written:
+                    changes[f"{fleet}.{key}"] = None
         return changes
 
     def _without_fleet(self, position: int) -> dict[str, object]:
-        """The other fleets, and the events that still have something to befall."""
+        """The changes that take a fleet away, along with the events that only it could have."""
         content = self.document.content
         gone = self.base.fleet(position)
         fleets = [each for n, each in enumerate(content["fleet"]) if n != position]
@@ -173,11 +184,15 @@ class Variants:
         if self.is_whole and up_to != int(up_to):
             raise InputError(f"--up-to: is {up_to:g}, but {self.key} counts; give a whole number")
         if self.fleet is not None and self._path[-1] == "per_site":
-            return Scale(0, up_to, steps=len(self.base.fleet(self.fleet).sites or ()))
+            sites = self.base.fleet(self.fleet).sites or ()
+            return Scale(0, up_to, steps=len(sites))
         if self.fleet is not None or self._accepts(0):
-            return Scale(0, up_to, int(self.is_whole))
-        lowest = 1 if self.is_whole else float(f"{self.guess / 1000:.1g}")
-        return Scale(lowest, up_to, int(self.is_whole))
+            lowest: float = 0
+        elif self.is_whole:
+            lowest = 1
+        else:
+            lowest = float(f"{self.guess / 1000:.1g}")
+        return Scale(lowest, up_to, steps=1 if self.is_whole else 0)
 
     def _accepts(self, value: float) -> bool:
         try:
@@ -186,15 +201,15 @@ class Variants:
             return False
         return True
 
-    def _coordinations(self) -> list[str]:
-        market = self.base.market
-        known = [name for name in UNCOORDINATED if name in COORDINATIONS[market.kind]]
-        if not known:
-            raise InputError(
-                f"{self.document.label}, market.kind: in a {market.kind} market, devices have no "
-                'demand of their own to host; use a market such as "nodal"'
-            )
-        return list(dict.fromkeys([known[0], market.coordination]))
+    def _uncoordinated(self) -> str:
+        kind = self.base.market.kind
+        for name in UNCOORDINATED:
+            if name in COORDINATIONS[kind]:
+                return name
+        raise InputError(
+            f"{self.document.label}, market.kind: in a {kind} market, devices have no demand of "
+            'their own to host; use a market such as "nodal"'
+        )
 
     def _lifting(self, seen: Seen) -> dict[str, object]:
         """The keys that hide limits from the market, and let it go on through any shortage."""
@@ -211,7 +226,9 @@ class Variants:
             # With no limit left, the market needs no AC flow of its own.
             lifted["grid.power_flow"] = "dc"
             limits = {**_NO_LIMITS, "min_vm_pu": None, "max_vm_pu": None}
-        for number in compress(range(len(hidden)), hidden):
-            table = f"feeder.{number - 1}" if number else "grid"
-            lifted |= {f"{table}.{key}": value for key, value in limits.items()}
+        for number, is_hidden in enumerate(hidden):
+            if is_hidden:
+                # The first part is the main grid, and the feeders follow.
+                table = "grid" if number == 0 else f"feeder.{number - 1}"
+                lifted |= {f"{table}.{key}": value for key, value in limits.items()}
         return lifted

@@ -35,8 +35,13 @@ def read_axes(varied: Sequence[str], seeds: str | None, fixed: Collection[str]) 
     found = [_read_axis(text) for text in varied]
     if seeds is not None:
         found.append(("seed", _read_seeds(seeds)))
-    distinct = [(key, list({repr(x.value): x for x in each}.values())) for key, each in found]
-    return _checked(distinct, fixed)
+    return _checked([(key, _distinct(choices)) for key, choices in found], fixed)
+
+
+def _distinct(choices: list[Choice]) -> list[Choice]:
+    """Drop repeated values. They are compared as text, since 1 and 1.0 differ in a scenario."""
+    by_value = {repr(choice.value): choice for choice in choices}
+    return list(by_value.values())
 
 
 def axes_of(
@@ -44,25 +49,26 @@ def axes_of(
     seeds: int | Iterable[int] | None,
     fixed: Collection[str],
 ) -> Axes:
-    """The same from Python's values."""
+    """Like `read_axes`, but from Python's values instead of the command's text."""
     found = [(key, _choices_of(values, key)) for key, values in varied.items()]
-    if seeds is not None:
-        listed = [*map(str, seeds)] if isinstance(seeds, Iterable) else None
-        found.append(
-            ("seed", _read_seeds(str(seeds) if listed is None else f"[{','.join(listed)}]"))
-        )
+    if isinstance(seeds, Iterable):
+        listed = ",".join(str(seed) for seed in seeds)
+        found.append(("seed", _read_seeds(f"[{listed}]")))
+    elif seeds is not None:
+        found.append(("seed", _read_seeds(str(seeds))))
     return _checked(found, fixed)
 
 
 def _choices_of(values: Iterable[object], key: str) -> list[Choice]:
-    """A value that is too long to show goes by its position."""
+    """A value that is too long to show is labelled with its position."""
     is_list = isinstance(values, Iterable) and not isinstance(values, str | Mapping | pd.DataFrame)
-    given = [*islice(values, MOST_RUNS + 1)] if is_list else []
+    given = list(islice(values, MOST_RUNS + 1)) if is_list else []
     if not given:
         raise InputError(f"vary, {key}: should be a list with at least one value")
     choices = []
     for position, value in enumerate(given):
-        value = value.item() if isinstance(value, np.number | np.bool_) else value
+        if isinstance(value, np.number | np.bool_):
+            value = value.item()
         text = str(value)
         is_short = isinstance(value, str) or (len(text) <= 80 and not re.search(r"[\n<]", text))
         choices.append(Choice(value, text if is_short else f"no. {position}"))
@@ -95,16 +101,20 @@ def _read_seeds(text: str) -> list[Choice]:
         choices = [Choice(seed, str(seed)) for seed in range(int(text))]
     else:
         choices = _read_choices(text.strip("[] "), place)
-    if not choices or any(type(value) is not int or value < 0 for value, _ in choices):
+    if not choices or any(type(each.value) is not int or each.value < 0 for each in choices):
         raise InputError(f"{place}: give how many, such as 10, or whole numbers, such as 3,7,11")
     return choices
 
 
 def _read_choices(text: str, place: str) -> list[Choice]:
+    """Split the text at the commas that lie outside brackets and quotation marks."""
     parts = [""]
     depth = 0
     for token in _TOKEN.findall(text):
-        depth += (token in ("[", "{")) - (token in ("]", "}"))
+        if token in ("[", "{"):
+            depth += 1
+        elif token in ("]", "}"):
+            depth -= 1
         if token == "," and depth == 0:
             parts.append("")
         else:
@@ -113,11 +123,11 @@ def _read_choices(text: str, place: str) -> list[Choice]:
         raise InputError(f"{place}: its brackets do not pair up; close them, or quote the value")
     if not all(part.strip() for part in parts):
         raise InputError(f'{place}: a value is empty; drop a comma, or write "" for no text')
-    values = [parse_assignment(f"value={part}")[1] for part in parts]
-    return [
-        Choice(value, value if isinstance(value, str) else part.strip())
-        for value, part in zip(values, parts, strict=True)
-    ]
+    choices = []
+    for part in parts:
+        _, value = parse_assignment(f"value={part}")
+        choices.append(Choice(value, value if isinstance(value, str) else part.strip()))
+    return choices
 
 
 def _refuse_too_many(runs: int, place: str) -> None:

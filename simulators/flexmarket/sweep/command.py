@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import tempfile
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from pathlib import Path
 from time import monotonic
 
@@ -16,9 +16,9 @@ from flexmarket.errors import FlexmarketError, InputError, NoSolutionError
 from flexmarket.report.folders import write_report_of
 from flexmarket.results.folder import SWEEP_TABLE
 from flexmarket.results.locking import locked
-from flexmarket.scenario.document import ScenarioSource, parse_assignment
+from flexmarket.scenario.document import ScenarioSource
 from flexmarket.sweep import table
-from flexmarket.sweep.axes import axes_of, read_axes
+from flexmarket.sweep.axes import axes_of
 from flexmarket.sweep.dispatch import dispatch
 from flexmarket.sweep.folder import SweepFolder
 from flexmarket.sweep.local import local_cluster
@@ -26,12 +26,6 @@ from flexmarket.sweep.plan import SweepPlan
 from flexmarket.sweep.spec import RunOutcome, RunSpec
 
 SECONDS_BETWEEN_TABLES = 5.0
-
-
-class InterruptionError(FlexmarketError):
-    """The user pressed Ctrl-C."""
-
-    exit_status = 130
 
 
 def run_sweep(
@@ -56,37 +50,28 @@ def run_sweep(
     """
     fixed = overrides or {}
     plan = SweepPlan(scenario, axes_of(vary or {}, seeds, fixed), fixed)
-    with tempfile.TemporaryDirectory() if out is None else nullcontext(str(out)) as folder:
-        sweep = _Sweep(plan, SweepFolder(Path(folder)), quiet)
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
+        sweep = _Sweep(plan, SweepFolder(folder), quiet)
         sweep.complete(scheduler, workers)
         if out is not None:
             sweep.write_report()
-        return pd.read_parquet(Path(folder) / SWEEP_TABLE)
+        return pd.read_parquet(folder / SWEEP_TABLE)
 
 
 def run_command(
-    scenario: str,
-    varied: Sequence[str],
-    seeds: str | None,
-    assignments: Sequence[str],
-    scheduler: str | None,
-    workers: int | None,
-    quiet: bool,
-    out_for: Callable[[str], Path],
+    plan: SweepPlan, out: Path, scheduler: str | None, workers: int | None, quiet: bool
 ) -> None:
-    """Do what `flexmarket sweep` does. `out_for` gives the folder for the scenario's name."""
-    try:
-        fixed = dict(map(parse_assignment, assignments))
-        plan = SweepPlan(scenario, read_axes(varied, seeds, fixed), fixed)
-        sweep = _Sweep(plan, SweepFolder(out_for(plan.name)), quiet)
-        sweep.complete(scheduler, workers)
-    except KeyboardInterrupt:
-        raise InterruptionError("Interrupted. To go on, give the same command again.") from None
+    """Do what `flexmarket sweep` does. Once all is written, it raises if any run fell short."""
+    sweep = _Sweep(plan, SweepFolder(out), quiet)
+    sweep.complete(scheduler, workers)
     sweep.write_report()
     sweep.conclude()
 
 
 class _Sweep:
+    """Carries out a plan's runs, and keeps their outcomes in a folder."""
+
     def __init__(self, plan: SweepPlan, folder: SweepFolder, quiet: bool) -> None:
         self._plan = plan
         self._folder = folder
@@ -94,6 +79,7 @@ class _Sweep:
         self._titles = {run.spec.identity: run.title for run in plan.runs if run.spec}
         self._outcomes: dict[str, RunOutcome] = {}
         self._published: float | None = None
+        """When the table was last written."""
 
     def complete(self, scheduler: str | None, workers: int | None) -> None:
         if scheduler is not None and workers is not None:
@@ -115,7 +101,7 @@ class _Sweep:
             self._publish()
 
     def write_report(self) -> None:
-        # A page of somebody else's stays, and so does the table.
+        # If somebody else's page is in the way, the sweep goes without a report.
         with suppress(InputError):
             write_report_of([self._folder.path])
 
@@ -127,21 +113,25 @@ class _Sweep:
             for cause in table.causes(rows):
                 terminal.say(cause)
             terminal.say(f"The table is in {path}.")
-        counts = Counter(outcome.status for _, outcome in rows)
+        counts = Counter(row.outcome.status for row in rows)
         tally = ", ".join(f"{count:,} {status}" for status, count in sorted(counts.items()))
         message = f"Runs: {tally}; the causes are in {path}."
-        if again := sum(outcome.try_again for _, outcome in rows):
+        if again := sum(row.outcome.try_again for row in rows):
             raise FlexmarketError(f"{message} The same command tries {again:,} of them again.")
         if counts["done"] < len(rows):
             raise NoSolutionError(message)
 
     def _recall(self) -> list[RunSpec]:
-        """Returns what is left to run; what failed before goes last, lest it stop the rest."""
+        """Take over the folder's outcomes, and return the runs that are left.
+
+        Runs that failed before go last, so that they cannot keep the others from running.
+        """
         new = []
         again = []
         specs = {run.spec.identity: run.spec for run in self._plan.runs if run.spec}
         for identity, spec in specs.items():
-            if (outcome := self._folder.recall(spec)) is None:
+            outcome = self._folder.recall(spec)
+            if outcome is None:
                 new.append(spec)
             elif outcome.try_again:
                 again.append(spec)
@@ -171,13 +161,13 @@ class _Sweep:
         self._folder.publish(self._plan, self._rows())
         self._published = monotonic()
 
-    def _rows(self) -> table.SweepRows:
+    def _rows(self) -> list[table.SweepRow]:
         rows = []
         for run in self._plan.runs:
             if run.spec is None:
-                rows.append((run, RunOutcome("failed", "\n".join(run.faults))))
+                rows.append(table.SweepRow(run, RunOutcome("failed", "\n".join(run.faults))))
             elif run.spec.identity in self._outcomes:
-                rows.append((run, self._outcomes[run.spec.identity]))
+                rows.append(table.SweepRow(run, self._outcomes[run.spec.identity]))
         return rows
 
     def _tell(self, text: str) -> None:

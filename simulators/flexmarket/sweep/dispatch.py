@@ -1,7 +1,7 @@
 """Handing out runs, one at a time to each worker.
 
-Left to itself, Dask would queue several on a worker and blame them all for its death, and would
-give runs to a newcomer whose version nobody has checked.
+Dask's own queue would put several runs on one worker, and blame them all if it died. It would also
+give runs to a new worker before its version had been checked.
 """
 
 from __future__ import annotations
@@ -88,12 +88,14 @@ async def _dispatch(address: str, specs: Sequence[RunSpec], keep: Keep, tell: Te
 
 
 async def _briefly(close: Callable[[], Awaitable[None]]) -> None:
-    """The other side may be gone already."""
+    """Try to close a connection, but not for long. The other side may be gone already."""
     with suppress(Exception):
         await asyncio.wait_for(close(), CLOSE_S)
 
 
 class _Dispatcher:
+    """Serves each worker from one queue, in a task of its own."""
+
     def __init__(
         self, client: Client, address: str, specs: Sequence[RunSpec], keep: Keep, tell: Tell
     ) -> None:
@@ -115,6 +117,7 @@ class _Dispatcher:
         self._idle_since: float | None = None
 
     async def watch(self) -> None:
+        """Follow the workers as they come and go, until every run has ended."""
         while True:
             # In this order, a worker that joins in between is not taken to be paused.
             present = set(await self._ask(self._client.nthreads))
@@ -129,8 +132,7 @@ class _Dispatcher:
                 del self._set_aside[address]
             usable = (present & unpaused) - self._refused
             for address in usable - {each.address for each in self._serving}:
-                remote = self._set_aside.pop(address, RemoteWorker(self._client, address))
-                self._serving[remote] = asyncio.create_task(self._serve(remote))
+                self._start_serving(address)
             self._insist_on_workers(paused=present - unpaused)
             await asyncio.sleep(POLL_S)
 
@@ -139,6 +141,13 @@ class _Dispatcher:
             task.cancel()
         remotes = [*self._serving, *self._set_aside.values()]
         await asyncio.gather(*(each.close() for each in remotes), return_exceptions=True)
+
+    def _start_serving(self, address: str) -> None:
+        if address in self._set_aside:
+            remote = self._set_aside.pop(address)
+        else:
+            remote = RemoteWorker(self._client, address)
+        self._serving[remote] = asyncio.create_task(self._serve(remote))
 
     async def _ask(self, question: Callable[[], Awaitable[T]]) -> T:
         try:
@@ -153,9 +162,11 @@ class _Dispatcher:
         try:
             await remote.open()
             while True:
-                self._running[remote] = await self._waiting.get()
-                outcome = await remote.run(self._running[remote])
-                self._finish(self._running.pop(remote), outcome)
+                spec = await self._waiting.get()
+                self._running[remote] = spec
+                outcome = await remote.run(spec)
+                del self._running[remote]
+                self._finish(spec, outcome)
         except WorkerRefusedError as error:
             self._refused.add(remote.address)
             self._refusal = f"Worker {remote.address} is refused: {error}"
@@ -164,8 +175,8 @@ class _Dispatcher:
             self._set_aside[remote.address] = remote
             self._tell(f"Worker {remote.address} is paused; it gets no runs until it resumes.")
             # The run has not begun, so it is not to blame.
-            if (spec := self._running.pop(remote, None)) is not None:
-                self._waiting.put_nowait(spec)
+            if remote in self._running:
+                self._waiting.put_nowait(self._running.pop(remote))
         except WorkerLostError:
             pass
 
@@ -174,11 +185,16 @@ class _Dispatcher:
         self._left -= 1
 
     def _retire(self, remote: RemoteWorker) -> None:
+        """Stop serving a worker. If it was in the middle of a run, that run is repeated."""
         task = self._serving.pop(remote)
-        if not task.cancel() and not task.cancelled():
-            task.result()  # a result that could not be kept ends the sweep
-        if (spec := self._running.pop(remote, None)) is None:
+        if not task.done():
+            task.cancel()
+        elif not task.cancelled():
+            # This raises if an outcome could not be kept, which ends the sweep.
+            task.result()
+        if remote not in self._running:
             return
+        spec = self._running.pop(remote)
         self._deaths[spec.identity] += 1
         if self._deaths[spec.identity] < MOST_DEATHS:
             self._tell(f"Worker {remote.address} is gone; its run will be repeated.")

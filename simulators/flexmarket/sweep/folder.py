@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import os
-from contextlib import suppress
 from dataclasses import asdict, fields
 from pathlib import Path
 
@@ -31,7 +30,7 @@ class SweepFolder:
         self._refuse_others_files()
 
     def create(self) -> None:
-        """Before the runs, so that their work is not lost."""
+        """Make the folder. This comes before the runs, so that a bad path wastes no work."""
         try:
             (self.path / RUNS).mkdir(parents=True, exist_ok=True)
         except (OSError, ValueError) as error:
@@ -40,11 +39,12 @@ class SweepFolder:
             raise InputError(f"{self.path}: not a folder to write in; choose another --out")
 
     def recall(self, spec: RunSpec) -> RunOutcome | None:
-        """A damaged record is as good as none."""
+        """How this run ended earlier. It is None if the record is missing or damaged."""
         record = _read(self.path / _record_name(spec))
-        with suppress(KeyError):
-            return RunOutcome(*(record[each.name] for each in fields(RunOutcome)))
-        return None
+        try:
+            return RunOutcome(**{field.name: record[field.name] for field in fields(RunOutcome)})
+        except KeyError:
+            return None
 
     def keep(self, spec: RunSpec, outcome: RunOutcome) -> None:
         """Record how a run ended."""
@@ -60,12 +60,12 @@ class SweepFolder:
             "currency": plan.currency,
             "version": package_version(),
             "finished": len(rows) == len(plan.runs),
-            "records": [run.spec and _record_name(run.spec) for run in plan.runs],
+            "records": [_record_name(run.spec) if run.spec else None for run in plan.runs],
         }
         table = pa.BufferOutputStream()
         pq.write_table(as_arrow(plan.axes, rows).replace_schema_metadata({_MARK: b""}), table)
         self._refuse_others_files()
-        # Better no table, after a crash, than one that belongs to another index.
+        # A new index removes the old table, so that a crash cannot leave two that disagree.
         if _read(self.path / SWEEP_INDEX) != index:
             self._write(SWEEP_INDEX, json.dumps(index, indent=2).encode(), outdates=SWEEP_TABLE)
         self._write(SWEEP_TABLE, table.getvalue().to_pybytes())

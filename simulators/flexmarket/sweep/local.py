@@ -1,7 +1,7 @@
 """A cluster on this machine, kept by a process of its own.
 
-So Dask's logs and the terminal's Ctrl-C stay apart, and however the sweep ends, its end of a
-pipe closes and the cluster goes with it.
+That keeps Dask's logs out of the terminal, and Ctrl-C away from Dask. The process waits on a pipe
+from the sweep. However the sweep ends, the pipe closes, and the cluster ends too.
 """
 
 from __future__ import annotations
@@ -52,7 +52,8 @@ def local_cluster(workers: int | None, runs: int) -> Iterator[str]:
         ) as keeper,
     ):
         assert keeper.stdout is not None
-        if not (address := keeper.stdout.readline().strip()):
+        address = keeper.stdout.readline().strip()
+        if not address:
             log.seek(0)
             cause = log.read().strip().rpartition("\n")[2]
             raise FlexmarketError(

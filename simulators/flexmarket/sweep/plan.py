@@ -19,7 +19,7 @@ from flexmarket.readers.limits import check_size
 from flexmarket.scenario.document import Document, ScenarioSource, read_document
 from flexmarket.scenario.paths import with_paths
 from flexmarket.sweep.axes import Axes, Choice
-from flexmarket.sweep.spec import RunSpec, blames_the_machine, digest_of, fleet_texts
+from flexmarket.sweep.spec import RunSpec, blames_the_machine, digest_of, texts_of
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class SweepPlan:
         self.currency = str(base.get("currency", ""))
         name_file = cache(_travelling_name)
         self.runs = [
-            self._run(number, dict(zip(axes, choices, strict=True)), name_file)
+            self._planned_run(number, dict(zip(axes, choices, strict=True)), name_file)
             for number, choices in enumerate(product(*axes.values()))
         ]
 
@@ -70,7 +70,7 @@ class SweepPlan:
 
     @property
     def _keeps_its_keys(self) -> bool:
-        """Then a key that is unknown in one run is unknown in all, and they need no reading."""
+        """Whether all runs have the same keys. A key that one run does not know then fails all."""
         return not any(
             key.endswith("kind") or not isinstance(choice.value, str | int | float)
             for key, choices in self.axes.items()
@@ -91,7 +91,7 @@ class SweepPlan:
     def _overrides(self, choices: dict[str, Choice]) -> dict[str, object]:
         return {**self._fixed, **{key: choice.value for key, choice in choices.items()}}
 
-    def _run(
+    def _planned_run(
         self, number: int, choices: dict[str, Choice], name_file: Callable[[str], str]
     ) -> SweepRun:
         try:
@@ -103,34 +103,47 @@ class SweepPlan:
 
 
 def _pack(document: Document, name_file: Callable[[str], str]) -> RunSpec:
+    """The scenario as it travels to a worker, with each file named by its digest."""
     files: dict[str, str] = {}
 
     def rename(path: str) -> str:
         if folder := source_folder(Path(path)):
             return _pack_folder(folder.resolve(), files, name_file)
-        files[name_file(path)] = path
-        return name_file(path)
+        name = name_file(path)
+        files[name] = path
+        return name
 
     content = with_paths(document.portable, rename)
-    return RunSpec(content, files, document.label, _own_kinds(fleet_texts(content, "kind")))
+    return RunSpec(content, files, document.label, _own_kinds(texts_of(content, "fleet", "kind")))
 
 
 def _pack_folder(folder: Path, files: dict[str, str], name_file: Callable[[str], str]) -> str:
-    """Each file travels as DIGEST/PLACE, and the worker puts it in its place in one folder."""
+    """Add a grid's folder to `files`, and return the name by which the scenario then knows it.
+
+    Each file travels as DIGEST/FOLDER_DIGEST/PLACE. The worker copies it to FOLDER_DIGEST/PLACE,
+    which puts the folder together again.
+    """
     members = source_files(folder)
     top = Path(commonpath([folder.parent, *members]))
-    digests = {x.relative_to(top).as_posix(): name_file(str(x)).partition("/")[0] for x in members}
-    whole = hashlib.sha256(repr(digests).encode()).hexdigest()[:32]
-    files |= {f"{digest}/{whole}/{place}": str(top / place) for place, digest in digests.items()}
-    return f"{whole}/{folder.relative_to(top).as_posix()}"
+    digests = {}
+    for member in members:
+        digest, _, _ = name_file(str(member)).partition("/")
+        digests[member.relative_to(top).as_posix()] = digest
+    folder_digest = hashlib.sha256(repr(digests).encode()).hexdigest()[:32]
+    for place, digest in digests.items():
+        files[f"{digest}/{folder_digest}/{place}"] = str(top / place)
+    return f"{folder_digest}/{folder.relative_to(top).as_posix()}"
 
 
 def _own_kinds(names: list[str]) -> bytes:
     """A user's kinds of device, with their code, since no worker has imported them."""
     from flexmarket.devices import KINDS
 
-    kinds = {name: KINDS[name] for name in names if name in KINDS}
-    own = {name: x for name, x in kinds.items() if not x.__module__.startswith("flexmarket.")}
+    own = {
+        name: KINDS[name]
+        for name in names
+        if name in KINDS and not KINDS[name].__module__.startswith("flexmarket.")
+    }
     if not own:
         return b""
     modules = {sys.modules.get(kind.__module__) for kind in own.values()} - {None}
@@ -144,7 +157,7 @@ def _own_kinds(names: list[str]) -> bytes:
 
 
 def _travelling_name(written: str) -> str:
-    """The file's own name stays, because readers go by its ending."""
+    """DIGEST/NAME. The file keeps its name, because its ending tells the readers its format."""
     path = Path(written)
     try:
         if not path.is_file():

@@ -56,7 +56,8 @@ class RemoteWorker:
         ours = package_version()
         fix = f"install the same {DISTRIBUTION} {ours} there, and start it again"
         try:
-            if (theirs := await self._call(version, DISTRIBUTION)) != ours:
+            theirs = await self._call(version, DISTRIBUTION)
+            if theirs != ours:
                 raise WorkerRefusedError(f"it has version {theirs}; {fix}")
             if await self._call(code_digest) != code_digest():
                 raise WorkerRefusedError(f"its code differs from this machine's; {fix}")
@@ -69,7 +70,10 @@ class RemoteWorker:
     async def run(self, spec: RunSpec) -> RunOutcome:
         try:
             for name, path in spec.files.items():
-                if name not in self._sent and not await self._send(name, Path(path)):
+                if name in self._sent:
+                    continue
+                arrived_whole = await self._send(name, Path(path))
+                if not arrived_whole:
                     cause = f"{path}: changed during the sweep; start the sweep again"
                     return RunOutcome("failed", cause, try_again=True)
             return await self._call(worker.run, self._store, spec)
@@ -79,11 +83,14 @@ class RemoteWorker:
             return RunOutcome("failed", f"{type(error).__name__}: {error}", try_again=True)
 
     async def close(self) -> None:
-        """Not as a task, which would wait behind the run that this is to stop."""
+        """Remove the worker's files, which also stops its run. A task would wait for that run."""
         if self._store:
-            await self._client.run(shutil.rmtree, self._store, True, workers=[self.address])
+            await self._client.run(
+                shutil.rmtree, self._store, ignore_errors=True, workers=[self.address]
+            )
 
     async def _send(self, name: str, path: Path) -> bool:
+        """Send a file in chunks, and return whether it still has the digest in its name."""
         with path.open("rb") as file:
             for offset in range(0, max(path.stat().st_size, 1), CHUNK_BYTES):
                 await self._call(worker.receive, self._store, name, offset, file.read(CHUNK_BYTES))
@@ -92,7 +99,11 @@ class RemoteWorker:
         return name in self._sent
 
     async def _call(self, function: Callable[..., T], *arguments: object) -> T:
-        """Sent as bytes that the scheduler does not open, so it needs no flexmarket."""
+        """Call a function on the worker.
+
+        The call travels as bytes that the scheduler does not unpickle, so the scheduler does not
+        need flexmarket. Unpickling them on the worker makes the call.
+        """
         future = self._client.submit(
             pickle.loads,
             pickle.dumps(_RemoteCall(function, arguments)),
@@ -107,7 +118,10 @@ class RemoteWorker:
             future.release()
 
     async def _result(self, future: Future) -> Any:
-        """A paused worker ends the task that it has begun, but one that it has not would hang."""
+        """Wait for a task. Raises WorkerPausedError if its worker has paused before beginning it.
+
+        Such a task would wait for ever. A task that has begun is finished in spite of a pause.
+        """
         result = asyncio.ensure_future(future.result())
         was_held_up = False
         try:

@@ -54,11 +54,13 @@ def blames_the_machine(fault: str) -> bool:
     return bool(_OF_THE_MACHINE.search(fault))
 
 
-def fleet_texts(content: Json, key: str, table: str = "fleet") -> list[str]:
-    """Each fleet's or site's value of a key, from a scenario that may be faulty."""
-    fleets = content.get(table)
-    tables = [each for each in fleets if isinstance(each, dict)] if isinstance(fleets, list) else []
-    return [each[key] for each in tables if isinstance(each.get(key), str)]
+def texts_of(content: Json, table: str, key: str) -> list[str]:
+    """Each fleet's or each site's text for a key. The scenario has not been checked yet."""
+    entries = content.get(table)
+    if not isinstance(entries, list):
+        return []
+    values = [entry.get(key) for entry in entries if isinstance(entry, dict)]
+    return [value for value in values if isinstance(value, str)]
 
 
 def digest_of(path: Path) -> str:
@@ -74,7 +76,7 @@ def package_version() -> str:
 
 @cache
 def code_digest() -> str:
-    """Two checkouts can differ and still have one version number."""
+    """A digest of the package's sources. Two checkouts can differ and have one version number."""
     sources = Path(__file__).parents[1].rglob("*.py")
     texts = sorted(path.read_text("utf-8") for path in sources)
     return hashlib.sha256("".join(texts).encode()).hexdigest()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import ChainMap
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import pyarrow as pa
 
@@ -12,25 +13,33 @@ from flexmarket.results.verdicts import Summary
 from flexmarket.results.wording import mean_payment
 from flexmarket.sweep.axes import Axes, Choice
 from flexmarket.sweep.plan import SweepRun
-from flexmarket.sweep.spec import RunOutcome, fleet_texts
-
-SweepRows = Sequence[tuple[SweepRun, RunOutcome]]
+from flexmarket.sweep.spec import RunOutcome, texts_of
 
 MOST_CAUSES = 10
 _OF_GENERATORS = ("starts", "co2_t", "curtailed_mwh", "commitment_gap")
 _STYLES = {"total_cost": ",.2f", "gap": ".1e", "peak_mw": ",.6g", "rounds": ",", "seconds": ".1f"}
 
 
+class SweepRow(NamedTuple):
+    """A run that has ended."""
+
+    run: SweepRun
+    outcome: RunOutcome
+
+
+SweepRows = Sequence[SweepRow]
+
+
 def as_arrow(axes: Axes, rows: SweepRows) -> pa.Table:
     """The table for sweep.parquet."""
-    columns = {"run": pa.array([run.number for run, _ in rows], pa.int64())}
+    columns = {"run": pa.array([row.run.number for row in rows], pa.int64())}
     for key, choices in axes.items():
         kind = _type_of(choices)
-        taken = [run.choices[key] for run, _ in rows]
+        taken = [row.run.choices[key] for row in rows]
         cells = [each.text if kind == pa.string() else each.value for each in taken]
         columns[key] = pa.array(cells, kind)
-    columns["status"] = pa.array([outcome.status for _, outcome in rows], pa.string())
-    columns["cause"] = pa.array([outcome.cause for _, outcome in rows], pa.string())
+    columns["status"] = pa.array([row.outcome.status for row in rows], pa.string())
+    columns["cause"] = pa.array([row.outcome.cause for row in rows], pa.string())
     for name, cells in _figures(rows).items():
         columns[name] = pa.array(cells, pa.int64() if name == "rounds" else pa.float64())
     return pa.table(columns)
@@ -41,42 +50,56 @@ def as_text(axes: Axes, rows: SweepRows) -> list[list[str]]:
     figures = _figures(rows)
     lines = [["run", *axes, "status", *figures]]
     for position, (run, outcome) in enumerate(rows):
-        numbers = [
-            "–" if cells[position] is None else format(cells[position], _STYLES.get(name, ",.3f"))
-            for name, cells in figures.items()
-        ]
+        numbers = [_formatted(name, cells[position]) for name, cells in figures.items()]
         values = [choice.text for choice in run.choices.values()]
         lines.append([str(run.number), *values, outcome.status, *numbers])
     return lines
 
 
+def _formatted(column: str, value: float | None) -> str:
+    return "–" if value is None else format(value, _STYLES.get(column, ",.3f"))
+
+
 def causes(rows: SweepRows) -> Iterator[str]:
     """Why runs fell short, for the first few that did."""
-    short = [(run, outcome) for run, outcome in rows if outcome.cause]
-    yield from (f"In {run.title}: {outcome.cause}" for run, outcome in short[:MOST_CAUSES])
+    short = [row for row in rows if row.outcome.cause]
+    for row in short[:MOST_CAUSES]:
+        yield f"In {row.run.title}: {row.outcome.cause}"
     if len(short) > MOST_CAUSES:
         yield f"{len(short) - MOST_CAUSES:,} more causes are in the table's column `cause`."
 
 
 def _figures(rows: SweepRows) -> Columns:
-    summaries = [outcome.summary or {} for _, outcome in rows]
+    """The columns that come from the summaries. A run that lacks a figure has None."""
+    summaries = [row.outcome.summary or {} for row in rows]
     figures = {name: [summary.get(name) for summary in summaries] for name in _STYLES}
-    figures["seconds"] = [seconds and seconds["total"] for seconds in figures["seconds"]]
-    fleets = [summary.get("fleets", {}) | summary.get("sites", {}) for summary in summaries]
-    # From the scenario, so that the columns are there even if every run failed.
-    contents = [run.spec.content for run, _ in rows if run.spec]
-    named = [
-        x for key in ("site", "fleet") for own in contents for x in fleet_texts(own, "name", key)
-    ]
-    for name in dict.fromkeys(named):
-        payers = [each.get(name, {}) for each in fleets]
-        figures[f"mean_bill.{name}"] = [each.get("mean_bill") for each in payers]
-        figures[f"mean_payment.{name}"] = [mean_payment(each) for each in payers]
-    has_generators = any(
-        each.get(name) for each in summaries if "starts" in each for name in _OF_GENERATORS
-    )
-    own = [_market_figures(summary, has_generators) for summary in summaries]
-    return figures | {name: [each.get(name) for each in own] for name in ChainMap(*own)}
+    figures["seconds"] = [summary.get("seconds", {}).get("total") for summary in summaries]
+
+    payers = [summary.get("fleets", {}) | summary.get("sites", {}) for summary in summaries]
+    for name in _payer_names(rows):
+        in_each_run = [each.get(name, {}) for each in payers]
+        figures[f"mean_bill.{name}"] = [payer.get("mean_bill") for payer in in_each_run]
+        figures[f"mean_payment.{name}"] = [mean_payment(payer) for payer in in_each_run]
+
+    has_generators = any(_has_generator_figures(summary) for summary in summaries)
+    of_markets = [_market_figures(summary, has_generators) for summary in summaries]
+    for name in ChainMap(*of_markets):
+        figures[name] = [each.get(name) for each in of_markets]
+    return figures
+
+
+def _payer_names(rows: SweepRows) -> list[str]:
+    """The sites and fleets. The scenarios name them even if every run has failed."""
+    names = []
+    for table in ("site", "fleet"):
+        for row in rows:
+            if row.run.spec:
+                names += texts_of(row.run.spec.content, table, "name")
+    return list(dict.fromkeys(names))
+
+
+def _has_generator_figures(summary: Summary) -> bool:
+    return "starts" in summary and any(summary.get(name) for name in _OF_GENERATORS)
 
 
 def _market_figures(summary: Summary, has_generators: bool) -> dict[str, float]:
@@ -91,10 +114,14 @@ def _market_figures(summary: Summary, has_generators: bool) -> dict[str, float]:
 
 
 def _type_of(choices: list[Choice]) -> pa.DataType:
+    """The type of column that holds all of these values exactly."""
     types = {type(choice.value) for choice in choices}
-    largest = max((abs(value) for value, _ in choices if type(value) is int), default=0)
+    whole_numbers = [choice.value for choice in choices if type(choice.value) is int]
+    largest = max((abs(number) for number in whole_numbers), default=0)
     if types == {bool}:
         return pa.bool_()
     if types == {int} and largest < 2**63:
         return pa.int64()
-    return pa.float64() if types <= {int, float} and largest <= 2**53 else pa.string()
+    if types <= {int, float} and largest <= 2**53:
+        return pa.float64()
+    return pa.string()

@@ -35,13 +35,25 @@ def receive(store: str, name: str, offset: int, data: bytes) -> None:
 
 
 def is_whole(store: str, name: str) -> bool:
-    """Whether a received file has the digest that its name promises."""
-    path = _own(store) / name
-    (digest, _, place) = name.partition("/")
-    if "/" in place:  # it belongs to a grid's folder
-        (_own(store) / place).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(path, _own(store) / place)
-    return digest_of(path) == digest
+    """Whether a received file has the digest that its name promises.
+
+    A file of a grid's folder is also copied to its place in that folder.
+    """
+    folder = _own(store)
+    received = folder / name
+    used = _path_in_use(folder, name)
+    if used != received:
+        used.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(received, used)
+    digest, _, _ = name.partition("/")
+    return digest_of(received) == digest
+
+
+def _path_in_use(store: Path, name: str) -> Path:
+    """Where a run reads the file that travelled under this name."""
+    _, _, place = name.partition("/")
+    is_in_grid_folder = "/" in place
+    return store / (place if is_in_grid_folder else name)
 
 
 def run(store: str, spec: RunSpec) -> RunOutcome:
@@ -50,7 +62,8 @@ def run(store: str, spec: RunSpec) -> RunOutcome:
     try:
         outcome = _simulate(folder, spec)
     except InputError as error:
-        outcome = RunOutcome("failed", str(error), all(map(blames_the_machine, error.faults)))
+        try_again = all(blames_the_machine(fault) for fault in error.faults)
+        outcome = RunOutcome("failed", str(error), try_again)
     except FlexmarketError as error:
         outcome = RunOutcome("failed", str(error), try_again=not isinstance(error, NoSolutionError))
     except MemoryError:
@@ -77,12 +90,18 @@ def _simulate(store: Path, spec: RunSpec) -> RunOutcome:
         if not store.is_dir():
             raise FlexmarketError("The sweep was interrupted.")
 
-    KINDS.update(pickle.loads(spec.kinds) if spec.kinds else {})
+    if spec.kinds:
+        KINDS.update(pickle.loads(spec.kinds))
     builder = RunBuilder(with_paths(spec.content, lambda name: str(store / name)))
     builder.label = spec.label
     with tempfile.TemporaryDirectory(dir=store.parent) as out:
-        job = Job(builder.check(), Path(out), report=False)
-        job = replace(job, on_round=stop_if_abandoned, on_slot=stop_if_abandoned)
+        job = Job(
+            builder.check(),
+            Path(out),
+            report=False,
+            on_round=stop_if_abandoned,
+            on_slot=stop_if_abandoned,
+        )
         summary = read_summary(simulate(job))
     if summary["converged"]:
         return RunOutcome("done", summary=summary)
@@ -90,10 +109,16 @@ def _simulate(store: Path, spec: RunSpec) -> RunOutcome:
 
 
 def _with_users_paths(outcome: RunOutcome, store: Path, spec: RunSpec) -> RunOutcome:
+    """The outcome, with the user's own paths in place of those in the store."""
     cause = outcome.cause
     summary = json.dumps(outcome.summary)
     for name, path in spec.files.items():
-        here = str(store / (name.partition("/")[2] if name.count("/") > 1 else name))
+        here = str(_path_in_use(store, name))
         cause = cause.replace(here, path)
-        summary = summary.replace(json.dumps(here)[1:-1], json.dumps(path)[1:-1])
+        summary = summary.replace(_as_in_json(here), _as_in_json(path))
     return replace(outcome, cause=cause, summary=json.loads(summary))
+
+
+def _as_in_json(text: str) -> str:
+    """With JSON's escapes, but without its quotation marks."""
+    return json.dumps(text)[1:-1]
