@@ -13,6 +13,7 @@ import pandas as pd
 
 from flexmarket.errors import InputError
 from flexmarket.results.folder import FORMAT, SUMMARY, other_format, reading
+from flexmarket.results.verdicts import Headline
 
 CAPACITY = "capacity.parquet"
 TRIALS = "capacity_trials.parquet"
@@ -28,6 +29,10 @@ class Status(StrEnum):
     NOT_REACHED = "not reached"
     BROKEN_AT_START = "broken from the start"
     UNCONVERGED = "unconverged"
+
+
+LOWER_BOUNDS = (Status.NOT_REACHED, Status.UNCONVERGED)
+"""With these, the true capacity may be higher."""
 
 
 class Cause(StrEnum):
@@ -74,16 +79,18 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if value == round(value) else f"{value:,.6g}"
 
 
-def overview(capacities: pd.DataFrame) -> Iterator[tuple[str, str, str]]:
+def overview(capacities: pd.DataFrame) -> Iterator[Headline]:
     """For each coordination: its name, its median capacity, and the range over the seeds."""
     for name, rows in capacities.groupby("coordination", sort=False):
         ranked = rows.sort_values("capacity")
-        low, middle, high = (_marked(ranked.iloc[n]) for n in (0, (len(rows) - 1) // 2, -1))
-        spread = (
-            f"median of {len(rows):,} seeds, from {low} to {high}" if len(rows) > 1 else "1 seed"
-        )
+        low = _marked(ranked.iloc[0])
+        middle = _marked(ranked.iloc[(len(rows) - 1) // 2])
+        high = _marked(ranked.iloc[-1])
+        spread = "1 seed"
+        if len(rows) > 1:
+            spread = f"median of {len(rows):,} seeds, from {low} to {high}"
         how = "Without" if name == capacities.attrs["uncoordinated"] else "With"
-        yield f"{how} coordination ({name})", middle, spread
+        yield Headline(f"{how} coordination ({name})", middle, spread)
 
 
 def as_text(capacities: pd.DataFrame) -> list[list[str]]:
@@ -132,10 +139,10 @@ def remarks(capacities: pd.DataFrame) -> Iterator[str]:
 def _losses(capacities: pd.DataFrame) -> Iterator[str]:
     allowed = capacities.attrs["curtailment"]
     if (capacities.cause == Cause.CURTAILED).any():
+        what = f"more than {100 * allowed:g}% of the PV energy" if allowed else "PV"
         yield (
-            "Above the capacity, coordination keeps the limits only by curtailing "
-            + (f"more than {100 * allowed:g}% of the PV energy." if allowed else "PV.")
-            + " --curtailment sets the share that is allowed."
+            f"Above the capacity, coordination keeps the limits only by curtailing {what}. "
+            "--curtailment sets the share that is allowed."
         )
     wordings = {
         "curtailed_share": "up to {:.2%} of the PV energy is curtailed",
@@ -144,11 +151,12 @@ def _losses(capacities: pd.DataFrame) -> Iterator[str]:
         "missed_comfort_c_h": "buildings miss up to {:,.3g} degree-hours of comfort",
     }
     for name, rows in capacities.groupby("coordination", sort=False):
-        lost = [text.format(rows[x].max()) for x, text in wordings.items() if rows[x].max() > 1e-3]
+        most = {column: rows[column].max() for column in wordings}
+        lost = [wordings[column].format(value) for column, value in most.items() if value > 1e-3]
         if lost:
             yield f"At the capacity under {name}, {', and '.join(lost)}."
 
 
 def _marked(row: pd.Series) -> str:
-    is_bound = row.status in (Status.NOT_REACHED, Status.UNCONVERGED)
-    return "at least " * is_bound + number(row.capacity)
+    capacity = number(row.capacity)
+    return f"at least {capacity}" if row.status in LOWER_BOUNDS else capacity

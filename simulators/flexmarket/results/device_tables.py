@@ -15,7 +15,8 @@ def device_table(values: Columns, parts: Sequence[tuple[Ints, Columns]]) -> pa.T
     """`parts` has, for each bus, the numbers of the devices there and their columns."""
     count = len(values["bus"])
     if len(parts) == 1:
-        return pa.table(values | parts[0][1])
+        _, found = parts[0]
+        return pa.table(values | found)
     columns: Columns = {}
     for devices, found in parts:
         for name, cells in found.items():

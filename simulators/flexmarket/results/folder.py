@@ -30,16 +30,17 @@ def read_summary(folder: Path) -> Json:
         raise InputError(f"{folder}: these results are unfinished; run again with --resume")
     try:
         summary = json.loads((folder / SUMMARY).read_text("utf-8"))
-        written = summary["format"]
-        if written == FORMAT and all(Path(name).name == name for name in summary["files"]):
-            return dict(summary)
+        if summary["format"] != FORMAT:
+            raise other_format(folder, summary["format"])
+        if any(Path(name).name != name for name in summary["files"]):
+            raise ValueError("a listed file lies outside the folder")
     except OSError:
         raise InputError(f"{folder}: holds no {SUMMARY}; give the --out of a run") from None
     except (ValueError, KeyError, TypeError):
-        written = FORMAT
-    if written == FORMAT:
-        raise InputError(f"{folder / SUMMARY}: damaged, or not from flexmarket; run it again")
-    raise other_format(folder, written)
+        raise InputError(
+            f"{folder / SUMMARY}: damaged, or not from flexmarket; run it again"
+        ) from None
+    return dict(summary)
 
 
 def other_format(place: Path, written: object, or_else: str = "") -> InputError:

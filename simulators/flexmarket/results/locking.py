@@ -13,7 +13,7 @@ from flexmarket.errors import InputError
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Make the folder and keep other runs out of it. What was made goes again if it stays empty."""
+    """Make the folder, and keep other runs out of it. New folders that stay empty are removed."""
     made = [path for path in (folder, *folder.absolute().parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
     descriptor = _lock(folder)

@@ -18,6 +18,7 @@ def meanings() -> dict[str, dict[str, str]]:
 def meaning_of(table: str, column: str) -> str:
     """The meaning of a column, or an empty text if it is not known."""
     if table == "sites" and column.startswith(("bill_", "payment_")):
-        column = f"{column.partition('_')[0]}_SCHEME"
+        figure, _, _scheme = column.partition("_")
+        column = f"{figure}_SCHEME"
     known = meanings()["common"] | meanings().get(table, {})
     return known.get(column, DEVICE_VALUE if table in ("devices", "states") else "")

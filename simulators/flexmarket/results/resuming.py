@@ -29,40 +29,46 @@ _UNSTORED_NET = "<from Python: pandapower net>"
 
 def identity_of(run: RunRecord, schedules: bool) -> Identity:
     """What must be the same for one run to go on from another."""
-    inputs = {"scenario": run.document.storable, "input_hashes": run.input_hashes}
-    return inputs | {"schedules": schedules}
+    return {
+        "scenario": run.document.storable,
+        "input_hashes": run.input_hashes,
+        "schedules": schedules,
+    }
 
 
 def is_finished(out: Path, identity: Identity) -> bool:
     """Whether `out` holds the complete results of this very run."""
     finished = _finished_run(out)
-    return finished is not None and not list(_changes(finished, identity))
+    return finished is not None and _is_same(finished, identity)
 
 
 def find_checkpoint(out: Path, identity: Identity) -> Checkpoint | None:
     """None if the run has to start from its beginning. Raises if `out` holds only other runs."""
     found = dict(workspaces(out))
-    own = [folder for folder, written in found.items() if not list(_changes(written, identity))]
-    if not own and (other := next(iter(found.values()), _finished_run(out))):
-        raise InputError(
-            *(
-                f"{out}: cannot be resumed, because {change}"
-                for change in _changes(other, identity)
-            ),
-            "Undo that, or run without --resume to start again.",
-        )
-    checkpoints = [checkpoint for folder in own if (checkpoint := read_checkpoint(folder))]
-    return _with_all_parts(max(checkpoints, key=lambda each: each.slot)) if checkpoints else None
+    own = [folder for folder, written in found.items() if _is_same(written, identity)]
+    if not own:
+        other = next(iter(found.values())) if found else _finished_run(out)
+        if other is None:
+            return None
+        faults = [f"{out}: cannot be resumed, because {each}" for each in _changes(other, identity)]
+        raise InputError(*faults, "Undo that, or run without --resume to start again.")
+    checkpoints = [each for each in map(read_checkpoint, own) if each is not None]
+    if not checkpoints:
+        return None
+    latest = max(checkpoints, key=lambda each: each.slot)
+    _check_parts(latest)
+    return latest
 
 
-def _with_all_parts(checkpoint: Checkpoint) -> Checkpoint:
+def _check_parts(checkpoint: Checkpoint) -> None:
+    """Raises InputError unless every part of a table that the checkpoint counts on is whole."""
     for name, count in checkpoint.parts.items():
-        for path in (part_path(checkpoint.folder, name, part) for part in range(count)):
+        for part in range(count):
+            path = part_path(checkpoint.folder, name, part)
             try:
                 pq.read_metadata(path)
             except (OSError, pa.ArrowException):
                 raise InputError(f"{path}: missing or damaged; run without --resume") from None
-    return checkpoint
 
 
 def _finished_run(out: Path) -> Identity | None:
@@ -76,11 +82,17 @@ def _finished_run(out: Path) -> Identity | None:
     return None
 
 
+def _is_same(written: Identity, now: Identity) -> bool:
+    return not list(_changes(written, now))
+
+
 def _changes(written: Identity, now: Identity) -> Iterator[str]:
+    """A clause for each way in which the run has changed since it was stored."""
     if written.get("format", FORMAT) not in READABLE_FORMATS:
         yield f"its checkpoint has format {written['format']!r}; upgrade mosaik-flexmarket"
         return
-    yield from (f"{key} has changed" for key in _keys(written["scenario"], now["scenario"], ""))
+    for key in _changed_keys(written["scenario"], now["scenario"], ""):
+        yield f"{key} has changed"
     for path, digest in written["input_hashes"].items():
         if now["input_hashes"].get(path, digest) != digest:
             yield f"{path} has changed"
@@ -88,9 +100,9 @@ def _changes(written: Identity, now: Identity) -> Iterator[str]:
         yield f"it was begun {'with' if written['schedules'] else 'without'} --schedules"
 
 
-def _keys(old: object, new: object, path: str) -> Iterator[str]:
+def _changed_keys(old: object, new: object, path: str) -> Iterator[str]:
     if isinstance(old, dict) and isinstance(new, dict):
         for key in old | new:
-            yield from _keys(old.get(key), new.get(key), f"{path}.{key}".lstrip("."))
+            yield from _changed_keys(old.get(key), new.get(key), f"{path}.{key}".lstrip("."))
     elif old != new and old != _UNSTORED_NET:
         yield path

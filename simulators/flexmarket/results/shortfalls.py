@@ -32,7 +32,8 @@ def shortfalls(name: str, fleet: Summary) -> Iterator[str]:
         yield f"{name}: tanks ran empty, and {heat_kwh:,.1f} kWh of hot water came late."
     if draw_kwh := fleet.get("missed_draw_kwh"):
         yield f"{name}: stores fell below their least level, by {draw_kwh:,.1f} kWh in all."
-    if "site" in fleet and (curtailed_kwh := fleet.get("curtailed_kwh", 0.0)) > SAME_WITHIN:
+    curtailed_kwh = fleet.get("curtailed_kwh", 0.0)
+    if "site" in fleet and curtailed_kwh > SAME_WITHIN:
         yield (
             f"{name}: {curtailed_kwh:,.1f} kWh of solar energy were curtailed. The export limit of "
             f"{fleet['site']} left no room for them, or exports did not pay."
@@ -40,7 +41,7 @@ def shortfalls(name: str, fleet: Summary) -> Iterator[str]:
 
 
 def other_shortfalls(summary: Summary, scheme: str) -> Iterator[str]:
-    """Where a compared scheme meets other needs than the run's own, its costs are not alike."""
+    """The needs that a compared scheme meets differently. Its costs then do not quite compare."""
     other = summary["compared"][scheme]
     for site, theirs in other.get("sites", {}).items():
         if _differ(theirs, summary["sites"][site], "unmet_kwh"):

@@ -40,11 +40,12 @@ class Spool:
 
     def abandon(self) -> None:
         while self._writers:
+            _, writer = self._writers.popitem()
             with suppress(OSError):
-                self._writers.popitem()[1].close()
+                writer.close()
 
     def join(self, name: str, target: Path) -> None:
-        """Columns that a part lacks are left empty there."""
+        """Join a table's parts into one file. Columns that a part lacks are left empty there."""
         paths = [part_path(self._folder, name, part) for part in range(self.parts[name])]
         if len(paths) == 1:
             try:
@@ -62,8 +63,9 @@ class Spool:
 
     def _finish(self, name: str) -> Path:
         self._writers.pop(name).close()
-        self.parts[name] = self.parts.get(name, 0) + 1
-        return part_path(self._folder, name, self.parts[name] - 1)
+        part = self.parts.get(name, 0)
+        self.parts[name] = part + 1
+        return part_path(self._folder, name, part)
 
 
 def part_path(folder: Path, name: str, part: int) -> Path:
@@ -78,7 +80,8 @@ def _in_batches(paths: list[Path]) -> Iterator[list[pa.Table]]:
     for part in map(pq.ParquetFile, paths):
         for batch in part.iter_batches(ROWS_AT_ONCE, use_threads=False):
             tables.append(pa.table(batch))
-            if (rows := rows + len(batch)) >= ROWS_AT_ONCE:
+            rows += len(batch)
+            if rows >= ROWS_AT_ONCE:
                 yield tables
                 tables = []
                 rows = 0
@@ -87,7 +90,7 @@ def _in_batches(paths: list[Path]) -> Iterator[list[pa.Table]]:
 
 
 def _encodings(table: pa.Table) -> dict[str, object]:
-    """Trying to compress millions of distinct numbers only costs time."""
+    """Parquet's options for a table. Trying to compress distinct real numbers only costs time."""
     sample = table.slice(0, SAMPLE_ROWS)
     repeating = [name for name in table.column_names if len(sample[name].unique()) < 500]
     compression = {

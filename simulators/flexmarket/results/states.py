@@ -14,7 +14,7 @@ from flexmarket.protocol.wire import Json
 
 
 def encode(state: object) -> bytes:
-    """As an archive of numpy's."""
+    """The state as an .npz archive. Its `tree` is JSON, which refers to the arrays by name."""
     arrays: State = {}
 
     def set_aside(value: np.ndarray | np.generic) -> object:

@@ -3,12 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 Summary = Mapping[str, Any]
 """A parsed summary.json, or one of the objects in it."""
 
 MOST_LISTED = 12
+
+
+class Headline(NamedTuple):
+    """One of the main figures, in words."""
+
+    what: str
+    value: str
+    note: str = ""
 
 
 def verdicts(summary: Summary) -> Iterator[str]:
@@ -18,8 +26,11 @@ def verdicts(summary: Summary) -> Iterator[str]:
             yield from _broadcast(run["broadcast"])
         if "single_valley" in run:
             yield _single_valley(run["single_valley"])
-    for name, run in {summary["coordination"]: summary, **summary["compared"]}.items():
-        if (run.get("commitment_gap") or 0.0) > (run.get("target_commitment_gap") or 1.0):
+    by_scheme = {summary["coordination"]: summary} | summary["compared"]
+    for name, run in by_scheme.items():
+        gap = run.get("commitment_gap") or 0.0
+        target = run.get("target_commitment_gap") or 1.0
+        if gap > target:
             yield (
                 f"Under {name}, the commitment is proved within {run['commitment_gap']:.2%} of the "
                 f"best, where {run['target_commitment_gap']:.2%} was asked for. Its search ran out "
@@ -55,9 +66,9 @@ def _broadcast(verdict: Summary) -> Iterator[str]:
             "means that no device can gain unless another loses."
         )
     else:
-        widest = sorted(verdict["failing_q_h"], key=lambda span: span[0] - span[1])
-        ranges = [f"{low:g}" + f"-{high:g}" * (high > low) for low, high in widest[:3]]
-        more = f", and in {len(widest) - 3} narrower ranges" * (len(widest) > 3)
+        spans = widest_first(verdict["failing_q_h"])
+        ranges = [f"{low:g}-{high:g}" if high > low else f"{low:g}" for low, high in spans[:3]]
+        more = f", and in {len(spans) - 3} narrower ranges" if len(spans) > 3 else ""
         head = "reaches market.gap, but is not exact" if nearly["holds"] else "is not enough"
         yield (
             f"One broadcast {head}: devices crowd into the cheapest hours. With the hours sorted "
@@ -71,6 +82,16 @@ def _broadcast(verdict: Summary) -> Iterator[str]:
             f"{verdict['rebound_peak_mw']:,.6g} MW. One broadcast gives the exact equilibrium for "
             f"{_most(verdict)} of such devices, and reaches market.gap for {_most(nearly)}."
         )
+
+
+def widest_first(spans: Sequence[Sequence[float]]) -> list[Sequence[float]]:
+    """Ranges, each given by its two ends, in the order of their widths."""
+
+    def width(span: Sequence[float]) -> float:
+        low, high = span
+        return high - low
+
+    return sorted(spans, key=width, reverse=True)
 
 
 def _most(largest: Summary) -> str:

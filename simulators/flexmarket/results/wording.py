@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 from flexmarket.coordination.gaps import fleet_gap_target
 from flexmarket.coordination.settlement import Stop
@@ -24,13 +25,18 @@ def countable_fleets(summary: Summary) -> dict[str, Summary]:
     from flexmarket.devices import KINDS  # It loads numba, which is slow.
 
     continua = [name for name, kind in KINDS.items() if kind.is_continuum]
-    return {name: x for name, x in summary["fleets"].items() if x.get("kind") not in continua}
+    fleets = summary["fleets"]
+    return {name: fleet for name, fleet in fleets.items() if fleet.get("kind") not in continua}
+
+
+def billed_fleets(summary: Summary) -> dict[str, Summary]:
+    """The fleets whose devices have bills of their own. Those at a site share the site's."""
+    return {name: fleet for name, fleet in countable_fleets(summary).items() if "site" not in fleet}
 
 
 def bill_payers(summary: Summary) -> dict[str, Summary]:
     """The fleets that have bills of their own, and the sites."""
-    fleets = {name: x for name, x in countable_fleets(summary).items() if "site" not in x}
-    return fleets | summary.get("sites", {})
+    return billed_fleets(summary) | summary.get("sites", {})
 
 
 def mean_payment(payer: Summary) -> float | None:
@@ -42,77 +48,109 @@ def mean_payment(payer: Summary) -> float | None:
 
 def comparison(summary: Summary) -> list[list[str]]:
     """A header, then one row per figure, with one column per coordination."""
-    runs = [summary, *summary["compared"].values()]
-    rows = [["", summary["coordination"], *summary["compared"]]]
-    for label, style, *path in _figures(summary, runs):
-        values = [_at(run, *path) for run in runs]
-        missing = "not feasible" if path == ["total_cost"] else "–"
-        rows.append([label, *(missing if x is None else format(x, style) for x in values)])
-    return rows
-
-
-def _figures(summary: Summary, runs: list[Summary]) -> Iterator[tuple[str, ...]]:
-    """Each figure's label, its format, and the keys that lead to it."""
-    money = f" ({summary['currency']})" if summary["currency"] else ""
+    table = _Comparison(summary)
     market = summary["market"]
-    yield f"total cost{money}", ",.2f", "total_cost"
-    parts = [key for key in summary["costs"] if any(_at(run, "costs", key) for run in runs)]
-    for key in parts if len(parts) > 1 else ():
-        yield f"  {'wear and discomfort' if key == 'discomfort' else key}", ",.2f", "costs", key
+    _add_costs(table, summary)
     if market == "supply-function":
-        yield f"payments by customers{money}", ",.2f", "payments", "by_devices"
+        table.add(f"payments by customers{table.money}", ",.2f", "payments", "by_devices")
     else:
-        yield "peak (MW)", ",.6g", "peak_mw"
+        table.add("peak (MW)", ",.6g", "peak_mw")
     if market == "nodal":
-        if any(
-            abs((run.get("payments") or {}).get("congestion_rent") or 0) >= 0.01 for run in runs
-        ):
-            yield f"congestion rent{money}", ",.2f", "payments", "congestion_rent"
-        has_starts = any(run.get("starts") or run.get("commitment_gap") is not None for run in runs)
-        if has_starts:
-            yield f"uplift{money}", ",.2f", "payments", "uplift"
-            yield "starts", ",", "starts"
-        for label, key in (("CO2 (t)", "co2_t"), ("curtailed (MWh)", "curtailed_mwh")):
-            yield from [(label, ",.1f", key)] * any(run.get(key) for run in runs)
+        _add_nodal_figures(table)
     if market == "real-time-pricing":
-        yield "peak over average", ".3f", "peak_to_average"
-        yield f"payments{money}", ",.2f", "payments", "by_devices"
-    for name in summary.get("sites", ()):
-        yield from _bill_figures(runs, "sites", name, money)
-        yield f"mean peak, {name} (kW)", ",.2f", "sites", name, "mean_peak_kw"
-    for name, fleet in countable_fleets(summary).items():
-        if "site" in fleet:
-            continue
-        yield from _bill_figures(runs, "fleets", name, money)
+        table.add("peak over average", ".3f", "peak_to_average")
+        table.add(f"payments{table.money}", ",.2f", "payments", "by_devices")
+    _add_bill_payers(table, summary)
+    _add_convergence(table, summary)
+    return table.rows
+
+
+class _Comparison:
+    """The rows of `comparison`. A figure's `path` is the keys that lead to it in a summary."""
+
+    def __init__(self, summary: Summary) -> None:
+        self.runs = [summary, *summary["compared"].values()]
+        self.money = f" ({summary['currency']})" if summary["currency"] else ""
+        self.rows = [["", summary["coordination"], *summary["compared"]]]
+
+    def values(self, *path: str) -> list[Any]:
+        """The figure under each coordination, or None where it is missing."""
+        values = []
+        for part in self.runs:
+            for key in path[:-1]:
+                part = part.get(key) or {}
+            values.append(part.get(path[-1]))
+        return values
+
+    def has(self, *path: str) -> bool:
+        """Whether the figure is other than 0 under some coordination."""
+        return any(self.values(*path))
+
+    def add(self, label: str, style: str, *path: str, missing: str = "–") -> None:
+        cells = [missing if value is None else format(value, style) for value in self.values(*path)]
+        self.rows.append([label, *cells])
+
+
+def _add_costs(table: _Comparison, summary: Summary) -> None:
+    table.add(f"total cost{table.money}", ",.2f", "total_cost", missing="not feasible")
+    parts = [key for key in summary["costs"] if table.has("costs", key)]
+    if len(parts) > 1:
+        for key in parts:
+            label = "wear and discomfort" if key == "discomfort" else key
+            table.add(f"  {label}", ",.2f", "costs", key)
+
+
+def _add_nodal_figures(table: _Comparison) -> None:
+    rents = table.values("payments", "congestion_rent")
+    if any(rent is not None and abs(rent) >= 0.01 for rent in rents):
+        table.add(f"congestion rent{table.money}", ",.2f", "payments", "congestion_rent")
+    is_committed = any(gap is not None for gap in table.values("commitment_gap"))
+    if is_committed or table.has("starts"):
+        table.add(f"uplift{table.money}", ",.2f", "payments", "uplift")
+        table.add("starts", ",", "starts")
+    if table.has("co2_t"):
+        table.add("CO2 (t)", ",.1f", "co2_t")
+    if table.has("curtailed_mwh"):
+        table.add("curtailed (MWh)", ",.1f", "curtailed_mwh")
+
+
+def _add_bill_payers(table: _Comparison, summary: Summary) -> None:
+    for name in summary.get("sites", {}):
+        _add_bill(table, summary, "sites", name)
+        table.add(f"mean peak, {name} (kW)", ",.2f", "sites", name, "mean_peak_kw")
+    for name, fleet in billed_fleets(summary).items():
+        _add_bill(table, summary, "fleets", name)
         # Where the run's end cuts the stays, the hour at which they finish says little.
         is_cut = fleet.get("stays_cut_at_an_end", 0) > FEW_CUT * fleet["devices"]
-        finishes = any(_at(run, "fleets", name, "mean_finish_h") for run in runs)
-        if market != "nodal" and finishes and not is_cut:
-            yield f"mean finish, {name} (h)", ".2f", "fleets", name, "mean_finish_h"
-        if any(_at(run, "fleets", name, "mean_error_c") for run in runs):
-            yield f"energy, {name} (MWh)", ",.6g", "fleets", name, "energy_mwh"
-            yield f"off the set point, {name} (°C)", ".2f", "fleets", name, "mean_error_c"
+        finishes = table.has("fleets", name, "mean_finish_h")
+        if summary["market"] != "nodal" and finishes and not is_cut:
+            table.add(f"mean finish, {name} (h)", ".2f", "fleets", name, "mean_finish_h")
+        if table.has("fleets", name, "mean_error_c"):
+            table.add(f"energy, {name} (MWh)", ",.6g", "fleets", name, "energy_mwh")
+            table.add(f"off the set point, {name} (°C)", ".2f", "fleets", name, "mean_error_c")
+
+
+def _add_bill(table: _Comparison, summary: Summary, payers: str, name: str) -> None:
+    """A bill that is not all money is shown with its two parts. `payers` is "fleets" or "sites"."""
+    table.add(f"mean bill, {name}{table.money}", ",.3f", payers, name, "mean_bill")
+    has_own_costs = table.has(payers, name, "mean_discomfort_cost")
+    if has_own_costs and "mean_payment" in summary[payers][name]:
+        table.add("  payment", ",.3f", payers, name, "mean_payment")
+        table.add("  wear and discomfort", ",.3f", payers, name, "mean_discomfort_cost")
+
+
+def _add_convergence(table: _Comparison, summary: Summary) -> None:
     if "clearings" in summary:
-        yield "clearings", ",", "clearings"
+        table.add("clearings", ",", "clearings")
     if summary.get("commitment_gap") is not None:
-        yield "commitment gap", ".1e", "commitment_gap"
-    yield from (("gap", ".1e", "gap"), ("rounds", ",", "rounds"))
-    if market in ("price-curve", "tariff"):
-        yield "messages", ",", "messages"
-    if any("epsilon" in run for run in runs):
-        yield f"largest regret{money}", ".2e", "max_regret"
-        yield f"its bound ε{money}", ".2e", "epsilon"
-
-
-def _bill_figures(
-    runs: list[Summary], table: str, name: str, money: str
-) -> Iterator[tuple[str, ...]]:
-    """A bill that is not all money is shown with its two parts."""
-    yield f"mean bill, {name}{money}", ",.3f", table, name, "mean_bill"
-    has_own_costs = any(_at(run, table, name, "mean_discomfort_cost") for run in runs)
-    if has_own_costs and "mean_payment" in runs[0][table][name]:
-        yield "  payment", ",.3f", table, name, "mean_payment"
-        yield "  wear and discomfort", ",.3f", table, name, "mean_discomfort_cost"
+        table.add("commitment gap", ".1e", "commitment_gap")
+    table.add("gap", ".1e", "gap")
+    table.add("rounds", ",", "rounds")
+    if summary["market"] in ("price-curve", "tariff"):
+        table.add("messages", ",", "messages")
+    if any("epsilon" in run for run in table.runs):
+        table.add(f"largest regret{table.money}", ".2e", "max_regret")
+        table.add(f"its bound ε{table.money}", ".2e", "epsilon")
 
 
 def remarks(summary: Summary, timeline: Timeline | None = None) -> Iterator[str]:
@@ -124,13 +162,30 @@ def remarks(summary: Summary, timeline: Timeline | None = None) -> Iterator[str]
         yield f"{key}: {rows:,} missing rows were filled."
     for name, fleet in summary["fleets"].items():
         yield from shortfalls(name, fleet)
-        rows = fleet.get("file_rows", {})
-        if any(each["rows"] for fate, each in rows.items() if fate != "used"):
-            fates = [f"{each['rows']:,} {fate.replace('_', ' ')}" for fate, each in rows.items()]
-            listed = "; those are in broken_rows.parquet" * bool(rows["broken"]["rows"])
-            yield f"{name}: of the file's rows, {', '.join(fates)}{listed}."
-        elif outside := fleet.get("stays_outside_the_run"):
-            yield f"{name}: {outside:,} stays lie outside the run."
+        yield from _unused_rows(name, fleet)
+    yield from _why_a_gap_is_left(summary)
+    if timeline is not None:
+        yield from _peak_at_the_end(summary, timeline)
+    yield from _accuracy(summary)
+    yield from verdicts(summary)
+    for name in summary["compared"]:
+        yield from _compared_scheme(summary, name, timeline)
+    yield from summary.get("remarks", [])
+    yield from unused_lines(summary.get("unused_grid_data", []))
+
+
+def _unused_rows(name: str, fleet: Summary) -> Iterator[str]:
+    """What became of the rows of a fleet's file, unless all were used."""
+    counts = {fate: each["rows"] for fate, each in fleet.get("file_rows", {}).items()}
+    if any(count for fate, count in counts.items() if fate != "used"):
+        fates = [f"{count:,} {fate.replace('_', ' ')}" for fate, count in counts.items()]
+        listed = "; those are in broken_rows.parquet" if counts["broken"] else ""
+        yield f"{name}: of the file's rows, {', '.join(fates)}{listed}."
+    elif outside := fleet.get("stays_outside_the_run"):
+        yield f"{name}: {outside:,} stays lie outside the run."
+
+
+def _why_a_gap_is_left(summary: Summary) -> Iterator[str]:
     if summary["stop_reason"] == Stop.SWAPS_STALLED:
         yield (
             f"The swaps stalled at a gap of {summary['gap']:.1e}, because no single swap saves "
@@ -142,22 +197,20 @@ def remarks(summary: Summary, timeline: Timeline | None = None) -> Iterator[str]
             "An appliance runs whole, a charger keeps its minimum power, and a battery never "
             "charges and discharges at once."
         )
-    if timeline is not None:
-        yield from _peak_at_the_end(summary, timeline)
-    yield from _accuracy(summary)
-    yield from verdicts(summary)
-    for name, other in summary["compared"].items():
-        shortages = "; ".join(shortage_lines(other["shortages"], timeline, most=1))
-        if not other["feasible"] and other["stop_reason"] != Stop.OUT_OF_ROUNDS:
-            yield f"The grid cannot carry {name}: {shortages}."
-        elif shortages:
-            yield f"Shortage under {name}: {shortages}."
-        if other["feasible"]:
-            yield from other_shortfalls(summary, name)
-        if other["stop_reason"] == Stop.OUT_OF_ROUNDS:
-            yield f"Under {name} the rounds ran out."
-    yield from summary.get("remarks", [])
-    yield from unused_lines(summary.get("unused_grid_data", []))
+
+
+def _compared_scheme(summary: Summary, name: str, timeline: Timeline | None) -> Iterator[str]:
+    other = summary["compared"][name]
+    ran_out = other["stop_reason"] == Stop.OUT_OF_ROUNDS
+    shortages = "; ".join(shortage_lines(other["shortages"], timeline, most=1))
+    if not other["feasible"] and not ran_out:
+        yield f"The grid cannot carry {name}: {shortages}."
+    elif shortages:
+        yield f"Shortage under {name}: {shortages}."
+    if other["feasible"]:
+        yield from other_shortfalls(summary, name)
+    if ran_out:
+        yield f"Under {name} the rounds ran out."
 
 
 def _peak_at_the_end(summary: Summary, timeline: Timeline) -> Iterator[str]:
@@ -179,8 +232,9 @@ def _peak_at_the_end(summary: Summary, timeline: Timeline) -> Iterator[str]:
 def _accuracy(summary: Summary) -> Iterator[str]:
     """Prices that were chosen among several, and fleets that could still lower their bills."""
     if slots := summary.get("slots_without_unique_price"):
+        noun = "slot" if len(slots) == 1 else "slots"
         yield (
-            f"In slot{'s' * (len(slots) > 1)} {slot_ranges(slots)}, more than one price clears the "
+            f"In {noun} {slot_ranges(slots)}, more than one price clears the "
             "market, for reserve or at some bus. The column buses.price_unique says where. The "
             "price shown is the cost of one more MW where one can be had."
         )
@@ -188,7 +242,8 @@ def _accuracy(summary: Summary) -> Iterator[str]:
         return
     target = fleet_gap_target(summary["target_gap"])
     for name, fleet in (summary["fleets"] | summary.get("sites", {})).items():
-        if (gap := fleet.get("gap") or 0.0) > 1.01 * target:
+        gap = fleet.get("gap") or 0.0
+        if gap > 1.01 * target:
             yield (
                 f"{name}: this fleet is not near its best response. At these prices it could save "
                 f"{100 * gap:.3g}% of its payments and costs. The aim was {100 * target:.3g}%."
@@ -199,13 +254,13 @@ def _grid(found: Summary | None, timeline: Timeline | None) -> Iterator[str]:
     if found is None:
         return
     if found["power_flow"] == "ac":
+        percent = found["max_percent_of_limit"]
         # Some grids have ratings that are mere placeholders.
-        loading = ", branches at up to {max_percent_of_limit:.1f}% of their limits,"
+        loading = f", branches at up to {percent:.1f}% of their limits," if percent > 0.05 else ""
         yield (
-            "The AC power flow finds voltages of {min_vm_pu:.4f} to {max_vm_pu:.4f} pu"
-            + loading * (found["max_percent_of_limit"] > 0.05)
-            + " and losses of {losses_mwh:,.4g} MWh."
-        ).format(**found)
+            f"The AC power flow finds voltages of {found['min_vm_pu']:.4f} to "
+            f"{found['max_vm_pu']:.4f} pu{loading} and losses of {found['losses_mwh']:,.4g} MWh."
+        )
     for each in found["violations"][:FEW]:
         worst = f"{each['worst']:.4g}{each['unit']}"
         slots = slot_ranges(each["slots"])
@@ -236,9 +291,3 @@ def why_unconverged(summary: Summary) -> str:
         f"{ran_out}, at a gap of {summary['gap']:.1e} where {summary['target_gap']:.1e} was asked "
         "for. The best result is kept. Raise market.max_rounds or market.gap."
     )
-
-
-def _at(part: Summary, *path: str) -> object:
-    for key in path[:-1]:
-        part = part.get(key) or {}
-    return part.get(path[-1])

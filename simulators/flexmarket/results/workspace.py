@@ -19,7 +19,7 @@ from flexmarket.results.locking import locked
 from flexmarket.results.states import as_bytes, as_text
 
 FORMAT = 2
-READABLE_FORMATS = 1, 2
+READABLE_FORMATS = (1, 2)
 """Format 1 has another layout of the aggregators' states, which they convert."""
 IDENTITY = "run.json"
 CHECKPOINT = "checkpoint.zip"
@@ -35,7 +35,7 @@ class Checkpoint:
 
     folder: Path
     slot: int
-    """The next one."""
+    """The slot with which the run goes on."""
     parts: dict[str, int]
     states: dict[str, str]
 
@@ -66,7 +66,7 @@ class Workspace:
         new_files: Iterable[Path],
         states: dict[str, bytes | str],
     ) -> None:
-        """The last checkpoint stays whole until this one is."""
+        """Write a checkpoint. It replaces the last one only once it is whole."""
         for path in new_files:
             _sync(path)
         draft = self.folder / "draft"
@@ -95,13 +95,13 @@ def workspaces(out: Path) -> Iterator[tuple[Path, Identity]]:
 
 
 def remove_workspaces(out: Path, identity: Identity) -> None:
-    """Remove those of a run that is finished. It is refused while another run is using `out`."""
+    """Remove the workspaces of a finished run. This is refused while another run uses `out`."""
     with locked(out):
         _remove_workspaces(out, identity)
 
 
 def _remove_workspaces(out: Path, identity: Identity) -> None:
-    """The checkpoint goes first, because half of it is no use."""
+    """The checkpoint is removed first, so that it never outlives the parts that it counts on."""
     for folder, written in list(workspaces(out)):
         if written["scenario"] == identity["scenario"] and written["format"] in READABLE_FORMATS:
             (folder / CHECKPOINT).unlink(missing_ok=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from flexmarket.errors import FlexmarketError, InputError
@@ -21,7 +21,7 @@ _MARK = "flexmarket was stopped while it moved these files into place. Run it ag
 
 
 def check_writable(out: Path) -> None:
-    """Before the run, so that its work is not lost."""
+    """Raises InputError if results cannot go there. Call it before the run, to waste no work."""
     try:
         existing = next(path for path in (out, *out.absolute().parents) if path.exists())
     except (OSError, ValueError) as error:
@@ -32,11 +32,12 @@ def check_writable(out: Path) -> None:
 
 
 def destination(out: Path, converged: bool) -> Path:
-    """A run that fell short never replaces one that did not."""
-    try:
-        return out / "unconverged" if not converged and read_summary(out)["converged"] else out
-    except InputError:
-        return out
+    """Where the results go. A run that did not converge never replaces one that did."""
+    if not converged:
+        with suppress(InputError):
+            if read_summary(out)["converged"]:
+                return out / "unconverged"
+    return out
 
 
 @contextmanager
@@ -63,6 +64,11 @@ def staged(out: Path, workspace: Path) -> Iterator[Path]:
 
 
 def _publish(scratch: Path, out: Path) -> None:
+    """Move the files into place.
+
+    Meanwhile the file UNFINISHED lists them, so that the next run may replace what a crash leaves.
+    The old summary is removed first, and the new one comes last.
+    """
     new = {path.name for path in scratch.iterdir()}
     _refuse_others_files(out, new)
     old = _own_files(out) - {UNFINISHED}
@@ -92,7 +98,8 @@ def _own_files(out: Path) -> set[str]:
 
 def _refuse_others_files(out: Path, names: Iterable[str]) -> None:
     own = _own_files(out)
-    if in_the_way := sorted(n for n in names if os.path.lexists(out / n) and n not in own):
+    in_the_way = sorted(name for name in names if os.path.lexists(out / name) and name not in own)
+    if in_the_way:
         raise InputError(
             f"{out}: results would replace {', '.join(in_the_way)}, which no earlier run of this "
             "version wrote; choose another --out"
