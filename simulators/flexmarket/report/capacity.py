@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from flexmarket.report.chart import Chart, counting, named_ticks, rows_of
+from flexmarket.report.chart import Chart, counting
 from flexmarket.report.page import Page
 from flexmarket.report.style import BLUE, GREY, MOST_LINES, ORANGE, shortened
-from flexmarket.results.capacity import Status, as_text, number, overview, remarks
+from flexmarket.results.capacity import LOWER_BOUNDS, Status, as_text, number, overview, remarks
 
-_COLOURS = ORANGE, BLUE
+_COLOURS = (ORANGE, BLUE)
 _EXTREMES = {
     "max_percent_of_limit": "Fullest branch (% of its limit)",
     "min_vm_pu": "Lowest voltage (pu)",
@@ -32,8 +33,20 @@ def page_of(capacities: pd.DataFrame, trials: pd.DataFrame) -> Page:
         "limits": partial(_limits, capacities),
         "trials": partial(_trials, trials),
     }
-    texts = list(overview(capacities)), list(remarks(capacities))
-    return Page(shortened(about["name"], 200), setting, as_text(capacities), charts, *texts)
+    return Page(
+        title=shortened(about["name"], 200),
+        setting=setting,
+        table=as_text(capacities),
+        charts=charts,
+        headlines=list(overview(capacities)),
+        notes=list(remarks(capacities)),
+    )
+
+
+def _by_coordination(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, str]]:
+    """Each coordination's name, its rows and its colour."""
+    for position, (name, rows) in enumerate(table.groupby("coordination", sort=False)):
+        yield name, rows, _COLOURS[position]
 
 
 def _spread(capacities: pd.DataFrame) -> Chart:
@@ -44,18 +57,17 @@ def _spread(capacities: pd.DataFrame) -> Chart:
         caption += " An open triangle is only a lower bound: no limit was reached."
     chart = Chart("Hosting capacity", caption, capacities.attrs["key"], rangemode="tozero")
     chart.panel("Seeds that host it (%)", height=240, range=[-5, 105])
-    for colour, (name, rows) in zip(
-        _COLOURS, capacities.groupby("coordination", sort=False), strict=False
-    ):
-        is_bound = rows.status.isin([Status.NOT_REACHED, Status.UNCONVERGED])
-        ranked = rows.assign(is_bound=is_bound).sort_values(["capacity", "is_bound"])
+    for name, rows, colour in _by_coordination(capacities):
+        marked = rows.assign(is_bound=rows.status.isin(LOWER_BOUNDS))
+        ranked = marked.sort_values(["capacity", "is_bound"])
         values = ranked.capacity.to_numpy()
         is_bound = ranked.is_bound.to_numpy()
-        percent = 100 * (1 - np.arange(len(rows) + 1) / len(rows))
-        after = np.minimum.accumulate(np.r_[100, np.where(is_bound, 100, percent[1:])])
-        chart.line(name, np.r_[0, values], after, colour, shape="hv")
+        # The line falls at each capacity, unless that is only a lower bound.
+        percent_left = 100 * (1 - np.arange(1, len(rows) + 1) / len(rows))
+        percent = np.minimum.accumulate(np.r_[100, np.where(is_bound, 100, percent_left)])
+        chart.line(name, np.r_[0, values], percent, colour, shape="hv")
         symbols = np.where(is_bound, "triangle-right-open", "circle")
-        chart.points(name, values, after[:-1], colour, symbol=symbols, size=10)
+        chart.points(name, values, percent[:-1], colour, symbol=symbols, size=10)
     return chart
 
 
@@ -70,10 +82,8 @@ def _limits(capacities: pd.DataFrame) -> Chart:
         name.replace(" voltage limit of", " limit,").replace(" (branch ", " (")
         for name in most_often
     ]
-    chart.panel(**rows_of(names) | named_ticks(names, 32))
-    for colour, (name, rows) in zip(
-        _COLOURS, capacities.groupby("coordination", sort=False), strict=False
-    ):
+    chart.rows_panel(names, longest=32)
+    for name, rows, colour in _by_coordination(capacities):
         counts = rows.limit.value_counts().reindex(most_often, fill_value=0).to_numpy()
         chart.add(
             name,
@@ -94,12 +104,11 @@ def _trials(trials: pd.DataFrame) -> Chart:
     chart = Chart("The runs of the search", caption, trials.attrs["key"])
     for column, title in _EXTREMES.items():
         # Load moves only the lowest voltage, and generation only the highest.
-        if column.endswith("_pu") and not trials[column].max() - trials[column].min() > 1e-4:
+        varies = trials[column].max() - trials[column].min() > 1e-4
+        if column in ("min_vm_pu", "max_vm_pu") and not varies:
             continue
         chart.panel(title, height=210)
-        for colour, (name, rows) in zip(
-            _COLOURS, trials.groupby("coordination", sort=False), strict=False
-        ):
+        for name, rows, colour in _by_coordination(trials):
             symbols = np.where(rows.hosted, "circle", "x-thin-open")
             chart.points(name, rows.value, rows[column], colour, symbol=symbols, size=7)
         if column == "max_percent_of_limit":

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,6 +35,12 @@ MARGINS = 100
 THINNED = " Long series show the highest and the lowest value of each stretch."
 
 
+class _Panel(NamedTuple):
+    y_axis: Plain
+    heading: str
+    height: int
+
+
 class Chart:
     """Panels above one another, with one x axis and one legend."""
 
@@ -43,14 +49,14 @@ class Chart:
         self._caption = caption
         self._thinned = False
         self._x_axis = _AXIS | {"title": {"text": label(x_title, 70), "standoff": 8}} | x_axis
-        self._panels: list[tuple[Plain, str, int]] = []
+        self._panels: list[_Panel] = []
         self._traces: list[Plain] = []
         self._named: set[str] = set()
         self.layout: Plain = {"shapes": [], "annotations": []}
 
     @property
     def caption(self) -> str:
-        return self._caption + THINNED * self._thinned
+        return self._caption + THINNED if self._thinned else self._caption
 
     @property
     def y_axis(self) -> str:
@@ -66,10 +72,19 @@ class Chart:
     ) -> None:
         """Start a new panel below the others. What is added next goes into it."""
         title = {"text": label(y_title), "standoff": 8}
-        self._panels.append((_AXIS | {"title": title} | y_axis, heading, height))
+        self._panels.append(_Panel(_AXIS | {"title": title} | y_axis, heading, height))
+
+    def rows_panel(self, names: Sequence[object], longest: int = 24) -> None:
+        """Start a panel with a row for each name. The rows lie at 0, 1, …, from the top down."""
+        self.panel(
+            "",
+            **named_ticks(names, longest),
+            height=40 + 34 * len(names),
+            range=[len(names) - 0.4, -0.6],
+        )
 
     def add(self, name: str, **trace: Attribute) -> None:
-        """Traces of one name share one entry in the legend; those with no name have none."""
+        """Add a trace to the latest panel. Traces of one name share one entry in the legend."""
         is_new = bool(name) and name not in self._named
         if trace.get("showlegend", True):
             self._named.add(name)
@@ -101,9 +116,18 @@ class Chart:
 
     def shade(self, name: str, start: str | float, end: str | float, color: str) -> None:
         """A span of the x axis, behind the latest panel."""
-        box = {"x0": start, "x1": end, "y0": 0, "y1": 1, "yref": f"{self.y_axis} domain"}
-        look = {"fillcolor": faint(color), "line": {"width": 0}, "layer": "below"}
-        self.shape(name, type="rect", **box, **look)
+        self.shape(
+            name,
+            type="rect",
+            x0=start,
+            x1=end,
+            y0=0,
+            y1=1,
+            yref=f"{self.y_axis} domain",
+            fillcolor=faint(color),
+            line={"width": 0},
+            layer="below",
+        )
 
     def shape(self, name: str, **shape: Attribute) -> None:
         """Shapes of one name share one entry in the legend."""
@@ -113,19 +137,24 @@ class Chart:
 
     def figure(self) -> Plain:
         """The data and the layout, as plotly takes them."""
-        total = sum(height + BETWEEN_PANELS for *_, height in self._panels) - BETWEEN_PANELS
+        total = sum(panel.height + BETWEEN_PANELS for panel in self._panels) - BETWEEN_PANELS
         layout = dict(self.layout)
         headings = []
         top = total
-        for number, (axis, heading, height) in enumerate(self._panels, 1):
-            domain = [(top - height) / total, top / total]
-            layout[_axis_name(number).replace("y", "yaxis")] = axis | {"domain": domain}
-            if heading:
-                place = {"x": 0, "y": domain[1], "xref": "paper", "yref": "paper"}
-                anchors = {"xanchor": "left", "yanchor": "bottom", "showarrow": False}
-                headings.append({"text": f"<b>{label(heading)}</b>", **place, **anchors})
-            top -= height + BETWEEN_PANELS
-        legend = {"orientation": "h", "x": 0, "y": 1 + (26 if headings else 8) / total}
+        for number, panel in enumerate(self._panels, 1):
+            domain = [(top - panel.height) / total, top / total]
+            layout[_axis_name(number).replace("y", "yaxis")] = panel.y_axis | {"domain": domain}
+            if panel.heading:
+                headings.append(_heading(panel.heading, top / total))
+            top -= panel.height + BETWEEN_PANELS
+        legend = {
+            "orientation": "h",
+            "x": 0,
+            "y": 1 + (26 if headings else 8) / total,
+            "yanchor": "bottom",
+            "traceorder": "normal",
+            "maxheight": 400,
+        }
         defaults = {
             "height": total + MARGINS,
             "margin": {"l": 56, "r": 16, "t": 44, "b": 56},
@@ -133,7 +162,7 @@ class Chart:
             "paper_bgcolor": "white",
             "plot_bgcolor": "white",
             "showlegend": True,
-            "legend": legend | {"yanchor": "bottom", "traceorder": "normal", "maxheight": 400},
+            "legend": legend,
             "hoverlabel": {"namelength": -1},
             "xaxis": self._x_axis | {"anchor": self.y_axis},
         }
@@ -141,8 +170,10 @@ class Chart:
         return {"data": self._traces, "layout": defaults | layout}
 
     def _thin(self, *series: Floats) -> Ints:
+        """The positions to draw. If some are left out, the caption will say so."""
         kept = extremes(*series)
-        self._thinned |= len(kept) < len(series[0])
+        if len(kept) < len(series[0]):
+            self._thinned = True
         return kept
 
 
@@ -152,15 +183,23 @@ def named_ticks(names: Sequence[object], longest: int = 24) -> Plain:
     return {"tickvals": list(range(len(names))), "ticktext": ticks, "zeroline": False}
 
 
-def rows_of(names: Sequence[object]) -> Plain:
-    """A panel with a row for each name, from the top down."""
-    size = {"height": 40 + 34 * len(names), "range": [len(names) - 0.4, -0.6]}
-    return named_ticks(names) | size | {"y_title": ""}
-
-
 def counting(last: float) -> Plain:
     """An axis of whole numbers."""
     return {"dtick": 1} if last <= 8 else {}
+
+
+def _heading(text: str, y: float) -> Plain:
+    """An annotation at the figure's left edge. `y` is a share of the figure's height."""
+    return {
+        "text": f"<b>{label(text)}</b>",
+        "x": 0,
+        "y": y,
+        "xref": "paper",
+        "yref": "paper",
+        "xanchor": "left",
+        "yanchor": "bottom",
+        "showarrow": False,
+    }
 
 
 def _axis_name(number: int) -> str:

@@ -8,15 +8,16 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from flexmarket.report.chart import LEAST_GAP, LOG_AXIS, Chart, rows_of
+from flexmarket.report.chart import LEAST_GAP, LOG_AXIS, Chart
 from flexmarket.report.findings import are_comparable, differences
 from flexmarket.report.page import Page
 from flexmarket.report.run import Run
 from flexmarket.report.settings import differing_keys
 from flexmarket.report.single import notes, reserve_price_rows
 from flexmarket.report.style import BLUE, MOST_LINES, amount, colour, pen, shortened, symbol
-from flexmarket.report.thinning import first_fleets
+from flexmarket.report.thinning import first_names
 from flexmarket.report.time_chart import TimeChart
+from flexmarket.results.verdicts import Headline
 from flexmarket.results.wording import bill_payers, comparison, mean_payment
 
 Runs = Mapping[str, Run]
@@ -33,8 +34,8 @@ def page_of(runs: Runs) -> Page:
     if not _one_currency(runs):
         remarks.insert(0, "The runs have different currencies, and nothing is converted.")
     charts: dict[str, Callable[[], Chart | None]] = {
-        "cost": partial(_bars, runs, "Total cost", _money(runs, "Total cost"), "total_cost"),
-        "peak": partial(_bars, runs, "Peak demand", "Peak (MW)", "peak_mw"),
+        "cost": partial(_costs, runs),
+        "peak": partial(_peaks, runs),
         "demand": partial(_demand, lines),
         "prices": partial(_prices, lines),
         "bills": partial(_bills, lines),
@@ -43,34 +44,51 @@ def page_of(runs: Runs) -> Page:
     }
     first = next(iter(runs))
     setting = f"{len(runs)} runs side by side. Comparable costs are set against {first}."
-    page = Page("Comparison", setting, _table(runs), charts, _headlines(runs), remarks)
-    if len(runs) == 2:
-        page.findings = differences(*runs.items())
-    return page
+    return Page(
+        title="Comparison",
+        setting=setting,
+        table=_table(runs),
+        charts=charts,
+        headlines=_headlines(runs),
+        notes=remarks,
+        findings=differences(runs) if len(runs) == 2 else [],
+    )
 
 
-def _headlines(runs: Runs) -> list[tuple[str, str, str]]:
+def _headlines(runs: Runs) -> list[Headline]:
     base = next(iter(runs.values()))
+    base_cost = base.summary["total_cost"]
     found = []
-    first = base.summary
     for name, run in list(runs.items())[:MOST_LINES]:
         own = run.summary
         note = "total cost"
-        if own is not first and are_comparable(base, run) and first["total_cost"]:
-            note += f", {(own['total_cost'] - first['total_cost']) / abs(first['total_cost']):+.2%}"
+        if own is not base.summary and are_comparable(base, run) and base_cost:
+            note += f", {(own['total_cost'] - base_cost) / abs(base_cost):+.2%}"
         if own["market"] != "supply-function":
             note += f"; peak {amount(own['peak_mw'])} MW"
-        found.append((shortened(name), f"{amount(own['total_cost'])} {own['currency']}", note))
+        cost = f"{amount(own['total_cost'])} {own['currency']}"
+        found.append(Headline(shortened(name), cost, note))
     return found
 
 
 def _table(runs: Runs) -> list[list[str]]:
-    columns = []
-    for run in runs.values():
-        own = run.summary
-        head = {"scenario": own["name"], "market": own["market"], "scheme": own["coordination"]}
-        columns.append(head | {row[0]: row[1] for row in comparison(own)[1:]} | _market(run))
-    # A row that only later runs have goes after the row that it follows there.
+    columns = [_column(run) for run in runs.values()]
+    rows = [[label, *(column.get(label, "–") for column in columns)] for label in _labels(columns)]
+    return [["", *runs], *differing_keys(runs), *rows]
+
+
+def _column(run: Run) -> dict[str, str]:
+    """A run's cells, by the label of each row."""
+    own = run.summary
+    cells = {"scenario": own["name"], "market": own["market"], "scheme": own["coordination"]}
+    _header, *rows = comparison(own)
+    for label, cell, *_compared in rows:
+        cells[label] = cell
+    return cells | _market(run)
+
+
+def _labels(columns: list[dict[str, str]]) -> list[str]:
+    """The rows of all columns. A row that only a later run has keeps its place in that run."""
     labels: list[str] = []
     for column in columns:
         place = 0
@@ -78,8 +96,7 @@ def _table(runs: Runs) -> list[list[str]]:
             if label not in labels:
                 labels.insert(place, label)
             place = labels.index(label) + 1
-    rows = [[label, *(x.get(label, "–") for x in columns)] for label in labels]
-    return [["", *runs], *differing_keys(runs), *rows]
+    return labels
 
 
 def _market(run: Run) -> dict[str, str]:
@@ -90,7 +107,8 @@ def _market(run: Run) -> dict[str, str]:
         run.money("lowest price", "MWh"): amount(np.nanmin(prices)),
         run.money("highest price", "MWh"): amount(np.nanmax(prices)),
     }
-    rows |= {row[0]: row[1] for row in reserve_price_rows(run)}
+    for label, cell, *_compared in reserve_price_rows(run):
+        rows[label] = cell
     labels = {
         "broken_limits": "broken limits",
         "max_percent_of_limit": "fullest branch (% of its limit)",
@@ -100,28 +118,43 @@ def _market(run: Run) -> dict[str, str]:
     return rows | {label: amount(grid[key]) for key, label in labels.items() if key in grid}
 
 
-def _bars(runs: Runs, title: str, x_title: str, key: str) -> Chart | None:
-    if key == "peak_mw" and all(x.summary["market"] == "supply-function" for x in runs.values()):
+def _costs(runs: Runs) -> Chart:
+    return _bars(runs, "Total cost", _money(runs, "Total cost"), "total_cost")
+
+
+def _peaks(runs: Runs) -> Chart | None:
+    if all(run.summary["market"] == "supply-function" for run in runs.values()):
         return None
+    return _bars(runs, "Peak demand", "Peak (MW)", "peak_mw")
+
+
+def _bars(runs: Runs, title: str, x_title: str, key: str) -> Chart:
+    """A bar for each run, with one figure of its summary."""
     values = [run.summary[key] for run in runs.values()]
     chart = Chart(title, f"Each run's {title.lower()}.", x_title)
-    chart.panel(**rows_of(list(runs)))
-    bars = {"text": list(map(amount, values)), "marker": {"color": BLUE}, "hoverinfo": "x"}
-    chart.add("", type="bar", orientation="h", x=values, y=np.arange(len(runs)), **bars)
+    chart.rows_panel(list(runs))
+    chart.add(
+        "",
+        type="bar",
+        orientation="h",
+        x=values,
+        y=np.arange(len(runs)),
+        text=[amount(value) for value in values],
+        marker={"color": BLUE},
+        hoverinfo="x",
+    )
     return chart
 
 
 def _demand(runs: Runs) -> Chart | None:
-    def demand(run: Run) -> pd.Series:
-        return run.total("inflexible_mw") + run.total("flexible_mw")
-
-    return _over_time(runs, "Demand", "Inflexible and flexible together.", "Demand (MW)", demand)
+    caption = "Inflexible and flexible together."
+    return _over_time(runs, "Demand", caption, "Demand (MW)", Run.demand_mw)
 
 
 def _prices(runs: Runs) -> Chart | None:
     caption = "The price of energy, as a mean over the buses."
     title = _money(runs, "Price", "MWh")
-    return _over_time(runs, "Prices", caption, title, lambda x: x.at_buses("price").mean(axis=1))
+    return _over_time(runs, "Prices", caption, title, Run.mean_price)
 
 
 def _over_time(
@@ -145,19 +178,20 @@ def _over_time(
 
 
 def _bills(runs: Runs) -> Chart | None:
-    payers = [bill_payers(run.summary) for run in runs.values()]
-    bills = [{name: mean_payment(x) for name, x in each.items()} for each in payers]
-    if not (fleets := list(dict.fromkeys(name for each in bills for name in each))):
+    payers = {name: bill_payers(run.summary) for name, run in runs.items()}
+    fleets = list(dict.fromkeys(fleet for each in payers.values() for fleet in each))
+    if not fleets:
         return None
     caption = (
         "What each fleet or group of sites pays on average, without wear and discomfort. "
         "Below zero they earn."
     )
-    fleets, remark = first_fleets(fleets, most=MOST_LINES)
+    fleets, remark = first_names(fleets, most=MOST_LINES)
     chart = Chart("Bills", caption + remark, _money(runs, "Mean payment"))
-    chart.panel(**rows_of(fleets))
-    for position, (name, own) in enumerate(zip(runs, bills, strict=True)):
-        x = np.array(list(map(own.get, fleets)), float)
+    chart.rows_panel(fleets)
+    for position, (name, own) in enumerate(payers.items()):
+        x = np.array([mean_payment(own.get(fleet, {})) for fleet in fleets], float)
+        # Each run's marks lie at their own height within a fleet's row.
         y = np.arange(len(fleets)) + 0.4 * ((position + 0.5) / len(runs) - 0.5)
         chart.points(name, x, y, colour(position), symbol=symbol(position), size=10)
     return chart
@@ -169,7 +203,7 @@ def _market_power(runs: Runs) -> Chart | None:
         return None
     caption = "The largest ratio of the strategic equilibrium to the competitive one."
     chart = Chart("Market power", caption, "Strategic over competitive")
-    chart.panel(**rows_of(list(found)))
+    chart.rows_panel(list(found))
     for position, what in enumerate(("price", "cost")):
         x = np.array([each[f"max_{what}_ratio"] for each in found.values()], float)
         chart.points(what, x, range(len(x)), colour(position), symbol=symbol(position), size=10)
@@ -178,15 +212,15 @@ def _market_power(runs: Runs) -> Chart | None:
 
 def _convergence(runs: Runs) -> Chart | None:
     chart = Chart("Convergence", "The gap after each round.", "Round")
-    is_empty = True
+    most_rounds = 0
     chart.panel("Gap", **LOG_AXIS)
     for position, (name, run) in enumerate(runs.items()):
         # Receding runs and slot-by-slot markets clear many times, so they have no single line.
         if run.has("rounds") and not run.has("rounds", "price") and "clearings" not in run.summary:
             gaps = run.read("rounds", "gap").gap.clip(lower=LEAST_GAP)
             chart.line(name, np.arange(len(gaps)) + 1, gaps, dots=True, **pen(position))
-            is_empty &= len(gaps) < 2
-    return None if is_empty else chart
+            most_rounds = max(most_rounds, len(gaps))
+    return chart if most_rounds > 1 else None
 
 
 def _one_currency(runs: Runs) -> bool:
@@ -196,4 +230,5 @@ def _one_currency(runs: Runs) -> bool:
 def _money(runs: Runs, title: str, per: str = "") -> str:
     if _one_currency(runs):
         return next(iter(runs.values())).money(title, per)
-    return f"{title} (own currency{f'/{per}' * bool(per)})"
+    unit = f"own currency/{per}" if per else "own currency"
+    return f"{title} ({unit})"

@@ -29,10 +29,13 @@ TableParts = Mapping[str, Iterable[pa.Table]]
 def check_free(names: Iterable[str], folder: Path) -> None:
     """An export replaces only the files of an earlier one, and only if nobody has changed them."""
     earlier = _record(folder)
-    paths = [path for name in names if os.path.lexists(path := folder / f"{name}.csv")]
-    if others := [
-        x.name for x in paths if not x.is_file() or earlier.get(x.name) != file_digest(x)
-    ]:
+    others = []
+    for name in names:
+        path = folder / f"{name}.csv"
+        is_ours = path.is_file() and earlier.get(path.name) == file_digest(path)
+        if os.path.lexists(path) and not is_ours:
+            others.append(path.name)
+    if others:
         raise InputError(
             f"{folder}: the export would replace {', '.join(others)}, which no earlier export "
             "left like that; choose another folder"
@@ -45,7 +48,8 @@ def write_csv(tables: TableParts, folder: Path) -> list[Path]:
     record = _record(folder)
     paths = []
     for name, parts in tables.items():
-        paths.append(path := folder / f"{name}.csv")
+        path = folder / f"{name}.csv"
+        paths.append(path)
         with replacing(path) as file:
             # Without this mark, Excel misreads all but ASCII.
             file.write(codecs.BOM_UTF8)
@@ -83,16 +87,21 @@ def _local_times(times: pd.Series, zone: str) -> pa.Array:
     """With their offset from UTC, to the second. pandas' own formatting takes ten times as long."""
     local = pd.Series(local_times(pd.DatetimeIndex(times), zone_named(zone)))
     minutes = (local - times.dt.tz_convert(None)) // pd.Timedelta(minutes=1)
-    offsets = {
-        x: "{}{:02}:{:02}".format("+-"[x < 0], *divmod(abs(x), 60))
-        for x in map(int, minutes.dropna().unique())
-    }
+    offsets = {each: _offset_text(each) for each in map(int, minutes.dropna().unique())}
     clock = pa.array(local.dt.round("s")).cast(pa.timestamp("s")).cast(pa.string())
     offset = pa.array(minutes.map(offsets).astype(object), pa.string(), from_pandas=True)
     return pc.binary_join_element_wise(clock, offset, "")
 
 
+def _offset_text(minutes: int) -> str:
+    """Such as +01:00."""
+    sign = "-" if minutes < 0 else "+"
+    hours, rest = divmod(abs(minutes), 60)
+    return f"{sign}{hours:02}:{rest:02}"
+
+
 def _record(folder: Path) -> dict[str, str]:
+    """The digest of each file that an earlier export left in the folder."""
     try:
         return dict(json.loads((folder / RECORD).read_text("utf-8")))
     except (OSError, ValueError, TypeError):

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import pandas as pd
 
 from flexmarket.report.run import Run
 from flexmarket.report.style import amount, counted, shortened
 from flexmarket.results.verdicts import Summary
-from flexmarket.results.wording import bill_payers, mean_payment
+from flexmarket.results.wording import bill_payers, mean_payments
 
 MOST_LIMITS = 2
 SAME_SHARE = 5e-5
@@ -34,34 +36,42 @@ def findings(run: Run) -> list[str]:
     return [sentence for sentence in sentences if sentence]
 
 
-def differences(first: tuple[str, Run], second: tuple[str, Run]) -> list[str]:
-    """The findings of the second run, set against the first. Each comes with its name."""
-    (base_name, base) = first
-    (name, run) = second
+def differences(runs: Mapping[str, Run]) -> list[str]:
+    """The findings of the second of two runs, set against the first. They come by their names."""
+    base_name, name = runs
+    base = runs[base_name]
+    run = runs[name]
     own = run.summary
     other = base.summary
     under = f"in {_named(base_name)}"
     head = f"In {_named(name)},"
-    if are_comparable(base, run):
+    is_comparable = are_comparable(base, run)
+
+    if is_comparable:
         cost = _against(own["total_cost"], other["total_cost"], _money_unit(own), under)
         sentences = [f"{head} the total cost is {cost}."]
-        bills = _bill_changes(own, other, under)
     else:
         sentences = [
             "The runs differ in market, currency or length, so their costs do not compare."
         ]
-        bills = ""
     if "supply-function" not in (own["market"], other["market"]):
         peak = _against(own["peak_mw"], other["peak_mw"], "\xa0MW", under)
         sentences.append(f"{head} demand peaks at {peak}.")
-    limits = [f"in {_named(label)}, {x}" for label, each in (first, second) if (x := _limits(each))]
-    sentences += [_sentence("; ".join(limits))] * bool(limits)
-    if gains := "; ".join(filter(None, [bills, _site_changes(base, run) if bills else ""])):
-        sentences.append(f"{head} {gains}.")
-    least_sure = max(first, second, key=lambda each: _doubt(each[1].summary))
-    trust = _trust(least_sure[1].summary)
-    label = _named(least_sure[0])
-    return [*sentences, f"In {label}, the less exact of the two, {trust[0].lower()}{trust[1:]}"]
+
+    limits = {label: _limits(each) for label, each in runs.items()}
+    clauses = [f"in {_named(label)}, {clause}" for label, clause in limits.items() if clause]
+    if clauses:
+        sentences.append(_sentence(_joined(clauses)))
+
+    bills = _bill_changes(own, other, under) if is_comparable else ""
+    if bills:
+        sentences.append(f"{head} {_joined([bills, _site_changes(base, run)])}.")
+
+    less_exact = max(runs, key=lambda label: _doubt(runs[label].summary))
+    trust = _trust(runs[less_exact].summary)
+    trust = trust[0].lower() + trust[1:]
+    sentences.append(f"In {_named(less_exact)}, the less exact of the two, {trust}")
+    return sentences
 
 
 def are_comparable(one: Run, other: Run) -> bool:
@@ -75,27 +85,36 @@ def baseline_of(summary: Summary) -> tuple[str, Summary | None]:
     """The compared scheme that a run is set against, with its name. A feasible one comes first."""
     feasible = {name: each for name, each in summary["compared"].items() if each["feasible"]}
     others = feasible or summary["compared"]
-    name = next((name for name in (*_BASELINES, *others) if name in others), "")
-    return name, others.get(name)
+    for name in (*_BASELINES, *others):
+        if name in others:
+            return name, others[name]
+    return "", None
+
+
+def _is_same(value: float, other: float) -> bool:
+    return value == other or abs(value - other) < SAME_SHARE * abs(other)
 
 
 def change(value: float, other: float) -> str:
     """Words such as "4.9% below", to stand before the other figure."""
-    if value == other or abs(value - other) < SAME_SHARE * abs(other):
+    if _is_same(value, other):
         return "the same as"
     side = "below" if value < other else "above"
     if value * other <= 0:
         return side
     percent = 100 * abs(value / other - 1)
-    return f"{percent:,.{1 if percent >= 1 else 2}f}% {side}"
+    decimals = 1 if percent >= 1 else 2
+    return f"{percent:,.{decimals}f}% {side}"
 
 
 def _cost(summary: Summary, name: str, baseline: Summary | None) -> str:
-    is_comfort = summary["market"] == "real-time-pricing"
     unit = _money_unit(summary)
-    head = "The houses' discomfort costs" if is_comfort else "The total cost is"
     if summary.get("sites"):
         head = "The total cost of supply, which leaves out the sites' tariffs, is"
+    elif summary["market"] == "real-time-pricing":
+        head = "The houses' discomfort costs"
+    else:
+        head = "The total cost is"
     cost = summary["total_cost"]
     if baseline is None:
         can_compare = summary["fleets"] and summary["market"] != "supply-function"
@@ -105,7 +124,7 @@ def _cost(summary: Summary, name: str, baseline: Summary | None) -> str:
     if not baseline["feasible"]:
         return f"{head} {amount(cost)}{unit}, and no feasible result was found {under}."
     sentence = f"{head} {_against(cost, baseline['total_cost'], unit, under)}"
-    if change(cost, baseline["total_cost"]) != "the same as":
+    if not _is_same(cost, baseline["total_cost"]):
         saving = baseline["total_cost"] - cost
         sentence += f", {'a saving' if saving > 0 else 'a rise'} of {amount(abs(saving))}{unit}"
     return f"{sentence}{_operation(summary, baseline)}."
@@ -113,19 +132,21 @@ def _cost(summary: Summary, name: str, baseline: Summary | None) -> str:
 
 def _operation(summary: Summary, baseline: Summary) -> str:
     """What changes for the generators, as a clause."""
+    if summary["market"] != "nodal":
+        return ""
     figures = {"starts": "starts", "co2_t": "t of CO2", "curtailed_mwh": "MWh curtailed"}
-    parts = [
-        f"{amount(summary[key])} {words} instead of {amount(baseline[key])}"
-        for key, words in figures.items()
-        if summary["market"] == "nodal" and round(summary.get(key, 0) - baseline.get(key, 0), 1)
-    ]
+    parts = []
+    for key, words in figures.items():
+        difference = summary.get(key, 0) - baseline.get(key, 0)
+        if round(difference, 1) != 0:
+            parts.append(f"{amount(summary[key])} {words} instead of {amount(baseline[key])}")
     return f", with {_listed(parts)}" if parts else ""
 
 
 def _peak(run: Run, name: str, baseline: Summary | None) -> str:
-    demand_mw = run.total("inflexible_mw") + run.total("flexible_mw")
+    peak_slot = int(run.demand_mw().idxmax())
     peak_mw = run.summary["peak_mw"]
-    when = f"Demand peaks on {run.timeline.label(int(demand_mw.idxmax()))}"
+    when = f"Demand peaks on {run.timeline.label(peak_slot)}"
     if baseline is None:
         return f"{when}, at {amount(peak_mw)}\xa0MW."
     under = _under(name, run.summary)
@@ -185,50 +206,66 @@ def _binding(run: Run) -> str:
 def _gains(run: Run, name: str, baseline: Summary | None) -> str:
     summary = run.summary
     if baseline is None:
-        payments = _payments(summary)
-        if not payments:
-            return ""
-        payer = max(payments, key=lambda each: abs(payments[each]))
-        payment = f"{amount(abs(payments[payer]))}{_money_unit(summary)}"
-        verb = "pay" if payments[payer] >= 0 else "earn"
-        sentence = f"The members of {_named(payer)} {verb} {payment} each, on average"
-        if own_cost := bill_payers(summary)[payer]["mean_discomfort_cost"]:
-            sentence += (
-                f", and bear {amount(own_cost)}{_money_unit(summary)} of wear and discomfort"
-            )
-        return f"{sentence}."
+        return _largest_payment(summary)
     clauses = [_bill_changes(summary, baseline, _under(name, summary))]
-    if run.has("sites", column := f"bill_{name.replace('-', '_')}"):
+    column = bill_column(name)
+    if run.has("sites", column):
         sites = run.read("sites", "bill", column)
         clauses.append(_winners(sites[column], sites.bill))
-    return _sentence("; ".join(filter(None, clauses)))
+    return _sentence(_joined(clauses))
+
+
+def bill_column(scheme: str) -> str:
+    """The column of the table `sites` that has the bills under a compared scheme."""
+    return f"bill_{scheme.replace('-', '_')}"
+
+
+def _largest_payment(summary: Summary) -> str:
+    payments = mean_payments(summary)
+    if not payments:
+        return ""
+    payer = max(payments, key=lambda each: abs(payments[each]))
+    unit = _money_unit(summary)
+    payment = f"{amount(abs(payments[payer]))}{unit}"
+    verb = "pay" if payments[payer] >= 0 else "earn"
+    sentence = f"The members of {_named(payer)} {verb} {payment} each, on average"
+    if own_cost := bill_payers(summary)[payer]["mean_discomfort_cost"]:
+        sentence += f", and bear {amount(own_cost)}{unit} of wear and discomfort"
+    return f"{sentence}."
 
 
 def _site_changes(base: Run, run: Run) -> str:
     """How many of the sites that both runs have gain and lose, as a clause."""
     if not (base.has("sites") and run.has("sites")):
         return ""
-    before, after = (each.read("sites", "site", "number", "bill") for each in (base, run))
-    both = before.merge(after, on=["site", "number"])
-    return _winners(both.bill_x, both.bill_y)
+    before = base.read("sites", "site", "number", "bill")
+    after = run.read("sites", "site", "number", "bill")
+    both = before.merge(after, on=["site", "number"], suffixes=("_before", "_after"))
+    return _winners(both.bill_before, both.bill_after)
 
 
 def _winners(before: pd.Series, after: pd.Series) -> str:
+    if len(after) < 2:
+        return ""
+    return f"of {len(after):,} sites, {gain_and_lose(before, after)}"
+
+
+def gain_and_lose(before: pd.Series, after: pd.Series) -> str:
+    """Words such as "30 gain and 2 lose", from the sites' bills before and after a change."""
     saving = before - after
     noise = 1e-6 * after.abs().max()
-    gain = (saving > noise).sum()
-    lose = (saving < -noise).sum()
-    return f"of {len(after):,} sites, {gain:,} gain and {lose:,} lose" if len(after) > 1 else ""
+    return f"{(saving > noise).sum():,} gain and {(saving < -noise).sum():,} lose"
 
 
 def _doubt(summary: Summary) -> tuple[bool, float]:
+    """For ranking runs. One that did not converge is less exact than any that did."""
     return not summary["converged"], summary["gap"] + (summary.get("commitment_gap") or 0.0)
 
 
 def _bill_changes(summary: Summary, baseline: Summary, under: str) -> str:
     """Whose mean payment changes for the best and for the worst, as a clause."""
-    payments = _payments(summary)
-    before = _payments(baseline)
+    payments = mean_payments(summary)
+    before = mean_payments(baseline)
     changes = {name: payments[name] - before[name] for name in payments if name in before}
     if not changes:
         return ""
@@ -236,10 +273,12 @@ def _bill_changes(summary: Summary, baseline: Summary, under: str) -> str:
     parts = []
     for name in dict.fromkeys([ranked[0], ranked[-1]]):
         size = f"{amount(abs(changes[name]))}{_money_unit(summary)}"
-        is_same = change(payments[name], before[name]) == "the same as"
-        words = (
-            "no different" if is_same else f"{size} {'higher' if changes[name] > 0 else 'lower'}"
-        )
+        if _is_same(payments[name], before[name]):
+            words = "no different"
+        elif changes[name] > 0:
+            words = f"{size} higher"
+        else:
+            words = f"{size} lower"
         parts.append(f"{words} for {_named(name)}")
     between = ", and the other groups lie in between" if len(changes) > 2 else ""
     payers = [*bill_payers(summary).values(), *bill_payers(baseline).values()]
@@ -266,15 +305,9 @@ def _trust(summary: Summary) -> str:
     return f"{head}: {left}."
 
 
-def _payments(summary: Summary) -> dict[str, float]:
-    payments = {name: mean_payment(each) for name, each in bill_payers(summary).items()}
-    return {name: payment for name, payment in payments.items() if payment is not None}
-
-
 def _against(value: float, other: float, unit: str, under: str) -> str:
-    words = change(value, other)
-    theirs = "" if words == "the same as" else f" the {amount(other)}{unit}"
-    return f"{amount(value)}{unit}, {words}{theirs} {under}"
+    theirs = "" if _is_same(value, other) else f" the {amount(other)}{unit}"
+    return f"{amount(value)}{unit}, {change(value, other)}{theirs} {under}"
 
 
 def _under(name: str, summary: Summary) -> str:
@@ -297,7 +330,14 @@ def _of(count: int, slots: int) -> str:
 
 
 def _listed(parts: list[str]) -> str:
-    return " and ".join([", ".join(parts[:-1]), parts[-1]] if len(parts) > 1 else parts)
+    """As in "a, b and c"."""
+    if len(parts) < 2:
+        return "".join(parts)
+    return f"{', '.join(parts[:-1])} and {parts[-1]}"
+
+
+def _joined(clauses: list[str]) -> str:
+    return "; ".join(clause for clause in clauses if clause)
 
 
 def _sentence(clause: str) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
+import pandas as pd
 import pyarrow as pa
 
 from flexmarket.errors import Faults, InputError
@@ -23,8 +24,10 @@ def write_report_of(
     folders: Sequence[Path], out: Path | None = None, csv: Path | None = None
 ) -> Path:
     """Draw a run, a sweep, a hosting capacity or a comparison, and return the page's path."""
+    # The same folder may have been given twice.
     folders = list({folder.resolve(): folder for folder in folders}.values())
-    out = out or (folders[0] / REPORT if len(folders) == 1 else COMPARISON)
+    if out is None:
+        out = folders[0] / REPORT if len(folders) == 1 else COMPARISON
     try:
         page, exports = _read(folders)
     except (KeyError, TypeError, AttributeError, IndexError) as error:
@@ -42,16 +45,23 @@ def write_report_of(
 
 def _read(folders: Sequence[Path]) -> tuple[Page, dict[str, TableParts]]:
     """The page, and the tables to export into each subfolder."""
-    if len(folders) == 1 and (folders[0] / SWEEP_INDEX).is_file():
-        sweep = sweeps.read_sweep(folders[0])
-        table = pa.Table.from_pandas(sweep.runs, preserve_index=False)
-        return sweeps.page_of(sweep), {"": {"sweep": [table]}}
-    if len(folders) == 1 and holds_capacity(folders[0]):
-        tables = dict(zip(("capacity", "capacity_trials"), read_capacity(folders[0]), strict=True))
-        parts: TableParts = {
-            name: [pa.Table.from_pandas(x, preserve_index=False)] for name, x in tables.items()
-        }
-        return capacity.page_of(*tables.values()), {"": parts}
+    if len(folders) > 1:
+        runs = _read_runs(folders)
+        return comparing.page_of(runs), {name: run.all_parts() for name, run in runs.items()}
+    (folder,) = folders
+    if (folder / SWEEP_INDEX).is_file():
+        sweep = sweeps.read_sweep(folder)
+        return sweeps.page_of(sweep), {"": {"sweep": _in_one_part(sweep.runs)}}
+    if holds_capacity(folder):
+        capacities, trials = read_capacity(folder)
+        tables = {"capacity": _in_one_part(capacities), "capacity_trials": _in_one_part(trials)}
+        return capacity.page_of(capacities, trials), {"": tables}
+    run = _read_run(folder)
+    return single.page_of(run), {"": run.all_parts()}
+
+
+def _read_runs(folders: Sequence[Path]) -> dict[str, Run]:
+    """The runs to compare, by their names. The faults of all folders are raised together."""
     faults = Faults()
     runs = {}
     for name, folder in zip(_names(folders), folders, strict=True):
@@ -60,14 +70,21 @@ def _read(folders: Sequence[Path]) -> tuple[Page, dict[str, TableParts]]:
                 raise InputError(f"{folder}: a sweep is drawn alone; give only this folder")
             if holds_capacity(folder):
                 raise InputError(f"{folder}: a capacity is drawn alone; give only this folder")
-            summary = read_summary(folder)
-            runs[name] = run = Run(summary, table_paths(folder, summary["files"]))
-            for table in run.tables:
-                run.has(table)  # Raises if it is missing or damaged.
+            runs[name] = _read_run(folder)
     faults.raise_if_any()
-    if len(runs) == 1:
-        return single.page_of(run), {"": run.all_parts()}
-    return comparing.page_of(runs), {name: run.all_parts() for name, run in runs.items()}
+    return runs
+
+
+def _read_run(folder: Path) -> Run:
+    summary = read_summary(folder)
+    run = Run(summary, table_paths(folder, summary["files"]))
+    for table in run.tables:
+        run.has(table)  # Raises if it is missing or damaged.
+    return run
+
+
+def _in_one_part(table: pd.DataFrame) -> list[pa.Table]:
+    return [pa.Table.from_pandas(table, preserve_index=False)]
 
 
 def _names(folders: Sequence[Path]) -> list[str]:

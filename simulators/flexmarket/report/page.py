@@ -10,6 +10,7 @@ from importlib.util import find_spec
 from itertools import groupby
 from math import isfinite
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from jinja2 import Environment, PackageLoader
@@ -18,12 +19,19 @@ from flexmarket.errors import FlexmarketError
 from flexmarket.report.chart import Chart
 from flexmarket.report.files import MARK
 from flexmarket.report.style import shortened
+from flexmarket.results.verdicts import Headline
 
 MOST_NOTES = 30
 MOST_ROWS = 300
 # Figures may fill what plotly.js and the longest text leave of 10 MB.
 MOST_BYTES = 10_000_000
 TEXT_BYTES = 700_000
+
+
+class _Drawn(NamedTuple):
+    name: str
+    chart: Chart
+    figure_json: str
 
 
 @dataclass
@@ -35,7 +43,7 @@ class Page:
     table: list[list[str]]
     """With its header."""
     charts: Mapping[str, Callable[[], Chart | None]]
-    headlines: list[tuple[str, str, str]] = field(default_factory=list)
+    headlines: list[Headline] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     footer: str = ""
     findings: list[str] = field(default_factory=list)
@@ -51,6 +59,8 @@ class Page:
             notes.append(f"{len(self.notes) - MOST_NOTES:,} more remarks are left out.")
         header, *rows = self.table
         most_rows = min(MOST_ROWS, 5000 // len(header))
+        by_heading = groupby(drawn, lambda each: self.sections.get(each.name, ""))
+        sections = [(heading, list(charts)) for heading, charts in by_heading]
         pages = Environment(loader=PackageLoader("flexmarket.report", ""), autoescape=True)
         return pages.get_template("page.html.j2").render(
             page=self,
@@ -59,15 +69,13 @@ class Page:
             header=[shortened(cell, 80) for cell in header],
             rows=[[shortened(cell, 200) for cell in row] for row in rows[:most_rows]],
             more_rows=max(len(rows) - most_rows, 0),
-            sections=[
-                (heading, list(charts))
-                for heading, charts in groupby(drawn, lambda each: self.sections.get(each[0], ""))
-            ],
+            sections=sections,
             library=library,
             script=files("flexmarket.report").joinpath("page.js").read_text("utf-8"),
         )
 
-    def _draw(self, bytes_left: int) -> tuple[list[tuple[str, Chart, str]], list[str]]:
+    def _draw(self, bytes_left: int) -> tuple[list[_Drawn], list[str]]:
+        """The charts that fit into the file, and a remark on each that is left out."""
         drawn = []
         left_out = []
         for name, draw in self.charts.items():
@@ -83,7 +91,7 @@ class Page:
             if len(data) > bytes_left:
                 left_out.append(f"The figure '{name}' is left out, to keep this file small.")
             elif chart:
-                drawn.append((name, chart, data))
+                drawn.append(_Drawn(name, chart, data))
                 bytes_left -= len(data)
         return drawn, left_out
 
@@ -95,6 +103,7 @@ def _to_json(figure: object) -> str:
 
 
 def _plain(value: object) -> object:
+    """In the types that JSON has, with nine digits of each number."""
     if isinstance(value, dict):
         return {key: _plain(each) for key, each in value.items() if each is not None}
     if isinstance(value, np.ndarray) and value.dtype.kind == "M":

@@ -63,7 +63,8 @@ class Results:
 
         from flexmarket.report.figures import FIGURES
 
-        if name not in FIGURES or not (chart := FIGURES[name](Run(self.summary, self.tables))):
+        chart = FIGURES[name](Run(self.summary, self.tables)) if name in FIGURES else None
+        if chart is None:
             raise InputError(f"This result has no figure '{name}'; {suggest(name, self.figures())}")
         figure = chart.figure()
         return Figure(figure["data"], figure["layout"] | {"template": "none"})

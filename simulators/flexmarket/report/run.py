@@ -32,13 +32,15 @@ class Run:
     @cached_property
     def timeline(self) -> Timeline:
         times = self.read("system", "time").time
-        step = (times.iloc[1] - times.iloc[0]).total_seconds() / 60 if len(times) > 1 else 60
-        return Timeline(times.iloc[0], self.summary.get("slot_minutes", step), len(times))
+        # Summaries of older releases do not give the length of a slot.
+        minutes = (times.iloc[1] - times.iloc[0]).total_seconds() / 60 if len(times) > 1 else 60
+        return Timeline(times.iloc[0], self.summary.get("slot_minutes", minutes), len(times))
 
     def money(self, label: str, per: str = "") -> str:
         """An axis title with its unit."""
-        currency = self.summary["currency"]
-        unit = f"{currency}/{per}" if currency and per else f"per {per}" if per else currency
+        unit = self.summary["currency"]
+        if per:
+            unit = f"{unit}/{per}" if unit else f"per {per}"
         return f"{label} ({unit})" if unit else label
 
     def has(self, table: str, *columns: str) -> bool:
@@ -60,7 +62,7 @@ class Run:
             return with_true_zones(file.read(list(columns) or None).to_pandas())
 
     def parts(self, table: str, *columns: str) -> Iterator[pa.Table]:
-        """For the tables that grow with the devices. Even an empty one has a part."""
+        """A table in parts, for one that is too large to read whole. An empty one has one part."""
         source = self.tables[table]
         if isinstance(source, Path):
             with _opened(source) as file:
@@ -83,8 +85,9 @@ class Run:
         numbers = [number for _, number in wanted]
         for group, keys in enumerate(self.parts("devices", "fleet", "device")):
             rows = np.flatnonzero(np.isin(keys["device"].to_numpy(), numbers))
-            pairs = zip(*keys.take(rows).to_pydict().values(), strict=True)
-            if len(rows := rows[[pair in wanted for pair in pairs]]):
+            candidates = keys.take(rows).to_pylist()
+            rows = rows[[(each["fleet"], each["device"]) in wanted for each in candidates]]
+            if len(rows):
                 found.append(self._rows_of(group, rows, ["fleet", "device", *columns]))
             if sum(map(len, found)) == len(wanted):
                 break
@@ -104,7 +107,10 @@ class Run:
         return self.read("system", column)[column].to_numpy(float)
 
     def wide(self, table: str, column: str, *keys: str, **where: object) -> pd.DataFrame:
-        """Sums of a column, with a row for each slot and a column for each key; NaN if none."""
+        """Sums of a column, with a row for each slot and a column for each value of the `keys`.
+
+        Only the rows whose columns have the values in `where` count. A sum of no rows is NaN.
+        """
         identity = (table, column, keys, *where.items())
         if identity in self._wide:
             return self._wide[identity]
@@ -115,6 +121,7 @@ class Run:
         groups = rows.groupby(list(keys), sort=False, observed=True)
         labels = groups.size().index.tolist()
         slots = self.timeline.slots
+        # This does the work of a pivot table. `cells` are positions in the flattened result.
         cells = rows.slot.to_numpy(int) * len(labels) + groups.ngroup().to_numpy(int)
         sums = np.bincount(cells, rows[column].to_numpy(float), slots * len(labels)).astype(float)
         sums[np.bincount(cells, minlength=len(sums)) == 0] = np.nan
@@ -128,15 +135,29 @@ class Run:
         """A column of the table `buses`, summed over the buses."""
         return self.at_buses(column).sum(axis=1)
 
+    def demand_mw(self) -> pd.Series:
+        """Inflexible and flexible demand together, by slot."""
+        return self.total("inflexible_mw") + self.total("flexible_mw")
+
+    def mean_price(self) -> pd.Series:
+        """The mean price of energy over the buses, by slot."""
+        return self.at_buses("price").mean(axis=1)
+
     def at_buses(self, column: str) -> pd.DataFrame:
         """A column of the table `buses`, as slots × buses."""
         return self.wide("buses", column, "bus")
 
     def compared(self, column: str, table: str = "compared", *keys: str) -> dict[str, pd.DataFrame]:
         """A column, by bus unless there are `keys`, under each compared scheme that is feasible."""
-        names = self.summary["compared"] if self.has(table, column, *keys) else ()
-        found = {n: self.wide(table, column, *keys or ["bus"], coordination=n) for n in names}
-        return {name: wide for name, wide in found.items() if not wide.empty}
+        if not self.has(table, column, *keys):
+            return {}
+        keys = keys or ("bus",)
+        found = {}
+        for name in self.summary["compared"]:
+            wide = self.wide(table, column, *keys, coordination=name)
+            if not wide.empty:
+                found[name] = wide
+        return found
 
     def bus_name(self, bus: int) -> str:
         return self._feeder_buses.get(bus, f"bus {bus}")

@@ -18,7 +18,8 @@ def differing_keys(runs: Mapping[str, Run]) -> list[list[str]]:
     if not all(scenarios):
         return []
     rows = []
-    for key in dict.fromkeys(key for each in scenarios for key in each if key != "name"):
+    keys = dict.fromkeys(key for each in scenarios for key in each if key != "name")
+    for key in keys:
         values = [each.get(key, "not set") for each in scenarios]
         if any(value != values[0] for value in values):
             rows.append([f"key {key}", *map(shortened, values)])

@@ -15,12 +15,12 @@ from flexmarket.report.page import MOST_NOTES, Page
 from flexmarket.report.run import Run
 from flexmarket.report.style import amount, counted, shortened
 from flexmarket.results.folder import table_paths
-from flexmarket.results.verdicts import Summary
+from flexmarket.results.verdicts import Headline, Summary
 from flexmarket.results.wording import (
     bill_payers,
     comparison,
     countable_fleets,
-    mean_payment,
+    mean_payments,
     remarks,
     why_unconverged,
 )
@@ -44,7 +44,7 @@ def render(folder: Path, summary: Summary) -> str:
 def as_summary(run: Run) -> str:
     """A few lines of HTML for a notebook: the setting, the main figures, and the tables' names."""
     summary = run.summary
-    (header, *rows) = comparison(run.summary)
+    header, *rows = comparison(summary)
     table = pd.DataFrame(rows, columns=header).to_html(index=False)
     lines = [" ".join(findings(run)), *notes(summary, run.timeline)[:MOST_NOTES]]
     lines.append(f"Tables: {', '.join(run.tables)}.")
@@ -57,15 +57,15 @@ def page_of(run: Run) -> Page:
     summary = run.summary
     version = summary["versions"]["mosaik-flexmarket"]
     return Page(
-        shortened(summary["name"], 200),
-        _setting(summary, run.timeline),
-        [*comparison(summary), *reserve_price_rows(run)],
-        {name: partial(draw, run) for name, draw in FIGURES.items()},
-        list(_headlines(summary)),
-        notes(summary, run.timeline),
-        f"Run by mosaik-flexmarket {version}, with seed {summary['seed']}.",
-        findings(run),
-        SECTIONS,
+        title=shortened(summary["name"], 200),
+        setting=_setting(summary, run.timeline),
+        table=[*comparison(summary), *reserve_price_rows(run)],
+        charts={name: partial(draw, run) for name, draw in FIGURES.items()},
+        headlines=list(_headlines(summary)),
+        notes=notes(summary, run.timeline),
+        footer=f"Run by mosaik-flexmarket {version}, with seed {summary['seed']}.",
+        findings=findings(run),
+        sections=SECTIONS,
     )
 
 
@@ -100,38 +100,40 @@ def _setting(summary: Summary, timeline: Timeline) -> str:
     )
 
 
-def _headlines(summary: Summary) -> Iterator[tuple[str, str, str]]:
-    """What is measured, its value, and how that compares with the baseline."""
+def _headlines(summary: Summary) -> Iterator[Headline]:
+    """The main figures, each with how it compares with the baseline."""
     name, baseline = baseline_of(summary)
     money = f"\xa0{summary['currency']}".rstrip()
 
-    def against(key: str, unit: str) -> tuple[str, str]:
-        value = f"{amount(summary[key])}{unit}"
+    def compared(what: str, key: str, unit: str) -> Headline:
         if baseline is None:
-            return value, ""
-        if baseline[key] is None:
-            return value, f"{name} is not feasible"
-        other = f"{name} ({amount(baseline[key])}{unit})"
-        return value, f"{change(summary[key], baseline[key])} {other}"
+            note = ""
+        elif baseline[key] is None:
+            note = f"{name} is not feasible"
+        else:
+            note = f"{change(summary[key], baseline[key])} {name} ({amount(baseline[key])}{unit})"
+        return Headline(what, f"{amount(summary[key])}{unit}", note)
 
-    what = "Discomfort" if summary["market"] == "real-time-pricing" else "Total cost"
-    yield what, *against("total_cost", money)
+    cost = "Discomfort" if summary["market"] == "real-time-pricing" else "Total cost"
+    yield compared(cost, "total_cost", money)
     if summary["market"] == "supply-function":
-        yield "Paid to customers", f"{amount(-summary['payments']['by_devices'])}{money}", ""
+        yield Headline("Paid to customers", f"{amount(-summary['payments']['by_devices'])}{money}")
     else:
-        yield "Peak demand", *against("peak_mw", "\xa0MW")
-    payers = {n: x for n, x in bill_payers(summary).items() if x["mean_bill"] is not None}
-    others = bill_payers(baseline) if baseline and baseline["feasible"] else {}
-    for fleet in list(payers)[:MOST_BILL_HEADLINES]:
-        payment = mean_payment(payers[fleet])
-        assert payment is not None
+        yield compared("Peak demand", "peak_mw", "\xa0MW")
+
+    payments = mean_payments(summary)
+    before = mean_payments(baseline) if baseline and baseline["feasible"] else {}
+    for payer in list(payments)[:MOST_BILL_HEADLINES]:
         notes = []
-        if (other := mean_payment(others.get(fleet, {}))) is not None:
-            notes.append(f"{name}: {amount(other)}{money}")
-        if own_cost := payers[fleet]["mean_discomfort_cost"]:
+        if payer in before:
+            notes.append(f"{name}: {amount(before[payer])}{money}")
+        if own_cost := bill_payers(summary)[payer]["mean_discomfort_cost"]:
             notes.append(f"without {amount(own_cost)}{money} of wear and discomfort")
-        yield f"Mean payment, {shortened(fleet)}", f"{amount(payment)}{money}", "; ".join(notes)
-    yield "Gap", f"{summary['gap']:.1e}" if summary["gap"] else "0", "share of cost left to save"
+        payment = f"{amount(payments[payer])}{money}"
+        yield Headline(f"Mean payment, {shortened(payer)}", payment, "; ".join(notes))
+
+    gap = f"{summary['gap']:.1e}" if summary["gap"] else "0"
+    yield Headline("Gap", gap, "share of cost left to save")
 
 
 def notes(summary: Summary, timeline: Timeline) -> list[str]:
@@ -141,5 +143,6 @@ def notes(summary: Summary, timeline: Timeline) -> list[str]:
     grid = summary.get("grid", {})
     is_wanting = any(each["unmet_kwh"] for each in fleets) or grid.get("broken_limits")
     if not summary["shortages"] and not is_wanting:
-        found.append(f"No shortage{', no broken limit' * bool(grid)} and no unmet energy.")
+        limits = ", no broken limit" if grid else ""
+        found.append(f"No shortage{limits} and no unmet energy.")
     return [*found, *remarks(summary, timeline)]

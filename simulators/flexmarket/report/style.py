@@ -5,8 +5,15 @@ from __future__ import annotations
 import html
 import re
 
-PALETTE = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
-BLUE, ORANGE, GREEN, PINK, SKY, RED = PALETTE
+BLUE = "#0072B2"
+ORANGE = "#E69F00"
+GREEN = "#009E73"
+PINK = "#CC79A7"
+SKY = "#56B4E9"
+RED = "#D55E00"
+PALETTE = (BLUE, ORANGE, GREEN, PINK, SKY, RED)
+YELLOW = "#F0E442"
+INDIGO = "#332288"
 BLACK = "#1a1a1a"
 GREY = "#767676"
 PALE = "#d4d4d4"
@@ -33,7 +40,7 @@ def symbol(position: int) -> str:
 
 
 def pen(position: int) -> dict[str, str]:
-    """Dashes take over where the colours run out."""
+    """The line of the series at this position. Dashes take over where the colours run out."""
     lap = position // len(PALETTE)
     return {"color": colour(position), "dash": dash(lap - 1) if lap else "solid"}
 
@@ -59,9 +66,10 @@ def label(text: object, longest: int = LONGEST_NAME) -> str:
 
 def amount(value: float) -> str:
     """Four digits or more, and no exponent for a large number."""
+    # Adding 0.0 turns −0.0 into 0.0.
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value + 0.0:.4g}"
 
 
 def counted(number: int, noun: str) -> str:
     """A number with its noun, as in "1 fleet" and "2,000 devices"."""
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"

@@ -18,6 +18,7 @@ from flexmarket.report.page import Page
 from flexmarket.report.style import MOST_LINES, amount, colour, pen, shortened
 from flexmarket.report.thinning import extremes
 from flexmarket.results.folder import FORMAT, SWEEP_INDEX, SWEEP_TABLE, other_format
+from flexmarket.results.verdicts import Headline
 
 MOST_BILL_FIGURES = 6
 MOST_FIGURES = 20
@@ -65,41 +66,63 @@ def read_sweep(folder: Path) -> Sweep:
 
 def page_of(sweep: Sweep) -> Page:
     """The sweep's table, and a figure for each of its measured columns."""
-    runs = sweep.runs
-    measured = [x for x in runs.select_dtypes("number") if x not in ("run", *sweep.keys)]
-    per_fleet = [name for name in measured if name.partition(".")[0] in _PER_FLEET]
-    bills = [name for name in per_fleet if not _repeats_bill(runs, name)][:MOST_BILL_FIGURES]
-    others = [x for x in measured if x not in (*_FIRST, *_LAST, *per_fleet)]
-    ordered = [*_FIRST, *others[:MOST_FIGURES], *bills, *_LAST]
-    columns = [name for name in ordered if name in measured]
-    done = runs[runs.status == "done"].dropna(subset="total_cost")
-    headlines = []
-    counts = ", ".join(f"{n:,} {status}" for status, n in runs.status.value_counts().items())
-    headlines.append(("Runs", f"{len(runs):,}", counts))
-    for what, rows in (("Least", done.nsmallest), ("Greatest", done.nlargest)) if len(done) else ():
-        row = rows(1, "total_cost").iloc[0]
-        cost = f"{amount(row.total_cost)} {sweep.currency}"
-        headlines.append((f"{what} total cost", cost, shortened(_point(row, sweep.keys), 200)))
-    notes = [
-        f"Run {row['run']} ({_point(row, sweep.keys)}): {row['status']}. "
-        + _text(row.get("cause"), "")
-        for _, row in runs[runs.status != "done"].head(1000).iterrows()
-    ]
-    cells = runs[["run", *sweep.keys, "status", *columns]].astype(object)
+    columns = _measured_columns(sweep)
     header = ["run", *sweep.keys, "status", *(_title(sweep, name) for name in columns)]
-    table = [header, *([_text(cell) for cell in row] for row in cells.to_numpy())]
-    charts = {name: partial(_against_keys, sweep, name) for name in columns}
-    setting = shortened(f"A sweep over {', '.join(sweep.keys)}.", 1000)
-    return Page(shortened(sweep.name, 200), setting, table, charts, headlines, notes)
+    cells = sweep.runs[["run", *sweep.keys, "status", *columns]].astype(object)
+    rows = [[_text(cell) for cell in row] for row in cells.to_numpy()]
+    return Page(
+        title=shortened(sweep.name, 200),
+        setting=shortened(f"A sweep over {', '.join(sweep.keys)}.", 1000),
+        table=[header, *rows],
+        charts={name: partial(_against_keys, sweep, name) for name in columns},
+        headlines=_headlines(sweep),
+        notes=_notes(sweep),
+    )
+
+
+def _measured_columns(sweep: Sweep) -> list[str]:
+    """The columns that the page shows, in its order."""
+    runs = sweep.runs
+    measured = [name for name in runs.select_dtypes("number") if name not in ("run", *sweep.keys)]
+    per_fleet = [name for name in measured if name.partition(".")[0] in _PER_FLEET]
+    bills = [name for name in per_fleet if not _repeats_bill(runs, name)]
+    others = [name for name in measured if name not in (*_FIRST, *_LAST, *per_fleet)]
+    ordered = [*_FIRST, *others[:MOST_FIGURES], *bills[:MOST_BILL_FIGURES], *_LAST]
+    return [name for name in ordered if name in measured]
+
+
+def _headlines(sweep: Sweep) -> list[Headline]:
+    def cost_of(what: str, row: pd.Series) -> Headline:
+        cost = f"{amount(row.total_cost)} {sweep.currency}"
+        return Headline(what, cost, shortened(_point(row, sweep.keys), 200))
+
+    runs = sweep.runs
+    counts = [f"{count:,} {status}" for status, count in runs.status.value_counts().items()]
+    headlines = [Headline("Runs", f"{len(runs):,}", ", ".join(counts))]
+    done = runs[runs.status == "done"].dropna(subset="total_cost")
+    if not done.empty:
+        headlines.append(cost_of("Least total cost", done.loc[done.total_cost.idxmin()]))
+        headlines.append(cost_of("Greatest total cost", done.loc[done.total_cost.idxmax()]))
+    return headlines
+
+
+def _notes(sweep: Sweep) -> list[str]:
+    """Why runs are not done."""
+    notes = []
+    for _, row in sweep.runs[sweep.runs.status != "done"].head(1000).iterrows():
+        cause = _text(row.get("cause"), missing="")
+        notes.append(f"Run {row['run']} ({_point(row, sweep.keys)}): {row['status']}. {cause}")
+    return notes
 
 
 def _against_keys(sweep: Sweep, column: str) -> Chart | None:
-    """Along the key with the most values, with a line for each setting of the others."""
+    """A column against one key, with a line for each setting of the other keys."""
     runs = sweep.runs[sweep.runs.status == "done"].dropna(subset=column)
     if runs.empty or not sweep.keys:
         return None
     keys = [key for key in sweep.keys if key != "seed"] or ["seed"]
     numbers = {key: _numbers(runs[key]) for key in keys}
+    # The x axis gets a key that takes numbers, and of those the one with the most values.
     along = max(keys, key=lambda key: (numbers[key] is not None, runs[key].map(str).nunique()))
     x, x_axis = _axis(runs[along], numbers[along])
     rest = [key for key in keys if key != along]
@@ -109,14 +132,16 @@ def _against_keys(sweep: Sweep, column: str) -> Chart | None:
 
     title = _title(sweep, column)
     caption = f"Against {along}, for the runs that are done."
-    if has_seeds := "seed" in sweep.keys and along != "seed":
+    has_seeds = "seed" in sweep.keys and along != "seed"
+    if has_seeds:
         caption += " Marks are means over the seeds, and bars reach the least and the greatest."
     if column == "gap" and runs.gap.min() < LEAST_GAP:
         caption += f" Smaller gaps are drawn at {LEAST_GAP:g}."
     if len(groups) > MOST_LINES:
         caption += f" These are the first {MOST_LINES} of {len(groups):,} settings."
     chart = Chart(shortened(title, 80), caption, along, **x_axis)
-    chart.panel(title, height=240, **(LOG_AXIS if column == "gap" else {}))
+    y_axis = LOG_AXIS if column == "gap" else {}
+    chart.panel(title, height=240, **y_axis)
     for position, (name, own) in enumerate(list(groups)[:MOST_LINES]):
         each = own.groupby("x").y.agg(["mean", "min", "max"])
         each = each.iloc[extremes(each["mean"].to_numpy(float))]
@@ -135,11 +160,13 @@ def _against_keys(sweep: Sweep, column: str) -> Chart | None:
 
 
 def _numbers(values: pd.Series) -> np.ndarray | None:
+    """The values as numbers, or None if some of them are not numbers."""
     numbers = pd.to_numeric(values.map(str), errors="coerce").to_numpy(float)
     return numbers if np.isfinite(numbers).all() else None
 
 
 def _axis(values: pd.Series, numbers: np.ndarray | None) -> tuple[np.ndarray, Plain]:
+    """Where a key's values lie on the x axis, and that axis's attributes."""
     if numbers is None:
         codes, names = pd.factorize(values.map(str))
         return codes, named_ticks(list(names)) | {"range": [-0.5, len(names) - 0.5]}
@@ -154,11 +181,12 @@ def _repeats_bill(runs: pd.DataFrame, column: str) -> bool:
 
 
 def _title(sweep: Sweep, column: str) -> str:
-    money = f" ({sweep.currency})" * bool(sweep.currency)
+    money = f" ({sweep.currency})" if sweep.currency else ""
     figure, _, fleet = column.partition(".")
     if figure in _PER_FLEET:
         return f"{_PER_FLEET[figure]}, {fleet}{money}"
-    return _TITLES.get(column, column) + money * (column in ("total_cost", "mean_price"))
+    title = _TITLES.get(column, column)
+    return title + money if column in ("total_cost", "mean_price") else title
 
 
 def _point(row: pd.Series | Mapping[str, object], keys: list[str]) -> str:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Any
+from math import ceil
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,12 +15,22 @@ from flexmarket.report.style import GREY, PALETTE, colour
 MOST_POINTS = 1000
 
 
+class Layer(NamedTuple):
+    """One series of a stack."""
+
+    name: str
+    values: Floats
+    color: str
+
+
 def extremes(*series: Floats) -> Ints:
     """Positions to draw: both ends, and where each series is highest and lowest in each stretch."""
     length = len(series[0])
     if length <= MOST_POINTS:
         return np.arange(length)
-    width = -(-length // (MOST_POINTS // 2 // len(series)))
+    # Each series keeps two points of each stretch.
+    most_stretches = MOST_POINTS // 2 // len(series)
+    width = ceil(length / most_stretches)
     starts = np.arange(0, length, width)
     kept = [np.array([0, length - 1])]
     for values in series:
@@ -38,20 +49,23 @@ def largest(table: pd.DataFrame, most: int = len(PALETTE) - 1) -> list[Any]:
     return [table.columns[position] for position in sorted(chosen) if size[position] > 0]
 
 
-def with_rest(
-    table: pd.DataFrame, kept: list[Hashable], rest: str
-) -> list[tuple[str, Floats, str]]:
-    """Parts to stack: the kept columns in their colours, and the sum of all others in grey."""
+def with_rest(table: pd.DataFrame, kept: list[Hashable], rest: str) -> list[Layer]:
+    """The kept columns in their colours, and the sum of all others in grey."""
     values = np.nan_to_num(table.to_numpy())
     names = list(table.columns)
-    parts = [
-        (str(x), values[:, names.index(x)], colour(n)) for n, x in enumerate(kept) if x in names
+    layers = [
+        Layer(str(name), values[:, names.index(name)], colour(position))
+        for position, name in enumerate(kept)
+        if name in names
     ]
     others = values[:, [name not in kept for name in names]]
-    return [*parts, (rest, others.sum(axis=1), GREY)] if others.any() else parts
+    if others.any():
+        layers.append(Layer(rest, others.sum(axis=1), GREY))
+    return layers
 
 
-def first_fleets(names: list[str], most: int) -> tuple[list[str], str]:
-    """The fleets that a figure has room for, and what its caption has to add."""
-    remark = f" These are the first {most} of {len(names):,} fleets."
-    return names[:most], remark * (len(names) > most)
+def first_names(names: list[str], most: int, noun: str = "fleets") -> tuple[list[str], str]:
+    """The names that a figure has room for, and what its caption has to add."""
+    if len(names) <= most:
+        return names, ""
+    return names[:most], f" These are the first {most} of {len(names):,} {noun}."

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from flexmarket.arrays import Floats, Ints
 from flexmarket.report.chart import Attribute, Chart, Plain
 from flexmarket.report.style import BLACK, faint
+from flexmarket.report.thinning import Layer
 from flexmarket.timeline import Timeline
 
 _TICKS = [
@@ -28,9 +29,16 @@ class TimeChart(Chart):
     def __init__(self, title: str, caption: str, timeline: Timeline) -> None:
         self.edges = wall_clock(timeline)
         span = [str(self.edges[0]), str(self.edges[-1])]
-        axis: Plain = {"type": "date", "tickformatstops": _TICKS, "range": span, "tickangle": 0}
-        title_x = f"Time ({timeline.zone})"
-        super().__init__(title, caption, title_x, hoverformat="%a %-d %b %Y, %H:%M", **axis)
+        super().__init__(
+            title,
+            caption,
+            f"Time ({timeline.zone})",
+            hoverformat="%a %-d %b %Y, %H:%M",
+            type="date",
+            tickformatstops=_TICKS,
+            range=span,
+            tickangle=0,
+        )
 
     def steps(self, name: str, values: ArrayLike, color: str, **line: Attribute) -> None:
         values = np.asarray(values, float)
@@ -44,39 +52,53 @@ class TimeChart(Chart):
         self._steps(name, low, kept, line, showlegend=False)
         self._steps(name, high, kept, line, fill="tonexty", fillcolor=faint(color, 0.3))
 
-    def stack(self, parts: Sequence[tuple[str, Floats, str]]) -> None:
-        """Each part is a name, values and a colour. What is negative hangs below zero."""
-        if not parts:
+    def stack(self, layers: Sequence[Layer]) -> None:
+        """Filled areas on top of one another. What is negative hangs below zero."""
+        if not layers:
             return
-        values = np.nan_to_num(np.array([part[1] for part in parts], float))
+        values = np.nan_to_num(np.array([layer.values for layer in layers], float))
         kept = self._thin(values.sum(axis=0))
         least = NEGLIGIBLE_SHARE * np.abs(values).max()
         for side, shares in (("up", values.clip(min=0)), ("down", values.clip(max=0))):
-            for (name, _, color), share in zip(parts, shares, strict=True):
+            for layer, share in zip(layers, shares, strict=True):
                 if np.abs(share).max() > least:
-                    fill = {"stackgroup": side + self.y_axis, "fillcolor": faint(color, 0.85)}
-                    self._steps(name, share, kept, {"width": 0, "color": color}, **fill)
+                    self._steps(
+                        layer.name,
+                        share,
+                        kept,
+                        line={"width": 0, "color": layer.color},
+                        stackgroup=side + self.y_axis,
+                        fillcolor=faint(layer.color, 0.85),
+                    )
 
     def mark(self, name: str, values: ArrayLike, marked: ArrayLike) -> None:
         """A ring in the middle of each marked slot."""
         slots = np.flatnonzero(marked)
-        if len(slots := slots[:: len(slots) // MOST_MARKS + 1]):
-            x = self.edges[slots] + (self.edges[slots + 1] - self.edges[slots]) // 2
-            marker = {"symbol": "circle-open", "size": 9, "color": BLACK, "line": {"width": 1.5}}
-            self.add(name, x=x, y=np.asarray(values, float)[slots], mode="markers", marker=marker)
+        if len(slots) == 0:
+            return
+        stride = len(slots) // MOST_MARKS + 1
+        slots = slots[::stride]
+        x = self.edges[slots] + (self.edges[slots + 1] - self.edges[slots]) // 2
+        marker = {"symbol": "circle-open", "size": 9, "color": BLACK, "line": {"width": 1.5}}
+        self.add(name, x=x, y=np.asarray(values, float)[slots], mode="markers", marker=marker)
 
     def _steps(
         self, name: str, values: Floats, kept: Ints, line: Plain, **trace: Attribute
     ) -> None:
-        """A value holds until its slot ends; between thinned slots nothing is known to hold."""
-        x = self.edges[np.r_[kept, -1]]
-        y = values[np.r_[kept, -1]]
+        """Each value holds until its slot ends. A thinned series is drawn with straight lines."""
+        # One more point carries the last value to the run's end.
+        points = np.r_[kept, -1]
+        x = self.edges[points]
+        y = values[points]
         shape = "hv" if len(kept) == len(values) else "linear"
         self.add(name, x=x, y=y, mode="lines", line=line | {"shape": shape}, **trace)
 
 
 def wall_clock(timeline: Timeline) -> np.ndarray:
-    """The slots' edges as a local clock shows them. Both passes of a repeated hour share it."""
+    """The slots' edges as a local clock shows them.
+
+    When the clock is put back, the slots of both passes are squeezed into the repeated hour.
+    """
     edges = timeline.starts.append(pd.DatetimeIndex([timeline.end])).tz_localize(None)
     clock = edges.to_numpy("datetime64[ms]").astype(np.int64)
     step = timeline.slot_length // pd.Timedelta(milliseconds=1)

@@ -28,10 +28,10 @@ def check_grid(folder: Path, slot_hours: float) -> Json:
     branches = _branch_shares(folder, is_ac)
     if branches.empty and not is_ac:
         return {}
-        figures: Json = {
-            "power_flow": "ac" if is_ac else "dc",
-            "max_percent_of_limit": 0.0 if branches.empty else 100 * float(branches.share.max()),
-        }
+    figures: Json = {
+        "power_flow": "ac" if is_ac else "dc",
+        "max_percent_of_limit": 0.0 if branches.empty else 100 * float(branches.share.max()),
+    }
     violations = [*_broken_branch_limits(branches), *_broken_angle_limits(folder)]
     if is_ac:
         buses = _read(folder, "buses", "bus", "vm_pu", "min_vm_pu", "max_vm_pu")

@@ -46,6 +46,12 @@ def mean_payment(payer: Summary) -> float | None:
     return payer.get("mean_payment", payer["mean_bill"] - payer["mean_discomfort_cost"])
 
 
+def mean_payments(summary: Summary) -> dict[str, float]:
+    """The mean payment of each fleet and group of sites that has one."""
+    payments = {name: mean_payment(payer) for name, payer in bill_payers(summary).items()}
+    return {name: payment for name, payment in payments.items() if payment is not None}
+
+
 def comparison(summary: Summary) -> list[list[str]]:
     """A header, then one row per figure, with one column per coordination."""
     table = _Comparison(summary)

@@ -13,7 +13,7 @@ from flexmarket.report.style import BLACK, BLUE, GREY, ORANGE, PALETTE, amount, 
 from flexmarket.report.time_chart import TimeChart
 
 MOST_CUSTOMERS = 300
-_BEHAVIOURS = (("competitive", BLUE), ("strategic", ORANGE))
+_BEHAVIOUR_COLOURS = {"competitive": BLUE, "strategic": ORANGE}
 
 
 def deficit(run: Run) -> TimeChart | None:
@@ -26,7 +26,7 @@ def deficit(run: Run) -> TimeChart | None:
     chart.stack(fleet_parts(run, -run.wide("fleets", "power_mw", "fleet")))
     chart.steps("deficit", run.series("deficit_mw"), BLACK, width=1.5)
     chart.panel(run.money("Price", "MWh"), height=160)
-    chart.steps("price", run.at_buses("price").mean(axis=1), GREY)
+    chart.steps("price", run.mean_price(), GREY)
     return chart
 
 
@@ -38,14 +38,18 @@ def bids(run: Run) -> Chart | None:
     caption = "Each customer's last bid b: it sheds b times the price. Low costs make high bids."
     chart = Chart("Bids", caption + note, "Customers, by their bid", showticklabels=False, ticks="")
     chart.panel("Bid (MW per unit of price)", rangemode="tozero")
-    ranks = pd.concat(customers.values(), ignore_index=True).last_bid
-    ranks = ranks.rank(method="first", ascending=False).to_numpy()
-    first = 0
+    all_bids = pd.concat(customers).last_bid
+    ranks = all_bids.rank(method="first", ascending=False)
     for position, (name, own) in enumerate(customers.items()):
-        x = ranks[first : first + len(own)]
-        first = first + len(own)
-        bars = {"y": own.last_bid.to_numpy(), "marker": {"color": colour(position)}}
-        chart.add(name, type="bar", x=x, width=0.85, hoverinfo="y+name", **bars)
+        chart.add(
+            name,
+            type="bar",
+            x=ranks.loc[name].to_numpy(),
+            width=0.85,
+            hoverinfo="y+name",
+            y=own.last_bid.to_numpy(),
+            marker={"color": colour(position)},
+        )
     chart.layout["barmode"] = "overlay"
     return chart
 
@@ -60,32 +64,44 @@ def market_power(run: Run) -> Chart:
         over_time = TimeChart("Market power", caption, run.timeline)
         for figure, title in figures:
             over_time.panel(title, height=170)
-            for name, color in _BEHAVIOURS:
+            for name, color in _BEHAVIOUR_COLOURS.items():
                 over_time.steps(name, table[f"{name}_{figure}"], color)
         return over_time
-    chart = Chart("Market power", caption, **named_ticks([name for name, _ in _BEHAVIOURS]))
+    chart = Chart("Market power", caption, **named_ticks(list(_BEHAVIOUR_COLOURS)))
     for figure, title in figures:
         chart.panel(title, height=150)
-        values = np.array([table[f"{name}_{figure}"].iloc[0] for name, _ in _BEHAVIOURS], float)
-        look = {"marker": {"color": [color for _, color in _BEHAVIOURS]}, "width": 0.5}
-        text = ["" if np.isnan(value) else amount(value) for value in values]
-        chart.add("", type="bar", x=[0, 1], y=values, text=text, hoverinfo="y", **look)
+        values = np.array([table[f"{name}_{figure}"].iloc[0] for name in _BEHAVIOUR_COLOURS], float)
+        chart.add(
+            "",
+            type="bar",
+            x=[0, 1],
+            y=values,
+            text=["" if np.isnan(value) else amount(value) for value in values],
+            hoverinfo="y",
+            marker={"color": list(_BEHAVIOUR_COLOURS.values())},
+            width=0.5,
+        )
     return chart
 
 
 def revenues(run: Run) -> Chart | None:
     """Each customer's net revenue at the two equilibria."""
-    columns = ("competitive_net_revenue", "strategic_net_revenue")
-    customers, note = _customers(run, *columns)
+    customers, note = _customers(run, "competitive_net_revenue", "strategic_net_revenue")
     if not customers:
         return None
     caption = "Each customer's revenue less its cost. Above the line, it gains by market power."
     chart = Chart("Who gains", caption + note, run.money("Net revenue, competitive"))
     chart.panel(run.money("Net revenue, strategic"), height=280)
-    most = max(own[columns[0]].max() for own in customers.values())
+    most = max(own.competitive_net_revenue.max() for own in customers.values())
     chart.line("no gain", [0, most], [0, most], GREY, dash="dot", width=1)
     for position, (name, own) in enumerate(customers.items()):
-        chart.points(name, own[columns[0]], own[columns[1]], colour(position), opacity=0.8)
+        chart.points(
+            name,
+            own.competitive_net_revenue,
+            own.strategic_net_revenue,
+            colour(position),
+            opacity=0.8,
+        )
     return chart
 
 
@@ -95,4 +111,5 @@ def _customers(run: Run, *columns: str) -> tuple[dict[str, pd.DataFrame], str]:
     count = sum(run.summary["fleets"][name]["devices"] for name in bidders)
     found = dict(list(bidders.items())[: len(PALETTE)])
     shown = sum(map(len, found.values()))
-    return found, f" A sample of {shown:,} of the {count:,} is drawn." * (shown < count)
+    note = f" A sample of {shown:,} of the {count:,} is drawn." if shown < count else ""
+    return found, note

@@ -25,9 +25,9 @@ def draw(run: Run) -> Chart | None:
     if len(rounds) < 2 and not run.has("round_demand", "demand_mw"):
         return None
     caption = "The gap and the total cost after each round. The gap bounds what is left to save."
-    if (is_feasible := rounds.get("feasible")) is not None and not is_feasible.all():
+    if "feasible" in rounds and not rounds.feasible.all():
         caption += " Rounds with no feasible solution yet have no cost."
-        rounds = rounds.assign(total_cost=rounds.total_cost.where(is_feasible))
+        rounds = rounds.assign(total_cost=rounds.total_cost.where(rounds.feasible))
     if (rounds.gap < LEAST_GAP).any():
         caption += f" Smaller gaps are drawn at {LEAST_GAP:g}."
     if run.has("buses", "vm_pu"):
@@ -58,6 +58,7 @@ def demand(run: Run) -> TimeChart:
 
 
 def _clearings(run: Run, rounds: pd.DataFrame) -> TimeChart:
+    """For a run that clears its market many times."""
     each = rounds.groupby("slot").gap.agg(["last", "size"])
     caption = "The gap that each clearing left, and the rounds that it took."
     chart = TimeChart("Convergence", caption, run.timeline)
@@ -72,6 +73,7 @@ def _clearings(run: Run, rounds: pd.DataFrame) -> TimeChart:
 
 
 def _one_slot(run: Run, rounds: pd.DataFrame) -> Chart | None:
+    """For a market that clears slot by slot. It shows the slot that took the most rounds."""
     slot = int(rounds.slot.value_counts(sort=False).idxmax())
     own = rounds[rounds.slot == slot]
     if len(own) < 2:
@@ -99,8 +101,9 @@ def _one_slot(run: Run, rounds: pd.DataFrame) -> Chart | None:
         bids = run.read("sample_bids").query("slot == @slot")
         chart.panel("MW per unit of price", "the bids of a few customers", height=160)
         few = islice(bids.groupby(["fleet", "device"], observed=True), MOST_LINES)
-        for n, ((fleet, device), bid) in enumerate(few, 1):
-            chart.line(f"{fleet} no. {device}", bid["round"], bid.bid, colour(n), width=1.5)
+        for position, ((fleet, device), rows) in enumerate(few, 1):
+            name = f"{fleet} no. {device}"
+            chart.line(name, rows["round"], rows.bid, colour(position), width=1.5)
     if "distance_kwh" in own and (own.distance_kwh > 0).sum() > 1:
         chart.panel("kWh", "the farthest house from its equilibrium", height=130, **LOG_AXIS)
         chart.line("", x, own.distance_kwh.where(own.distance_kwh > 0), BLUE, dots=True)

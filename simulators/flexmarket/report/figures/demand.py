@@ -6,16 +6,15 @@ from collections import Counter
 
 import pandas as pd
 
-from flexmarket.arrays import Floats
 from flexmarket.report.run import Run
-from flexmarket.report.style import BLACK, BLUE, GREY, MOST_LINES, PALE, RED, dash
-from flexmarket.report.thinning import largest, with_rest
+from flexmarket.report.style import BLACK, BLUE, GREY, INDIGO, MOST_LINES, PALE, RED, dash
+from flexmarket.report.thinning import Layer, largest, with_rest
 from flexmarket.report.time_chart import TimeChart
 
 MOST_BUSES = 4
 MOST_FLEETS = 5
 HARD_TO_SEE = 0.05
-_COMPARED = (RED, "#332288", GREY)
+_COMPARED = (RED, INDIGO, GREY)
 
 
 def total(run: Run) -> TimeChart | None:
@@ -23,12 +22,17 @@ def total(run: Run) -> TimeChart | None:
     if run.summary["market"] == "supply-function":
         return None
     fleets = run.wide("fleets", "power_mw", "fleet")
-    inflexible, flexible = (run.total(x) for x in ("inflexible_mw", "flexible_mw"))
-    caption = "What the fleets draw" + ", on top of inflexible demand" * bool(inflexible.any())
-    caption += "; power fed back lies below zero." if fleets.min().min() < 0 else "."
-    if not (drawn := fleets.abs().sum(axis=1)).any():
+    inflexible = run.total("inflexible_mw")
+    flexible = run.total("flexible_mw")
+    drawn = fleets.abs().sum(axis=1)
+    if drawn.any():
+        on_top = ", on top of inflexible demand" if inflexible.any() else ""
+        fed_back = "; power fed back lies below zero" if fleets.min().min() < 0 else ""
+        caption = f"What the fleets draw{on_top}{fed_back}."
+    else:
         caption = "No fleet draws any power."
-    if compared := run.compared("flexible_mw"):
+    compared = run.compared("flexible_mw")
+    if compared:
         caption += " Broken lines are the total under the compared schemes."
     chart = TimeChart("Total demand", caption, run.timeline)
     chart.panel("Demand (MW)", height=320)
@@ -48,7 +52,8 @@ def by_bus(run: Run) -> TimeChart | None:
     if inflexible.shape[1] == 1 or not buses or run.summary["market"] == "supply-function":
         return None
     caption = "Demand at each bus where fleets draw power."
-    if (loaded := int(flexible.any().sum())) > len(buses):
+    loaded = int(flexible.any().sum())
+    if loaded > len(buses):
         caption = f"Demand at the {len(buses)} of {loaded:,} buses where fleets draw most."
     elif not loaded:
         caption = "The buses with the most demand."
@@ -62,7 +67,7 @@ def by_bus(run: Run) -> TimeChart | None:
     return chart
 
 
-def fleet_parts(run: Run, by_fleet: pd.DataFrame) -> list[tuple[str, Floats, str]]:
+def fleet_parts(run: Run, by_fleet: pd.DataFrame) -> list[Layer]:
     """A fleet has the same colour in every figure. Too many fleets are added up by kind."""
     power_mw = run.wide("fleets", "power_mw", "fleet")
     if power_mw.shape[1] > MOST_FLEETS and _by_kind(run, power_mw).shape[1] > 1:
@@ -80,7 +85,7 @@ def by_kind(run: Run) -> TimeChart | None:
     chart = TimeChart("Power by kind of device", caption, run.timeline)
     for name in power_mw.columns[:MOST_LINES]:
         chart.panel("MW", name, height=90, nticks=4)
-        chart.stack([("power", power_mw[name].to_numpy(), BLUE)])
+        chart.stack([Layer("power", power_mw[name].to_numpy(), BLUE)])
     return chart
 
 
@@ -108,7 +113,7 @@ def _draw(
     fleets: pd.DataFrame,
     others: dict[str, pd.Series],
 ) -> None:
-    chart.stack([("inflexible", inflexible.to_numpy(), PALE), *fleet_parts(run, fleets)])
+    chart.stack([Layer("inflexible", inflexible.to_numpy(), PALE), *fleet_parts(run, fleets)])
     for position, (name, other) in enumerate(others.items()):
         chart.steps(f"total, {name}", inflexible + other, width=1.5, **compared_pen(position))
     chart.steps(f"total, {run.summary['coordination']}", inflexible + flexible, BLACK, width=1.5)

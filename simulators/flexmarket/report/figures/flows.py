@@ -8,12 +8,11 @@ import pandas as pd
 from flexmarket.report.run import Run
 from flexmarket.report.style import BLUE, RED, colour
 from flexmarket.report.time_chart import TimeChart
+from flexmarket.results.grid_check import BRANCH_NAMES, use_and_limit_columns
 
 MOST_BRANCHES = 6
 # A limit that is this far above every flow stands for none, and would flatten the figure.
 LEAST_PERCENT = 5
-# The windings of one transformer differ only in their ends.
-_NAMES = "element", "branch", "from_bus", "to_bus"
 
 
 def draw(run: Run) -> TimeChart:
@@ -21,6 +20,7 @@ def draw(run: Run) -> TimeChart:
     flows = by_branch(run, "flow_mw")
     used = percent_of_limit(run)
     fullest = used.max().fillna(0).where(lambda most: most > LEAST_PERCENT, 0).round(1)
+    # By the share of the limit, and where that is equal, by the mean flow.
     order = np.lexsort((-flows.abs().mean().to_numpy(), -fullest.to_numpy()))[:MOST_BRANCHES]
     is_ac = run.has("branches", "loading_percent")
     caption = "The flow on each branch, from its first bus to its second."
@@ -35,62 +35,88 @@ def draw(run: Run) -> TimeChart:
     chart = TimeChart("Flows and limits", caption, run.timeline)
     limits = by_branch(run, "limit_mw")
     # The flows of compared schemes are the market's own, which an AC power flow has not checked.
-    compared = {} if is_ac else run.compared("market_flow_mw", "compared_flows", *_NAMES)
+    compared = {} if is_ac else run.compared("market_flow_mw", "compared_flows", *BRANCH_NAMES)
     for position in order:
-        element, number, one, other = flows.columns[position]
+        branch = flows.columns[position]
+        element, number, one, other = branch
         kind = "line" if element == "line" else "transformer"
-        heading = f"{kind} {number}: {run.bus_name(one)} → {run.bus_name(other).split()[-1]}"
-        flow = flows.iloc[:, position]
-        is_limited = fullest.iloc[position] > 0
+        heading = _heading(run, f"{kind} {number}", one, other)
+        most_percent = fullest.iloc[position]
+        is_limited = most_percent > 0
         if is_ac and is_limited:
-            top = max(fullest.iloc[position], 100)
-            chart.panel("% of limit", heading, height=95, range=[0, 1.1 * top])
-            chart.steps("flow", used.iloc[:, position], BLUE)
-            chart.steps("limit", np.full(len(flow), 100), RED, dash="dash", width=1.5)
-            continue
-        side = np.sign(flow.iloc[flow.abs().argmax()])
-        limit = side * limits.iloc[:, position] if is_limited else flow
-        others = {name: table[element, number, one, other] for name, table in compared.items()}
-        # Room around a flow that lies on its limit, or on the panel's edge.
-        drawn = np.concatenate([flow, limit, *others.values(), [0.0]])
-        low = np.nanmin(drawn)
-        high = np.nanmax(drawn)
-        chart.panel("MW", heading, height=95, range=[1.15 * low, 1.15 * high])
-        for place, (name, other) in enumerate(others.items()):
-            chart.steps(f"flow, {name}", other, colour(place + 2), dash="dot", width=1.5)
-        chart.steps("flow", flow, BLUE)
-        if is_limited:
-            chart.steps("limit", limit, RED, dash="dash", width=1.5)
+            _add_loading(chart, heading, used.iloc[:, position], most_percent)
+        else:
+            limit = limits.iloc[:, position] if is_limited else None
+            others = {name: table[branch] for name, table in compared.items()}
+            _add_flow(chart, heading, flows.iloc[:, position], limit, others)
     if run.has("dc_lines"):
         _add_dc_lines(chart, run)
     return chart
 
 
+def _heading(run: Run, name: str, from_bus: int, to_bus: int) -> str:
+    """The second bus is given by its number alone."""
+    return f"{name}: {run.bus_name(from_bus)} → {run.bus_name(to_bus).split()[-1]}"
+
+
+def _add_loading(chart: TimeChart, heading: str, percent: pd.Series, most_percent: float) -> None:
+    chart.panel("% of limit", heading, height=95, range=[0, 1.1 * max(most_percent, 100)])
+    chart.steps("flow", percent, BLUE)
+    chart.steps("limit", np.full(len(percent), 100), RED, dash="dash", width=1.5)
+
+
+def _add_flow(
+    chart: TimeChart,
+    heading: str,
+    flow: pd.Series,
+    limit: pd.Series | None,
+    others: dict[str, pd.Series],
+) -> None:
+    """A panel with one branch's flow. `others` are its flows under the compared schemes."""
+    drawn = [flow, *others.values(), [0.0]]
+    if limit is not None:
+        side = np.sign(flow.iloc[flow.abs().argmax()])
+        limit = side * limit
+        drawn.append(limit)
+    values = np.concatenate(drawn)
+    # Leave room around a flow that lies on its limit, or on the panel's edge.
+    span = [1.15 * np.nanmin(values), 1.15 * np.nanmax(values)]
+    chart.panel("MW", heading, height=95, range=span)
+    for position, (name, other) in enumerate(others.items()):
+        chart.steps(f"flow, {name}", other, colour(position + 2), dash="dot", width=1.5)
+    chart.steps("flow", flow, BLUE)
+    if limit is not None:
+        chart.steps("limit", limit, RED, dash="dash", width=1.5)
+
+
 def _add_dc_lines(chart: TimeChart, run: Run) -> None:
     """A panel for each of the DC lines that carry most, with the limit that it comes nearer to."""
-    flows, lows, highs = (
-        run.wide("dc_lines", column, "dc_line", "from_bus", "to_bus")
-        for column in ("flow_mw", "min_mw", "max_mw")
-    )
+
+    def by_line(column: str) -> pd.DataFrame:
+        return run.wide("dc_lines", column, "dc_line", "from_bus", "to_bus")
+
+    flows = by_line("flow_mw")
     for line in flows.abs().mean().nlargest(MOST_BRANCHES).index:
         number, one, other = line
-        heading = f"DC line {number}: {run.bus_name(one)} → {run.bus_name(other).split()[-1]}"
-        chart.panel("MW", heading, height=95)
-        chart.steps("flow", flows[line], BLUE)
-        limit = (highs if flows[line].max() >= -flows[line].min() else lows)[line]
+        flow = flows[line]
+        chart.panel("MW", _heading(run, f"DC line {number}", one, other), height=95)
+        chart.steps("flow", flow, BLUE)
+        is_forward = flow.max() >= -flow.min()
+        limit = by_line("max_mw" if is_forward else "min_mw")[line]
         if np.isfinite(limit).all():
             chart.steps("limit", limit, RED, dash="dash", width=1.5)
 
 
 def by_branch(run: Run, column: str) -> pd.DataFrame:
     """A column of the table `branches`, as slots × branches."""
-    return run.wide("branches", column, *_NAMES)
+    return run.wide("branches", column, *BRANCH_NAMES)
 
 
 def percent_of_limit(run: Run) -> pd.DataFrame:
     """How much of its limit each branch uses: slots × branches."""
     is_ac = run.has("branches", "loading_percent")
-    used, allowed = ("loading_percent", "max_loading_percent") if is_ac else ("flow_mw", "limit_mw")
-    columns = by_branch(run, "flow_mw").columns
-    used_, allowed_ = (by_branch(run, x).reindex(columns=columns) for x in (used, allowed))
-    return 100 * used_.abs() / allowed_
+    used_column, allowed_column = use_and_limit_columns(is_ac)
+    branches = by_branch(run, "flow_mw").columns
+    used = by_branch(run, used_column).reindex(columns=branches)
+    allowed = by_branch(run, allowed_column).reindex(columns=branches)
+    return 100 * used.abs() / allowed

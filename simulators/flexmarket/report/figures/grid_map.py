@@ -31,6 +31,7 @@ def draw(run: Run) -> Chart | None:
     )
     chart = Chart("Map of prices", caption, visible=False)
     chart.panel("", height=320 if len(prices) <= 10 else 460, visible=False)
+    # The ties follow the branches, and have no limit.
     is_full = np.zeros(len(one), bool)
     is_full[: used.shape[1]] = used.max().to_numpy() >= FULL_PERCENT
     plain = {"color": "#999", "width": 1.5 if len(prices) < 300 else 0.7}
@@ -39,9 +40,14 @@ def draw(run: Run) -> Chart | None:
         ("reaches its limit", is_full, {"color": RED, "width": 4}),
     ):
         if which.any():
-            path = {"x": segments(x, one[which], other[which])}
-            path["y"] = segments(y, one[which], other[which])
-            chart.add(name, mode="lines", line=line, hoverinfo="skip", **path)
+            chart.add(
+                name,
+                mode="lines",
+                line=line,
+                hoverinfo="skip",
+                x=segments(x, one[which], other[which]),
+                y=segments(y, one[which], other[which]),
+            )
     is_named = len(prices) <= MOST_NAMED and prices.index.max() < 100
     marker = _marker(run, prices)
     font = {"color": _inks(marker), "size": 13 if len(prices) <= 10 else 9}
@@ -63,15 +69,16 @@ def draw(run: Run) -> Chart | None:
 
 def links(run: Run, buses: pd.Index) -> tuple[Ints, Ints]:
     """The positions among the buses of the two ends of each branch, and then of each tie."""
-    pairs = [branch[2:] for branch in by_branch(run, "flow_mw").columns]
+    branches = by_branch(run, "flow_mw").columns
+    pairs = [(from_bus, to_bus) for _, _, from_bus, to_bus in branches]
     if run.has("ties"):
         pairs += run.read("ties", "from_bus", "to_bus").to_numpy().tolist()
-    one, other = (buses.get_indexer(side) for side in np.array(pairs).T)
-    return one, other
+    from_buses, to_buses = np.array(pairs).T
+    return buses.get_indexer(from_buses), buses.get_indexer(to_buses)
 
 
 def _inks(marker: Plain) -> list[str]:
-    """White on the scale's dark half."""
+    """The colour of each bus's number. It is white on the dark half of the scale."""
     middle = (marker["cmin"] + marker["cmax"]) / 2
     return [BLACK if price > middle else "white" for price in marker["color"]]
 

@@ -4,8 +4,16 @@ from __future__ import annotations
 
 from flexmarket.report.run import Run
 from flexmarket.report.style import BLACK, BLUE, ORANGE, RED, colour
-from flexmarket.report.thinning import first_fleets
+from flexmarket.report.thinning import first_names
 from flexmarket.report.time_chart import TimeChart
+
+# How each temperature of a fleet is combined over its buses.
+_OVER_BUSES = {
+    "outdoor_c": "first",
+    "mean_indoor_c": "mean",
+    "min_indoor_c": "min",
+    "max_indoor_c": "max",
+}
 
 
 def supply_limit(run: Run) -> TimeChart:
@@ -24,19 +32,19 @@ def supply_limit(run: Run) -> TimeChart:
 
 def temperatures(run: Run) -> TimeChart | None:
     """The indoor temperatures of each fleet that reports them."""
-    columns = ["outdoor_c", "mean_indoor_c", "min_indoor_c", "max_indoor_c"]
-    rows = run.read("fleets", "slot", "fleet", *columns).dropna()
+    rows = run.read("fleets", "slot", "fleet", *_OVER_BUSES).dropna()
     housed = set(rows.fleet.unique())
-    if not (names := [name for name in run.summary["fleets"] if name in housed]):
+    names = [name for name in run.summary["fleets"] if name in housed]
+    if not names:
         return None
     caption = "Indoor temperatures at the end of each slot: the mean, and the range of all houses."
-    names, remark = first_fleets(names, most=4)
+    names, remark = first_names(names, most=4)
     if run.at_buses("price").shape[1] > 1:
         caption += " The mean is that of the buses' means."
     chart = TimeChart("Temperatures", caption + remark, run.timeline)
-    how = dict(zip(columns, ("first", "mean", "min", "max"), strict=True))
     for position, name in enumerate(names):
-        own = rows[rows.fleet == name].groupby("slot").agg(how).reindex(range(run.timeline.slots))
+        by_slot = rows[rows.fleet == name].groupby("slot").agg(_OVER_BUSES)
+        own = by_slot.reindex(range(run.timeline.slots))
         chart.panel("Temperature (°C)", name if len(names) > 1 else "", height=220)
         chart.band(f"{name}, range", own.min_indoor_c, own.max_indoor_c, colour(position))
         chart.steps(f"{name}, mean", own.mean_indoor_c, colour(position))

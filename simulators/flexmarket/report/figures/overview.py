@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,14 @@ from flexmarket.report.run import Run
 from flexmarket.report.style import BLACK
 
 FEWEST_DAYS = 21
+
+
+class _Line(NamedTuple):
+    """One scheme's values by slot, and how they are drawn."""
+
+    scheme: str
+    values: pd.Series
+    pen: dict[str, str]
 
 
 def mean_day(run: Run) -> Chart | None:
@@ -29,12 +38,12 @@ def mean_day(run: Run) -> Chart | None:
         timeline, slot_minutes=timeline.slot_minutes / parts, slots=timeline.slots * parts
     )
     hours = moments.starts.hour.to_numpy()
-    for title, by_scheme in (
+    for title, lines in (
         ("Demand (MW)", _demand(run)),
         (run.money("Price", "MWh"), _price(run)),
     ):
         chart.panel(title, height=180)
-        for name, (values, pen) in by_scheme.items():
+        for name, values, pen in lines:
             means = values.repeat(parts).groupby(hours).mean()
             x = np.r_[means.index, 24]
             y = np.r_[means, means.iloc[-1]]
@@ -49,9 +58,9 @@ def by_day(run: Run) -> Chart | None:
     chart = Chart("Day by day", "Each day's highest demand and mean price.", "Day", type="date")
     days = run.timeline.starts.tz_localize(None).normalize().to_numpy()
     panels = [("Peak (MW)", _demand(run), "max"), (run.money("Price", "MWh"), _price(run), "mean")]
-    for title, by_scheme, how in panels:
+    for title, lines, how in panels:
         chart.panel(title, height=180)
-        for name, (values, pen) in by_scheme.items():
+        for name, values, pen in lines:
             daily = values.groupby(days).agg(how)
             chart.line(name, daily.index.to_numpy(), daily, dots=False, width=1.5, **pen)
     return chart
@@ -65,13 +74,9 @@ def duration(run: Run) -> Chart | None:
     chart = Chart("Load duration", caption, "Hours")
     chart.panel("Demand (MW)")
     hours = run.timeline.slot_hours * np.arange(1, run.timeline.slots + 1)
-    for name, (values, pen) in _demand(run).items():
+    for name, values, pen in _demand(run):
         chart.line(name, hours, np.sort(values)[::-1], dots=False, **pen)
     return chart
-
-
-Lines = dict[str, tuple[pd.Series, dict[str, str]]]
-"""The values and the pen of each scheme."""
 
 
 def _is_long(run: Run) -> bool:
@@ -80,17 +85,20 @@ def _is_long(run: Run) -> bool:
     return has_demand and hours < 24 and hours * run.timeline.slots >= 24 * FEWEST_DAYS
 
 
-def _demand(run: Run) -> Lines:
+def _demand(run: Run) -> list[_Line]:
     inflexible = run.total("inflexible_mw")
     others = {name: inflexible + x.sum(axis=1) for name, x in run.compared("flexible_mw").items()}
-    return _with_pens(run, inflexible + run.total("flexible_mw"), others)
+    return _with_pens(run, run.demand_mw(), others)
 
 
-def _price(run: Run) -> Lines:
+def _price(run: Run) -> list[_Line]:
     others = {name: table.mean(axis=1) for name, table in run.compared("price").items()}
-    return _with_pens(run, run.at_buses("price").mean(axis=1), others)
+    return _with_pens(run, run.mean_price(), others)
 
 
-def _with_pens(run: Run, own: pd.Series, others: dict[str, pd.Series]) -> Lines:
-    lines = {name: (x, compared_pen(place)) for place, (name, x) in enumerate(others.items())}
-    return lines | {run.summary["coordination"]: (own, {"color": BLACK})}
+def _with_pens(run: Run, own: pd.Series, others: dict[str, pd.Series]) -> list[_Line]:
+    lines = [
+        _Line(name, values, compared_pen(position))
+        for position, (name, values) in enumerate(others.items())
+    ]
+    return [*lines, _Line(run.summary["coordination"], own, {"color": BLACK})]

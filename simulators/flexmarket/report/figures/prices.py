@@ -20,20 +20,25 @@ def over_time(run: Run) -> TimeChart | None:
         return None
     prices = run.at_buses("price")
     compared = run.compared("price")
+    if any(_differs_by_bus(table) for table in (prices, *compared.values())):
+        return _by_bus(run, prices, compared)
+    chart = TimeChart("Prices", "The price of energy, which all pay alike.", run.timeline)
+    chart.panel(run.money("Price", "MWh"))
+    for position, (name, other) in enumerate(compared.items()):
+        chart.steps(name, other.mean(axis=1), width=1.5, **compared_pen(position))
+    chart.steps(run.summary["coordination"], run.mean_price(), BLUE)
+    _mark_chosen(chart, run, prices)
+    return chart
+
+
+def _by_bus(run: Run, prices: pd.DataFrame, compared: dict[str, pd.DataFrame]) -> TimeChart:
+    """A line for each bus, in a panel for the run's own scheme and for up to two others."""
     title = run.money("Price", "MWh")
     own = run.summary["coordination"]
-    if not any(map(_differs_by_bus, (prices, *compared.values()))):
-        chart = TimeChart("Prices", "The price of energy, which all pay alike.", run.timeline)
-        chart.panel(title)
-        for position, (name, other) in enumerate(compared.items()):
-            chart.steps(name, other.mean(axis=1), width=1.5, **compared_pen(position))
-        chart.steps(own, prices.mean(axis=1), BLUE)
-        _mark_chosen(chart, run, prices)
-        return chart
-
     caption = "The price of energy at each bus."
     buses = list(prices.columns)
-    if many := len(buses) > len(PALETTE):
+    has_many_buses = len(buses) > len(PALETTE)
+    if has_many_buses:
         by_mean = prices.mean().sort_values(kind="stable").index
         buses = [by_mean[0], by_mean[len(by_mean) // 2], by_mean[-1]]
         caption = (
@@ -41,12 +46,13 @@ def over_time(run: Run) -> TimeChart | None:
             "that are cheapest, in the middle and most expensive on average."
         )
     caption += " Prices differ where a limit of the grid binds."
-    if compared := dict(list(compared.items())[:2]):
+    compared = dict(list(compared.items())[:2])
+    if compared:
         caption += " Below, the same buses under a compared scheme."
     chart = TimeChart("Prices", caption, run.timeline)
     for name, table in {own: prices, **compared}.items():
         chart.panel(title, name if compared else "", height=200 if compared else 300)
-        if many:
+        if has_many_buses:
             chart.band("all buses", table.min(axis=1), table.max(axis=1), GREY)
         for position, bus in enumerate(buses):
             chart.steps(run.bus_name(bus), table[bus], colour(position))
@@ -75,7 +81,7 @@ def parts(run: Run) -> TimeChart | None:
 
 
 def _mark_chosen(chart: TimeChart, run: Run, prices: pd.DataFrame) -> None:
-    """Where the price rule had to choose, on the highest such price of the slot."""
+    """Mark the slots in which the price rule had to choose, at the highest such price."""
     if run.summary.get("slots_without_unique_price"):
         chosen = prices.where(run.at_buses("price_unique") == 0).max(axis=1)
         chart.mark(NOT_UNIQUE, chosen, chosen.notna())

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from math import ceil
+
 import numpy as np
 
-from flexmarket.report.chart import rows_of
 from flexmarket.report.run import Run
 from flexmarket.report.style import BLUE, GREEN, ORANGE, RED, colour, label
 from flexmarket.report.thinning import MOST_POINTS
 from flexmarket.report.time_chart import TimeChart
 
 MOST_MARKED = 20
+MOST_EVENTS = MOST_POINTS // 2
+"""Of one kind."""
 _FAILURES = ("generator-trip", "line-outage", "renewable-shortfall")
 
 
@@ -30,7 +33,8 @@ def plan(run: Run) -> TimeChart:
         ("renewable output", "renewable_mw"),
         ("fleets", "flexible_mw"),
     ):
-        real, planned = (run.total(x) for x in (column, f"planned_{column}"))
+        real = run.total(column)
+        planned = run.total(f"planned_{column}")
         if real.any() or planned.any():
             chart.panel("MW", heading, height=130)
             chart.steps("first plan", planned, ORANGE, width=1.5)
@@ -54,24 +58,37 @@ def events(run: Run) -> TimeChart:
     happened = run.read("events", "slot", "kind", "what")
     kinds = happened.kind.unique().tolist()
     caption = "When each kind of event took effect; point at a mark to see what it affected."
-    if happened.drop_duplicates(["kind", "slot"]).kind.value_counts().max() > MOST_POINTS // 2:
+    happened = happened.drop_duplicates(["kind", "slot"])
+    if happened.kind.value_counts().max() > MOST_EVENTS:
         caption += " Marks that would cover each other are drawn as one."
     chart = TimeChart("Events", caption, run.timeline)
-    chart.panel(**rows_of(kinds))
-    stretch = -(-run.timeline.slots // (MOST_POINTS // 2))
+    chart.rows_panel(kinds)
+    slots_per_mark = ceil(run.timeline.slots / MOST_EVENTS)
     for row, kind in enumerate(kinds):
-        own = happened[happened.kind == kind].drop_duplicates("slot")
-        own = own if len(own) <= MOST_POINTS // 2 else own[~(own.slot // stretch).duplicated()]
-        marker = {"symbol": "line-ns-open", "size": 16, "color": colour(row), "line": {"width": 2}}
-        hover = {"hovertext": [label(what) for what in own.what], "hoverinfo": "x+text"}
-        x = chart.edges[own.slot.to_numpy()]
-        y = np.full(len(own), row)
-        chart.add("", x=x, y=y, mode="markers", marker=marker, **hover)
-    if run.has("system", "reserve_called_mw") and (called := run.series("reserve_called_mw")).any():
+        own = happened[happened.kind == kind]
+        if len(own) > MOST_EVENTS:
+            own = own[~(own.slot // slots_per_mark).duplicated()]
+        chart.add(
+            "",
+            x=chart.edges[own.slot.to_numpy()],
+            y=np.full(len(own), row),
+            mode="markers",
+            marker={
+                "symbol": "line-ns-open",
+                "size": 16,
+                "color": colour(row),
+                "line": {"width": 2},
+            },
+            hovertext=[label(what) for what in own.what],
+            hoverinfo="x+text",
+        )
+    if run.has("system", "reserve_called_mw") and run.series("reserve_called_mw").any():
         chart.panel("Reserve (MW)", height=130)
-        chart.steps("reserve called", called, RED, width=4)
+        chart.steps("reserve called", run.series("reserve_called_mw"), RED, width=4)
         chart.steps("delivered", run.series("reserve_delivered_mw"), BLUE, width=1.5)
-    if run.has("system", "shed_mw") and (shed := np.nan_to_num(run.series("shed_mw"))).any():
-        chart.panel("Shed (MW)", height=130)
-        chart.steps("shed by bidders", shed, GREEN)
+    if run.has("system", "shed_mw"):
+        shed_mw = np.nan_to_num(run.series("shed_mw"))
+        if shed_mw.any():
+            chart.panel("Shed (MW)", height=130)
+            chart.steps("shed by bidders", shed_mw, GREEN)
     return chart

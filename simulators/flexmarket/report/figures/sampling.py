@@ -15,7 +15,7 @@ from flexmarket.report.run import Run
 def evenly(
     run: Run, fleets: Sequence[str], columns: Sequence[str], most: int
 ) -> dict[str, pd.DataFrame]:
-    """About `most` rows of each fleet, among them the first column's least and greatest."""
+    """About `most` rows of each fleet. Those with the first column's extremes are among them."""
     found = defaultdict(list)
     chance = np.random.default_rng(0)
     for part in run.parts("devices", "fleet", *columns):

@@ -6,7 +6,7 @@ import pandas as pd
 
 from flexmarket.report.run import Run
 from flexmarket.report.style import colour
-from flexmarket.report.thinning import first_fleets
+from flexmarket.report.thinning import first_names
 from flexmarket.report.time_chart import TimeChart
 
 NEGLIGIBLE_MW = 1e-7
@@ -36,9 +36,10 @@ def _by_fleet(run: Run, column: str) -> pd.DataFrame:
 
 
 def _lines(run: Run, title: str, caption: str, axis: str, table: pd.DataFrame) -> TimeChart | None:
-    if not (names := [name for name in run.summary["fleets"] if name in table]):
+    names = [name for name in run.summary["fleets"] if name in table]
+    if not names:
         return None
-    names, remark = first_fleets(names, most=8)
+    names, remark = first_names(names, most=8)
     chart = TimeChart(title, caption + remark, run.timeline)
     chart.panel(axis, rangemode="tozero")
     for position, name in enumerate(names):

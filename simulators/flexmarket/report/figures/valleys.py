@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from math import ceil
+
 import numpy as np
+import pyarrow as pa
 
 from flexmarket.report.chart import Chart
 from flexmarket.report.run import Run
 from flexmarket.report.style import BLUE, GREY, ORANGE, faint
 from flexmarket.report.time_chart import TimeChart
+from flexmarket.results.verdicts import widest_first
 from flexmarket.results.wording import countable_fleets
 
 Q_TITLE = "q, the time with a lower signal (h)"
 MOST_SHADED = 12
-CELLS = 60
+MOST_BINS = 60
 
 
 def capacity(run: Run) -> Chart:
@@ -22,15 +26,13 @@ def capacity(run: Run) -> Chart:
         "One broadcast gives the equilibrium only if the power that stops at each q (the power "
         "density) stays below the rise of inflexible demand there (the valley capacity)."
     )
-    verdicts = (run.summary, *run.summary["compared"].values())
-    failing: list[list[float]] = next(
-        (x["broadcast"]["failing_q_h"] for x in verdicts if "broadcast" in x), []
-    )
-    wide = sorted((x for x in failing if x[1] > x[0]), key=lambda x: x[0] - x[1])[:MOST_SHADED]
+    failing = _failing_ranges(run)
+    wide = [(low, high) for low, high in widest_first(failing) if high > low][:MOST_SHADED]
     if len(wide) < len(failing):
         caption += f" The test fails in {len(failing):,} ranges, some too narrow to shade."
     room = table.valley_capacity_mw_per_h
-    if (width := len(table) // 40) > 1:
+    width = len(table) // 40
+    if width > 1:
         caption += " Slot by slot the capacity is ragged, so its running mean is drawn too."
     chart = Chart("Valley capacity and power density", caption, Q_TITLE)
     chart.panel("MW per hour of q", height=300, rangemode="tozero")
@@ -39,11 +41,21 @@ def capacity(run: Run) -> Chart:
         # Twice, since one pass leaves the ripple between the valley's two flanks.
         for _ in range(2):
             room = room.rolling(width, center=True, min_periods=1).mean()
-    chart.line("valley capacity", table.q_h, room, BLUE, True, width=2.5)
-    chart.line("power density", table.q_h, table.power_density_mw_per_h, ORANGE, True, width=2.5)
+    chart.line("valley capacity", table.q_h, room, BLUE, dots=True, width=2.5)
+    chart.line(
+        "power density", table.q_h, table.power_density_mw_per_h, ORANGE, dots=True, width=2.5
+    )
     for low, high in wide:
         chart.shade("the test fails", low, high, GREY)
     return chart
+
+
+def _failing_ranges(run: Run) -> list[list[float]]:
+    """The ranges of q in which the test fails, under the first scheme that made the test."""
+    for summary in (run.summary, *run.summary["compared"].values()):
+        if "broadcast" in summary:
+            return list(summary["broadcast"]["failing_q_h"])
+    return []
 
 
 def sorted_demand(run: Run) -> Chart | None:
@@ -62,7 +74,8 @@ def sorted_demand(run: Run) -> Chart | None:
     )
     chart = Chart("Demand along q", caption, Q_TITLE)
     chart.panel("Demand (MW)", height=300)
-    chart.line("inflexible" + ", less renewable" * bool(renewable.any()), q_h, net[order], GREY)
+    name = "inflexible, less renewable" if renewable.any() else "inflexible"
+    chart.line(name, q_h, net[order], GREY)
     chart.line("flexible", q_h, flexible[order], ORANGE, dash="dash")
     chart.line("total", q_h, (net + flexible)[order], BLUE)
     return chart
@@ -89,16 +102,19 @@ def density(run: Run) -> Chart | None:
     """A continuum's energy, by task time and earliest start."""
     if len(countable_fleets(run.summary)) == len(run.summary["fleets"]):
         return None
-    columns = ("task_h", "start_h", "energy_mwh")
-    cells = [part.drop_null().to_pandas() for part in run.parts("devices", *columns)]
-    task, start, energy = (np.concatenate([part[name] for part in cells]) for name in columns)
-    if not len(task) or not np.ptp(task):
+    parts = run.parts("devices", "task_h", "start_h", "energy_mwh")
+    cells = pa.concat_tables(part.drop_null() for part in parts)
+    task = cells["task_h"].to_numpy()
+    start = cells["start_h"].to_numpy()
+    energy = cells["energy_mwh"].to_numpy()
+    if len(task) == 0 or np.ptp(task) == 0:
         return None
     task_edges = _edges(task)
-    if not np.ptp(start):
+    if np.ptp(start) == 0:
         chart = Chart("The devices' tasks", "The fleets' energy by task time.", "Task time (h)")
         chart.panel("MWh per hour of task time", height=240)
-        height = np.histogram(task, task_edges, weights=energy)[0] / np.diff(task_edges)
+        sums, _ = np.histogram(task, task_edges, weights=energy)
+        height = sums / np.diff(task_edges)
         middles = (task_edges[1:] + task_edges[:-1]) / 2
         chart.add("", type="bar", x=middles, y=height, marker={"color": BLUE})
         return chart
@@ -106,16 +122,21 @@ def density(run: Run) -> Chart | None:
     chart = Chart("The devices' tasks", caption, "Task time (h)")
     chart.panel("Earliest start (h)", height=300)
     start_edges = _edges(start)
-    sums = np.histogram2d(start, task, (start_edges, task_edges), weights=energy)[0]
+    sums, _, _ = np.histogram2d(start, task, (start_edges, task_edges), weights=energy)
     z = sums / np.outer(np.diff(start_edges), np.diff(task_edges))
     bar = {"title": {"text": "MWh/h²"}, "thickness": 12, "outlinewidth": 0}
-    look = {"colorscale": "Viridis", "colorbar": bar}
-    chart.add("", type="heatmap", x=task_edges, y=start_edges, z=z, **look)
+    chart.add(
+        "", type="heatmap", x=task_edges, y=start_edges, z=z, colorscale="Viridis", colorbar=bar
+    )
     return chart
 
 
 def _edges(values: np.ndarray) -> np.ndarray:
     """Bins that hold equally many of the evenly spaced values, so that no false stripes show."""
     points = np.unique(values.round(9))
-    between = np.r_[1.5 * points[0] - 0.5 * points[1], (points[1:] + points[:-1]) / 2]
-    return np.r_[between[:: -(-len(points) // CELLS)], 1.5 * points[-1] - 0.5 * points[-2]]
+    # Each value lies in the middle of a cell, and a bin is a whole number of cells.
+    first_edge = 1.5 * points[0] - 0.5 * points[1]
+    last_edge = 1.5 * points[-1] - 0.5 * points[-2]
+    lower_edges = np.r_[first_edge, (points[1:] + points[:-1]) / 2]
+    cells_per_bin = ceil(len(points) / MOST_BINS)
+    return np.r_[lower_edges[::cells_per_bin], last_edge]

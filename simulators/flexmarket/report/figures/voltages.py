@@ -30,7 +30,9 @@ def over_time(run: Run) -> TimeChart:
         chart.band("all buses", here.min(axis=1), here.max(axis=1), BLUE)
         chart.steps("lowest bus", here[weakest], BLUE)
         chart.steps("limit", run.at_buses("min_vm_pu")[weakest], RED, dash="dash", width=1.5)
-        if (ceiling := run.at_buses("max_vm_pu")[weakest]).min() < here.max().max() + 0.03:
+        ceiling = run.at_buses("max_vm_pu")[weakest]
+        # An upper limit that is far above all voltages would flatten the panel.
+        if ceiling.min() < here.max().max() + 0.03:
             chart.steps("limit", ceiling, RED, dash="dash", width=1.5)
     return chart
 
@@ -45,9 +47,15 @@ def profile(run: Run) -> Chart | None:
         return None
     graph = graph_of(len(buses), *links(run, buses))
     supplied = run.at_buses("generation_mw").abs().sum().reindex(buses).to_numpy()
+    # Steps are counted from the buses that supply much of the energy.
     roots = np.flatnonzero(supplied >= 0.2 * supplied.max())
     depth, parent, _ = dijkstra(
-        graph, False, roots, return_predecessors=True, unweighted=True, min_only=True
+        graph,
+        directed=False,
+        indices=roots,
+        return_predecessors=True,
+        unweighted=True,
+        min_only=True,
     )
     caption = (
         "The voltage at each bus, in the slot in which it falls lowest. Lines join neighbours, "
@@ -65,12 +73,24 @@ def profile(run: Run) -> Chart | None:
         x = depth - depth[here].min()
         joined = here[np.isin(parent[here], here)]
         chart.panel("Voltage (pu)", f"{name} {run.timeline.label(slot)}".strip(), height=220)
-        path = {"x": segments(x, joined, parent[joined]), "y": segments(y, joined, parent[joined])}
-        chart.add("", mode="lines", line={"color": BLUE, "width": 1}, hoverinfo="skip", **path)
-        names = [label(run.bus_name(bus)) for bus in buses[here]]
-        dots = {"mode": "markers", "marker": {"color": BLUE, "size": 6}, "hovertext": names}
-        chart.add("bus", x=x[here], y=y[here], **dots)
-        floor = run.at_buses("min_vm_pu").iloc[slot][buses[here[np.nanargmin(y[here])]]]
+        chart.add(
+            "",
+            mode="lines",
+            line={"color": BLUE, "width": 1},
+            hoverinfo="skip",
+            x=segments(x, joined, parent[joined]),
+            y=segments(y, joined, parent[joined]),
+        )
+        chart.add(
+            "bus",
+            x=x[here],
+            y=y[here],
+            mode="markers",
+            marker={"color": BLUE, "size": 6},
+            hovertext=[label(run.bus_name(bus)) for bus in buses[here]],
+        )
+        weakest = buses[here[np.nanargmin(y[here])]]
+        floor = run.at_buses("min_vm_pu")[weakest].iloc[slot]
         chart.line("limit", [0, x[here].max()], [floor, floor], RED, dash="dash", width=1.5)
     return chart if chart.has_panels else None
 
