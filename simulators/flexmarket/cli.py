@@ -317,24 +317,36 @@ def _read(scenario: str, assignments: list[str] | None) -> RunBuilder:
 
 
 def _import_pandapower() -> None:
-    """Import it quickly: hide its optional libraries, and load rarely used parts only on use."""
-    optional = "matplotlib", "seaborn", "plotly", "polars"
-    hidden = dict.fromkeys(name for name in optional if name not in sys.modules)
-    parts = "estimation", "grid_equivalents", "shortcircuit", "timeseries"
-    later = ["openpyxl", *(f"pandapower.{part}" for part in parts)]
-    stand_ins = {name: _ImportedOnUse(name) for name in later if name not in sys.modules}
-    sys.modules.update(hidden | stand_ins)  # type: ignore[arg-type]
+    """Import pandapower without the parts that no run needs, which saves a tenth of a small run.
+
+    pandapower imports all of its parts at once. For that moment, `sys.modules` has stand-ins for
+    some of them, and None for its optional libraries, which makes them look uninstalled.
+    """
+    optional_libraries = ("matplotlib", "seaborn", "plotly", "polars")
+    rare_parts = ("estimation", "grid_equivalents", "shortcircuit", "timeseries")
+    stand_ins: dict[str, ModuleType | None] = {}
+    for name in optional_libraries:
+        if name not in sys.modules:
+            stand_ins[name] = None
+    for name in ("openpyxl", *(f"pandapower.{part}" for part in rare_parts)):
+        if name not in sys.modules:
+            stand_ins[name] = _ImportedOnUse(name)
+
+    sys.modules.update(stand_ins)  # type: ignore[arg-type]
     try:
         import pandapower
     finally:
-        for name, module in (hidden | stand_ins).items():
-            if sys.modules[name] is module:
+        for name, stand_in in stand_ins.items():
+            if sys.modules[name] is stand_in:
                 del sys.modules[name]
-    for part in parts:
+    # A real import would also have made each part an attribute of the package.
+    for part in rare_parts:
         vars(pandapower).setdefault(part, stand_ins.get(f"pandapower.{part}"))
 
 
 class _ImportedOnUse(ModuleType):
+    """Stands in for a module, and imports it when one of its attributes is asked for."""
+
     def __getattr__(self, attribute: str) -> object:
         if sys.modules.get(self.__name__) is self:
             del sys.modules[self.__name__]
