@@ -13,6 +13,8 @@ SECONDS = defaultdict(float)
 
 
 def charge(account, owner, *methods):
+    """Add the time of every later call of these methods of a class to an account."""
+
     def timed(method):
         def call(*arguments, **keywords):
             began = perf_counter()
@@ -53,4 +55,5 @@ def main(command):
 
 
 if __name__ == "__main__":
-    main(GROUPS[sys.argv[1]][int(sys.argv[2])])
+    group, position = sys.argv[1:]
+    main(GROUPS[group][int(position)])

@@ -1,5 +1,6 @@
-"""Whole commands, each timed in a process of its own. Imports nothing heavy: a child's peak memory
-would count what this process had loaded.
+"""Whole commands, each timed in a process of its own.
+
+This file imports nothing heavy, since a child's peak memory would count what its parent had loaded.
 """
 
 import json
@@ -26,8 +27,17 @@ EVS = {
     "power_kw": 11,
     "discomfort": 2,
 }
-BATTERIES = {"kind": "battery", "bus": "loads", "capacity_kwh": 25, "power_kw": 2.5}
-BATTERIES["initial_kwh"] = {"low": 0, "high": 25}
+BATTERIES = {
+    "kind": "battery",
+    "bus": "loads",
+    "capacity_kwh": 25,
+    "power_kw": 2.5,
+    "initial_kwh": {"low": 0, "high": 25},
+}
+EFFICIENCIES = {
+    "charge_efficiency": {"low": 0.9, "high": 0.96},
+    "discharge_efficiency": {"low": 0.9, "high": 0.96},
+}
 HOURLY_DEMAND = [38.8, 38.8, 39.1, 39.9, 42.8, 44.2, 43.6, 41.6, 38.6, 34.5, 29.9, 26.0]
 HOURLY_DEMAND += [25.1, 24.8, 23.8, 23.1, 22.8, 24.4, 30.2, 36.8, 38.7, 39.2, 39.2, 39.8]
 
@@ -43,6 +53,10 @@ class Measured(NamedTuple):
     seconds: float
     peak_gb: float
     summary: dict
+
+
+def without(table, *keys):
+    return {key: value for key, value in table.items() if key not in keys}
 
 
 def resized(devices):
@@ -104,11 +118,12 @@ def in_advance(days):
     demand_mw = []
     for day in range(days):
         weather = 0.7 * weather + rng.gauss(0, 0.03)
-        level = 1 + 0.15 * math.cos(2 * math.pi * day / 365) - 0.1 * (day % 7 > 4) + weather
+        season = 0.15 * math.cos(2 * math.pi * day / 365)
+        weekend = -0.1 if day % 7 > 4 else 0.0
+        level = 1 + season + weekend + weather
         demand_mw += [round(20 * level * each + rng.gauss(0, 5)) for each in HOURLY_DEMAND]
     fleet = [
-        {key: x for key, x in values.items() if key not in ("bus", "discomfort")}
-        | {"name": name, "count": 10_000}
+        without(values, "bus", "discomfort") | {"name": name, "count": 10_000}
         for name, values in (("evs", EVS), ("batteries", BATTERIES))
     ]
     market = {"kind": "price-curve", "curve": [[0, 10], [800, 50], [1200, 110]], "gap": 1e-4}
@@ -126,15 +141,16 @@ def town():
 def feeders(count):
     """Copies of the 33-bus feeder, whose voltage limit binds, hang from the PJM 5-bus system."""
     names = [f"feeder-{n}" for n in range(count)]
-    evs = {key: x for key, x in EVS.items() if key != "discomfort"} | {"count": 400}
-    overrides = {"time.slots": 24, "time.slot_minutes": 60, "market.gap": 1e-4}
-    overrides["feeder"] = [{"name": x, "case": "case33bw", "bus": 2, "peak_mw": 3} for x in names]
-    overrides["fleet"] = [evs | {"name": f"evs-{x}", "feeder": x} for x in names]
-    return Command(
-        f"{count} feeders, {33 * count:,} buses",
-        "pjm5-feeders",
-        overrides | {"demand.peak_mw": 600},
-    )
+    evs = without(EVS, "discomfort") | {"count": 400}
+    overrides = {
+        "time.slots": 24,
+        "time.slot_minutes": 60,
+        "market.gap": 1e-4,
+        "feeder": [{"name": name, "case": "case33bw", "bus": 2, "peak_mw": 3} for name in names],
+        "fleet": [evs | {"name": f"evs-{name}", "feeder": name} for name in names],
+        "demand.peak_mw": 600,
+    }
+    return Command(f"{count} feeders, {33 * count:,} buses", "pjm5-feeders", overrides)
 
 
 def long_feeder(buses):
@@ -163,15 +179,30 @@ def heat_and_v2g(count):
     def between(low, high):
         return {"low": low * scale, "high": high * scale}
 
-    both = {"bus": "loads", "count": count}
-    pumps = {"name": "pumps", "kind": "heat-pump", "power_kw": between(3, 4.5)}
-    pumps |= {"heat_loss_kw_per_c": between(0.1, 0.22), "heat_capacity_kwh_per_c": between(6, 16)}
-    pumps |= {"setpoint_c": {"low": 19.5, "high": 21.5}}
-    evs = EVS | {"name": "evs", "energy_kwh": between(5, 20), "power_kw": between(7, 11)}
-    evs |= {"discharge_kw": between(5, 10), "capacity_kwh": between(50, 80), "discomfort": 0}
-    evs |= {"initial_kwh": between(20, 30), "min_kwh": 15 * scale, "wear_cost": 5}
-    evs |= {f"{way}_efficiency": {"low": 0.9, "high": 0.96} for way in ("charge", "discharge")}
-    overrides = {"fleet": [pumps | both, evs | both], "market.gap": 1e-5}
+    pumps = {
+        "name": "pumps",
+        "kind": "heat-pump",
+        "power_kw": between(3, 4.5),
+        "heat_loss_kw_per_c": between(0.1, 0.22),
+        "heat_capacity_kwh_per_c": between(6, 16),
+        "setpoint_c": {"low": 19.5, "high": 21.5},
+        "bus": "loads",
+        "count": count,
+    }
+    evs = EVS | {
+        "name": "evs",
+        "energy_kwh": between(5, 20),
+        "power_kw": between(7, 11),
+        "discharge_kw": between(5, 10),
+        "capacity_kwh": between(50, 80),
+        "discomfort": 0,
+        "initial_kwh": between(20, 30),
+        "min_kwh": 15 * scale,
+        "wear_cost": 5,
+        **EFFICIENCIES,
+        "count": count,
+    }
+    overrides = {"fleet": [pumps, evs], "market.gap": 1e-5}
     return Command(f"{count:,} heat pumps and as many EVs that feed back", "cold-day", overrides)
 
 
@@ -180,14 +211,17 @@ def homes(count):
     sun = [0.55, 0.4, 0.12, 0, 0, 0, 0, 0, 0, 0.05, 0.28, 0.5]
     roofs = {"kind": "pv", "power_kw": {"low": 4, "high": 12}}
     roofs["profile"] = {"values": sun, "every_minutes": 120}
-    losses = {f"{way}_efficiency": {"low": 0.9, "high": 0.96} for way in ("charge", "discharge")}
-    batteries = {"kind": "battery", "capacity_kwh": {"low": 5, "high": 14}, "initial_kwh": 4}
+    batteries = {
+        "kind": "battery",
+        "capacity_kwh": {"low": 5, "high": 14},
+        "initial_kwh": 4,
+        "power_kw": 4,
+        **EFFICIENCIES,
+    }
     pumps, evs = heat_and_v2g(30_000).overrides["fleet"]
-    devices = [roofs, batteries | {"power_kw": 4} | losses, evs, pumps | {"comfort_cost": 0.001}]
-    shared = {"site": "homes", "count": count}
     fleet = [
-        {key: x for key, x in each.items() if key != "bus"} | shared | {"name": each["kind"]}
-        for each in devices
+        without(each, "bus") | {"site": "homes", "count": count, "name": each["kind"]}
+        for each in (roofs, batteries, evs, pumps | {"comfort_cost": 0.001})
     ]
     tariff = {"fee": 100, "export_price": 60, "peak_charge": 0.15, "peak_period": "run"}
     site = {"name": "homes", "count": count, "load_kw": 0.5, "tariff": tariff}
@@ -200,21 +234,32 @@ def homes(count):
 
 def million_evs(name, tariff=None):
     evs = EVS | {"name": "evs", "count": 1_000_000, "energy_kwh": {"mean": 0.6, "sd": 0.03}}
-    evs |= {"power_kw": 0.22} | ({} if tariff is None else {"tariff": tariff})
+    evs["power_kw"] = 0.22
+    if tariff is not None:
+        evs["tariff"] = tariff
     return Command(f"1,000,000 EVs {name}", "pjm5", {"fleet": [evs], "market.reserve_mw": 0})
 
 
+def strategic_bidders(count):
+    overrides = {"fleet.0.count": count, "market.behaviour": "strategic"}
+    return Command(f"{count:,} strategic bidders, a slot", "bidders-300", overrides)
+
+
+def houses(count):
+    overrides = {"fleet.0.count": count, "market.supply_mw": 1.5e-3 * count}
+    return Command(f"{count:,} houses, a day", "hot-day", overrides)
+
+
 EVENING_FEE = {"values": [40, 120, 40, 40], "every_minutes": 360}
-BUSES = [
-    on_pglib(*each)
-    for each in (
-        ("5_pjm", 900, 200, 60_000),
-        ("24_ieee_rts", 2850, 400, 200_000),
-        ("118_ieee", 4242, 800, 300_000),
-        ("1354_pegase", 73_059, 4000, 1_000_000),
-    )
-    if PGLIB.is_dir()
-]
+SMALL_GRIDS = []
+LARGE_GRIDS = []
+if PGLIB.is_dir():
+    SMALL_GRIDS = [
+        on_pglib("5_pjm", peak_mw=900, reserve_mw=200, devices=60_000),
+        on_pglib("24_ieee_rts", peak_mw=2850, reserve_mw=400, devices=200_000),
+        on_pglib("118_ieee", peak_mw=4242, reserve_mw=800, devices=300_000),
+    ]
+    LARGE_GRIDS = [on_pglib("1354_pegase", peak_mw=73_059, reserve_mw=4000, devices=1_000_000)]
 GROUPS = {
     "long": [
         Command("`pjm5-week`", "pjm5-week"),
@@ -222,7 +267,7 @@ GROUPS = {
         in_advance(365),
         in_slots(288),
         town(),
-        *BUSES[3:],
+        *LARGE_GRIDS,
     ],
     "tenfold": [
         receding(36),
@@ -238,7 +283,7 @@ GROUPS = {
         million_evs("without meters"),
         million_evs("each metered alone", {"fee": EVENING_FEE}),
         *(
-            Command(f"`{name}`", name, {"market.compare": ["time-greedy"]}, ())
+            Command(f"`{name}`", name, {"market.compare": ["time-greedy"]}, flags=())
             for name in ("street", "depot")
         ),
     ],
@@ -252,18 +297,10 @@ GROUPS = {
             "`two-million-evs`, a tenth of them", "two-million-evs", {"fleet.0.count": 200_000}
         ),
         Command("`two-million-evs`", "two-million-evs"),
-        *(
-            Command(f"{count:,} {what}", scenario, {"fleet.0.count": count} | overrides)
-            for what, scenario, more in (
-                (
-                    "strategic bidders, a slot",
-                    "bidders-300",
-                    lambda _: {"market.behaviour": "strategic"},
-                ),
-                ("houses, a day", "hot-day", lambda n: {"market.supply_mw": 1.5e-3 * n}),
-            )
-            for count, overrides in ((n, more(n)) for n in (100_000, 1_000_000))
-        ),
+        strategic_bidders(100_000),
+        strategic_bidders(1_000_000),
+        houses(100_000),
+        houses(1_000_000),
         Command("`feeder-33`, with its AC check", "feeder-33"),
     ],
     "weeks": [
@@ -271,7 +308,7 @@ GROUPS = {
         Command("the same without events", "pjm5-week", DAY | {"event": []}),
     ],
     "devices": [Command(f"{10**n:,} devices", "pjm5", resized(10**n)) for n in range(3, 8)],
-    "buses": BUSES[:3],
+    "buses": SMALL_GRIDS,
     "fleets": [
         Command(f"{2 * n} fleets at 3 buses", "pjm5", {"fleet": fleets(37_800, n)})
         for n in (1, 10, 100)
@@ -290,7 +327,9 @@ def as_toml(value):
 
 def measure(command):
     overrides = {"market.compare": []} | (command.overrides or {})
-    sets = [word for key in overrides for word in ("--set", f"{key}={as_toml(overrides[key])}")]
+    sets = []
+    for key, value in overrides.items():
+        sets += ["--set", f"{key}={as_toml(value)}"]
     with tempfile.TemporaryDirectory() as out:
         words = [sys.executable, "-m", "flexmarket", "run", command.scenario, "--out", out]
         began = perf_counter()
@@ -304,7 +343,8 @@ def measure(command):
 
 
 def peak_gb(usage):
-    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
+    return usage.ru_maxrss * bytes_per_unit / 1e9
 
 
 def write_feeders():
@@ -313,6 +353,7 @@ def write_feeders():
 
 
 def compile_kernels():
+    """Run a small case of each kind, so that no timed run has to compile."""
     few = {"fleet.0.count": 100}
     for scenario, overrides in (
         ("pjm5", resized(100) | {"market.compare": ["swaps"], "market.gap": 1e-2}),
@@ -325,6 +366,6 @@ def compile_kernels():
         ("pjm5-week", {"time.slots": 24, "event": []}),
         ("two-million-evs", in_advance(7).overrides),
         ("feeder-33", {"time.slots": 24, "time.slot_minutes": 60}),
-        *((each.scenario, each.overrides | {"market.gap": 1e-2}) for each in BUSES[2:3]),
+        *((each.scenario, each.overrides | {"market.gap": 1e-2}) for each in SMALL_GRIDS[-1:]),
     ):
         measure(Command("warming up", scenario, overrides))

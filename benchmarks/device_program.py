@@ -104,6 +104,8 @@ def solve(case, tolerance=1e-9):
 
 
 class Model:
+    """A quadratic program that is built row by row. A row's `sense` is "=", or "<" for ≤."""
+
     def __init__(self, case):
         self.case = case
         self.hours = case.slot_hours
@@ -116,21 +118,26 @@ class Model:
         self.requirement = self.rows("<", -case.reserve_mw)
 
     def variables(self, count, linear=0.0, quadratic=0.0):
+        """Add variables with these costs, and return their positions."""
         self.linear += [linear] * count
         self.quadratic += [quadratic] * count
         return np.arange(len(self.linear) - count, len(self.linear))
 
     def rows(self, sense, sides):
+        """Add empty rows with these right-hand sides, and return their positions."""
         self.sides[sense] += list(sides)
         return np.arange(len(self.sides[sense]) - len(sides), len(self.sides[sense]))
 
     def add(self, sense, rows, variables, coefficient):
+        """Add coefficient · variable to each of these rows."""
         self.terms[sense].append(
             np.broadcast_arrays(rows, variables, np.asarray(coefficient, float))
         )
 
     def require(self, sense, side, *terms):
-        rows = self.rows(sense, np.broadcast_to(side, len(terms[0][0])))
+        """Add rows that compare a sum with `side`. Each term is variables and their coefficient."""
+        first_variables, _ = terms[0]
+        rows = self.rows(sense, np.broadcast_to(side, len(first_variables)))
         for variables, coefficient in terms:
             self.add(sense, rows, variables, coefficient)
         return rows
@@ -145,7 +152,8 @@ class Model:
         self.bound(power, unit.min_mw, unit.max_mw)
         self.add("=", self.balance[unit.bus], power, 1)
         if unit.reserve is not None:
-            reserve = self.variables(self.slots, *(self.hours * cost for cost in unit.reserve))
+            linear, quadratic = unit.reserve
+            reserve = self.variables(self.slots, self.hours * linear, self.hours * quadratic)
             self.bound(reserve, 0.0, np.inf)
             self.require("<", unit.max_mw, (power, 1), (reserve, 1))
             self.add("<", self.requirement, reserve, -1)
@@ -210,13 +218,17 @@ class Model:
         self.add("=", rows[1:], level[:-1], -store.retention)
         self.bound(level[:-1], store.low_mwh, store.high_mwh)
         self.bound(level[-1:], *store.last_mwh)
-        ways = [(-1, store.charge_mw, store.gain[window], 0.0)]
-        ways += [(1, store.discharge_mw, store.drain, store.wear_cost)] * (store.discharge_mw > 0)
-        for sign, most_mw, factor, cost in ways:
+
+        def add_power(sign, most_mw, factor, cost):
+            """`sign` is −1 for power that is drawn, and 1 for power that is fed in."""
             power = self.variables(count, self.hours * cost)
             self.bound(power, 0.0, most_mw)
             self.add("=", rows, power, sign * self.hours * factor)
             self.add("=", self.balance[store.bus, window], power, sign)
+
+        add_power(-1, store.charge_mw, store.gain[window], 0.0)
+        if store.discharge_mw > 0:
+            add_power(1, store.discharge_mw, store.drain, store.wear_cost)
 
     def matrix(self, sense):
         rows, variables, coefficients = map(np.concatenate, zip(*self.terms[sense], strict=True))
@@ -228,15 +240,13 @@ class Model:
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
-        problem = (
-            sparse.diags_array(2 * np.array(self.quadratic), format="csc"),
-            np.array(self.linear),
-            sparse.vstack([self.matrix("="), self.matrix("<")], format="csc"),
-            np.array(self.sides["="] + self.sides["<"]),
-            [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(self.sides["<"]))],
-        )
+        quadratic = sparse.diags_array(2 * np.array(self.quadratic), format="csc")
+        linear = np.array(self.linear)
+        matrix = sparse.vstack([self.matrix("="), self.matrix("<")], format="csc")
+        sides = np.array(self.sides["="] + self.sides["<"])
+        cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(self.sides["<"]))]
         began = perf_counter()
-        found = clarabel.DefaultSolver(*problem, settings).solve()
+        found = clarabel.DefaultSolver(quadratic, linear, matrix, sides, cones, settings).solve()
         seconds = perf_counter() - began
         status = str(found.status)
         if not status.endswith(("Solved", "PrimalInfeasible")):

@@ -16,11 +16,21 @@ def feeder(buses):
     bus = np.arange(1, buses)
     lateral, position = np.divmod(bus - trunk, 9)
     parent = np.where((bus >= trunk) & (position == 0), lateral, bus - 1)
-    pp.create_lines_from_parameters(net, parent, bus, 14 / trunk, 0.4, 0.35, 0, 0.4)
-    pp.create_loads(net, bus, 4 / buses, 1 / buses)
+    pp.create_lines_from_parameters(
+        net,
+        parent,
+        bus,
+        length_km=14 / trunk,
+        r_ohm_per_km=0.4,
+        x_ohm_per_km=0.35,
+        c_nf_per_km=0,
+        max_i_ka=0.4,
+    )
+    pp.create_loads(net, bus, p_mw=4 / buses, q_mvar=1 / buses)
     return net
 
 
 if __name__ == "__main__":
-    for count in sys.argv[2:]:
-        pp.to_json(feeder(int(count)), str(Path(sys.argv[1], f"{count}.json")))
+    folder, *counts = sys.argv[1:]
+    for count in counts:
+        pp.to_json(feeder(int(count)), str(Path(folder, f"{count}.json")))

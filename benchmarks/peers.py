@@ -52,7 +52,10 @@ def in_pypsa(case):
         names = [f"{n}-{block}" for block in range(BLOCKS)]
         network.add("Generator", names, bus=buses[unit.bus], p_nom=width_mw, marginal_cost=cost)
 
-    (add_stores if case.stores else add_evs_and_batteries)(network, case, slots)
+    if case.stores:
+        add_stores(network, case, slots)
+    else:
+        add_evs_and_batteries(network, case, slots)
     began = perf_counter()
     options = {"solver": "ipm", "run_crossover": "off", "output_flag": False}
     status, _ = network.optimize(solver_name="highs", solver_options=options, io_api="direct")
@@ -60,20 +63,25 @@ def in_pypsa(case):
     return network.objective, perf_counter() - began
 
 
+def is_plugged(devices, slots):
+    """Slots × devices: 1 during a device's stay, and 0 outside it."""
+    slot = np.arange(slots)[:, None]
+    is_inside = (devices.first_slot.to_numpy() <= slot) & (slot < devices.end_slot.to_numpy())
+    return pd.DataFrame(is_inside.astype(float), columns=devices.index)
+
+
 def add_evs_and_batteries(network, case, slots):
     """An EV is a generator of negative power, with a total; a battery is a storage unit."""
     evs = pd.DataFrame(case.evs)
     batteries = pd.DataFrame(case.batteries)
-    slot = np.arange(slots)[:, None]
     evs.index = "ev" + evs.index.astype(str)
     batteries.index = "b" + batteries.index.astype(str)
-    plugged = (evs.first_slot.to_numpy() <= slot) & (slot < evs.end_slot.to_numpy())
     network.add(
         "Generator",
         evs.index,
         bus=evs.bus.astype(str),
         p_nom=evs.power_mw,
-        p_min_pu=pd.DataFrame(-1.0 * plugged, columns=evs.index),
+        p_min_pu=-is_plugged(evs, slots),
         p_max_pu=0.0,
         e_sum_min=-evs.energy_mwh,
         e_sum_max=-evs.energy_mwh,
@@ -95,7 +103,8 @@ def add_stores(network, case, slots):
     """Each is a store at a bus of its own, with a link to the grid for either way."""
     stores = pd.DataFrame(case.stores)
     slot = np.arange(slots)[:, None]
-    stores.index = names = "s" + stores.index.astype(str)
+    names = "s" + stores.index.astype(str)
+    stores.index = names
     own = pd.Series(names, names)
     grid = stores.bus.astype(str)
 
@@ -103,9 +112,7 @@ def add_stores(network, case, slots):
         return pd.DataFrame(values, columns=names)
 
     is_last = slot == stores.end_slot.to_numpy() - 1
-    plugged = by_slot(
-        1.0 * ((stores.first_slot.to_numpy() <= slot) & (slot < stores.end_slot.to_numpy()))
-    )
+    plugged = is_plugged(stores, slots)
     last_low, last_high = np.array(stores.last_mwh.tolist()).T
     network.add("Bus", names)
     network.add(
@@ -120,8 +127,16 @@ def add_stores(network, case, slots):
     network.add(
         "Load", names, bus=own, p_set=by_slot(-np.stack(stores.inflow_mwh).T / case.slot_hours)
     )
-    charging = {"p_nom": stores.charge_mw, "efficiency": by_slot(np.stack(stores.gain).T)}
-    network.add("Link", names, " in", bus0=grid, bus1=own, p_max_pu=plugged, **charging)
+    network.add(
+        "Link",
+        names,
+        " in",
+        bus0=grid,
+        bus1=own,
+        p_max_pu=plugged,
+        p_nom=stores.charge_mw,
+        efficiency=by_slot(np.stack(stores.gain).T),
+    )
     two_way = names[stores.discharge_mw > 0]
     back = stores.loc[two_way]
     network.add(
@@ -137,16 +152,14 @@ def add_stores(network, case, slots):
     )
 
 
-PEERS = {"Clarabel": (in_clarabel, True), "PyPSA with HiGHS": (in_pypsa, False)}
+PEERS = {"Clarabel": in_clarabel, "PyPSA with HiGHS": in_pypsa}
 
 if __name__ == "__main__":
-    solve, with_reserve = PEERS[sys.argv[1]]
-    kinds = sys.argv[2]
-    devices = int(sys.argv[3])
-    summary, case = (
-        yardstick.ours(devices, with_reserve)
-        if kinds == "pjm5"
-        else yardstick.ours_with_stores(devices)
-    )
+    peer, kinds, devices = sys.argv[1:]
+    solve = PEERS[peer]
+    if kinds == "pjm5":
+        summary, case = yardstick.ours(int(devices), with_reserve=solve is in_clarabel)
+    else:
+        summary, case = yardstick.ours_with_stores(int(devices))
     print(json.dumps([summary["total_cost"], summary["seconds"]["clearing"]]), flush=True)
     print(json.dumps(solve(case)), flush=True)

@@ -64,4 +64,5 @@ def measure(write, rows):
 
 if __name__ == "__main__":
     writers = {"series": series, "archive": archive, "log": log}
-    print(json.dumps(measure(writers[sys.argv[1]], int(sys.argv[2]))))
+    kind, rows = sys.argv[1:]
+    print(json.dumps(measure(writers[kind], int(rows))))

@@ -19,6 +19,8 @@ DAYS = "2020-07-05", "2020-07-10", "2020-07-15"
 RESERVE_SHARE = 0.03
 GAP = 0.005
 PLEXOS_COST = 27.01e6
+PIECES = (1, 2, 3)
+"""Of each unit's curve of heat rates."""
 SCENARIO = f"""
 time = {{ start = "{DAYS[0]} 00:00", slot_minutes = 60, slots = 24 }}
 grid = {{ case = {json.dumps(str(FOLDER.absolute() / "SourceData"))} }}
@@ -40,7 +42,6 @@ def ours(overrides):
 
 def in_pypsa(day):
     """The same problem, from the same files. Its time is that of `optimize`."""
-    import numpy as np
     import pandas as pd
     import pypsa
 
@@ -50,47 +51,69 @@ def in_pypsa(day):
     def table(name):
         return pd.read_csv(FOLDER / f"SourceData/{name}.csv", index_col=0)
 
-    def series(kind):
-        rows = pd.read_csv(next(FOLDER.glob(f"timeseries_data_files/{kind}/DAY_AHEAD*.csv")))
-        chosen = pd.to_datetime(rows[["Year", "Month", "Day"]]) == day
-        return rows[chosen].iloc[:, 4:].reset_index(drop=True)
+    def series(*kinds):
+        """The day's hours, with a column for each area or generator of these kinds."""
+        found = []
+        for kind in kinds:
+            rows = pd.read_csv(next(FOLDER.glob(f"timeseries_data_files/{kind}/DAY_AHEAD*.csv")))
+            chosen = pd.to_datetime(rows[["Year", "Month", "Day"]]) == day
+            found.append(rows[chosen].iloc[:, 4:].reset_index(drop=True))
+        return pd.concat(found, axis=1)
 
     network = pypsa.Network()
-    bus = table("bus")
-    gen = table("gen")
     network.set_snapshots(range(24))
+    bus = table("bus")
     bus.index = bus.index.astype(str)
-    gen["bus"] = gen["Bus ID"].astype(str)
     share = bus["MW Load"] / bus.groupby("Area")["MW Load"].transform("sum")
     load_mw = series("Load")[bus.Area.astype(str)].set_axis(bus.index, axis=1) * share
     network.add("Bus", bus.index)
     network.add("Load", bus.index, bus=bus.index, p_set=load_mw)
-    line = table("branch")
-    link = table("dc_branch")
-    ends = [
-        {"bus0": x["From Bus"].astype(str), "bus1": x["To Bus"].astype(str)} for x in (line, link)
-    ]
-    reactance = line.X * line["Tr Ratio"].replace(0, 1)
-    network.add("Line", line.index, **ends[0], x=reactance, s_nom=line["Cont Rating"])
-    network.add("Link", link.index, **ends[1], p_nom=link["MW Load"], p_min_pu=-1)
-    free_mw, fixed_mw = (
-        pd.concat(map(series, x), axis=1) for x in (["WIND", "PV"], ["Hydro", "RTPV"])
-    )
+    _add_branches(network, table("branch"), table("dc_branch"))
+
+    gen = table("gen")
+    gen["bus"] = gen["Bus ID"].astype(str)
+    free_mw = series("WIND", "PV")
+    fixed_mw = series("Hydro", "RTPV")
     for mw, least in ((free_mw, 0 * free_mw), (fixed_mw, fixed_mw)):
         network.add(
             "Generator", mw.columns, bus=gen.bus[mw.columns], p_nom=1, p_max_pu=mw, p_min_pu=least
         )
-
-    # A unit is a committable block at its minimum, and a generator for each piece of its curve.
     units = gen[gen["Fuel Price $/MMBTU"] > 0].rename_axis(None)
+    _add_units(network, units)
+    needed_mw = (
+        (1 + RESERVE_SHARE) * load_mw.sum(axis=1) - free_mw.sum(axis=1) - fixed_mw.sum(axis=1)
+    )
+
+    began = perf_counter()
+    status, _ = network.optimize(
+        solver_options={"mip_rel_gap": GAP, "output_flag": False},
+        io_api="direct",
+        extra_functionality=lambda network, _: _add_constraints(network.model, units, needed_mw),
+    )
+    assert status == "ok"
+    return network.objective, perf_counter() - began
+
+
+def _add_branches(network, lines, links):
+    def ends(branches):
+        return {"bus0": branches["From Bus"].astype(str), "bus1": branches["To Bus"].astype(str)}
+
+    reactance = lines.X * lines["Tr Ratio"].replace(0, 1)
+    network.add("Line", lines.index, **ends(lines), x=reactance, s_nom=lines["Cont Rating"])
+    network.add("Link", links.index, **ends(links), p_nom=links["MW Load"], p_min_pu=-1)
+
+
+def _add_units(network, units):
+    """A unit is a committable block at its minimum, and a generator for each piece of its curve."""
+    import numpy as np
+
     fuel = units["Fuel Price $/MMBTU"]
-    most_mw = units["PMax MW"]
     network.add(
         "Generator",
         units.index,
         bus=units.bus,
         committable=True,
-        p_nom=most_mw * units.Output_pct_0,
+        p_nom=units["PMax MW"] * units.Output_pct_0,
         p_min_pu=1,
         marginal_cost=fuel * units.HR_avg_0 / 1000,
         start_up_cost=fuel * units["Start Heat Cold MBTU"] + units["Non Fuel Start Cost $"],
@@ -98,53 +121,44 @@ def in_pypsa(day):
         min_down_time=np.ceil(units["Min Down Time Hr"]).astype(int),
         up_time_before=0,
     )
-    pieces = {
-        n: most_mw * (units[f"Output_pct_{n}"] - units[f"Output_pct_{n - 1}"]) for n in (1, 2, 3)
-    }
-    for n, width_mw in pieces.items():
-        cost = fuel * units[f"HR_incr_{n}"] / 1000
+    for piece in PIECES:
         network.add(
             "Generator",
             units.index,
-            suffix=f" {n}",
+            suffix=f" {piece}",
             bus=units.bus,
-            p_nom=width_mw,
-            marginal_cost=cost,
+            p_nom=_width_mw(units, piece),
+            marginal_cost=fuel * units[f"HR_incr_{piece}"] / 1000,
         )
 
-    def complete(network, _):
-        model = network.model
-        on = model["Generator-status"]
-        power = model["Generator-p"]
-        by_unit = on.dims[1]
-        by_name = power.dims[1]
-        # The first slot's state is free.
-        model.remove_constraints([x for x in model.constraints if "com-transition" in x])
-        change = (on - on.shift(snapshot=1)).isel(snapshot=slice(1, None))
-        for name, sign in (("start_up", 1), ("shut_down", -1)):
-            model.add_constraints(
-                model[f"Generator-{name}"].isel(snapshot=slice(1, None)) >= sign * change
-            )
-        for n, width_mw in pieces.items():
-            piece = power.sel({by_name: units.index + f" {n}"}).assign_coords(
-                {by_name: units.index}
-            )
-            model.add_constraints(1 * piece <= on * width_mw.rename_axis(by_unit))
-        # Reserve is free, so it is enough that what is on could give that much more.
-        needed_mw = (
-            (1 + RESERVE_SHARE) * load_mw.sum(axis=1) - free_mw.sum(axis=1) - fixed_mw.sum(axis=1)
-        )
-        model.add_constraints(
-            (on * most_mw.rename_axis(by_unit)).sum(by_unit) >= needed_mw.rename_axis("snapshot")
-        )
 
-    began = perf_counter()
-    options = {"mip_rel_gap": GAP, "output_flag": False}
-    status, _ = network.optimize(
-        solver_options=options, io_api="direct", extra_functionality=complete
-    )
-    assert status == "ok"
-    return network.objective, perf_counter() - began
+def _width_mw(units, piece):
+    return units["PMax MW"] * (units[f"Output_pct_{piece}"] - units[f"Output_pct_{piece - 1}"])
+
+
+def _add_constraints(model, units, needed_mw):
+    """What PyPSA's components cannot say. `needed_mw` is the units' load, with the reserve."""
+    on = model["Generator-status"]
+    power = model["Generator-p"]
+    by_unit = on.dims[1]
+    by_name = power.dims[1]
+
+    # The first slot's state is free.
+    model.remove_constraints([name for name in model.constraints if "com-transition" in name])
+    later = slice(1, None)
+    change = (on - on.shift(snapshot=1)).isel(snapshot=later)
+    for name, sign in (("start_up", 1), ("shut_down", -1)):
+        model.add_constraints(model[f"Generator-{name}"].isel(snapshot=later) >= sign * change)
+
+    # A piece runs only while its unit is on.
+    for piece in PIECES:
+        output = power.sel({by_name: units.index + f" {piece}"})
+        output = output.assign_coords({by_name: units.index})
+        model.add_constraints(1 * output <= on * _width_mw(units, piece).rename_axis(by_unit))
+
+    # Reserve is free, so it is enough that what is on could give that much more.
+    on_mw = (on * units["PMax MW"].rename_axis(by_unit)).sum(by_unit)
+    model.add_constraints(on_mw >= needed_mw.rename_axis("snapshot"))
 
 
 if __name__ == "__main__":

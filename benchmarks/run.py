@@ -17,6 +17,7 @@ from commands import GROUPS, compile_kernels, measure, write_feeders
 
 HERE = Path(__file__).parent
 PATIENCE_S = 600
+# The commands whose time is broken down, as a group and a position in it.
 BROKEN_DOWN = {"cases": 0, "devices": 4, "long": 0}
 FILE_ROWS = 100_000, 1_000_000
 # Like the yardstick, the headline figures are medians, so that no slow spell sets one.
@@ -24,13 +25,27 @@ PASSES = {"long": 3}
 
 
 def table(header, rows):
-    print(f"| {' | '.join(header)} |\n|---|{'---:|' * (len(header) - 1)}")
-    print(*(f"| {' | '.join(row)} |" for row in rows), "", sep="\n", flush=True)
+    """Print a Markdown table, with all columns but the first aligned to the right."""
+    print(f"| {' | '.join(header)} |")
+    print("|---|" + "---:|" * (len(header) - 1))
+    for row in rows:
+        print(f"| {' | '.join(row)} |")
+    print(flush=True)
 
 
 def script(name, *arguments):
     words = [sys.executable, HERE / name, *map(str, arguments)]
     return subprocess.Popen(words, stdout=subprocess.PIPE, text=True)
+
+
+def result_of(name, *arguments):
+    """Run a script to its end, and read the JSON in its last line."""
+    output, _ = script(name, *arguments).communicate()
+    return json.loads(output.splitlines()[-1])
+
+
+def cells(*figures, style=".2f"):
+    return [format(figure, style) for figure in figures]
 
 
 def processor():
@@ -42,44 +57,46 @@ def processor():
 
 def show_commands(group, yardstick_s):
     rows = []
-    passes = [list(map(measure, GROUPS[group])) for _ in range(PASSES.get(group, 1))]
-    for command, *runs in zip(GROUPS[group], *passes, strict=True):
-        seconds, peak_gb, summary = sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
-        figures = seconds, seconds / yardstick_s, peak_gb, summary["seconds"]["clearing"]
-        rows.append([command.name, *(f"{x:.2f}" for x in figures), f"{summary['rounds']:,}"])
+    commands = GROUPS[group]
+    passes = [[measure(command) for command in commands] for _ in range(PASSES.get(group, 1))]
+    for position, command in enumerate(commands):
+        runs = sorted((each[position] for each in passes), key=lambda run: run.seconds)
+        seconds, peak_gb, summary = runs[len(runs) // 2]
+        figures = cells(seconds, seconds / yardstick_s, peak_gb, summary["seconds"]["clearing"])
+        rows.append([command.name, *figures, f"{summary['rounds']:,}"])
     table([group.title(), "Seconds", "Yardsticks", "Peak GB", "Clearing, s", "Rounds"], rows)
 
 
 def show_standalone(yardstick_s):
     """The whole script is timed, after a first run that compiles its kernels."""
-    for _ in range(2):
-        began = perf_counter()
-        energy_kwh = json.loads(script("standalone.py").communicate()[0])
+    result_of("standalone.py")
+    began = perf_counter()
+    energy_kwh = result_of("standalone.py")
     seconds = perf_counter() - began
-    figures = [f"{x:.2f}" for x in (seconds, seconds / yardstick_s, energy_kwh)]
+    figures = cells(seconds, seconds / yardstick_s, energy_kwh)
     table(["In mosaik", "Seconds", "Yardsticks", "kWh an EV"], [["100,000 EVs", *figures]])
 
 
 def show_breakdown():
-    chosen = {group: at for group, at in BROKEN_DOWN.items() if GROUPS[group]}
-    found = [json.loads(script("breakdown.py", *each).communicate()[0]) for each in chosen.items()]
+    names = [GROUPS[group][position].name for group, position in BROKEN_DOWN.items()]
+    found = [result_of("breakdown.py", group, position) for group, position in BROKEN_DOWN.items()]
     rows = [[part, *(f"{each[part]:.2f}" for each in found)] for part in found[0]]
     shares = [each["mosaik"] / (sum(each.values()) - each["mosaik"]) for each in found]
-    names = [GROUPS[group][at].name for group, at in chosen.items()]
-    table(["Seconds", *names], [*rows, ["mosaik adds", *(f"{share:.0%}" for share in shares)]])
+    rows.append(["mosaik adds", *cells(*shares, style=".0%")])
+    table(["Seconds", *names], rows)
 
 
 def show_reading():
     rows = []
     for kind in ("series", "archive", "log"):
         for count in FILE_ROWS:
-            figures = json.loads(script("reading.py", kind, count).communicate()[0])
-            rows.append([f"{kind}, {count:,} rows", *(f"{x:.2f}" for x in figures)])
+            seconds, added_gb = result_of("reading.py", kind, count)
+            rows.append([f"{kind}, {count:,} rows", *cells(seconds, added_gb)])
     table(["Reading", "Seconds", "Added GB"], rows)
 
 
 def show_shortcut():
-    error, cost, power, reserve = json.loads(script("shortcut.py").communicate()[0])
+    error, cost, power, reserve = result_of("shortcut.py")
     print(
         f"One big battery a fleet and bus puts the cost off by {error:,.0f} $ ({error / cost:.3%})"
         f". The real devices miss its power by at least {power:.1%} and lack {reserve:.1%} of its "
@@ -88,26 +105,21 @@ def show_shortcut():
 
 
 def race(peer, kinds, sizes):
-    """Up to the first size that takes the peer too long."""
+    """A row for each number of devices, up to the first that takes the peer too long."""
     rows = []
     for devices in sizes:
         with script("peers.py", peer, kinds, devices) as process:
             cost, our_s = json.loads(process.stdout.readline())
+            ours = [peer, f"{devices:,}", f"{our_s:.2f}"]
             try:
-                their_cost, their_s = json.loads(
-                    process.communicate(timeout=PATIENCE_S)[0].splitlines()[-1]
-                )
-                result = [
-                    f"{their_s:.1f}",
-                    f"{their_s / our_s:,.0f}",
-                    f"{cost / their_cost - 1:.0e}",
-                ]
+                output, _ = process.communicate(timeout=PATIENCE_S)
             except subprocess.TimeoutExpired:
                 process.kill()
-                result = [f"over {PATIENCE_S}", f"over {PATIENCE_S / our_s:,.0f}", "–"]
-        rows.append([peer, f"{devices:,}", f"{our_s:.2f}", *result])
-        if result[-1] == "–":
-            break
+                rows.append([*ours, f"over {PATIENCE_S}", f"over {PATIENCE_S / our_s:,.0f}", "–"])
+                break
+        their_cost, their_s = json.loads(output.splitlines()[-1])
+        difference = cost / their_cost - 1
+        rows.append([*ours, f"{their_s:.1f}", f"{their_s / our_s:,.0f}", f"{difference:.0e}"])
     return rows
 
 
@@ -121,7 +133,7 @@ def show_commitment(yardstick_s):
         return
     seconds, peak_gb, summary = rts_gmlc.ours(rts_gmlc.TWO_WEEKS)
     cost = summary["total_cost"]
-    row = [f"{x:.2f}" for x in (seconds, seconds / yardstick_s, peak_gb)]
+    row = cells(seconds, seconds / yardstick_s, peak_gb)
     row += [
         f"{cost:,.0f}",
         f"{cost / rts_gmlc.PLEXOS_COST - 1:.2%}",
@@ -132,14 +144,11 @@ def show_commitment(yardstick_s):
     rows = []
     for day in rts_gmlc.DAYS:
         summary = rts_gmlc.ours({"time.start": f"{day} 00:00"}).summary
-        their_cost, their_s = json.loads(
-            script("rts_gmlc.py", day).communicate()[0].splitlines()[-1]
-        )
+        their_cost, their_s = result_of("rts_gmlc.py", day)
         our_s = summary["seconds"]["clearing"]
         difference = summary["total_cost"] / their_cost - 1
-        rows.append(
-            [day, *(f"{x:.1f}" for x in (our_s, their_s, their_s / our_s)), f"{difference:.2%}"]
-        )
+        times = cells(our_s, their_s, their_s / our_s, style=".1f")
+        rows.append([day, *times, f"{difference:.2%}"])
     table(["Day", "Our clearing, s", "PyPSA, s", "Ratio", "Costs differ by"], rows)
 
 
@@ -158,7 +167,7 @@ def main(parts):
         sys.exit(f"There is no part {', '.join(unknown)}; choose from {', '.join(PARTS)}.")
     compile_kernels()
     write_feeders()
-    yardstick_s, our_s, difference = json.loads(script("yardstick.py").communicate()[0])
+    yardstick_s, our_s, difference = result_of("yardstick.py")
     print(f"{os.cpu_count()} cores of {processor()}, Python {platform.python_version()}")
     print(
         f"Yardstick: {yardstick_s:.1f} s. We clear its devices in {our_s:.2f} s, "

@@ -12,8 +12,9 @@ DEVICES = 378
 
 
 def measure():
-    """Its error in cost, the true cost, and the shares of its devices' energy and reserve that
-    real devices cannot deliver.
+    """The shortcut's error in cost, the true cost, and two shares.
+
+    They are the shares of its energy and of its reserve that the real devices cannot deliver.
     """
     summary, case = yardstick.ours(DEVICES)
     model = Model(case)
@@ -23,8 +24,8 @@ def measure():
     pools = []
     for bus in sorted({device.bus for device in case.evs + case.batteries}):
         evs = _add_evs(model, bus, [ev for ev in case.evs if ev.bus == bus])
-        sums = np.sum([each[1:] for each in case.batteries if each.bus == bus], axis=0)
-        pools.append((bus, evs, *model.add_battery(Battery(bus, *sums))))
+        battery, spare = model.add_battery(_one_battery(case, bus))
+        pools.append((bus, evs, battery, spare))
     pooled = model.solve(1e-9)
     power_mw = np.zeros_like(case.demand_mw)
     reserve_mw = np.zeros_like(case.reserve_mw)
@@ -40,16 +41,30 @@ def measure():
     )
 
 
+def _one_battery(case, bus):
+    batteries = [each for each in case.batteries if each.bus == bus]
+    return Battery(
+        bus,
+        capacity_mwh=sum(each.capacity_mwh for each in batteries),
+        initial_mwh=sum(each.initial_mwh for each in batteries),
+        power_mw=sum(each.power_mw for each in batteries),
+    )
+
+
 def _add_evs(model, bus, evs):
     """Their power while plugged in, between the earliest and the latest course of charging."""
     slot = np.arange(model.slots)[:, None]
     hours = model.hours
-    _, first, end, energy_mwh, power_mw, _ = np.array(evs).T
+    first = np.array([ev.first_slot for ev in evs])
+    end = np.array([ev.end_slot for ev in evs])
+    energy_mwh = np.array([ev.energy_mwh for ev in evs])
+    power_mw = np.array([ev.power_mw for ev in evs])
     earliest = np.clip((slot + 1 - first) * power_mw * hours, 0, energy_mwh).sum(axis=1)
     latest = np.clip(energy_mwh - (end - slot - 1) * power_mw * hours, 0, energy_mwh).sum(axis=1)
     power = model.variables(model.slots)
     charged = model.variables(model.slots)
-    model.bound(power, 0.0, (power_mw * ((first <= slot) & (slot < end))).sum(axis=1))
+    is_plugged = (first <= slot) & (slot < end)
+    model.bound(power, 0.0, np.where(is_plugged, power_mw, 0.0).sum(axis=1))
     model.bound(charged, latest, earliest)
     rows = model.require("=", 0.0, (charged, 1), (power, -hours))
     model.add("=", rows[1:], charged[:-1], -1)
@@ -65,9 +80,9 @@ def _nearest(case, power_mw, reserve_mw):
         model.add_ev(ev._replace(discomfort=1e-6))
     for battery in case.batteries:
         model.add_battery(battery)
-    more, less, lacking = (
-        model.variables(n, 1.0) for n in (power_mw.size, power_mw.size, model.slots)
-    )
+    more = model.variables(power_mw.size, linear=1.0)
+    less = model.variables(power_mw.size, linear=1.0)
+    lacking = model.variables(model.slots, linear=1.0)
     for variables in (more, less, lacking):
         model.bound(variables, 0.0, np.inf)
     model.add("=", model.balance.ravel(), more, 1)

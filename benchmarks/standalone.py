@@ -7,7 +7,7 @@ import mosaik_api_v3
 import numpy as np
 from mosaik.starters import PythonStarter
 
-from commands import EVS
+from commands import EVS, without
 
 STEPS = 96
 STEP_S = 900
@@ -42,7 +42,7 @@ def run():
     """The energy that an EV drew on average, in kWh."""
     config = {"Fleets": {"python": "mosaik_components.flexmarket:FleetSimulator"}}
     drawn_mw = []
-    keys = {key: value for key, value in EVS.items() if key not in ("kind", "bus", "discomfort")}
+    keys = without(EVS, "kind", "bus", "discomfort")
     with mosaik.World(config, skip_greetings=True, configure_logging=False) as world:
         simulator = world.start("Fleets", start_date="2024-01-15 12:00", step_size=STEP_S)
         evs = simulator.EV(count=COUNT, **keys)

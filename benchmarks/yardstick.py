@@ -41,7 +41,7 @@ def ours(devices, with_reserve=True):
         overrides |= {f"fleet.{name}.discomfort": 0 for name in FLEETS if name != "batteries"}
         overrides["market.reserve_mw"] = 0
     results = _median_run("pjm5", overrides)
-    return results.summary, _case(results, 450.0 * with_reserve)
+    return results.summary, _case(results, reserve_mw=450.0 if with_reserve else 0.0)
 
 
 def ours_with_stores(devices):
@@ -51,7 +51,8 @@ def ours_with_stores(devices):
         "market.compare": [],
     }
     overrides["weather.outdoor_c"] = OUTDOOR_C.tolist()
-    overrides["fleet"][0] |= {"cop": COP.tolist()}
+    pumps, _evs = overrides["fleet"]
+    pumps["cop"] = COP.tolist()
     results = _median_run("cold-day", overrides)
     case = _without_devices(results, 0.0)
     start = results.buses.time.iloc[0]
@@ -68,7 +69,8 @@ def measure():
     ours_s = []
     for _ in range(3):
         optima.append(solve(case, tolerance=1e-9))
-        ours_s.append(ours(DEVICES)[0]["seconds"]["clearing"])
+        again, _ = ours(DEVICES)
+        ours_s.append(again["seconds"]["clearing"])
     difference = summary["total_cost"] / optima[0].total_cost - 1
     return median(each.seconds for each in optima), median(ours_s), difference
 
@@ -84,18 +86,15 @@ def _without_devices(results, reserve_mw):
 
 
 def _stay(row, start):
-    """Its whole slots, and the energy in MWh that it draws in them."""
-    arrival, departure = (
-        (time - start) / pd.Timedelta(hours=SLOT_HOURS) for time in (row.arrival, row.departure)
-    )
-    inside = (min(departure, SLOTS) - max(arrival, 0)) / (departure - arrival)
+    """An EV's first whole slot, the slot after its last, and the MWh that it draws in them."""
+    slot_length = pd.Timedelta(hours=SLOT_HOURS)
+    arrival = (row.arrival - start) / slot_length
+    departure = (row.departure - start) / slot_length
+    share_inside = (min(departure, SLOTS) - max(arrival, 0)) / (departure - arrival)
     first = max(int(np.ceil(arrival)), 0)
     end = min(int(departure), SLOTS)
-    return (
-        first,
-        end,
-        min(inside * row.energy_kwh, (end - first) * row.power_kw * SLOT_HOURS) / 1000,
-    )
+    most_kwh = (end - first) * row.power_kw * SLOT_HOURS
+    return first, end, min(share_inside * row.energy_kwh, most_kwh) / 1000
 
 
 def _heat_pump(row):
@@ -103,21 +102,43 @@ def _heat_pump(row):
     mwh_per_c = row.heat_capacity_kwh_per_c / 1000
     loss = row.heat_loss_kw_per_c / 1000
     leak = -np.expm1(-SLOT_HOURS * loss / mwh_per_c)
-    gain = leak * mwh_per_c / loss * COP / SLOT_HOURS
     band_mwh = row.band_c * mwh_per_c
-    inflow_mwh = leak * mwh_per_c * (OUTDOOR_C - row.setpoint_c)
-    physics = row.power_kw / 1000, 0.0, gain, 1.0, 1 - leak, inflow_mwh
-    return Store(row.bus - 1, 0, SLOTS, *physics, -band_mwh, band_mwh, (0.0, band_mwh), 0.0)
+    return Store(
+        bus=row.bus - 1,
+        first_slot=0,
+        end_slot=SLOTS,
+        charge_mw=row.power_kw / 1000,
+        discharge_mw=0.0,
+        gain=leak * mwh_per_c / loss * COP / SLOT_HOURS,
+        drain=1.0,
+        retention=1 - leak,
+        inflow_mwh=leak * mwh_per_c * (OUTDOOR_C - row.setpoint_c),
+        low_mwh=-band_mwh,
+        high_mwh=band_mwh,
+        last_mwh=(0.0, band_mwh),
+        wear_cost=0.0,
+    )
 
 
 def _two_way_ev(row, start):
+    """Its level is the energy above that at its arrival."""
     first, end, energy_mwh = _stay(row, start)
-    gain = np.full(SLOTS, row.charge_efficiency)
-    drain = 1 / row.discharge_efficiency
-    physics = row.power_kw / 1000, row.discharge_kw / 1000, gain, drain, 1.0, np.zeros(SLOTS)
-    limits_mwh = ((kwh - row.initial_kwh) / 1000 for kwh in (row.min_kwh, row.capacity_kwh))
-    last_mwh = (row.charge_efficiency * energy_mwh,) * 2
-    return Store(row.bus - 1, first, end, *physics, *limits_mwh, last_mwh, row.wear_cost)
+    stored_mwh = row.charge_efficiency * energy_mwh
+    return Store(
+        bus=row.bus - 1,
+        first_slot=first,
+        end_slot=end,
+        charge_mw=row.power_kw / 1000,
+        discharge_mw=row.discharge_kw / 1000,
+        gain=np.full(SLOTS, row.charge_efficiency),
+        drain=1 / row.discharge_efficiency,
+        retention=1.0,
+        inflow_mwh=np.zeros(SLOTS),
+        low_mwh=(row.min_kwh - row.initial_kwh) / 1000,
+        high_mwh=(row.capacity_kwh - row.initial_kwh) / 1000,
+        last_mwh=(stored_mwh, stored_mwh),
+        wear_cost=row.wear_cost,
+    )
 
 
 def _case(results, reserve_mw):
@@ -127,10 +148,12 @@ def _case(results, reserve_mw):
         bus = row.bus - 1
         power_mw = row.power_kw / 1000
         if row.fleet == "batteries":
-            levels_mwh = row.capacity_kwh / 1000, row.initial_kwh / 1000
-            case.batteries.append(Battery(bus, *levels_mwh, power_mw))
+            capacity_mwh = row.capacity_kwh / 1000
+            initial_mwh = row.initial_kwh / 1000
+            case.batteries.append(Battery(bus, capacity_mwh, initial_mwh, power_mw))
         else:
-            case.evs.append(Ev(bus, *_stay(row, start), power_mw, row.discomfort))
+            first, end, energy_mwh = _stay(row, start)
+            case.evs.append(Ev(bus, first, end, energy_mwh, power_mw, row.discomfort))
     return case
 
 

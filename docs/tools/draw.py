@@ -39,9 +39,16 @@ def save_picture(figure, path):
         tab.locator(".plotly-graph-div").screenshot(path=path)
 
 
+def renew(page):
+    """Put what the page's code prints into its block of text, and save its figure beside it."""
+    printed, figure = run_study(page)
+    before, _, rest = page.read_text("utf-8").partition("```text\n")
+    _old, _, after = rest.partition("```")
+    page.write_text(f"{before}```text\n{printed}```{after}", "utf-8")
+    save_picture(figure, page.with_suffix(".png"))
+
+
 if __name__ == "__main__":
-    for page in [Path(name).resolve() for name in sys.argv[1:]] or sorted(GALLERY.glob("*.md")):
-        printed, figure = run_study(page)
-        before, _, rest = page.read_text("utf-8").partition("```text\n")
-        page.write_text(f"{before}```text\n{printed}```{rest.partition('```')[2]}", "utf-8")
-        save_picture(figure, page.with_suffix(".png"))
+    chosen = [Path(name).resolve() for name in sys.argv[1:]]
+    for page in chosen or sorted(GALLERY.glob("*.md")):
+        renew(page)

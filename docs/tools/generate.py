@@ -30,8 +30,13 @@ _BOUNDS = {
     "maximum": "at most",
     "exclusiveMaximum": "below",
 }
-_TYPES = {"string": "text", "integer": "whole number", "boolean": "true or false"}
-_TYPES |= {"array": "list", "object": "table"}
+_TYPES = {
+    "string": "text",
+    "integer": "whole number",
+    "boolean": "true or false",
+    "array": "list",
+    "object": "table",
+}
 
 
 def pages():
@@ -48,8 +53,11 @@ def pages():
 
 
 def _table(header, rows):
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(x.replace('|', '&#124;') for x in row)} |" for row in lines)
+    lines = []
+    for row in [header, ["---"] * len(header), *rows]:
+        cells = [cell.replace("|", "&#124;") for cell in row]
+        lines.append(f"| {' | '.join(cells)} |")
+    return "\n".join(lines)
 
 
 def _code(names):
@@ -60,22 +68,22 @@ def _keys():
     whole = json_schema()
     parts = whole["$defs"] | {"Scenario": whole}
 
-    def section(heading, table, without=()):
-        part = parts[table.__name__]
-        rows = []
-        for name, field in table.model_fields.items():
-            if name not in without and name in part["properties"]:
-                rows.append(_key_row(name, field, part["properties"][name]))
-        public = f" In Python: `{table.__name__}`." * (table.__name__ in flexmarket.__all__)
-        about = re.sub(r"^`\[+[\w.]+\]+`(: | (?=for))", "", inspect.getdoc(table).split("\n\n")[0])
-        about = f"{about[0].upper()}{about[1:]}{public}"
-        return [heading, about, _table(["Key", "Takes", "Default", "Meaning"], rows)]
-
-    def shared(table, like):
-        properties = parts[like.__name__]["properties"]
-        fields = {name: x for name, x in table.model_fields.items() if name in properties}
-        rows = [_key_row(name, x, properties[name]) for name, x in fields.items() if name != "kind"]
+    def key_table(table, described_in, without):
+        """The keys of a class of the schema, as the JSON Schema of `described_in` has them."""
+        properties = parts[described_in.__name__]["properties"]
+        rows = [
+            _key_row(name, field, properties[name])
+            for name, field in table.model_fields.items()
+            if name in properties and name not in without
+        ]
         return _table(["Key", "Takes", "Default", "Meaning"], rows)
+
+    def section(heading, table, without=()):
+        return [heading, _about(table), key_table(table, table, without)]
+
+    def shared(base, subclass):
+        """The keys of a base class. The JSON Schema has them only in its subclasses."""
+        return key_table(base, subclass, without=["kind"])
 
     yield "# Scenario keys"
     yield (
@@ -129,15 +137,28 @@ def _keys():
     yield "It also takes the other keys of a series in a file."
 
 
+def _about(table):
+    """The first paragraph of a class's docstring, without the table's name at its start."""
+    paragraph = inspect.getdoc(table).split("\n\n")[0]
+    about = re.sub(r"^`\[+[\w.]+\]+`(: | (?=for))", "", paragraph)
+    about = about[0].upper() + about[1:]
+    if table.__name__ in flexmarket.__all__:
+        about += f" In Python: `{table.__name__}`."
+    return about
+
+
 def _key_row(name, field, form):
-    value = next((x for x in field.metadata if isinstance(x, Parameter)), None)
-    is_required = field.is_required() or any(getattr(x, "is_required", 0) for x in field.metadata)
-    takes = _takes(form)
+    """`field` is pydantic's description of the key, and `form` is the JSON Schema's."""
+    parameter = next((each for each in field.metadata if isinstance(each, Parameter)), None)
+    if parameter:
+        has_alternative = parameter.optional or parameter.instead_of or name == "departure"
+        is_required = parameter.default is None and not has_alternative
+        takes = f"device value, {parameter.range_text}" if parameter.range_text else "device value"
+    else:
+        is_marked = any(getattr(each, "is_required", False) for each in field.metadata)
+        is_required = field.is_required() or is_marked
+        takes = _takes(form)
     default = form.get("default")
-    if value:
-        is_required = value.default is None and not (value.optional or value.instead_of)
-        is_required &= name != "departure"
-        takes = ", ".join(filter(None, ["device value", value.range_text]))
     shown = "" if default in (None, [], {}, "") else f"`{json.dumps(default)}`"
     return [f"**`{name}`**" if is_required else f"`{name}`", takes, shown, field.description]
 
@@ -166,15 +187,17 @@ def _columns():
         'open them, and `results.describe("buses")` shows these texts in Python. A name ends in '
         "its unit. Costs are in the scenario's currency, and consumption is positive."
     )
-    headings = {"common": "Common columns", "summary": "The summary"}
-    headings |= {
+    headings = {
+        "common": "Common columns",
+        "summary": "The summary",
         "summary.fleets": "A fleet in the summary",
         "summary.sites": "Sites in the summary",
     }
     for table, columns in meanings().items():
         yield f"## {headings.get(table, f'`{table}`')}"
         yield columns["about"]
-        if rows := [[f"`{name}`", text] for name, text in columns.items() if name != "about"]:
+        rows = [[f"`{name}`", text] for name, text in columns.items() if name != "about"]
+        if rows:
             yield _table(["Key" if table.startswith("summary") else "Column", "Meaning"], rows)
 
 
@@ -187,16 +210,19 @@ def _attributes():
     )
     yield "## A fleet alone"
     yield "`FleetSimulator` has these models if it is started without a scenario."
-    models = StandaloneFleets("", 1.0, {}).meta["models"]
-    models = {x.__name__: models[x.__name__] for x in FLEETS.values() if x.__name__ in models}
-    rows = []
-    for name in dict.fromkeys(name for each in models.values() for name in each["attrs"]):
-        having = [model for model, each in models.items() if name in each["attrs"]]
-        is_input = name.startswith(("price", "P_set", "P_limit", "T_air"))
-        where = "all" if len(having) == len(models) else _code(having)
-        rows.append([f"`{name}`", "input" if is_input else "output", where, texts["alone"][name]])
+    offered = StandaloneFleets("", 1.0, {}).meta["models"]
+    models = [table.__name__ for table in FLEETS.values() if table.__name__ in offered]
+    inputs = []
+    outputs = []
+    for name in dict.fromkeys(name for model in models for name in offered[model]["attrs"]):
+        having = [model for model in models if name in offered[model]["attrs"]]
+        where = "all" if having == models else _code(having)
+        if name.startswith(("price", "P_set", "P_limit", "T_air")):
+            inputs.append([f"`{name}`", "input", where, texts["alone"][name]])
+        else:
+            outputs.append([f"`{name}`", "output", where, texts["alone"][name]])
     yield f"The models are {_code(models)}."
-    yield _table(["Attribute", "Is an", "Models", "Meaning"], sorted(rows, key=lambda row: row[1]))
+    yield _table(["Attribute", "Is an", "Models", "Meaning"], inputs + outputs)
     modules = {"Market": market, "Fleet": fleets, "Grid": grid, "Results": results}
     for name, module in modules.items():
         yield f"## `{name}Simulator`"
@@ -229,7 +255,7 @@ def _api():
     yield inspect.getdoc(flexmarket.Scenario)
     yield from _methods(flexmarket.Scenario)
     yield "## Other classes"
-    for name in sorted(public, key=lambda name: name != "Results"):
+    for name in ["Results", *(name for name in public if name != "Results")]:
         if inspect.isclass(public[name]) and name not in tables:
             yield f"### `{name}`"
             yield inspect.getdoc(public[name])
@@ -239,6 +265,7 @@ def _api():
 
 
 def _node(defined):
+    """The syntax tree of a function or a class."""
     return ast.parse(textwrap.dedent(inspect.getsource(defined))).body[0]
 
 
@@ -253,13 +280,15 @@ def _function(heading, node):
 
 def _methods(owner):
     for node in _node(owner).body:
-        if isinstance(node, ast.FunctionDef) and node.name[0] != "_" and ast.get_docstring(node):
+        is_public = isinstance(node, ast.FunctionDef) and not node.name.startswith("_")
+        if is_public and ast.get_docstring(node):
             yield from _function(f"#### `{owner.__name__}.{node.name}`", node)
 
 
 def _fields(node):
+    """A row for each public field of a class. Its meaning is the string that follows it."""
     for field, after in zip(node.body, [*node.body[1:], None], strict=True):
-        if isinstance(field, ast.AnnAssign) and field.target.id[0] != "_":
+        if isinstance(field, ast.AnnAssign) and not field.target.id.startswith("_"):
             text = " ".join(after.value.value.split()) if isinstance(after, ast.Expr) else ""
             kind = ast.unparse(field.annotation).replace(" | ", "` or `")
             yield [f"`{field.target.id}`", f"`{kind}`", text]
@@ -272,19 +301,24 @@ def _command():
     for name, command in program.commands.items():
         yield f"## `flexmarket {name}`"
         yield command.help
-        rows = []
-        for each in command.params:
-            words = (each.metavar or each.name).upper()
-            if each.opts[0].startswith("-"):
-                words = each.opts[0] + ("" if each.is_flag else f" {words.replace('|', '` or `')}")
-            has_default = each.default is not None and not isinstance(each.default, bool)
-            note = (
-                " It is required."
-                if each.required
-                else f" The default is {each.default}." * has_default
-            )
-            rows.append([f"`{words}`", each.help + note])
-        yield _table(["Argument", "Meaning"], rows)
+        yield _table(["Argument", "Meaning"], [_argument_row(each) for each in command.params])
+
+
+def _argument_row(argument):
+    flag = argument.opts[0]
+    value = (argument.metavar or argument.name).upper()
+    if not flag.startswith("-"):
+        words = value
+    elif argument.is_flag:
+        words = flag
+    else:
+        words = f"{flag} {value.replace('|', '` or `')}"
+    meaning = argument.help
+    if argument.required:
+        meaning += " It is required."
+    elif argument.default is not None and not isinstance(argument.default, bool):
+        meaning += f" The default is {argument.default}."
+    return [f"`{words}`", meaning]
 
 
 if __name__ == "__main__":

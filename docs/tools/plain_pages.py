@@ -17,7 +17,8 @@ from sphinx.util.logging import getLogger
 
 DOCS = Path(__file__).parents[1].resolve()
 ROOT = DOCS.parent
-LINK = re.compile(r"(?<!!)\[([^\[\]]*)\]\((?!https?:)([^)#\s]+)\)")
+# A link to a local file, but not a picture.
+LINK = re.compile(r"(?<!!)\[(?P<text>[^\[\]]*)\]\((?!https?:)(?P<target>[^)#\s]+)\)")
 
 
 def setup(app):
@@ -28,18 +29,19 @@ def setup(app):
 
 def line_of(path, text):
     """The line that defines `text`, if that is a name in backticks. May raise KeyError."""
-    name = re.fullmatch(r"`([\w.]+)`", text)
-    if path.suffix != ".py" or not name or name[1] in (path.stem, path.name):
+    match = re.fullmatch(r"`([\w.]+)`", text)
+    name = match.group(1) if match else None
+    if path.suffix != ".py" or name in (None, path.stem, path.name):
         return 1
     node = ast.parse(path.read_text("utf-8"))
-    for part in name[1].split("."):
+    for part in name.split("."):
         node = {getattr(each, "name", None): each for each in node.body}[part]
     return node.lineno
 
 
 def _outside(page, link):
     """The file that a link leads to, if it lies outside docs/."""
-    path = (page.parent / link[2]).resolve()
+    path = (page.parent / link["target"]).resolve()
     return None if path.is_relative_to(DOCS) else path
 
 
@@ -48,33 +50,45 @@ def _page_name(path):
 
 
 def _rewrite(app, name, source):
+    """Sphinx passes a page's text as a list of one string, so that it can be replaced."""
+
     def to_source(link):
-        if not (path := _outside(DOCS / name, link)):
-            return link[0]
+        path = _outside(DOCS / name, link)
+        if path is None:
+            return link.group()
         try:
             path.stat()
-            line = line_of(path, link[1])
+            line = line_of(path, link["text"])
         except (OSError, KeyError):
-            getLogger(__name__).warning(f"broken link: {link[0]}", location=name)
-            return link[1]
+            getLogger(__name__).warning(f"broken link: {link.group()}", location=name)
+            return link["text"]
         address = f"{'../' * name.count('/')}{_page_name(path)}.html#line-{line}"
-        return f'<a href="{address}">{link[1]}</a>'
+        return f'<a href="{address}">{link["text"]}</a>'
 
     source[0] = LINK.sub(to_source, source[0])
     if name == "index":
-        for part in source[0].split("\n## ")[1:]:
-            title = part.partition("\n")[0]
-            pages = re.findall(r"\]\((\S+)\.md\)", part)
-            source[0] += "\n".join(
-                ["\n```{toctree}", ":hidden:", f":caption: {title}", *pages, "```"]
-            )
+        source[0] += _navigation(source[0])
+
+
+def _navigation(index):
+    """A hidden table of contents for each section of index.md, with the pages it links to."""
+    tables = []
+    _introduction, *sections = index.split("\n## ")
+    for section in sections:
+        title, _, _ = section.partition("\n")
+        pages = re.findall(r"\]\((\S+)\.md\)", section)
+        tables.append(
+            "\n".join(["\n```{toctree}", ":hidden:", f":caption: {title}", *pages, "```"])
+        )
+    return "".join(tables)
 
 
 def _source_pages(app):
-    links = (
-        (page, x) for page in DOCS.rglob("*.md") for x in LINK.finditer(page.read_text("utf-8"))
-    )
-    for path in {_outside(page, link) for page, link in links}:
+    paths = set()
+    for page in DOCS.rglob("*.md"):
+        for link in LINK.finditer(page.read_text("utf-8")):
+            paths.add(_outside(page, link))
+    for path in paths:
         if path and path.is_file():
             lexer = get_lexer_by_name({".py": "python", ".toml": "toml"}.get(path.suffix, "text"))
             code = highlight(path.read_text("utf-8"), lexer, HtmlFormatter(linespans="line"))
