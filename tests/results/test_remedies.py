@@ -10,14 +10,12 @@ from copy import deepcopy
 
 import pandapower as pp
 import pandapower.networks as networks
-import pandas as pd
 import pytest
 
 import flexmarket
 from flexmarket.results.infeasibility import shortage_lines
 from flexmarket.running import trials
-from flexmarket.simulation.accounts import Accounts
-from flexmarket.timeline import Timeline
+from flexmarket.simulation.shortages import add_shortages
 from studies import as_scenario, two_buses
 
 PRICED = {"market.shortage_price": {"market.shortage_price": 1000}}
@@ -390,16 +388,11 @@ def test_a_compared_scheme_says_what_binds(tmp_path):
 def test_stored_shortages_without_the_added_keys_are_continued_and_shown():
     what = "the lower voltage limit of 0.9 pu at bus 2 is broken, in terms of load,"
     stored = {what: {"what": what, "slots": [1], "mw": [0.5]}}
-    accounts = Accounts(Timeline(pd.Timestamp("2030-01-01", tz="UTC"), 60, 5), [], True)
-    accounts.restore({"books": {"shortages": stored}, "accounts": []})
-    assert [*shortage_lines(accounts.summary()["shortages"], None)] == [
-        f"{what} by 0.5 MW in slot 1"
-    ]
+    assert [*shortage_lines(list(stored.values()), None)] == [f"{what} by 0.5 MW in slot 1"]
     cause = {"kind": "low voltage", "slot": 0, "mw": 2, "binds": ["it is low"], "changes": {}}
-    accounts.add_shortages(
-        [{"what": what, "slots": [0], "mw": [2], "pu": [0.1], "causes": [cause]}], 4
-    )
-    [line] = shortage_lines(accounts.summary()["shortages"], None)
+    new = {"what": what, "slots": [0], "mw": [2], "pu": [0.1], "causes": [cause]}
+    add_shortages(stored, [new], 4)
+    [line] = shortage_lines(list(stored.values()), None)
     assert line == f"{what} by up to 2 MW in slots 1, 4 (most in slot 4). In slot 4, it is low"
 
 

@@ -25,6 +25,8 @@ from flexmarket.scenario.record import RunRecord
 from flexmarket.scenario.tariffs import describe_tariff
 from flexmarket.scenario.unused import unused_grid_data, unused_lines
 from flexmarket.simulation.loop import Simulation
+from flexmarket.simulation.receding import RecedingStage
+from flexmarket.simulation.stage import AdvanceStage
 
 # The parts that follow from how a run plans.
 _PLANNING = (
@@ -52,8 +54,13 @@ class RunBuilder(FleetBuilder):
     ) -> Simulation:
         """The market's side of one of the `coordinations`."""
         coordination = self.coordinations[name](self.new_market(), self.options)
-        bidders = self.bidding_fleets if self.receding else ()
-        return Simulation(coordination, participants, self.forecast, bidders, on_round)
+        forecast = self.forecast
+        if self.receding is None:
+            return Simulation([AdvanceStage(coordination, participants, forecast, on_round)])
+        receding = RecedingStage(
+            coordination, participants, forecast, on_round, self.bidding_fleets
+        )
+        return Simulation([receding])
 
     @cached_property
     def mosaik(self) -> schema.Mosaik:

@@ -9,8 +9,9 @@ import numpy as np
 
 from flexmarket.coordination.auction import cover_shortfall
 from flexmarket.coordination.negotiation import Channel, Options, Participant, among
+from flexmarket.coordination.settlement import Stop
 from flexmarket.horizon import TRIP
-from flexmarket.markets.market import Conditions, Market, Tables
+from flexmarket.markets.market import Clearing, Conditions, Market, Tables
 from flexmarket.protocol.bidding import Awarded
 from flexmarket.protocol.quantities import Prices, Totals
 from flexmarket.protocol.signals import (
@@ -22,12 +23,14 @@ from flexmarket.protocol.signals import (
     Peek,
     Statement,
 )
-from flexmarket.simulation.accounts import Accounts
+from flexmarket.simulation.books import Books
 from flexmarket.simulation.event_log import EventLog
 from flexmarket.simulation.forecast import Forecast
 from flexmarket.simulation.outturn import Outturn
-from flexmarket.simulation.plan import PlanInForce
-from flexmarket.simulation.redispatch import Redispatch, ReserveCall
+from flexmarket.simulation.plan import Plan
+from flexmarket.simulation.plan_in_force import PlanInForce
+from flexmarket.simulation.redispatch import Redispatch
+from flexmarket.simulation.reserve_call import ReserveCall
 
 
 class Balancing:
@@ -40,17 +43,24 @@ class Balancing:
     def __init__(
         self,
         whole_run: Market,
+        plan: PlanInForce,
         participants: Sequence[Participant],
         bidding_fleets: Collection[str],
         options: Options,
     ) -> None:
-        self._whole_run, self._options = whole_run, options
-        bids = np.array([each.fleet in bidding_fleets for each in participants], bool)
-        self.planners, self._bidders = np.flatnonzero(~bids).tolist(), np.flatnonzero(bids).tolist()
-        self._planning, self._bidding = (
-            Channel([participants[n] for n in indices])
-            for indices in (self.planners, self._bidders)
-        )
+        self._whole_run = whole_run
+        self._plan = plan
+        self._options = options
+        self.planners: list[int] = []
+        """The indices of the participants that plan."""
+        self._bidders: list[int] = []
+        for index, participant in enumerate(participants):
+            if participant.fleet in bidding_fleets:
+                self._bidders.append(index)
+            else:
+                self.planners.append(index)
+        self._planning = Channel([participants[index] for index in self.planners])
+        self._bidding = Channel([participants[index] for index in self._bidders])
         self._connections = self._planning.connections + self._bidding.connections
         self._fleets = [each.fleet for each in self._planning.participants]
         self.unsolved: Tables = {}
@@ -66,98 +76,122 @@ class Balancing:
             log.note_devices(self._fleets, events)
 
     def run(
-        self, slot: int, plan: PlanInForce, forecast: Forecast, accounts: Accounts, log: EventLog
+        self, slot: int, forecast: Forecast, books: Books, log: EventLog
     ) -> Exchange[Outturn | None]:
         """Returns None if generators and the grid cannot meet what is drawn.
 
         Where nothing befalls generators or the grid, it returns several slots.
         """
         slots = forecast.horizon.quiet_slots(slot)
-        may_draw_ahead = plan.draws_ahead and not self._bidders and not self._drawn_ahead
-        if slots > 1 and may_draw_ahead and not plan.is_short(slot, slots):
-            outturn = yield from self._run_ahead(slot, slots, plan, forecast)
+        may_draw_ahead = self._plan.draws_ahead and not self._bidders and not self._drawn_ahead
+        if slots > 1 and may_draw_ahead and not self._plan.over(slot, slots).is_short:
+            outturn = yield from self._run_ahead(slot, slots, forecast)
             if outturn is not None:
                 return outturn
-        planned_prices = plan.prices(slot)
-        actual = replace(plan.with_units(forecast.actual(slot)), reference_prices=planned_prices)
-        lacking_mw = plan.latest("renewable_mw", slot).sum() - actual.demand.renewable_mw.sum()
-        lacking_mw += plan.lacking_weather_mw(slot, self._whole_run.weather_mw[:, slot])
-        terms = float(lacking_mw), self._options.behaviour, self._options.gap
-        price, awards = yield from among(cover_shortfall(self._bidding, *terms), self._bidders)
+        return (yield from self._run_one(slot, forecast, books, log))
+
+    def _run_one(
+        self, slot: int, forecast: Forecast, books: Books, log: EventLog
+    ) -> Exchange[Outturn | None]:
+        plan = self._plan.over(slot)
+        actual = self._plan.with_units(forecast.actual(slot))
+        actual = replace(actual, reference_prices=plan.all_prices)
+        bidding_price, awards = yield from self._cover_shortfall(plan, actual)
         shed = [each.totals for each in awards]
 
         call = yield from self._call(actual, forecast.horizon.calendar.known_out(slot, TRIP), shed)
-        own_prices = plan.latest("site_price", slot)[:, 0].tolist()
-        if call is None and plan.is_short(slot):
-            foreseen = yield from self._foresee(replace(actual, reference_prices=None), shed)
-            if not any(foreseen.shortage):
-                plan.reprice(slot, foreseen.clearing)
-                planned_prices = foreseen.clearing.all_prices
-                at_fleets = map(foreseen.clearing.prices_at, self._planning.connections)
-                own_prices = [float(each.price[0]) for each in at_fleets]
-                actual = replace(actual, reference_prices=planned_prices)
-        reserve_price = float(planned_prices[-1, 0])
-        share = call.share if call else 0.0
-        signals = [Draw(own, reserve_price, share) for own in own_prices]
-        drawn = self._drawn_ahead.pop(slot, None)
-        if drawn is None:
-            drawn = yield from among(self._planning.ask_all(signals), self.planners)
+        prices = plan.participants_prices
+        repriced = None
+        if call is None and plan.is_short:
+            repriced = yield from self._without_shortage(actual, shed)
+        if repriced is not None:
+            prices = [repriced.prices_at(each) for each in self._planning.connections]
+            actual = replace(actual, reference_prices=repriced.all_prices)
+
+        drawn = yield from self._draw(slot, prices, call.share if call else 0.0)
         totals = [each.totals for each in drawn] + shed
-        real = (call.answer if call else Redispatch.of)(
-            self._whole_run, actual, self._connections, totals
-        )
+        if call is None:
+            real = Redispatch.of(self._whole_run, actual, self._connections, totals)
+        else:
+            real = call.answer(self._whole_run, actual, self._connections, totals)
         if not real.clearing.feasible:
-            accounts.fail_in_real_time(slot, real.market.shortages(real.clearing))
-            self.unsolved = real.market.tables(real.clearing)
+            self._fail(slot, real, books)
             return None
+        self._plan.advance(real.clearing)
 
-        plan.advance(real.clearing)
-        outturn = _outturn(real, plan, [*drawn, *awards], slot)
-        if call:
-            outturn.add({"buses": {"real_time_price": np.nan * real.clearing.price}})
-        if call and "generators" in outturn.tables:
-            outturn = self._with_call(outturn, call, plan, accounts, log)
+        if repriced is None:
+            billed = plan.priced(real.clearing)
+        else:
+            mixes = real.clearing.mixes
+            billed = replace(repriced, mixes=mixes, dispatch=real.clearing.dispatch)
+        outturn = self._outturn(real, billed, [*drawn, *awards], slot)
+        if call is not None:
+            outturn = self._with_call(outturn, call, plan, books, log)
         if awards:
-            self._add_bidding(outturn, price, awards, accounts, log)
-        lost_mw = dict(zip(call.tripping, call.lost_mw, strict=True)) if call else {}
-        log.note_elements(lost_mw, float(forecast.shortfall_mw(slot).sum()))
+            self._add_bidding(outturn, bidding_price, awards, books, log)
+        log.note_elements(call.lost_mw if call else {}, float(forecast.shortfall_mw(slot).sum()))
         log.note_devices(self._fleets, [each.events for each in drawn])
+        prices += [Prices.for_energy([bidding_price])] * len(awards)
+        return self._in_order(replace(outturn, totals=totals, prices=prices))
 
-        prices = [Prices(np.array([each.price]), planned_prices[-1]) for each in signals]
-        prices += [Prices.for_energy([price])] * len(awards)
-        order = np.argsort(self.planners + self._bidders).tolist()
-        return replace(
-            outturn,
-            totals=[totals[n] for n in order],
-            prices=[prices[n] for n in order],
-            statements=[outturn.statements[n] for n in order],
-        )
-
-    def _run_ahead(
-        self, slot: int, slots: int, plan: PlanInForce, forecast: Forecast
-    ) -> Exchange[Outturn | None]:
+    def _run_ahead(self, slot: int, slots: int, forecast: Forecast) -> Exchange[Outturn | None]:
         """The devices carry out these slots at once. None if the generators go slot by slot."""
-        planned_prices = plan.prices(slot, slots)
-        prices = [Prices(own, planned_prices[-1]) for own in plan.latest("site_price", slot, slots)]
+        plan = self._plan.over(slot, slots)
+        prices = plan.participants_prices
         drawn = yield from self._planning.ask_all([DrawAhead(each) for each in prices])
-        actual = plan.with_units(forecast.actual(slot, slots)) if not forecast.injected else None
+        real = self._dispatch_together(slot, plan, forecast, drawn)
+        if real is None:
+            self._drawn_ahead = {
+                slot + column: [each.one_slot(column) for each in drawn] for column in range(slots)
+            }
+            return None
+        self._events_ahead = {
+            slot + column: [each.events[column] for each in drawn] for column in range(slots)
+        }
+        outturn = self._outturn(real, plan.priced(real.clearing), drawn, slot)
+        return replace(outturn, totals=drawn, prices=prices)
+
+    def _dispatch_together(
+        self, slot: int, plan: Plan, forecast: Forecast, drawn: Sequence[Totals]
+    ) -> Redispatch | None:
+        """The dispatch of all the plan's slots, unless they have to be taken one by one."""
+        if forecast.injected is not None:
+            return None
+        actual = self._plan.with_units(forecast.actual(slot, plan.slots))
         # Units whose slots are tied together must not foresee the real demand.
-        if actual is not None and actual.planned_units is None:
-            actual = replace(actual, reference_prices=planned_prices)
-            real = Redispatch.of(self._whole_run, actual, self._connections, drawn)
-            if not any(real.shortage):
-                self._events_ahead = {slot + n: [x.events[n] for x in drawn] for n in range(slots)}
-                return replace(_outturn(real, plan, drawn, slot), totals=drawn, prices=prices)
-        self._drawn_ahead = {slot + n: [x.one_slot(n) for x in drawn] for n in range(slots)}
-        return None
+        if actual.planned_units is not None:
+            return None
+        actual = replace(actual, reference_prices=plan.all_prices)
+        real = Redispatch.of(self._whole_run, actual, self._connections, drawn)
+        return None if real.is_short else real
+
+    def _cover_shortfall(
+        self, plan: Plan, actual: Conditions
+    ) -> Exchange[tuple[float, list[Awarded]]]:
+        """The price of the bidders' auction, and each one's award."""
+        weather_mw = self._whole_run.weather_mw[:, actual.slots.start]
+        lacking_mw = plan.lacking_mw(actual.demand.renewable_mw, weather_mw)
+        options = self._options
+        auction = cover_shortfall(self._bidding, lacking_mw, options.behaviour, options.gap)
+        return (yield from among(auction, self._bidders))
 
     def _call(
         self, actual: Conditions, known: list[int], shed: list[Totals]
     ) -> Exchange[ReserveCall | None]:
-        if not (tripping := [unit for unit in actual.tripped if unit not in known]):
+        """The call on the reserve, if a generator trips that is not `known` to be out."""
+        tripping = [unit for unit in actual.tripped if unit not in known]
+        if not tripping:
             return None
         intact = replace(actual, tripped=known, holds_security=True)
-        return ReserveCall((yield from self._foresee(intact, shed)), tripping)
+        before = yield from self._foresee(intact, shed)
+        return ReserveCall(before, tripping)
+
+    def _without_shortage(
+        self, actual: Conditions, shed: list[Totals]
+    ) -> Exchange[Clearing | None]:
+        """The slot's clearing at real-time prices, unless it is really short."""
+        foreseen = yield from self._foresee(replace(actual, reference_prices=None), shed)
+        return None if foreseen.is_short else foreseen.clearing
 
     def _foresee(self, conditions: Conditions, shed: list[Totals]) -> Exchange[Redispatch]:
         """The slot's dispatch for what the devices are about to draw."""
@@ -165,69 +199,79 @@ class Balancing:
         totals = [Totals.of_one_slot(each.power_mw, each.reserve_mw) for each in peeked] + shed
         return Redispatch.of(self._whole_run, conditions, self._connections, totals)
 
+    def _draw(self, slot: int, prices: list[Prices], called_share: float) -> Exchange[list[Drawn]]:
+        """Have the devices carry out the slot, unless they have done so already."""
+        if slot in self._drawn_ahead:
+            return self._drawn_ahead.pop(slot)
+        signals = [Draw(own.price.item(), own.reserve_price.item(), called_share) for own in prices]
+        return (yield from among(self._planning.ask_all(signals), self.planners))
+
+    def _fail(self, slot: int, real: Redispatch, books: Books) -> None:
+        when = f"the real course of slot {slot} ({self._whole_run.timeline.label(slot)})"
+        books.fail(Stop.INFEASIBLE, rounds=0)
+        books.fail_in(when, slot, real.market.shortages(real.clearing))
+        self.unsolved = real.market.tables(real.clearing)
+
+    def _outturn(
+        self, real: Redispatch, billed: Clearing, statements: Sequence[Statement], slot: int
+    ) -> Outturn:
+        """Slots in which no reserve is called. `billed` is their clearing at the prices paid."""
+        outturn = Outturn.of(real.market, billed, statements, slot)
+        planned = self._plan.first_columns(slot, outturn.slots)
+        outturn.add({"buses": {"real_time_price": real.clearing.price, **planned}})
+        if "generators" in outturn.tables:
+            none_mw = np.zeros((1, outturn.slots))
+            uncalled = {"reserve_called_mw": none_mw, "reserve_delivered_mw": none_mw}
+            delivered_mw = np.zeros_like(outturn.tables["generators"]["power_mw"])
+            outturn.add({"generators": {"delivered_mw": delivered_mw}, "system": uncalled})
+        return outturn
+
     def _with_call(
-        self,
-        outturn: Outturn,
-        call: ReserveCall,
-        plan: PlanInForce,
-        accounts: Accounts,
-        log: EventLog,
+        self, outturn: Outturn, call: ReserveCall, plan: Plan, books: Books, log: EventLog
     ) -> Outturn:
         """In a slot with a trip, reserve is paid for as it was sold before that."""
-        units, power_mw = (
-            outturn.tables["generators"],
-            outturn.tables["generators"]["power_mw"][:, 0],
-        )
-        outturn.add(call.tables(power_mw))
-        by_devices_mw = sum(float(each.reserve_mw[0]) for each in outturn.totals)
-        delivered_mw = units["delivered_mw"].sum(), call.share * by_devices_mw
-        outturn.add({"system": {"reserve_delivered_mw": [sum(delivered_mw)]}})
-        log.note("reserve-call", "delivered", mw=sum(delivered_mw))
+        outturn.add({"buses": {"real_time_price": np.full(outturn.clearing.price.shape, np.nan)}})
+        if "generators" not in outturn.tables:
+            return outturn
+        by_unit_mw = call.delivered_mw(outturn.tables["generators"]["power_mw"][:, 0])
+        sold_by_devices_mw = outturn.clearing.device_reserve_mw.item()
+        by_devices_mw = call.share * sold_by_devices_mw
+        delivered_mw = by_unit_mw.sum() + by_devices_mw
+        system = {"reserve_called_mw": [call.called_mw], "reserve_delivered_mw": [delivered_mw]}
+        outturn.add({"generators": {"delivered_mw": by_unit_mw}, "system": system})
+        log.note("reserve-call", "delivered", mw=delivered_mw)
         powers_mw = {
             "called": call.called_mw,
             "sold_by_generators": call.sold_mw.sum(),
-            "sold_by_devices": by_devices_mw,
-            "delivered_by_generators": delivered_mw[0],
-            "delivered_by_devices": delivered_mw[1],
+            "sold_by_devices": sold_by_devices_mw,
+            "delivered_by_generators": by_unit_mw.sum(),
+            "delivered_by_devices": by_devices_mw,
         }
         hours = self._whole_run.timeline.slot_hours
-        accounts.add("calls", {f"{key}_mwh": hours * float(mw) for key, mw in powers_mw.items()})
-
-        before = plan.priced(call.before.clearing, outturn.first_slot)
-        outturn.costs["reserve"] = cost = before.dispatch.costs["reserve"]
-        sold = call.before.market.payments(before)
-        units["reserve_profit"] = call.before.market.tables(before)["generators"]["reserve_profit"]
-        outturn.payments.update({key: sold[key] for key in sold if key.startswith("reserve")})
-        return replace(outturn, cost_scale=outturn.cost_scale + cost)
+        books.add("calls", {f"{key}_mwh": hours * float(mw) for key, mw in powers_mw.items()})
+        return outturn.with_reserve_of(call.before.market, plan.priced(call.before.clearing))
 
     def _add_bidding(
-        self,
-        outturn: Outturn,
-        price: float,
-        awards: list[Awarded],
-        accounts: Accounts,
-        log: EventLog,
+        self, outturn: Outturn, price: float, awards: list[Awarded], books: Books, log: EventLog
     ) -> None:
-        shed_mw, cost = -sum(each.power_mw for each in awards), sum(each.cost for each in awards)
+        shed_mw = -sum(each.power_mw for each in awards)
+        cost = sum(each.cost for each in awards)
         outturn.add({"system": {"bidding_price": [price], "shed_mw": [shed_mw]}})
-        outturn.costs.update(bidding=cost, discomfort=max(outturn.costs["discomfort"] - cost, 0.0))
+        outturn.costs["bidding"] = cost
+        outturn.costs["discomfort"] = max(outturn.costs["discomfort"] - cost, 0.0)
         if price:
             log.note("bidding", "load shed", mw=shed_mw)
-        hours, prices = self._whole_run.timeline.slot_hours, Prices.for_energy([price])
-        turnovers = [each.totals.turnover(prices, hours) for each in awards]
-        accounts.add_regrets(self._bidders, [each.regret for each in awards], turnovers)
+        prices = Prices.for_energy([price])
+        for bidder, award in zip(self._bidders, awards, strict=True):
+            turnover = award.totals.turnover(prices, self._whole_run.timeline.slot_hours)
+            books.fleets.add_regret(bidder, award.regret, turnover)
 
-
-def _outturn(
-    real: Redispatch, plan: PlanInForce, statements: Sequence[Statement], slot: int
-) -> Outturn:
-    """Slots in which no reserve is called."""
-    outturn = Outturn.of(real.market, plan.priced(real.clearing, slot), statements, slot)
-    planned = plan.first_columns(slot, outturn.slots)
-    outturn.add({"buses": {"real_time_price": real.clearing.price, **planned}})
-    if "generators" in outturn.tables:
-        none_mw = np.zeros((1, outturn.slots))
-        uncalled = {"reserve_called_mw": none_mw, "reserve_delivered_mw": none_mw}
-        delivered = {"delivered_mw": 0 * outturn.tables["generators"]["power_mw"]}
-        outturn.add({"generators": delivered, "system": uncalled})
-    return outturn
+    def _in_order(self, outturn: Outturn) -> Outturn:
+        """From the planners followed by the bidders, to the run's order of participants."""
+        order = np.argsort(self.planners + self._bidders).tolist()
+        return replace(
+            outturn,
+            totals=[outturn.totals[index] for index in order],
+            prices=[outturn.prices[index] for index in order],
+            statements=[outturn.statements[index] for index in order],
+        )

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from flexmarket.arrays import Columns, Rows
 from flexmarket.coordination.settlement import Settlement
 from flexmarket.markets.market import Clearing, Market, Tables
-from flexmarket.markets.price_parts import PriceParts
 from flexmarket.protocol.quantities import Prices, Totals
 from flexmarket.protocol.signals import Statement
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,8 @@ class Outturn:
 
     first_slot: int
     slots: int
+    clearing: Clearing
+    """At the prices that are paid."""
     totals: Sequence[Totals]
     prices: Sequence[Prices]
     statements: Sequence[Statement]
@@ -29,7 +33,6 @@ class Outturn:
     payments: dict[str, float]
     shortages: list[Columns]
     tables: Tables
-    parts: PriceParts | None
 
     @classmethod
     def of(
@@ -37,17 +40,17 @@ class Outturn:
     ) -> Outturn:
         """The slots of a clearing, at its own prices."""
         return cls(
-            first_slot,
-            market.timeline.slots,
-            clearing.mixes,
-            [clearing.prices_at(connection) for connection in clearing.connections],
-            statements,
-            clearing.dispatch.costs | {"discomfort": clearing.discomfort},
-            clearing.cost_scale,
-            market.payments(clearing),
-            market.shortages(clearing),
-            market.tables(clearing),
-            clearing.parts,
+            first_slot=first_slot,
+            slots=market.timeline.slots,
+            clearing=clearing,
+            totals=clearing.mixes,
+            prices=[clearing.prices_at(connection) for connection in clearing.connections],
+            statements=statements,
+            costs=clearing.dispatch.costs | {"discomfort": clearing.discomfort},
+            cost_scale=clearing.cost_scale,
+            payments=market.payments(clearing),
+            shortages=market.shortages(clearing),
+            tables=market.tables(clearing),
         )
 
     @classmethod
@@ -62,16 +65,42 @@ class Outturn:
         for name, columns in tables.items():
             self.tables.setdefault(name, {}).update(columns)
 
+    def holds(self, slot: int) -> bool:
+        return self.first_slot <= slot < self.first_slot + self.slots
+
+    def with_reserve_of(self, market: Market, clearing: Clearing) -> Outturn:
+        """The same slots, with the reserve that another clearing of them has bought."""
+        tables = market.tables(clearing)
+        costs = _on_reserve(clearing.dispatch.costs)
+        return replace(
+            self,
+            costs=self.costs | costs,
+            cost_scale=self.cost_scale + sum(costs.values()),
+            payments=self.payments | _on_reserve(market.payments(clearing)),
+            tables={
+                name: columns | _on_reserve(tables.get(name, {}))
+                for name, columns in self.tables.items()
+            },
+        )
+
     def rows(self, slot: int) -> Rows:
-        """One slot's rows of each table. A column `is_listed` says which rows there are."""
+        """One slot's rows of each table."""
         column = slot - self.first_slot
-        rows = {
-            name: {key: x[:, column] if np.ndim(x) == 2 else x for key, x in table.items()}
-            for name, table in self.tables.items()
-        }
-        for table in rows.values():
-            if (is_listed := table.pop("is_listed", None)) is not None:
-                table.update({key: cells[is_listed] for key, cells in table.items()})
-        if self.parts is not None:
-            self.parts.enter_into(rows, column)
+        rows = {name: _one_slot(table, column) for name, table in self.tables.items()}
+        if self.clearing.parts is not None:
+            self.clearing.parts.enter_into(rows, column)
         return rows
+
+
+def _one_slot(table: Columns, column: int) -> Columns:
+    """If the table has a column `is_listed`, that says which rows there are."""
+    rows = {key: cells[:, column] if np.ndim(cells) == 2 else cells for key, cells in table.items()}
+    is_listed = rows.pop("is_listed", None)
+    if is_listed is None:
+        return rows
+    return {key: cells[is_listed] for key, cells in rows.items()}
+
+
+def _on_reserve(entries: Mapping[str, T]) -> dict[str, T]:
+    """A market names all its columns, costs and payments for reserve products with that word."""
+    return {key: value for key, value in entries.items() if "reserve" in key}

@@ -1,221 +1,209 @@
-"""The plan in force in a receding run, and what the next clearing takes from it."""
+"""One window's plan: what a clearing expects of its slots. Each array's last axis counts them."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from flexmarket.arrays import Columns, Floats, State
+from flexmarket.arrays import Floats, Mask, State
 from flexmarket.coordination.settlement import Settlement
-from flexmarket.markets.commitment.rules import UnitSchedule, UnitStates
-from flexmarket.markets.market import Clearing, Conditions, Market
+from flexmarket.markets.commitment.rules import UnitSchedule
+from flexmarket.markets.market import Clearing
 from flexmarket.markets.price_parts import PriceParts
-from flexmarket.protocol.quantities import Baseline, Prices, Rule, later_slots, shifted
-from flexmarket.protocol.wire import from_wire, to_wire
-
-MOST_EARLIER_RULES = 8
-# A participant is on its plan while its payments differ by less than this share of its turnover.
-ON_PLAN = 1e-3
-SOLVER_NOISE = 1e-8
+from flexmarket.protocol.quantities import Prices
+from flexmarket.protocol.traded import ROW, TRADED, make_bill
 
 
-class PlanInForce:
-    """The last clearing's prices and powers. Their last axis counts the slots from its start."""
+class BusPlan(NamedTuple):
+    """Each is buses × slots."""
 
-    def __init__(self) -> None:
-        self._start, self._turnover = 0, np.zeros(1)
-        self._rules: list[list[Rule]] = []
-        self._latest: dict[str, Floats] = {}
-        self._first: dict[str, Floats] = {}
-        """As the first window that held each slot had it."""
-        self._parts: PriceParts | None = None
-        self._units: UnitStates | None = None
-        """As the last slot really left them."""
-        self._repriced: dict[int, Clearing] = {}
-        """By slot: the clearing whose prices replace the plan's. It is needed in that slot only."""
-        self.draws_ahead = False
-        """Whether every participant can carry out several of its slots at once."""
+    price: Floats
+    flexible_mw: Floats
+    inflexible_mw: Floats
+    renewable_mw: Floats
 
-    def latest(self, key: str, slot: int, slots: int = 1) -> Floats:
-        return self._latest[key][..., slot - self._start :][..., :slots]
+    @property
+    def slots(self) -> int:
+        return int(self.price.shape[1])
 
-    def prices(self, slot: int, slots: int = 1) -> Floats:
-        """Like `Clearing.all_prices`, with 0 for the slots that the plan does not hold."""
-        rest = self._rest(slot, slots)
-        prices = np.vstack([rest["price"], rest["reserve_price"]])
-        return np.hstack([prices, np.zeros((len(prices), slots - prices.shape[1]))])
+    def over(self, slots: slice) -> BusPlan:
+        return BusPlan._make(cells[:, slots] for cells in self)
 
-    def is_short(self, slot: int, slots: int = 1) -> bool:
-        """Whether the plan has a shortage in any of these slots."""
-        return "short_mw" in self._latest and bool(self.latest("short_mw", slot, slots).any())
+    def followed_by(self, later: BusPlan) -> BusPlan:
+        return BusPlan._make(np.hstack(pair) for pair in zip(self, later, strict=True))
 
-    def reprice(self, slot: int, real: Clearing) -> None:
-        """From now on, this slot is `priced` as that clearing is."""
-        self._repriced = {slot: real}
 
-    def with_units(self, conditions: Conditions) -> Conditions:
-        """The same slots, with the generators' states before them, and the plan for them."""
-        first, planned = conditions.slots.start - self._start, None
-        if "on" in self._latest and first < self._latest["on"].shape[1]:
-            on, above_min_mw = (self._latest[key][:, first:] for key in UnitSchedule._fields)
-            planned = UnitSchedule(on > 0, above_min_mw)
-        return replace(conditions, units_before=self._units, planned_units=planned)
+class WeatherPlan(NamedTuple):
+    """What wind and solar generators are expected to have, and how much of that is used."""
 
-    def advance(self, real: Clearing) -> None:
-        """Take note of what the generators did in a slot."""
-        if real.dispatch.units is not None:
-            self._units = UnitStates.after(self._units, real.dispatch.units)
+    expected_mw: Floats
+    used_mw: Floats
 
-    def priced(self, clearing: Clearing, slot: int) -> Clearing:
-        """A clearing from this slot on, at the plan's prices."""
-        if (real := self._repriced.get(slot)) is not None:
-            return replace(real, mixes=clearing.mixes, dispatch=clearing.dispatch)
-        slots, parts = len(clearing.reserve_price), self._parts
-        rest, held = self._rest(slot, slots), slice(slot - self._start, slot - self._start + slots)
+
+@dataclass(frozen=True)
+class Plan:
+    """A checkpoint of an earlier release may lack any of the fields that can be None."""
+
+    buses: BusPlan
+    reserve_prices: Floats
+    """The rows of `Clearing.all_prices` that follow those of the buses."""
+    own_prices: Floats
+    """Participants × `TRADED` × slots."""
+    reactive_price: Floats | None
+    unique: Mask | None
+    parts: PriceParts | None
+    payments: Floats | None
+    """What each participant pays an hour."""
+    short_mw: Floats | None
+    """The sum of all shortages."""
+    weather: WeatherPlan | None
+    units: UnitSchedule | None
+
+    @classmethod
+    def of(cls, settlement: Settlement) -> Plan:
+        clearing = settlement.clearing
+        market = settlement.market
+        slots = market.timeline.slots
+        own_prices = [clearing.prices_at(each).traded for each in clearing.connections]
+        short_mw = np.zeros(slots)
+        for shortage in settlement.priced_shortages:
+            short_mw[shortage["slots"]] += shortage["mw"]
+        return cls(
+            buses=BusPlan(
+                price=clearing.price,
+                flexible_mw=clearing.flexible_mw,
+                inflexible_mw=market.demand.inflexible_mw,
+                renewable_mw=market.demand.renewable_mw,
+            ),
+            reserve_prices=clearing.all_prices[len(clearing.price) :],
+            own_prices=np.reshape(own_prices, (-1, len(TRADED), slots)),
+            reactive_price=clearing.reactive_price,
+            unique=clearing.unique_prices,
+            parts=clearing.parts,
+            payments=hourly_payments(clearing),
+            short_mw=short_mw,
+            weather=WeatherPlan(market.weather_mw, market.weather_used_mw(clearing)),
+            units=clearing.dispatch.units,
+        )
+
+    @property
+    def slots(self) -> int:
+        return self.buses.slots
+
+    @property
+    def all_prices(self) -> Floats:
+        """Like `Clearing.all_prices`."""
+        return np.vstack([self.buses.price, self.reserve_prices])
+
+    @property
+    def participants_prices(self) -> list[Prices]:
+        return [Prices(traded=np.ascontiguousarray(own)) for own in self.own_prices]
+
+    @property
+    def is_short(self) -> bool:
+        """Whether it has a shortage in any slot."""
+        return self.short_mw is not None and bool(self.short_mw.any())
+
+    def over(self, slots: slice) -> Plan:
+        """Some of its slots, as far as it has them."""
+        parts = self.parts
+        if parts is not None:
+            parts = parts._replace(energy=parts.energy[:, slots], worth=parts.worth[:, slots])
+        weather = self.weather
+        if weather is not None:
+            weather = WeatherPlan(weather.expected_mw[:, slots], weather.used_mw[:, slots])
+        units = self.units
+        if units is not None:
+            units = UnitSchedule(units.on[:, slots], units.above_min_mw[:, slots])
+        return Plan(
+            buses=self.buses.over(slots),
+            reserve_prices=self.reserve_prices[:, slots],
+            own_prices=self.own_prices[:, :, slots],
+            reactive_price=None if self.reactive_price is None else self.reactive_price[:, slots],
+            unique=None if self.unique is None else self.unique[:, slots],
+            parts=parts,
+            payments=None if self.payments is None else self.payments[:, slots],
+            short_mw=None if self.short_mw is None else self.short_mw[slots],
+            weather=weather,
+            units=units,
+        )
+
+    def priced(self, clearing: Clearing) -> Clearing:
+        """A clearing of the same slots, at this plan's prices."""
         return replace(
             clearing,
-            price=rest["price"],
-            reserve_price=rest["reserve_price"],
-            reactive_price=rest.get("reactive_price"),
-            unique=rest["unique"].astype(bool) if "unique" in rest else None,
-            parts=parts
-            and parts._replace(energy=parts.energy[:, held], worth=parts.worth[:, held]),
+            price=self.buses.price,
+            reserve_price=self.reserve_prices[0],
+            reactive_price=self.reactive_price,
+            unique=self.unique,
+            parts=self.parts,
         )
 
-    def first_columns(self, slot: int, slots: int) -> Columns:
-        """For the table `buses`."""
-        held = slice(slot - self._start, slot - self._start + slots)
-        return {f"planned_{key}": x[:, held] for key, x in self._first.items()}
+    def lacking_mw(self, renewable_mw: Floats, weather_mw: Floats) -> float:
+        """What renewables lack of their planned output in its first slot, given what they have.
 
-    def as_reference(self, conditions: Conditions, slots_per_day: int) -> Conditions:
-        """The next window, with the prices that its price rule stays near to, and likely limits."""
-        slot, slots = conditions.slots.start, conditions.slots.stop - conditions.slots.start
-        prices, limits = self.prices(slot, slots) if self._latest else None, None
-        if self._parts is not None:
-            shift = self._parts.energy.shape[1], slot - self._start, slots, slots_per_day
-            limits = self._parts.likely_limits(later_slots(*shift))
-        return replace(self.with_units(conditions), reference_prices=prices, likely_limits=limits)
-
-    def earlier_rules(self, slots: slice, slots_per_day: int) -> list[list[Rule]]:
-        """Rounds for the next window to begin with."""
-        shift = slots.start - self._start, slots.stop - slots.start, slots_per_day
-        return [[shifted(rule, *shift) for rule in each] for each in self._rules]
-
-    def lacking_weather_mw(self, slot: int, real_mw: Floats) -> float:
-        """What wind and solar generators lack of their planned output, given their `weather_mw`.
-
-        One that has more than was expected makes up for the others.
+        A wind or solar generator that has more than was expected makes up for the others.
         """
-        # A checkpoint of an earlier release has no such plan.
-        if "weather_mw" not in self._latest:
-            return 0.0
-        expected_mw = self.latest("weather_mw", slot)[:, 0]
-        used_mw = self.latest("weather_used_mw", slot)[:, 0]
-        lacking_mw = np.maximum(used_mw - real_mw, np.minimum(expected_mw - real_mw, 0.0))
+        lacking_mw = float(self.buses.renewable_mw[:, :1].sum() - renewable_mw.sum())
+        if self.weather is None:
+            return lacking_mw
+        expected_mw = self.weather.expected_mw[:, 0]
+        used_mw = self.weather.used_mw[:, 0]
+        by_unit_mw = np.maximum(used_mw - weather_mw, np.minimum(expected_mw - weather_mw, 0.0))
         # A generator that has tripped is expected to give nothing, whatever the weather.
-        return float(lacking_mw[expected_mw > 0].sum())
-
-    def keep_prices(self, slot: int, market: Market, clearing: Clearing) -> Clearing:
-        """A window that has learned nothing new keeps the last one's prices.
-
-        They still clear it. But what the devices have done since is now fixed, so other prices may
-        clear it too, which would not have cleared the earlier slots.
-        """
-        demand = market.demand
-        units = clearing.dispatch.units
-        rest = self._rest(slot, len(self._latest.get("reserve_price", ())))
-        weather_mw = market.weather_mw
-        is_known = (
-            clearing.feasible
-            and "payments" in rest
-            and np.array_equal(rest["inflexible_mw"], demand.inflexible_mw)
-            and np.array_equal(rest["renewable_mw"], demand.renewable_mw)
-            and np.array_equal(rest.get("weather_mw", weather_mw), weather_mw)
-            and (units is None or np.array_equal(rest["on"], units.on))
-        )
-        if not is_known or clearing.parts is None:
-            return clearing
-        kept = replace(self.priced(clearing, slot), marginal=clearing.marginal or clearing)
-        change = np.abs((_payments(kept) - rest["payments"]).sum(axis=1))
-        noise = SOLVER_NOISE * (
-            np.abs(kept.price * demand.net_mw).sum() + clearing.parts.price_unit
-        )
-        return kept if (change <= ON_PLAN * self._turnover + noise).all() else clearing
-
-    def replace_by(self, settlement: Settlement, slot: int) -> None:
-        clearing, demand = settlement.clearing, settlement.market.demand
-        plan = {
-            "price": clearing.price,
-            "flexible_mw": clearing.flexible_mw,
-            "inflexible_mw": demand.inflexible_mw,
-            "renewable_mw": demand.renewable_mw,
-        }
-        for key, cells in plan.items():
-            kept = self._first.get(key, cells[:, :0])[:, slot - self._start :]
-            self._first[key] = np.hstack([kept, cells[:, kept.shape[1] :]])
-        own = [clearing.prices_at(connection).price for connection in clearing.connections]
-        self._latest = plan | {
-            "reserve_price": clearing.reserve_price,
-            "site_price": np.reshape(own, (-1, len(clearing.reserve_price))),
-            "unique": clearing.unique_prices.astype(float),
-            "payments": _payments(clearing),
-            "short_mw": _short_mw(settlement),
-            "weather_mw": settlement.market.weather_mw,
-            "weather_used_mw": settlement.market.weather_used_mw(clearing),
-        }
-        if clearing.dispatch.units is not None:
-            self._latest |= {key: 1.0 * x for key, x in clearing.dispatch.units._asdict().items()}
-        if clearing.reactive_price is not None:
-            self._latest["reactive_price"] = clearing.reactive_price
-        self._turnover = np.maximum(np.abs(self._latest["payments"]).sum(axis=1), self._turnover)
-        self.draws_ahead = all(getattr(x, "draws_ahead", False) for x in settlement.statements)
-        self._start, self._rules, self._parts = slot, _rules_in_use(settlement), clearing.parts
+        return lacking_mw + float(by_unit_mw[expected_mw > 0].sum())
 
     def state(self) -> State:
-        arrays: State = {"latest": self._latest, "first": self._first, "turnover": self._turnover}
-        arrays |= {"units": self._units, "draws_ahead": self.draws_ahead}
-        return arrays | {"start": self._start, "rules": to_wire(self._rules), "parts": self._parts}
+        """All but its `parts`, by the names that checkpoints have for them."""
+        state = self.buses._asdict() | {
+            "reserve_price": self.reserve_prices,
+            "own_prices": self.own_prices,
+            "reactive_price": self.reactive_price,
+            "unique": self.unique,
+            "payments": self.payments,
+            "short_mw": self.short_mw,
+        }
+        if self.weather is not None:
+            state["weather_mw"] = self.weather.expected_mw
+            state["weather_used_mw"] = self.weather.used_mw
+        if self.units is not None:
+            state |= self.units._asdict()
+        return state
 
-    def restore(self, state: State) -> None:
-        self._start, self._latest, self._first = state["start"], state["latest"], state["first"]
-        self._turnover = state.get("turnover", self._turnover)
-        self.draws_ahead = state.get("draws_ahead", False)
-        self._parts = state.get("parts") and PriceParts(*state["parts"])
-        self._units = state.get("units") and UnitStates(*state["units"])
-        self._rules = [
-            [from_wire(Prices, x) if "price" in x else from_wire(Baseline, x) for x in each]
-            for each in state["rules"]
-        ]
+    @classmethod
+    def from_state(cls, state: State, parts: PriceParts | None) -> Plan:
+        """Earlier releases stored truth values as numbers, and had one reserve price for all."""
+        own_prices = state.get("own_prices")
+        if own_prices is None:
+            each = [Prices(price, state["reserve_price"]).traded for price in state["site_price"]]
+            own_prices = np.reshape(each, (-1, len(TRADED), len(state["reserve_price"])))
+        unique = state.get("unique")
+        weather = None
+        if "weather_mw" in state:
+            weather = WeatherPlan(state["weather_mw"], state["weather_used_mw"])
+        units = None
+        if "on" in state:
+            units = UnitSchedule(state["on"].astype(bool), state["above_min_mw"])
+        return cls(
+            buses=BusPlan._make(state[name] for name in BusPlan._fields),
+            reserve_prices=np.atleast_2d(state["reserve_price"]),
+            own_prices=own_prices,
+            reactive_price=state.get("reactive_price"),
+            unique=None if unique is None else unique.astype(bool),
+            parts=parts,
+            payments=state.get("payments"),
+            short_mw=state.get("short_mw"),
+            weather=weather,
+            units=units,
+        )
 
-    def _rest(self, slot: int, slots: int) -> dict[str, Floats]:
-        first = slot - self._start
-        return {key: cells[..., first : first + slots] for key, cells in self._latest.items()}
 
-
-def _payments(clearing: Clearing) -> Floats:
+def hourly_payments(clearing: Clearing) -> Floats:
     """What each participant pays an hour: participants × slots."""
-    each = zip(map(clearing.prices_at, clearing.connections), clearing.mixes, strict=True)
-    paid = [own.price * mix.power_mw - own.reserve_price * mix.reserve_mw for own, mix in each]
-    return np.reshape(paid, (-1, len(clearing.reserve_price)))
-
-
-def _short_mw(settlement: Settlement) -> Floats:
-    """The sum of all shortages in each slot."""
-    short_mw = np.zeros(settlement.market.timeline.slots)
-    for shortage in settlement.priced_shortages:
-        short_mw[shortage["slots"]] += shortage["mw"]
-    return short_mw
-
-
-def _rules_in_use(settlement: Settlement) -> list[list[Rule]]:
-    """As rounds for the next clearing: the last prices, and each participant's weightiest rules."""
-    assert settlement.agreement is not None
-    clearing, by_participant = settlement.clearing, list[list[Rule]]()
-    for connection, (rules, weights) in zip(
-        clearing.connections, settlement.agreement.mixes, strict=True
-    ):
-        used = [rules[n] for n in np.argsort(-weights, kind="stable") if weights[n] > 1e-3]
-        by_participant.append([clearing.prices_at(connection), *used])
-    rounds = min(max(map(len, by_participant), default=0), MOST_EARLIER_RULES)
-    return [[rules[min(n, len(rules) - 1)] for rules in by_participant] for n in range(rounds)]
+    payments = np.zeros((len(clearing.mixes), clearing.price.shape[1]))
+    for index, mix in enumerate(clearing.mixes):
+        amounts = clearing.prices_at(clearing.connections[index]).traded * mix.traded_mw
+        payments[index] = make_bill({each.account: amounts[ROW[each]] for each in TRADED}).payment
+    return payments

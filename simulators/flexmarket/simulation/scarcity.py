@@ -50,9 +50,7 @@ class Scarcity:
         """All of the plan's shortages count, since any of them may have set a slot's price."""
         if not self._in_force and not self._capped_in_force:
             return
-        tables = outturn.tables
-        prices = np.vstack([tables["buses"]["price"], tables["system"]["reserve_price"]])
-        scarce = np.flatnonzero(self._market.scarce_slots(prices))
+        scarce = np.flatnonzero(self._market.scarce_slots(outturn.clearing.all_prices))
         billed = (outturn.first_slot + scarce).tolist()
         self._capped_slots += [slot for slot in billed if slot in self._capped_in_force]
         if set(scarce.tolist()) - _slots_of(outturn.shortages):
