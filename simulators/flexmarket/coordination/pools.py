@@ -40,7 +40,7 @@ class Answer:
         totals = self.totals
         if not isinstance(self.rule, Prices) or totals.is_provisional or totals.metering:
             return self.rule
-        return totals.power_mw.tobytes(), totals.reserve_mw.tobytes(), totals.discomfort
+        return totals.traded_mw.tobytes(), totals.own_cost
 
 
 Pools = list[list[Answer]]

@@ -154,7 +154,7 @@ def settle_slot(
     market, regrets = negotiation.market, [answer.regret for answer in answers]
     clearing = market.clear_fixed(negotiation.connections, totals)
     unique = clearing.unique_prices
-    unique[:-1] = price_is_unique
+    unique[: len(clearing.price)] = price_is_unique
     clearing = replace(clearing, price=clearing.price + price, unique=unique)
     last = negotiation.log_round(clearing, sum(regrets))
     # Costs are known only once the slot is settled.

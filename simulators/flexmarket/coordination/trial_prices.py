@@ -36,4 +36,4 @@ def _scattered(means: list[Prices], latest: list[Prices], seed: int) -> list[Pri
     mean, last = (np.array([each.price for each in x]) for x in (means, latest))
     spread = np.abs(last - mean).mean(axis=1, keepdims=True)
     moved = mean + spread * np.random.default_rng(seed).standard_normal(mean.shape)
-    return [Prices(price, each.reserve_price) for price, each in zip(moved, means, strict=True)]
+    return [each.with_price(price) for price, each in zip(moved, means, strict=True)]

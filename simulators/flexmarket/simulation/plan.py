@@ -132,13 +132,9 @@ class Plan:
 
     def priced(self, clearing: Clearing) -> Clearing:
         """A clearing of the same slots, at this plan's prices."""
+        priced = clearing.with_prices(self.all_prices)
         return replace(
-            clearing,
-            price=self.buses.price,
-            reserve_price=self.reserve_prices[0],
-            reactive_price=self.reactive_price,
-            unique=self.unique,
-            parts=self.parts,
+            priced, reactive_price=self.reactive_price, unique=self.unique, parts=self.parts
         )
 
     def lacking_mw(self, renewable_mw: Floats, weather_mw: Floats) -> float:
