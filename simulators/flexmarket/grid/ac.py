@@ -116,7 +116,7 @@ class AcFlow:
         return per_mw.T, per_mvar.T
 
     def voltage_rise_pu(self, injection_mw: Floats, injection_mvar: Floats) -> Floats:
-        """The same slopes for all buses, times injections that are buses × slots."""
+        """How far these injections raise the voltages, to first order. All are buses × slots."""
         free = self._free_nodes
         pq = self._pq_nodes
         node_mw = self._to_node @ injection_mw

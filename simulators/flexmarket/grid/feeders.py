@@ -42,7 +42,7 @@ class Subgrid(NamedTuple):
 
     @property
     def generators(self) -> Generators:
-        """Those that the whole system has. The main grid takes the place of a feeder's slack."""
+        """Its generators in the whole system, where the main grid replaces a feeder's slack."""
         return without_slacks(self.grid.generators) if self.hangs else self.grid.generators
 
 

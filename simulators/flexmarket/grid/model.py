@@ -66,7 +66,7 @@ class Generators:
 
     @cached_property
     def is_committable(self) -> Mask:
-        """Those for which being on or off is a choice.
+        """The generators for which being on or off is a choice.
 
         Such a unit has a finite range that is not below 0, and it costs something to be on. A
         minimum counts as such a cost, except for a free unit with a fixed output.

@@ -20,6 +20,8 @@ from flexmarket.readers.times import Stamps
 from flexmarket.readers.zones import abbreviated, fixed_zone, offset_minutes, zone_in
 
 _ZONE_NAME = re.compile(r"(?!.*local)(.* )?(time ?zone|zeitzone|tz)( .*)?")
+# The names under which a head gives an offset from UTC as a number.
+_MINUTES_PER_UNIT = {"utc offset seconds": 1 / 60, "time zone": 60, "timezone": 60}
 _STANDARD_TIMES = {
     "EST": "America/New_York",
     "CST": "America/Chicago",
@@ -55,7 +57,8 @@ def with_offsets_beside(stamps: Stamps, sheet: Sheet, column: str) -> Stamps:
     cells = _zone_cells(sheet, column)
     if cells is None or zone_in(column) or len(pc.unique(cells)) < 2:
         return stamps
-    own, beside = stamps.offsets_min, map_distinct(cells, offset_minutes)
+    own = stamps.offsets_min
+    beside = map_distinct(cells, offset_minutes)
     return replace(stamps, offsets_min=np.where(np.isnan(own), beside, own))
 
 
@@ -63,7 +66,7 @@ def zone_around(head: Sequence[TextRow], texts: Sequence[str], column: str) -> s
     """The zone in a small table above the header, or in a title or note on the times."""
     for names, values in pairwise(head):
         facts = {" ".join(words(name)): value for name, value in zip(names, values, strict=False)}
-        for key, minutes in {"utc offset seconds": 1 / 60, "time zone": 60, "timezone": 60}.items():
+        for key, minutes in _MINUTES_PER_UNIT.items():
             if re.fullmatch(r"[-+]?\d+([.,]\d+)?", facts.get(key, "")):
                 return fixed_zone(float(facts[key].replace(",", ".")) * minutes)
     for text in texts:  # a line of a legend, such as "HH Stunde (MEZ)"
@@ -74,8 +77,9 @@ def zone_around(head: Sequence[TextRow], texts: Sequence[str], column: str) -> s
         rf"{re.escape(column)} in",
         r"(?:time ?zone|zeitzone)\W*|(?:times|timestamps|dates|hours)\b.{0,60}? (?:in|are(?! in))",
     ):
-        for text in (abbreviated(text[:2000]) for text in texts):
-            found = re.search(rf"(?i)(?<!\w)(?<!local )(?:{lead}) ?([\w/+:-]+)", text)
+        for text in texts:
+            short = abbreviated(text[:2000])
+            found = re.search(rf"(?i)(?<!\w)(?<!local )(?:{lead}) ?([\w/+:-]+)", short)
             if found and (zone := _zone_of(found[1])):
                 return zone
     return None
@@ -83,11 +87,13 @@ def zone_around(head: Sequence[TextRow], texts: Sequence[str], column: str) -> s
 
 def standard_time_in(name: str, wall: pd.DatetimeIndex) -> str | None:
     """The zone of "Time (EST)": standard time, unless the file has a short day in spring."""
-    word = next((w for w in map(str.upper, words(abbreviated(name))) if w in _STANDARD_TIMES), None)
+    in_name = [word.upper() for word in words(abbreviated(name))]
+    word = next((word for word in in_name if word in _STANDARD_TIMES), None)
     if word is None:
         return None
     rows = wall.normalize().value_counts()
-    days = rows.index[rows * 24 == rows.median() * 23]
-    if ((days.day_of_week == 6) & days.month.isin([3, 4])).any():
+    short_days = rows.index[rows * 24 == rows.median() * 23]
+    is_spring_sunday = (short_days.day_of_week == 6) & short_days.month.isin([3, 4])
+    if is_spring_sunday.any():
         return _STANDARD_TIMES[word]
     return fixed_zone(offset_minutes(word))

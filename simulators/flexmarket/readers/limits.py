@@ -83,8 +83,9 @@ def memory_bytes() -> float:
         physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (ImportError, AttributeError, ValueError, OSError):
         return float("inf")
-    if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
-        physical = min(physical, cap)
+    soft_limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if soft_limit > 0:
+        physical = min(physical, soft_limit)
     try:
         return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     except (OSError, ValueError):

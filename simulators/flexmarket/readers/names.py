@@ -29,13 +29,11 @@ _AIR = {"", "air", "outdoor", "outdoorair", "outside", "ambient", "drybulb"}
 
 def words(name: str) -> list[str]:
     """The lower-case words of a name, be it "Hour Ending", "hour_ending" or "HourEnding"."""
-    found = re.findall(r"[^\W_]+", re.sub(_SEAM, " ", name).casefold())
-    parts = [_TIME_WORD.findall(word) for word in found]  # "HOURENDING" shows no seam
-    return [
-        word
-        for whole, split in zip(found, parts, strict=True)
-        for word in (split if "".join(split) == whole else [whole])
-    ]
+    found = []
+    for word in re.findall(r"[^\W_]+", re.sub(_SEAM, " ", name).casefold()):
+        parts = _TIME_WORD.findall(word)  # "HOURENDING" shows no seam
+        found += parts if "".join(parts) == word else [word]
+    return found
 
 
 def named_side(name: str) -> Side | None:
@@ -72,7 +70,7 @@ def _same_temperature(name: str, column: str) -> bool:
     kinds = []
     for text in (name, column):
         unit = unit_in(text)
-        letters = _letters(text[: unit.span[0]] if unit else text)
+        letters = _letters(text[: unit.start] if unit else text)
         if not letters:
             return False
         kinds.append(re.sub("temp(erature)?", "", letters))
@@ -81,18 +79,20 @@ def _same_temperature(name: str, column: str) -> bool:
 
 
 def _same_but_for_unit(name: str, column: str) -> bool:
-    asked, stated = unit_in(name), unit_in(column)
+    asked = unit_in(name)
+    stated = unit_in(column)
     if asked is None:
         stems = [re.split(r"[(\[]", column)[0]]
         if stated and stated.dimension != "duration":  # "power_min" is not "power" in minutes
-            stems.append(column[: stated.span[0]])
+            stems.append(column[: stated.start])
         return any(_same_letters(name, stem) for stem in stems)
-    stem = name[: asked.span[0]] + name[asked.span[1] :]
+    stem = name[: asked.start] + name[asked.end :]
     if stated is None:
         return _same_letters(stem, column)
     if stated.dimension != asked.dimension or asked.dimension == "price":
         return False
-    before, after = column[: stated.span[0]], column[stated.span[1] :]
+    before = column[: stated.start]
+    after = column[stated.end :]
     bracketed = after.startswith((")", "]"))
     return _same_letters(stem, before + after) or (bracketed and _same_letters(stem, before))
 

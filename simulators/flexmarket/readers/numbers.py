@@ -15,7 +15,8 @@ from flexmarket.readers.cells import fits, groups, mask
 _SAMPLE_ROWS = 2000
 _GROUPING = "'’ "
 _EITHER_WAY = r"^[-+−]?[1-9]\d{0,2}[.,]\d{3}$"  # 1.234 is about one, or over a thousand
-_HUNDREDS, _MANY = r"^-?[1-9]\d\d$", 50
+_HUNDREDS = r"^-?[1-9]\d\d$"
+_MANY = 50
 _ENGLISH_TIME = r":\d\d.?[AP]M\b|^[A-Z][a-z]{2} \d\d?, \d{4}"
 
 _CLOCK = (
@@ -60,7 +61,7 @@ def parse_numbers(
         decimal = _shown_mark(samples) or _other_than_grouping(samples)
         decimal = decimal or _usual_mark(cells, either_way, samples, separator)
     values = _convert(cells, decimal or ".")
-    unsettled = either_way & (decimal is None)
+    unsettled = either_way if decimal is None else np.zeros(len(cells), dtype=bool)
     return np.where(unsettled, np.nan, values), unsettled
 
 
@@ -90,7 +91,9 @@ def _shown_mark(columns: Sequence[pa.Array]) -> str | None:
     lead = 0
     for cells in columns:
         lead += int(fits(cells, _pattern(".")).sum()) - int(fits(cells, _pattern(",")).sum())
-    return None if lead == 0 else "." if lead > 0 else ","
+    if lead == 0:
+        return None
+    return "." if lead > 0 else ","
 
 
 def _other_than_grouping(columns: Sequence[pa.Array]) -> str | None:

@@ -17,6 +17,9 @@ from flexmarket.readers.weather import station_zone
 
 Quantity = Literal["power", "site power", "price", "temperature", "ratio"]
 
+FLOWS = ("power", "site power")
+"""The quantities that add up, and that a file may give as energy."""
+
 OWN_UNITS = {
     "power": Unit("MW", "power", 1, (0, 0)),
     "site power": Unit("kW", "power", 1e-3, (0, 0)),
@@ -64,7 +67,7 @@ class ColumnUnit:
 
     @property
     def words(self) -> str:
-        """For the line that says how a file was read."""
+        """The unit and its origin, for the line that says how a file was read."""
         per_row = " a row" if self.unit.dimension == "energy" else ""
         if self.unit.dimension == "ratio" and self.origin == "key":
             return self.unit.text
@@ -75,22 +78,18 @@ def column_unit(
     table: Table, column: str, given: str | None, quantity: Quantity, labels: Collection[str] = ()
 ) -> ColumnUnit:
     """The column's unit. `labels` are the columns by which its rows were chosen."""
-    place, own = table.column_place(column), OWN_UNITS[quantity]
+    place = table.column_place(column)
+    own = OWN_UNITS[quantity]
     if quantity == "ratio" and given in ("1", own.text):
         return ColumnUnit(own, "key")
     fix = f"set unit to one such as {_EXAMPLES[quantity]}"
     named = unit_in(column)
     of_rows = None if named else _unit_of_rows(table, column, quantity, labels)
     written = given if given is not None else _described(table, column, quantity, of_rows)
-    unit, foreign = unit_in(written), foreign_unit_in(written)
+    unit = unit_in(written)
+    foreign = foreign_unit_in(written)
     if given is None and foreign is None and (unit is None or unit.dimension == "duration"):
-        if _is_other_weather(table, column, quantity):
-            problem = f"seems to hold weather data that is no {quantity}; name another column"
-            raise InputError(f"{place}: {problem}, or, to use its numbers as they are, {fix}")
-        for other in _units_among([*table.titles, *table.notes], table):
-            if other.dimension in _DIMENSIONS[quantity] and not _is_same(other, own):
-                problem = f"the name has no unit, but the file mentions {other.text}"
-                raise InputError(f"{place}: {problem}; {fix}")
+        _refuse_other_units(table, column, quantity, fix)
         return ColumnUnit(own, "assumed")
     if unit is None or unit.dimension not in _DIMENSIONS[quantity]:
         stated = foreign or (unit.text if unit else given)
@@ -108,9 +107,21 @@ def column_unit(
         )
     if given is None:
         return ColumnUnit(unit, "name" if written == column else "file")
-    if re.search(r"\d", given[: unit.span[0]] + given[unit.span[1] :]):
+    if re.search(r"\d", given[: unit.start] + given[unit.end :]):
         raise InputError(f"{place}: the number in '{given}' is no factor; write it like \"10 MW\"")
     return ColumnUnit(unit, "key", is_repeated=named is not None and _is_same(named, unit))
+
+
+def _refuse_other_units(table: Table, column: str, quantity: Quantity, fix: str) -> None:
+    """Refuse a column without a unit if the file hints at one other than the quantity's own."""
+    place = table.column_place(column)
+    if _is_other_weather(table, column, quantity):
+        problem = f"seems to hold weather data that is no {quantity}; name another column"
+        raise InputError(f"{place}: {problem}, or, to use its numbers as they are, {fix}")
+    for other in _units_among([*table.titles, *table.notes], table):
+        if other.dimension in _DIMENSIONS[quantity] and not _is_same(other, OWN_UNITS[quantity]):
+            problem = f"the name has no unit, but the file mentions {other.text}"
+            raise InputError(f"{place}: {problem}; {fix}")
 
 
 def _is_same(one: Unit, other: Unit) -> bool:
@@ -157,8 +168,8 @@ def _unit_of_label(label: str) -> str | None:
     unit = unit_in(label)
     if unit is None or unit.dimension == "duration":
         return foreign_unit_in(label)
-    is_size = re.search(r"(?<![^\W\d_])\d+[ _]?$", label[: unit.span[0]]) or not unit.is_sure
-    return None if is_size else label[slice(*unit.span)]
+    is_size = re.search(r"(?<![^\W\d_])\d+[ _]?$", label[: unit.start]) or not unit.is_sure
+    return None if is_size else label[unit.start : unit.end]
 
 
 def _meaning(text: str) -> object:
@@ -172,7 +183,7 @@ def _fits(text: str, quantity: Quantity) -> bool:
 
 
 def refuse_unit_apart(table: Table, column: str, assumed: str | None) -> None:
-    """A device value's column with no unit in its name, in a file that states another."""
+    """Refuse a device value's column with no unit in its name, if the file states another."""
     own = unit_in(assumed or "")
     if own is None or own.dimension not in ("power", "energy") or unit_in(column):
         return
@@ -195,19 +206,27 @@ def _described(table: Table, column: str, quantity: Quantity, of_rows: str | Non
     )
     around = [*table.titles, *table.notes]
     texts = [found[1] or found[2] for text in around if (found := legend.search(text))]
-    above = [
-        f"{key}: {cell}" for pair in pairwise(table.head) for key, cell in zip(*pair, strict=False)
-    ]
-    for text in [*around, *above] if not texts else ():  # one unit for the whole table
-        found = re.fullmatch(rf"(?i)(?:{_UNIT_WORD}):? (.+)", text)
-        if found and is_unit(found[1]) and (stated := unit_in(found[1])):
-            texts += [found[1]] * (stated.dimension in _DIMENSIONS[quantity])
+    if not texts:
+        texts = _units_of_whole_table(table, quantity)
     if len({(unit.dimension, unit.scale) for unit in map(unit_in, texts) if unit}) > 1:
         problem = f"the file states several units, {quoted(dict.fromkeys(texts))}"
         raise InputError(f"{table.column_place(column)}: {problem}; use one, or set unit")
     if of_rows:
         texts.append(of_rows)
     return next((text for text in texts if unit_in(text) or foreign_unit_in(text)), column)
+
+
+def _units_of_whole_table(table: Table, quantity: Quantity) -> list[str]:
+    """The fitting units in lines such as "Unit: kWh", or under such a name above the header."""
+    lines = [*table.titles, *table.notes]
+    for keys, cells in pairwise(table.head):
+        lines += [f"{key}: {cell}" for key, cell in zip(keys, cells, strict=False)]
+    units = []
+    for line in lines:
+        found = re.fullmatch(rf"(?i)(?:{_UNIT_WORD}):? (.+)", line)
+        if found and is_unit(found[1]) and _fits(found[1], quantity):
+            units.append(found[1])
+    return units
 
 
 def _unit_columns(table: Table) -> list[str]:
@@ -225,8 +244,9 @@ def _is_other_weather(table: Table, column: str, quantity: Quantity) -> bool:
 def _units_among(texts: Iterable[str], table: Table) -> list[Unit]:
     """The units in these texts, in the table's columns of units and in its first row."""
     cells = [text for name in _unit_columns(table) for text in table.texts(name).unique()[:10]]
-    for position in range(len(table.columns) if len(table) else 0):
-        first = table.cells_at(position)[0].as_py()  # a lone W may be a region, and C a class
-        if len(first) > 1 and (is_unit(first) or first.endswith((")", "]"))):
-            cells.append(first)
+    if len(table):
+        for position in range(len(table.columns)):
+            first = table.cells_at(position)[0].as_py()  # a lone W may be a region, and C a class
+            if len(first) > 1 and (is_unit(first) or first.endswith((")", "]"))):
+                cells.append(first)
     return [unit for text in (*texts, *cells) if (unit := unit_in(text))]

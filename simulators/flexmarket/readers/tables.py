@@ -8,6 +8,7 @@ from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -40,6 +41,14 @@ NOT_A_TIME = "is not a date and time; write it like 2024-01-31 18:30"
 _DAY_NUMBER = r"^\d{5}([.,]\d+)?$"
 
 
+class BadCells(NamedTuple):
+    """Some cells of one column that have the same problem."""
+
+    rows: Mask
+    column: str
+    problem: str
+
+
 def read_table(
     paths: Path | Sequence[Path],
     wanted: Sequence[str] = (),
@@ -55,7 +64,7 @@ def read_table(
     With `is_series`, any table with other names may stand above or below the wanted one.
     """
     paths = [paths] if isinstance(paths, Path) else list(dict.fromkeys(paths))
-    more = f" and {len(paths) - 1} more" * (len(paths) > 1)
+    more = f" and {len(paths) - 1} more" if len(paths) > 1 else ""
     try:
         parts = [
             (name, data_of(sheet, name.name, wanted, skip_broken, is_series))
@@ -68,19 +77,29 @@ def read_table(
         raise InputError(f"{paths[0]}{more}: the memory ran out while reading; {fix}") from None
 
 
+class _PartFacts(NamedTuple):
+    """One of a table's files or sheets, without its data."""
+
+    name: str
+    head: list[list[str]]
+    notes: list[str]
+
+
 class Table:
     """A file's data rows, which count from 0. A `column` is any name that `find` accepts."""
 
     def __init__(self, path: Path, sheet: Sheet, parts: Sequence[tuple[Path, Sheet]] = ()) -> None:
         """`parts` are the files or sheets from which `sheet` was joined."""
-        self.path, self._sheet = path, sheet
+        self.path = path
+        self._sheet = sheet
         self._parts = [
-            (name.name, part.head, part.notes) for name, part in parts or [(path, sheet)]
+            _PartFacts(name.name, part.head, part.notes) for name, part in parts or [(path, sheet)]
         ]
-        self.titles, self.notes = titles_of(sheet.head), sheet.notes
+        self.titles = titles_of(sheet.head)
+        self.notes = sheet.notes
         self.broken = [(self._place(line), cause) for line, cause in sorted(sheet.unread.items())]
         """The place and the fault of each row that was left out."""
-        self.excused: list[tuple[Mask, str, str]] | None = None
+        self.excused: list[BadCells] | None = None
         """While this is a list, reports of bad cells go there, and are no faults."""
         self.swapped_dates: bool | None = None
         """Whether day and month have changed places wherever the day is 12 or less."""
@@ -135,7 +154,7 @@ class Table:
         return table
 
     def with_copies(self, rows: Ints) -> Table:
-        """With some rows once more at the end. The copies get row numbers of their own."""
+        """The table with some rows once more at the end. The copies get their own row numbers."""
         table = self.take(np.concatenate([np.arange(len(self)), rows]))
         table.row_numbers[len(self) :] = self.row_numbers.max() + 1 + np.arange(len(rows))
         return table
@@ -157,7 +176,8 @@ class Table:
 
     def _with(self, sheet: Sheet) -> Table:
         table = copy(self)
-        table._sheet, table.excused = sheet, None
+        table._sheet = sheet
+        table.excused = None
         vars(table).pop("positions", None)
         return table
 
@@ -173,7 +193,7 @@ class Table:
 
     def _place(self, line: int) -> str:
         part, number = divmod(int(line), PART_LINES)
-        return f"{self._parts[part][0]}, {self._sheet.line_word} {number}"
+        return f"{self._parts[part].name}, {self._sheet.line_word} {number}"
 
     def repeats_an_earlier_part(self) -> Mask:
         """The rows that an earlier file or sheet has too, as where downloads overlap."""
@@ -181,8 +201,10 @@ class Table:
             return np.zeros(len(self), dtype=bool)
         named = zip(self.columns, self._sheet.cells, strict=True)
         rows = pc.binary_join_element_wise(*(x for name, x in named if name != PART_COLUMN), "\0")
-        kinds, parts = rows.dictionary_encode().indices.to_numpy(), self.lines // PART_LINES
-        return np.asarray(parts > parts[np.unique(kinds, return_index=True)[1]][kinds])
+        content = rows.dictionary_encode().indices.to_numpy()  # equal rows get the same number
+        _, first_row = np.unique(content, return_index=True)
+        part = self.lines // PART_LINES
+        return np.asarray(part > part[first_row[content]])
 
     @property
     def head(self) -> list[list[str]]:
@@ -191,8 +213,10 @@ class Table:
 
     def title_dates(self) -> pa.Array:
         """For each row, the date in the nearest title above it, or ""."""
-        lines, dates = zip(*sorted(({0: ""} | self._sheet.dates).items()), strict=True)
-        return pa.array(dates).take(np.searchsorted(lines, self.lines, "right") - 1)
+        by_line = {0: ""} | self._sheet.dates
+        lines = sorted(by_line)
+        dates = pa.array([by_line[line] for line in lines])
+        return dates.take(np.searchsorted(lines, self.lines, "right") - 1)
 
     def column_place(self, column: str) -> str:
         """The file and a column, for a message about the whole column."""
@@ -220,15 +244,18 @@ class Table:
     def complaint(self, row: int, column: str, problem: str) -> tuple[str, str]:
         """The place of a bad cell, and the problem with the cell quoted before it."""
         cell = self.cells(column)[row].as_py()
-        shown = repr(cell[:60] + "…" * (len(cell) > 60)) if cell else "the empty cell"
+        if len(cell) > 60:
+            cell = cell[:60] + "…"
+        shown = repr(cell) if cell else "the empty cell"
         return self.place(row, column), f"{shown} {problem}"
 
     def report(self, faults: Faults, bad: Mask, column: str, problem: str) -> None:
         """Add a fault for each bad row: its place, the cell in quotes, and then the problem."""
         if self.excused is not None:
-            self.excused.append((bad, column, problem))
+            self.excused.append(BadCells(bad, column, problem))
             return
-        rows, column = np.flatnonzero(bad), self.require(column)
+        rows = np.flatnonzero(bad)
+        column = self.require(column)
         for row in rows[:LISTED].tolist():
             faults.add(*self.complaint(row, column, problem))
         if len(rows) > LISTED:
@@ -245,24 +272,28 @@ class Table:
     ) -> Floats:
         """The column in `unit`, with NaN for bad cells. Those in `needed` rows are reported."""
         column = self.require(column)
-        stated, asked = unit_in(column), unit_in(unit or "")
-        sheet, own_unit = self._sheet, stated.text if stated else unit
+        stated = unit_in(column)
+        asked = unit_in(unit or "")
+        sheet = self._sheet
+        own_unit = stated.text if stated else unit
         values, unsettled = parse_numbers(
             self.cells(column), sheet.cells, sheet.separator, own_unit, decimal
         )
-        own = stated if stated and stated.dimension == "duration" else asked
-        if own and asked and asked.dimension == "duration" and np.isnan(values).any():
-            values = np.where(
-                np.isnan(values), spelled_hours(self.cells(column), column) / own.scale, values
-            )
-        bad = np.isnan(values) if needed is None else np.isnan(values) & needed
+        if asked and asked.dimension == "duration" and np.isnan(values).any():
+            # Cells such as "1:30" give hours. Bring them to the unit of the column's numbers.
+            own = stated if stated and stated.dimension == "duration" else asked
+            spelled = spelled_hours(self.cells(column), column) / own.scale
+            values = np.where(np.isnan(values), spelled, values)
+        if needed is None:
+            needed = np.ones(len(values), dtype=bool)
+        bad = np.isnan(values) & needed
         problem = "is not a number; write a finite one, with the decimal mark of the others"
         self.report(faults, bad & ~unsettled, column, problem)
         problem = 'may have a decimal or a thousands mark; set decimal = "." or ","'
         self.report(faults, bad & unsettled, column, problem)
         vast = np.abs(values) > MAX_MAGNITUDE
         problem = f"lies beyond ±{MAX_MAGNITUDE:g}; correct it"
-        self.report(faults, vast if needed is None else vast & needed, column, problem)
+        self.report(faults, vast & needed, column, problem)
         values = np.where(vast, np.nan, values)
         if stated is None or asked is None:
             return values
@@ -288,8 +319,10 @@ class Table:
             )
         if self.swapped_dates:
             stamps = replace(stamps, wall=swap_day_and_month(stamps.wall))
-        elif self.swapped_dates is None and (found := first_swapped(stamps.wall)) is not None:
-            raise self.swap_error(found, column, stamps.wall[found], "the order of the rows")
+        elif self.swapped_dates is None:
+            found = first_swapped(stamps.wall)
+            if found is not None:
+                raise self.swap_error(found, column, stamps.wall[found], "the order of the rows")
         return with_offsets_beside(stamps, self._sheet, column)
 
     def swap_error(self, row: int, column: str, day: pd.Timestamp, sign: str) -> InputError:
@@ -335,9 +368,14 @@ class Table:
             raise InputError(f"{self.path.name}: name the columns of a time as {forms}")
         names = [self.require(column) for column in columns]
         cells = [self.cells(name) for name in names]
-        if len(cells) == 4:
-            names, cells = names[2:], [join_date(cells[:3]), cells[3]]
-        whole = cells[0] if len(cells) == 1 else join_date_and_clock(*cells)
+        if len(columns) == 4:
+            year, month, day, clock = cells
+            names = names[2:]  # faults of the date are reported in the column of days
+            cells = [join_date([year, month, day]), clock]
+        whole = cells[0]
+        if len(cells) == 2:
+            dates, clocks = cells
+            whole = join_date_and_clock(dates, clocks)
         try:
             stamps = self.stamps(whole, names[0], day_first)
         except InputError as error:

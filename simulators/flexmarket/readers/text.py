@@ -51,9 +51,10 @@ def decode(data: bytes, path: Path, names: Sequence[str] = ()) -> str:
     """`names` are expected in the text, and so tell its code page."""
     wide = _wide_encoding(data)
     try:
-        text = (
-            data.decode(wide) if wide else _decode_narrow(data.removeprefix(codecs.BOM_UTF8), names)
-        )
+        if wide:
+            text = data.decode(wide)
+        else:
+            text = _decode_narrow(data.removeprefix(codecs.BOM_UTF8), names)
     except UnicodeDecodeError:
         raise InputError(f"{path}: the file is damaged or not text; save it as UTF-8") from None
     if "\0" in text or _CONTROL.search(text, 0, 4096):
@@ -64,8 +65,10 @@ def decode(data: bytes, path: Path, names: Sequence[str] = ()) -> str:
 
 
 def _wide_encoding(data: bytes) -> str | None:
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    return marked or _ZERO_BYTES.get("".join("x" if byte else "0" for byte in data[:4]))
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    return _ZERO_BYTES.get("".join("x" if byte else "0" for byte in data[:4]))
 
 
 def _decode_narrow(data: bytes, names: Sequence[str]) -> str:

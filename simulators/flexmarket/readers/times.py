@@ -44,7 +44,7 @@ _MONTHS = {
     for number, names in enumerate(_MONTH_NAMES.split(), start=1)
     for name in names.split("|")
 }
-_YEARS = (1700, 2250)  # inside what pandas can hold
+_YEARS = range(1700, 2250)  # inside what pandas can hold
 _FEWEST_IN_ORDER = 8  # fewer rows may fall into an order by chance
 
 
@@ -80,7 +80,8 @@ def parse_stamps(
     distinct = cells.dictionary_encode()  # devices share few times, and rows few dates
     rows = distinct.indices.to_numpy()
     fields = _Fields(distinct.dictionary)
-    by_day, by_month = fields.wall(day_first=True), fields.wall(day_first=False)
+    by_day = fields.wall(day_first=True)
+    by_month = fields.wall(day_first=False)
     if day_first is None and fields.year_last.any():
         day_first = _shown_order([fields])
         if day_first is None:
@@ -88,10 +89,16 @@ def parse_stamps(
         if day_first is None and days_follow:
             day_first = _unbroken_order(by_day[rows], by_month[rows])
     wall = by_month if day_first is False else by_day
-    either_way = (by_day != by_month) & (by_day.notna() | by_month.notna()) & (day_first is None)
-    order = day_first if fields.year_last.any() else None
-    wall, offsets_min = wall.where(~either_way)[rows], fields.offsets_min[rows]
-    return Stamps(wall, offsets_min, either_way[rows], order, fields.second_pass[rows])
+    either_way = np.zeros(len(wall), dtype=bool)
+    if day_first is None:
+        either_way = (by_day != by_month) & (by_day.notna() | by_month.notna())
+    return Stamps(
+        wall=wall.where(~either_way)[rows],
+        offsets_min=fields.offsets_min[rows],
+        either_way=either_way[rows],
+        day_first=day_first if fields.year_last.any() else None,
+        second_pass=fields.second_pass[rows],
+    )
 
 
 def is_stamp(cells: pa.Array) -> Mask:
@@ -136,6 +143,7 @@ def first_swapped(wall: pd.DatetimeIndex) -> int | None:
     """
 
     def disorder(days: pd.DatetimeIndex) -> tuple[int, int]:
+        """The steps against the main direction, and the days that all steps pass."""
         steps = np.diff(days.to_numpy().astype("datetime64[D]").astype(np.int64))
         return int(min((steps < 0).sum(), (steps > 0).sum())), int(np.abs(steps).sum())
 
@@ -161,7 +169,7 @@ def _iso_stamps(cells: pa.Array) -> Stamps | None:
         return None
     wall = pd.DatetimeIndex(times.to_numpy())
     offsets_min = np.full(len(cells), 0.0 if in_utc else np.nan)
-    known = (wall >= pd.Timestamp(_YEARS[0], 1, 1)) & (wall < pd.Timestamp(_YEARS[1], 1, 1))
+    known = (wall >= pd.Timestamp(_YEARS.start, 1, 1)) & (wall < pd.Timestamp(_YEARS.stop, 1, 1))
     return Stamps(wall.where(known), offsets_min, np.zeros(len(cells), dtype=bool))
 
 
@@ -176,8 +184,8 @@ def _respelled(cells: pa.Array) -> pa.Array:
     for pattern, spelling in _SPELLINGS.items():
         if fits(cells, pattern).any():
             cells = pc.utf8_rtrim_whitespace(pc.replace_substring_regex(cells, pattern, spelling))
-    with_hour = pc.match_substring_regex(cells, _COMPACT_HOUR)
-    if pc.sum(with_hour).as_py() == pc.sum(pc.match_substring_regex(cells, r"^\d{10}$")).as_py():
+    # Ten digits are a date and an hour only if all such cells are. Otherwise they are Unix times.
+    if fits(cells, _COMPACT_HOUR).sum() == fits(cells, r"^\d{10}$").sum():
         cells = pc.replace_substring_regex(cells, _COMPACT_HOUR, r"\1 \2:00")
     is_unix = pc.match_substring_regex(cells, r"^1\d{9}(000)?$")
     if mask(is_unix).any():
@@ -194,8 +202,11 @@ class _Fields:
 
     def __init__(self, cells: pa.Array) -> None:
         part = groups(_respelled(cells), _STAMP)
-        self.a, self.b, self.c = (map_distinct(part[name], _date_part) for name in "abc")
-        self.month_is_a, self.month_is_b = (mask(pc.utf8_is_alpha(part[name])) for name in "ab")
+        self.a = map_distinct(part["a"], _date_part)
+        self.b = map_distinct(part["b"], _date_part)
+        self.c = map_distinct(part["c"], _date_part)
+        self.month_is_a = mask(pc.utf8_is_alpha(part["a"]))
+        self.month_is_b = mask(pc.utf8_is_alpha(part["b"]))
         # Some logs pad a two-digit year to 0014. Year 0001 is a database's "no date".
         padded = fits(part["a"], r"^00\d\d$")
         self.a = np.where(padded, np.where(self.a > 1, self.a + 2000, 100), self.a)
@@ -203,21 +214,22 @@ class _Fields:
         self.year_last = ~(self.year_first | self.month_is_a | self.month_is_b | np.isnan(self.a))
         self.dotted = mask(pc.equal(part["mark"], "."))
         self.offsets_min = map_distinct(part["zone"], lambda text: offset_minutes(text.strip()))
-        zone, turn = pc.utf8_upper(part["zone"]), pc.utf8_upper(part["turn"])
+        zone = pc.utf8_upper(part["zone"])
+        turn = pc.utf8_upper(part["turn"])
         self.second_pass = mask(pc.equal(zone, "DST")) | mask(pc.is_in(turn, pa.array(["B", "*"])))
         no_zone = mask(pc.is_in(zone, pa.array(["", "DST"])))
-        readable = (no_zone | ~np.isnan(self.offsets_min)) & (
-            self.year_first | (pc.utf8_length(part["c"]).to_numpy() % 2 == 0)
-        )
-        readable &= ~fits(cells, _CLOCK_FOR_A_YEAR)
+        zone_is_readable = no_zone | ~np.isnan(self.offsets_min)
+        # A year that comes last has two digits or four.
+        year_is_readable = self.year_first | np.isin(pc.utf8_length(part["c"]), (0, 2, 4))
+        readable = zone_is_readable & year_is_readable & ~fits(cells, _CLOCK_FOR_A_YEAR)
         self.seconds = np.where(readable, _seconds_of_day(part), np.nan)
 
     def wall(self, day_first: bool) -> pd.DatetimeIndex:
-        month_leads = self.month_is_a | (self.year_last & (not day_first))
+        month_leads = self.month_is_a if day_first else self.month_is_a | self.year_last
         year = np.where(self.year_first, self.a, self.c + np.where(self.c < 100, 2000, 0))
         month = np.where(month_leads, self.a, self.b)
         day = np.where(self.year_first, self.c, np.where(month_leads, self.b, self.a))
-        valid = (year >= _YEARS[0]) & (year < _YEARS[1]) & (month >= 1) & (month <= 12)
+        valid = (year >= _YEARS.start) & (year < _YEARS.stop) & (month >= 1) & (month <= 12)
         valid &= ~np.isnan(day + self.seconds)
         months = np.where(valid, (year - 1970) * 12 + month - 1, 0).astype("datetime64[M]")
         dates = months + np.where(valid, day - 1, 0).astype("timedelta64[D]")
@@ -227,10 +239,12 @@ class _Fields:
 
 
 def _seconds_of_day(part: dict[str, pa.Array]) -> Floats:
-    hour, minute, second = (
-        map_distinct(part[name], lambda text: float(text or 0))
-        for name in ("hour", "minute", "second")
-    )
+    def number(text: str) -> float:
+        return float(text or 0)
+
+    hour = map_distinct(part["hour"], number)
+    minute = map_distinct(part["minute"], number)
+    second = map_distinct(part["second"], number)
     half = map_distinct(part["half"], lambda text: {"a": 0, "p": 12}.get(text[:1].lower(), np.nan))
     valid = (minute < 60) & (second < 60) & (np.isnan(half) | (hour <= 12))
     seconds = np.where(np.isnan(half), hour, hour % 12 + half) * 3600 + minute * 60 + second
@@ -248,8 +262,14 @@ def _shown_order(columns: Sequence[_Fields]) -> bool | None:
 
 
 def _unbroken_order(by_day: pd.DatetimeIndex, by_month: pd.DatetimeIndex) -> bool | None:
-    readings = [wall.dropna().normalize().unique() for wall in (by_day, by_month)]
-    if not 1 < len(readings[0]) < len(by_day):  # one row a date may as well be one a month
+    """Whether the day comes first, if just one of the two readings leaves no day out."""
+
+    def is_unbroken(wall: pd.DatetimeIndex) -> bool:
+        days = wall.dropna().normalize().unique()
+        return len(days) > 1 and (days.max() - days.min()).days < len(days)
+
+    if not 1 < by_day.normalize().nunique() < len(by_day):
+        return None  # one row a date may as well be one a month
+    if is_unbroken(by_day) == is_unbroken(by_month):
         return None
-    unbroken = [len(days) > 1 and (days.max() - days.min()).days < len(days) for days in readings]
-    return unbroken[0] if unbroken[0] != unbroken[1] else None
+    return is_unbroken(by_day)

@@ -93,31 +93,54 @@ class Unit:
     is_sure: bool = True
     """False if a number before it may be a factor or not, as in "PV (10 kW)"."""
 
+    @property
+    def start(self) -> int:
+        return self.span[0]
+
+    @property
+    def end(self) -> int:
+        return self.span[1]
+
 
 @lru_cache(maxsize=4096)
 def unit_in(name: str) -> Unit | None:
     """The unit in a name such as "Load [GW]", "energy_kwh", "ct/kWh" or "Sales (thousand MWh)"."""
     name = name[:_LONGEST_NAME]
-    if found := _FACTOR.search(name):
-        unit = _plain_unit(f"({name[found.end() :]}")
-        if unit and unit.span[0] == 1 and unit.dimension != "duration":
-            factor = _factor_of(found)
-            # The 10 of "PV (10 kW)" may be the plant's size.
-            span = found.start(), found.end() + unit.span[1] - 1
-            is_sure = not found["plain"] or found["times"] or span == (0, len(name))
-            is_sure = is_sure or (factor < 1 and unit.dimension == "temperature")
-            is_round = is_sure or re.fullmatch(r"10[0,]*|0[.,]0*1", found["plain"])
-            if is_round and 1e-9 <= factor <= 1e9:
-                text, scale = f"{found[0].strip()} {unit.text}", unit.scale * factor
-                return replace(unit, text=text, scale=scale, span=span, is_sure=bool(is_sure))
-    return _plain_unit(name)
+    return _unit_with_factor(name) or _plain_unit(name)
+
+
+def _unit_with_factor(name: str) -> Unit | None:
+    """A unit that follows straight after a factor, as in "thousand MWh" or "0.1 °C"."""
+    found = _FACTOR.search(name)
+    if not found:
+        return None
+    # The bracket lets a lone W count as a unit. It moves every position by one.
+    unit = _plain_unit(f"({name[found.end() :]}")
+    if unit is None or unit.start != 1 or unit.dimension == "duration":
+        return None
+    factor = _factor_of(found)
+    span = (found.start(), found.end() + unit.end - 1)
+    # The 10 of "PV (10 kW)" may be the plant's size.
+    is_sure = (
+        not found["plain"]
+        or bool(found["times"])
+        or span == (0, len(name))
+        or (factor < 1 and unit.dimension == "temperature")
+    )
+    may_be_a_factor = is_sure or re.fullmatch(r"10[0,]*|0[.,]0*1", found["plain"])
+    if not may_be_a_factor or not 1e-9 <= factor <= 1e9:
+        return None
+    text = f"{found[0].strip()} {unit.text}"
+    return replace(unit, text=text, scale=unit.scale * factor, span=span, is_sure=is_sure)
 
 
 def _factor_of(found: re.Match[str]) -> float:
     if found["word"]:
         return _FACTOR_WORDS[found["word"].lower()]
-    if found["power"] or found["part"]:
-        return 10.0 ** int(found["power"]) if found["power"] else 1 / int(found["part"])
+    if found["power"]:
+        return 10.0 ** int(found["power"])
+    if found["part"]:
+        return 1 / int(found["part"])
     return float(re.sub(r",(?=\d{3})(?<!^0,)", "", found["plain"]).replace(",", "."))
 
 
@@ -156,4 +179,6 @@ def is_unit(text: str) -> bool:
     """Whether the text is a unit and nothing else, brackets aside."""
     bare = text.strip("()[] ")
     unit = unit_in(bare)
-    return unit.span == (0, len(bare)) if unit else foreign_unit_in(f"({bare})") == bare
+    if unit is None:
+        return foreign_unit_in(f"({bare})") == bare
+    return unit.span == (0, len(bare))

@@ -61,7 +61,7 @@ def has_weather_header(columns: Sequence[str]) -> bool:
 
 def has_epw_header(columns: Sequence[str]) -> bool:
     """Whether the columns are those of an EPW file."""
-    return _EPW_FIELDS[5] in columns
+    return "Data Source and Uncertainty Flags" in columns
 
 
 def station_zone(titles: Sequence[str]) -> str | None:
@@ -77,22 +77,30 @@ def typical_days(wall: pd.DatetimeIndex, is_known_as_one: bool) -> pd.DatetimeIn
     if wall.isna().all():
         return None
     # The midnight that ends a month belongs to that month's year.
-    readings = [(wall - pd.Timedelta(seconds=back)).normalize() for back in (0, 1)]
-    months = [days.dropna().unique().to_period("M").unique() for days in readings]
-    best = int(len(months[1]) < len(months[0]))
-    if not months[best].month.is_unique:
+    days = wall.normalize()
+    days_if_ends = (wall - pd.Timedelta(seconds=1)).normalize()
+    if len(_months_of(days_if_ends)) < len(_months_of(days)):
+        days = days_if_ends
+    months = _months_of(days)
+    if not months.month.is_unique:
         return None
-    jumps = np.count_nonzero(np.diff(months[best].sort_values().asi8) != 1)
-    is_typical = is_known_as_one or (len(months[best]) == 12 and jumps > 1)
-    return readings[best] if is_typical else None
+    jumps = np.count_nonzero(np.diff(months.sort_values().asi8) != 1)
+    is_typical = is_known_as_one or (len(months) == 12 and jumps > 1)
+    return days if is_typical else None
+
+
+def _months_of(days: pd.DatetimeIndex) -> pd.PeriodIndex:
+    return days.dropna().unique().to_period("M").unique()
 
 
 def onto_run(
     wall: pd.DatetimeIndex, days: pd.DatetimeIndex, timeline: Timeline
 ) -> tuple[Ints, pd.DatetimeIndex]:
     """The rows, repeated for each year that the run touches, and their times in that year."""
+    # 29 February is 229, and a row without a time is 0.
     dates = np.asarray((days.month * 100 + days.day).fillna(0), dtype=np.int64)
-    rows, times = [np.flatnonzero(dates == 0)], [wall[dates == 0]]
+    rows = [np.flatnonzero(dates == 0)]
+    times = [wall[dates == 0]]
     for year in range((timeline.start - 2 * DAY).year, (timeline.end + 2 * DAY).year + 1):
         own = np.flatnonzero((dates > 0) & ((dates != 229) | isleap(year)))
         months = ((year - 1970) * 12 + dates[own] // 100 - 1).astype("datetime64[M]")
@@ -111,5 +119,8 @@ def onto_run(
 def lends_leap_day(days: pd.DatetimeIndex, timeline: Timeline) -> bool:
     """Whether 28 February stands in for the 29th in this run."""
     run = pd.date_range(timeline.start.date(), (timeline.end - timeline.slot_length / 2).date())
-    in_run, in_file = (((each.month == 2) & (each.day == 29)).any() for each in (run, days))
-    return bool(in_run and not in_file)
+    return _has_leap_day(run) and not _has_leap_day(days)
+
+
+def _has_leap_day(days: pd.DatetimeIndex) -> bool:
+    return bool(((days.month == 2) & (days.day == 29)).any())

@@ -10,7 +10,7 @@ import pandas as pd
 from flexmarket.timeline import DAY, HOUR
 
 YEARS = range(1800, 2151)
-"""Those in which a run may start."""
+"""The years in which a run may start. pandas can hold a century on either side of them."""
 
 _WEEK = 7 * DAY
 
@@ -18,7 +18,8 @@ _WEEK = 7 * DAY
 def nearest_weekday(day: pd.Timestamp, year: int) -> pd.Timestamp:
     """The day of `year` that has this day's weekday, and is nearest to its date."""
     same_date = day + pd.DateOffset(years=year - day.year)
-    found = same_date + ((day.day_of_week - same_date.day_of_week + 3) % 7 - 3) * DAY
+    days_later = (day.day_of_week - same_date.day_of_week + 3) % 7 - 3  # from −3 to 3
+    found = same_date + days_later * DAY
     if found.year < year:
         return found + _WEEK
     return found - _WEEK if found.year > year else found

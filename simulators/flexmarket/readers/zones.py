@@ -45,13 +45,16 @@ _OFFSET = r"(?:UTC|GMT)? ?([-+])(\d\d?):?(\d\d)?"
 def offset_minutes(text: str) -> float:
     """The offset from UTC that follows a time, such as "+01:00" or "CEST"; NaN if it is none."""
     if found := re.fullmatch(_OFFSET, text.upper()):
-        minutes = 60 * int(found[2]) + int(found[3] or 0)
-        return float(f"{found[1]}{minutes}") if minutes <= 14 * 60 else np.nan
+        sign, hours, minutes = found.groups(default="0")
+        total = 60.0 * int(hours) + int(minutes)
+        if total > 14 * 60:
+            return np.nan
+        return -total if sign == "-" else total
     return 60.0 * _OFFSETS_H.get(text.upper(), np.nan)
 
 
 def abbreviated(text: str) -> str:
-    """With "EST" for "Eastern Standard Time", and so on."""
+    """The text with "EST" for "Eastern Standard Time", and so on."""
     for pattern, short in _SPELLED.items():
         while found := re.search(rf"(?i)\b{pattern}\b", text):
             text = text.replace(found[0], found.expand(short).upper())
@@ -66,7 +69,8 @@ def zone_in(name: str) -> str | None:
     spaced = abbreviated(re.sub(r"_|(?<=[a-z\d])(?=[A-Z])", " ", name))
     found = re.search(rf"(?=UTC|GMT){_OFFSET}", spaced.upper())
     if found and not np.isnan(offset_minutes(found[0])):
-        return f"UTC{found[1]}{int(found[2]):02}:{found[3] or '00'}"
+        sign, hours, minutes = found.groups(default="00")
+        return f"UTC{sign}{int(hours):02}:{minutes}"
     for pattern, zone in _REGIONS.items():
         if re.search(rf"\b(?:{pattern})\b", spaced):
             return zone
@@ -77,8 +81,11 @@ def fixed_zone(offset_min: float) -> str | None:
     """The name of a clock that is always this far ahead of UTC; None if no clock is."""
     if not abs(offset_min) <= 14 * 60:
         return None
+    if offset_min == 0:
+        return "UTC"
+    sign = "-" if offset_min < 0 else "+"
     hours, minutes = divmod(round(abs(offset_min)), 60)
-    return f"UTC{'-' if offset_min < 0 else '+'}{hours:02}:{minutes:02}" if offset_min else "UTC"
+    return f"UTC{sign}{hours:02}:{minutes:02}"
 
 
 def standard_zone(zone: str, year: int) -> str:

@@ -65,7 +65,7 @@ class FleetBuilder(SystemBuilder):
     def participants(
         self, name: str, share: tuple[int, int] = (0, 1)
     ) -> Sequence[ParticipantGroup]:
-        """Those of one of the `participant_names`, by bus."""
+        """The participants that one of the `participant_names` stands for, bus by bus."""
         if name not in self.site_names:
             return self._metered(self.fleet(self.fleet_names.index(name), share))
         groups = []
@@ -125,7 +125,7 @@ class FleetBuilder(SystemBuilder):
         return self._groups[fleet]
 
     def edge_remarks(self) -> Iterator[str]:
-        """On fleets of which many stays cross the run's start or end."""
+        """Remarks on fleets of which many stays cross the run's start or end."""
         for index in range(len(self.fleet_names)):
             edges = self._edges(self.fleet(index, share=None))
             if edges is not None:
@@ -133,7 +133,7 @@ class FleetBuilder(SystemBuilder):
 
     @cached_property
     def bidding_fleets(self) -> list[str]:
-        """Those that do not plan, but bid in an auction."""
+        """The names of the fleets that do not plan, but bid in an auction."""
         if self.plans_ahead and (self.receding is None or self.receding.bidding == "market"):
             return []
         kinds = {

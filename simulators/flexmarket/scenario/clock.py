@@ -8,14 +8,12 @@ import re
 import pandas as pd
 
 from flexmarket.errors import InputError
+from flexmarket.readers.years import YEARS
 from flexmarket.scenario import schema
 from flexmarket.scenario.validation import check_zone
 from flexmarket.timeline import Timeline, zone_named
 
 CLOCK_TIME = r"([01]?\d|2[0-4]):([0-5]\d)(?::([0-5]\d))?"
-# pandas counts nanoseconds, which reach from 1677 to 2262. A century has to fit on either side.
-FIRST_YEAR = 1800
-LAST_YEAR = 2150
 
 
 def make_timeline(time: schema.Time, place: str) -> Timeline:
@@ -41,9 +39,9 @@ def parse_moment(text: str, zone: str, place: str) -> pd.Timestamp:
         written = datetime.datetime.fromisoformat(text.strip())
     except ValueError:
         raise InputError(f"{place}: '{text}' is not a time; write it as 2019-01-15 12:00") from None
-    if not FIRST_YEAR <= written.year <= LAST_YEAR:
+    if written.year not in YEARS:
         raise InputError(
-            f"{place}: '{text}' is not between the years {FIRST_YEAR} and {LAST_YEAR}; correct it"
+            f"{place}: '{text}' is not between the years {YEARS[0]} and {YEARS[-1]}; correct it"
         )
     moment = pd.Timestamp(written).as_unit("ns")
     if moment.tz is not None:

@@ -151,7 +151,7 @@ class _Drawer:
 
     @cached_property
     def _usual_stays(self) -> Values | None:
-        """In hours from midnight. None if the devices have no stay each day."""
+        """The typical stays, in hours from midnight. None if they do not recur each day."""
         arrival = self._sources.get("arrival")
         if arrival is None or not arrival.is_clock:
             return None

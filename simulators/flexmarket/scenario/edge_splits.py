@@ -22,7 +22,7 @@ class CrossingStays(NamedTuple):
     first: Floats
     end: Floats
     need: Floats
-    """In slots at full power."""
+    """The energy that each needs, in slots at full power."""
 
     @property
     def before_on_arrival(self) -> Floats:

@@ -16,6 +16,7 @@ from flexmarket.devices.parameters import departure_h
 from flexmarket.errors import InputError
 from flexmarket.grid.feeders import Subgrid
 from flexmarket.scenario.drawing import ROUNDING_H, DailyValues, stream, touches_run
+from flexmarket.scenario.log_years import HISTORY_H
 from flexmarket.scenario.logs import MOST_LISTED, why_no_stay
 from flexmarket.scenario.placement import apportion, name_places, scatter
 from flexmarket.scenario.sites import Sites
@@ -23,8 +24,6 @@ from flexmarket.scenario.sources import GivenValues, ValueSource
 from flexmarket.scenario.specification import LIKE_THE_LOADS, FleetSpecification
 from flexmarket.timeline import Timeline
 
-# So far before the run, a log's stays still count as its history.
-HISTORY_H = 8 * 24
 _OF_FIRST_STAY = {"arrival", "initial_kwh"}
 
 

@@ -113,7 +113,7 @@ def _slacks(grid: GridModel) -> Iterator[str]:
 
 
 def _buses(grid: GridModel, positions: Ints, islands: Ints) -> str:
-    """Those of the positions that lie in these islands, by their numbers."""
+    """Name the buses at these positions that lie in these islands."""
     inside = positions[np.isin(grid.island[positions], islands)]
     return f"buses {some_of([str(number) for number in np.unique(grid.bus_numbers[inside])])}"
 

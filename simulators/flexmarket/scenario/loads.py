@@ -53,7 +53,7 @@ class Loads:
         self.generator_mw = np.vstack([*generator_mw, np.full((added, slots), np.nan)])
 
     def demand(self, total_mw: Floats | None = None, renewable_mw: Floats | None = None) -> Demand:
-        """With other series for the main grid in place of its own, if any are given."""
+        """The demand at all buses. A series that is given replaces the main grid's own."""
         main = self._main.demand(total_mw, renewable_mw)
         parts = [main, *(each.demand() for each in self._feeders)]
         return Demand(
@@ -67,7 +67,7 @@ class Loads:
         return self._by_name[feeder].of_loads_mw
 
     def adding(self, load_mw: Floats | float) -> Loads:
-        """The same with more inflexible load, as buses × slots."""
+        """A copy with more inflexible load, which is buses × slots."""
         more = copy(self)
         more._added_mw = load_mw
         return more

@@ -35,11 +35,14 @@ def read_fleet_file(
     user, so a unit in it counts.
     """
     paths = [Path(name) for name in spec.file or ()]
-    table = read_table(paths, [*wanted, *spec.where], broken_share(spec) > 0, is_log(spec))
+    table = read_table(
+        paths, [*wanted, *spec.where], skip_broken=broken_share(spec) > 0, in_parts=is_log(spec)
+    )
     if spec.where:
         table = selected(table, spec.where, any_case=True)
     table = table.with_units([name for name in wanted if name not in value_names])
-    table.excused, table.swapped_dates = [], spec.swapped_dates
+    table.excused = []
+    table.swapped_dates = spec.swapped_dates
     if not len(table):
         raise InputError(f"{table.path}: has no rows; add devices, or take the fleet out")
     if is_log(spec):
@@ -58,34 +61,37 @@ def check_log(table: Table, sources: Mapping[str, ValueSource], timeline: Timeli
         if isinstance(source, GivenValues) and source.column
     }
     unknown = np.full(len(table), np.nan)
-    arrival, energy_kwh, power_kw = (
-        values.get(name, unknown) for name in ("arrival", "energy_kwh", "power_kw")
-    )
-    stay_h = (
-        values["departure"] - arrival if "departure" in values else values.get("stay_h", unknown)
-    )
+    arrival = values.get("arrival", unknown)
+    energy_kwh = values.get("energy_kwh", unknown)
+    power_kw = values.get("power_kw", unknown)
+    stay_h = values.get("stay_h", unknown)
+    if "departure" in values:
+        stay_h = values["departure"] - arrival
     if "departure" in columns and table.swapped_dates is None:
         _check_long_stays(table, columns["departure"], arrival, stay_h, timeline)
-    usual_kwh, usual_kw, usual_h = map(_median, (energy_kwh, power_kw, stay_h))
+    usual_kwh = _median(energy_kwh)
+    usual_kw = _median(power_kw)
+    usual_h = _median(stay_h)
     ratio = _median(energy_kwh / np.where(power_kw * stay_h > 0, power_kw * stay_h, np.nan))
     needs = f"{usual_kwh:,.6g} kWh, which is {ratio:,.0f} times what its stay and its power allow"
-    for name, is_odd, usual, units in (
+    # The first unit is the one that was assumed, and the others are those that may be meant.
+    for name, is_odd, usual, (assumed, *others) in (
         ("energy_kwh", ratio > MOST_ENERGY_RATIO, needs, ("kWh", "Wh")),
         ("energy_kwh", usual_kwh < LEAST_ENERGY_KWH, f"only {usual_kwh:.2g} kWh", ("kWh", "MWh")),
         ("power_kw", usual_kw > MOST_POWER_KW, f"{usual_kw:,.0f} kW", ("kW", "W")),
         ("stay_h", usual_h > MOST_STAY_H, f"{usual_h:,.0f} hours", ("h", "min", "s")),
     ):
         if is_odd and name in columns and not unit_in(columns[name]):
-            names = " or ".join(f"'{columns[name]} ({unit})'" for unit in units[1:])
+            names = " or ".join(f"'{columns[name]} ({unit})'" for unit in others)
             raise InputError(
-                f"{table.column_place(columns[name])}: the name has no unit, and in {units[0]} "
-                f"the median row has {usual}. If the unit is {' or '.join(units[1:])}, call the "
-                f"column {names} in `columns`; if not, call it '{columns[name]} ({units[0]})'"
+                f"{table.column_place(columns[name])}: the name has no unit, and in {assumed} "
+                f"the median row has {usual}. If the unit is {' or '.join(others)}, call the "
+                f"column {names} in `columns`; if not, call it '{columns[name]} ({assumed})'"
             )
 
 
 def _median(numbers: Floats) -> float:
-    """Of the numbers above zero."""
+    """The median of the numbers above zero."""
     return float(np.median(numbers[numbers > 0])) if (numbers > 0).any() else np.nan
 
 
@@ -94,8 +100,8 @@ def _check_long_stays(
 ) -> None:
     """With day and month swapped, a stay over one night lasts a month."""
     rows = np.flatnonzero((np.abs(stay_h) > _MONTH_H) & (np.abs(stay_h) < 366 * 24))
-    times = [timeline.times_after(arrival_h[rows] + after) for after in (0, stay_h[rows])]
-    arrivals, departures = (each.tz_convert(timeline.start.tz).tz_localize(None) for each in times)
+    arrivals = timeline.times_after(arrival_h[rows]).tz_localize(None)
+    departures = timeline.times_after(arrival_h[rows] + stay_h[rows]).tz_localize(None)
     other_h = (swap_day_and_month(departures) - swap_day_and_month(arrivals)) / HOUR
     mended = np.flatnonzero((other_h > 0) & (other_h < 48))
     is_short = (stay_h > 0) & (stay_h < 48)

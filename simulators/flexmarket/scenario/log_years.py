@@ -12,7 +12,8 @@ from flexmarket.readers.years import YEARS, days_in_a_row, days_within, on_the_c
 from flexmarket.scenario.sources import GivenValues
 from flexmarket.timeline import HOUR, Timeline, local_times
 
-_HISTORY = pd.Timedelta(days=8)
+# So far before the run, a log's stays still count as its history.
+HISTORY_H = 8 * 24
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ def moved_stays(arrival_h: Floats, year: int, timeline: Timeline) -> MovedStays:
     rows = [np.arange(len(wall))]
     shifts = [np.full(len(wall), weeks.value)]
     # The days just before the run are its history, from which a receding run forecasts.
-    taken = {*pd.date_range(days[0] - _HISTORY, days[0]), *days[run_days - days == weeks]}
+    taken = {*pd.date_range(days[0] - HISTORY_H * HOUR, days[0]), *days[run_days - days == weeks]}
     for run_day, day in zip(run_days, days, strict=True):
         if run_day - day == weeks:
             continue

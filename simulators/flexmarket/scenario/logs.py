@@ -10,7 +10,7 @@ from flexmarket.arrays import Floats, Ints, Mask
 from flexmarket.devices import KINDS
 from flexmarket.devices.staying import StayingKind
 from flexmarket.errors import Faults, InputError
-from flexmarket.readers.tables import Table
+from flexmarket.readers.tables import BadCells, Table
 from flexmarket.scenario import schema
 from flexmarket.scenario.log_years import year_with_stays
 from flexmarket.scenario.sources import GivenValues, ValueSource
@@ -47,33 +47,43 @@ def is_log(spec: schema.Fleet) -> bool:
 
 def broken_share(spec: schema.Fleet) -> float:
     """The share of the file's rows that may be broken."""
-    return USUAL_BROKEN_SHARE * is_log(spec) if spec.broken_share is None else spec.broken_share
+    if spec.broken_share is not None:
+        return spec.broken_share
+    return USUAL_BROKEN_SHARE if is_log(spec) else 0.0
 
 
 def excuse_idle_chargers(table: Table, sources: dict[str, ValueSource]) -> None:
     """A stay that took no energy may well have no power either. It is empty, not broken."""
-    energy, power = sources.get("energy_kwh"), sources.get("power_kw")
+    energy = sources.get("energy_kwh")
+    power = sources.get("power_kw")
     if isinstance(energy, GivenValues) and isinstance(power, GivenValues):
-        table.excused = [
-            (bad & (energy.numbers != 0) if column == power.column else bad, column, why)
-            for bad, column, why in table.excused or []
-        ]
+        reports = []
+        for rows, column, problem in table.excused or []:
+            if column == power.column:
+                rows = rows & (energy.numbers != 0)
+            reports.append(BadCells(rows, column, problem))
+        table.excused = reports
 
 
 def excuse(table: Table, most_share: float, faults: Faults) -> BrokenRows:
     """The rows with bad cells. If they are too many, they are faults after all."""
-    reports, table.excused = table.excused or [], None
-    rows = np.any([np.zeros(len(table), bool), *(bad for bad, *_ in reports)], axis=0)
-    count, total = int(rows.sum()) + len(table.broken), len(table) + len(table.broken)
+    reports = table.excused or []
+    table.excused = None
+    rows = np.zeros(len(table), bool)
+    for report in reports:
+        rows |= report.rows
+    count = int(rows.sum()) + len(table.broken)
+    total = len(table) + len(table.broken)
     if count <= most_share * total:
         found = sorted(
             (int(row), column, why) for bad, column, why in reports for row in np.flatnonzero(bad)
         )
-        return BrokenRows(rows, [*table.broken, *(table.complaint(*each) for each in found)])
+        complaints = [table.complaint(row, column, why) for row, column, why in found]
+        return BrokenRows(rows, [*table.broken, *complaints])
     for place, cause in table.broken[:MOST_LISTED]:
         faults.add(place, cause)
     for report in reports:
-        table.report(faults, *report)
+        table.report(faults, report.rows, report.column, report.problem)
     if most_share:
         problem = f"{count:,} of {total:,} rows are broken; mend them, or raise broken_share"
         faults.add(table.path.name, problem)
@@ -89,7 +99,6 @@ def sort_rows(
 ) -> SortedRows:
     """A log keeps only the rows that charge in the run; any other file, all that are whole."""
     every = np.arange(len(table))
-    log = is_log(spec)
 
     def given(name: str) -> Floats:
         source = sources.get(name)
@@ -97,8 +106,9 @@ def sort_rows(
             return source.typical(every)
         return np.full(len(table), np.nan)
 
-    arrival, energy_kwh = given("arrival"), given("energy_kwh")
-    run_h = timeline.slots * timeline.slot_hours
+    arrival = given("arrival")
+    energy_kwh = given("energy_kwh")
+    run_h = timeline.hours
     departure = given("departure") if "departure" in sources else arrival + given("stay_h")
     before = (arrival < 0) & (departure <= 0)
     tests = {
@@ -108,18 +118,29 @@ def sort_rows(
         "crossing_an_end": (arrival < 0) | (departure > run_h),
         "used": np.ones(len(table), bool),
     }
-    fate = np.argmax(list(tests.values()), axis=0)
+    # A row's fate is the first of these that holds.
+    has_fate = {}
+    is_open = np.ones(len(table), bool)
+    for name, holds in tests.items():
+        has_fate[name] = is_open & holds
+        is_open &= ~holds
     accounts = {
         name: {
-            "rows": int((fate == n).sum()),
-            "energy_kwh": float(np.nansum(energy_kwh[fate == n])),
+            "rows": int(has_fate[name].sum()),
+            "energy_kwh": float(np.nansum(energy_kwh[has_fate[name]])),
         }
-        for n, name in reversed(list(enumerate(tests)))
+        for name in reversed(tests)
     }
     accounts["broken"]["rows"] += len(table.broken)
-    if not (rows := every[fate >= 3 if log else ~broken.rows]).size:
+    if is_log(spec):
+        rows = every[has_fate["crossing_an_end"] | has_fate["used"]]
+        earlier_rows = every[before & has_fate["outside_the_run"]]
+    else:
+        rows = every[~broken.rows]
+        earlier_rows = every[:0]
+    if not len(rows):
         raise InputError(f"{table.path.name}: {_why_none_is_used(arrival, timeline, spec.year)}")
-    return SortedRows(rows, every[before & (fate == 2) & log], accounts, broken.listed)
+    return SortedRows(rows, earlier_rows, accounts, broken.listed)
 
 
 def _why_none_is_used(arrival_h: Floats, timeline: Timeline, year: int | None) -> str:

@@ -54,7 +54,7 @@ def plain(value: object, place: str, depth: int = 0, key: str = "") -> Any:
 
 
 def with_times(value: object, place: str) -> Any:
-    """With moments and time indexes as text, so that they can be stored and sent."""
+    """The value with its times as text, so that it can be stored and sent."""
     if has_time_index(value):
         value = {"values": value}
     if isinstance(value, dict):

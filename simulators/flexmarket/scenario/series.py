@@ -33,7 +33,8 @@ class SeriesReader:
     """Reads a series in any of its forms. It keeps, by key, what it `understood` and `filled`."""
 
     def __init__(self, timeline: Timeline, label: str) -> None:
-        self.timeline, self.label = timeline, label
+        self.timeline = timeline
+        self.label = label
         self.understood: dict[str, str] = {}
         self.filled: dict[str, int] = {}
         self.remarks: list[str] = []
@@ -48,7 +49,8 @@ class SeriesReader:
         table: Table | None = None,
     ) -> Floats:
         """`table` is the series' file, if that has been read already."""
-        place, slots = f"{self.label}, {key}", self.timeline.slots
+        place = f"{self.label}, {key}"
+        slots = self.timeline.slots
         if isinstance(series, schema.SeriesFile):
             values = self._from_table(sources_of(series), key, quantity, table)
         elif isinstance(series, schema.SeriesTimes):
@@ -61,8 +63,9 @@ class SeriesReader:
             values = np.array(np.broadcast_to(series, slots), float)
         if isinstance(series, schema.SeriesFile | schema.SeriesTimes | schema.SeriesValues):
             values = values * series.scale + series.offset
-        if (low := values < at_least).any():
-            slot = int(low.argmax())
+        is_low = values < at_least
+        if is_low.any():
+            slot = int(is_low.argmax())
             raise InputError(
                 f"{place}: is {values[slot]:g} in slot {slot} ({self.timeline.label(slot)}), "
                 f"but must be at least {at_least:g}"
@@ -70,7 +73,8 @@ class SeriesReader:
         return values
 
     def _from_values(self, series: schema.SeriesValues, place: str, quantity: Quantity) -> Floats:
-        timeline, values = self.timeline, np.array(series.values)
+        timeline = self.timeline
+        values = np.array(series.values)
         if series.every_minutes is None:
             if len(values) != timeline.slots or series.repeat or series.interpolate:
                 fix = f"give it, or give just {timeline.slots} values, one for each slot"
@@ -80,7 +84,8 @@ class SeriesReader:
         if series.repeat:
             return repeated(values, series.every_minutes, timeline, method)
         steps = int(np.ceil(timeline.slots * timeline.slot_minutes / series.every_minutes - 1e-9))
-        needed = steps + (method is not None)
+        # To interpolate, the last step needs a value at its end too.
+        needed = steps if method is None else steps + 1
         if len(values) < needed:
             fix = f"the run needs {needed}, or repeat = true"
             raise InputError(f"{place}.values: has {len(values)} values; {fix}")

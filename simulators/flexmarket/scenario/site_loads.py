@@ -27,18 +27,20 @@ class GridLoads(NamedTuple):
 
     numbers: Ints
     position: Ints
-    """Of each one's bus in its part of the grid."""
+    """The position of each load's bus in its part of the grid."""
     share: Floats
-    """Of the demand at that bus."""
+    """Each load's share of the demand at that bus."""
 
 
 def grid_loads(part: Subgrid) -> GridLoads:
     """Loads at one bus share its demand by their sizes."""
     from flexmarket.grid.bare import is_controllable
 
-    net, buses = part.grid.net, pd.Index(part.grid.bus_numbers)
+    net = part.grid.net
+    buses = pd.Index(part.grid.bus_numbers)
     loads = net.load[net.load.in_service & ~is_controllable(net, "load") & net.load.bus.isin(buses)]
-    position, size_mw = buses.get_indexer(loads.bus), (loads.p_mw * loads.scaling).to_numpy(float)
+    position = buses.get_indexer(loads.bus)
+    size_mw = (loads.p_mw * loads.scaling).to_numpy(float)
     size = np.where(part.grid.load_mw[position] != 0, size_mw, 1.0)
     share = size / np.bincount(position, size)[position]
     return GridLoads(loads.index.to_numpy(np.int64), position, share)

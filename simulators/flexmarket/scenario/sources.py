@@ -97,7 +97,8 @@ def from_distribution(value: Parameter, written: dict[str, object], place: str) 
     """A Gaussian or uniform distribution, from its table of keys."""
     sd_key = "sd_h" if value.is_time else "sd"
     keys = ("mean", sd_key, "low", "high")
-    faults, numbers = Faults(), {}
+    faults = Faults()
+    numbers = {}
     for key, item in written.items():
         with faults.collect():
             if key not in keys:
@@ -108,17 +109,24 @@ def from_distribution(value: Parameter, written: dict[str, object], place: str) 
     is_gaussian = {"mean", sd_key} <= numbers.keys()
     if not is_gaussian and numbers.keys() != {"low", "high"}:
         raise InputError(f"{place}: give {{ mean, {sd_key} }}, {{ low, high }} or all four")
-    mean, sd = numbers.get("mean"), numbers.get(sd_key, 0.0)
-    low, high = numbers.get("low", -np.inf), numbers.get("high", np.inf)
+    mean = numbers.get("mean")
+    sd = numbers.get(sd_key, 0.0)
+    low = numbers.get("low", -np.inf)
+    high = numbers.get("high", np.inf)
     if value.is_time:
         # Times of day wrap at midnight: low comes before the mean, and high after both.
         middle = low if mean is None else mean
-        low, high = low - 24 * (low > middle), high + 24 * (high < middle)
+        if low > middle:
+            low -= 24
+        if high < middle:
+            high += 24
     if sd < 0:
         faults.add(f"{place}.{sd_key}", f"is {sd:g}, but must be at least 0")
     if not low <= (low if mean is None else mean) <= high:
         faults.add(place, "low, mean and high must not fall, in this order; correct them")
-    for key, number in ({"low": low, "high": high} if mean is None else {"mean": mean}).items():
+    checked = {"low": low, "high": high} if mean is None else {"mean": mean}
+    for key, number in checked.items():
+        # A uniform draw may begin at a bound that no value may have, since it never hits that.
         touches = key == "low" and low == value.above < high
         if value.out_of_range(np.array(number)) and not touches:
             faults.add(f"{place}.{key}", f"is {number:g}, but must be {value.range_text}")

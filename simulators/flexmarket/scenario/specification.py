@@ -29,7 +29,7 @@ class FleetSpecification:
     rows: Ints | None = None
     """The file's rows that become devices."""
     earlier_rows: Ints | None = None
-    """Those of a log that lie before the run."""
+    """The rows of a log that lie before the run."""
     accounts: dict[str, dict[str, float]] | None = None
     """What became of a log's rows: the number of `rows` and their `energy_kwh`, for each fate."""
     broken: Sequence[tuple[str, str]] = ()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from enum import IntEnum
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from flexmarket.errors import Faults, InputError, suggest
 from flexmarket.grid.feeders import Subgrid
 from flexmarket.grid.model import GridModel
 from flexmarket.protocol.wire import Json
-from flexmarket.readers.tables import Table
+from flexmarket.readers.tables import BadCells, Table
 from flexmarket.scenario import schema, sources
 from flexmarket.scenario.log_checks import check_log, read_fleet_file
 from flexmarket.scenario.log_years import MovedStays, moved_stays
@@ -26,6 +27,14 @@ from flexmarket.scenario.validation import check_zone, kind_in, parse
 from flexmarket.timeline import DAY, Timeline, zone_named
 
 BUS = Parameter("bus", at_least=0)
+
+
+class _Given(IntEnum):
+    """Where a device value is given. Of two that say the same, the greater counts."""
+
+    NOWHERE = 0
+    IN_THE_FILE = 1
+    IN_THE_SCENARIO = 2
 
 
 def read_specification(
@@ -58,12 +67,12 @@ def read_specification(
             check_log(reader.table, found, timeline)
             excuse_idle_chargers(reader.table, found)
         found = reader.on_the_dates_of_the_run(found)
-        broken = reader.table and excuse(reader.table, broken_share(spec), faults)
+        broken = None if reader.table is None else excuse(reader.table, broken_share(spec), faults)
         own = part()
         bus = None if sites else reader.bus(own.grid if own else None)
     faults.raise_if_any()
     specification = FleetSpecification(spec, place, reader.table, found, bus)
-    if reader.table is None or not broken:
+    if reader.table is None or broken is None:
         return specification
     sorted_rows = sort_rows(reader.table, found, broken, spec, timeline)
     return replace(specification, **sorted_rows._asdict())
@@ -78,8 +87,11 @@ class _Reader:
         timeline: Timeline,
         faults: Faults,
     ) -> None:
-        self._spec, self._content, self._place = spec, content, place
-        self._timeline, self._faults = timeline, faults
+        self._spec = spec
+        self._content = content
+        self._place = place
+        self._timeline = timeline
+        self._faults = faults
         self._kind = KINDS[spec.kind]
         self._zone = check_zone(spec.zone or timeline.zone, f"{place}zone")
         self.table: Table | None = None
@@ -91,8 +103,8 @@ class _Reader:
             fix = f"pass it to flexmarket.run, or give {' and '.join(self._kind.cost_parameters)}"
             faults.add(f"{place}cost", f"has to be a Python function; {fix}")
         self._stays: MovedStays | None = None
-        for key in ("where", "year") if spec.file is None else ():
-            if getattr(spec, key):
+        for key in ("where", "year"):
+            if spec.file is None and getattr(spec, key):
                 faults.add(f"{place}{key}", "needs a `file`; give one, or take this key out")
         if spec.file is not None:
             wanted = [
@@ -128,10 +140,10 @@ class _Reader:
             self._stays = MovedStays(every, self._stays.later_h[every])
         rows = self._stays.rows
         self.table = table.with_copies(rows[len(table) :])
-        self.table.excused = [(bad[rows], column, why) for bad, column, why in reported]
+        self.table.excused = [BadCells(bad[rows], column, why) for bad, column, why in reported]
 
     def on_the_dates_of_the_run(self, found: dict[str, ValueSource]) -> dict[str, ValueSource]:
-        """With the file's times moved, if the fleet has a `year`."""
+        """The sources with the file's times moved, if the fleet has a `year`."""
         if self._stays is None:
             return found
         moved = dict(found)
@@ -146,13 +158,12 @@ class _Reader:
 
     def device_values(self) -> dict[str, ValueSource]:
         found: dict[str, ValueSource] = {}
-        for value in (chosen := self._chosen_values()):
+        chosen = self._chosen_values()
+        for value in chosen:
             with self._faults.collect():
                 found[value.name] = self._source(value)
-        for name, source in found.items() if self._kind.is_continuum and self.table else ():
-            if not isinstance(source, GivenValues) or (name == "energy_mwh" and not source.column):
-                fix = "each row of a density's file is one cell; give this as a column"
-                self._faults.add(f"{self._place}{name}", fix)
+        if self._kind.is_continuum and self.table is not None:
+            self._check_cells(found)
         times = {found[x.name].is_clock for x in chosen if x.is_time and x.name in found}
         if len(times) > 1:
             self._faults.add(
@@ -186,27 +197,37 @@ class _Reader:
         )
         return bus
 
+    def _check_cells(self, found: dict[str, ValueSource]) -> None:
+        for name, source in found.items():
+            if not isinstance(source, GivenValues) or (name == "energy_mwh" and not source.column):
+                fix = "each row of a density's file is one cell; give this as a column"
+                self._faults.add(f"{self._place}{name}", fix)
+
     def _chosen_values(self) -> list[Parameter]:
         """Of two values that say the same, one in the scenario beats one in the file."""
         by_name = {value.name: value for value in self._kind.parameters}
-        for name in self._kind.cost_parameters if self._spec.cost is not None else ():
-            if self._rank(by_name.pop(name)) == 2:
-                raise InputError(f"{self._place}{name}: give this or cost, not both")
+        if self._spec.cost is not None:
+            for name in self._kind.cost_parameters:
+                if self._given(by_name.pop(name)) is _Given.IN_THE_SCENARIO:
+                    raise InputError(f"{self._place}{name}: give this or cost, not both")
         for value in self._kind.parameters:
-            if value.optional and not self._rank(value):
+            if value.optional and self._given(value) is _Given.NOWHERE:
                 del by_name[value.name]
             if value.instead_of is None:
                 continue
             other = by_name[value.instead_of]
-            if self._rank(value) == self._rank(other) == 2:
+            if self._given(value) == self._given(other) == _Given.IN_THE_SCENARIO:
                 raise InputError(f"{self._place}{value.name}: give this or {other.name}, not both")
-            del by_name[other.name if self._rank(value) > self._rank(other) else value.name]
+            overruled = other if self._given(value) > self._given(other) else value
+            del by_name[overruled.name]
         return list(by_name.values())
 
-    def _rank(self, value: Parameter) -> int:
+    def _given(self, value: Parameter) -> _Given:
         if value.name in self._content or value.name in self._spec.columns:
-            return 2
-        return int(self.table is not None and self.table.find(value.name) is not None)
+            return _Given.IN_THE_SCENARIO
+        if self.table is not None and self.table.find(value.name) is not None:
+            return _Given.IN_THE_FILE
+        return _Given.NOWHERE
 
     def _column_names(self, value: Parameter) -> list[str]:
         written = self._content.get(value.name)
@@ -215,7 +236,8 @@ class _Reader:
         return self._spec.columns.get(value.name, [value.name])
 
     def _source(self, value: Parameter, other_fix: str = "") -> ValueSource:
-        place, written = f"{self._place}{value.name}", self._content.get(value.name)
+        place = f"{self._place}{value.name}"
+        written = self._content.get(value.name)
         if isinstance(written, dict):
             return sources.from_distribution(value, written, place)
         names_column = self.table is not None and isinstance(written, str)
@@ -223,7 +245,7 @@ class _Reader:
             return sources.from_time(written, self._timeline, self._zone, place)
         if written is not None and not names_column:
             return sources.from_number(value, written, place)
-        if self._rank(value) and self.table is not None:
+        if self.table is not None and self._given(value) is not _Given.NOWHERE:
             return self._from_columns(self.table, value)
         if value.default is not None:
             return GivenValues(np.array([float(value.default)]), f"{value.default:g}")
@@ -250,23 +272,32 @@ class _Reader:
             return sources.from_numbers_in(
                 table, columns[0], value, self._faults, self._spec.decimal
             )
-        clock = self._zone, self._spec.day_first, self._spec.zone is not None
-        return sources.from_times_in(table, columns, self._timeline, self._faults, *clock)
+        return sources.from_times_in(
+            table,
+            columns,
+            self._timeline,
+            self._faults,
+            zone=self._zone,
+            day_first=self._spec.day_first,
+            zone_is_given=self._spec.zone is not None,
+        )
 
     def _overnight(self, found: dict[str, ValueSource]) -> dict[str, ValueSource]:
         """Where one date serves both times, a departure before the arrival is the next day's."""
-        one, other = (self._spec.columns.get(name, []) for name in ("arrival", "departure"))
-        arrival, departure = found.get("arrival"), found.get("departure")
-        has_one_date = len(one) == len(other) == 2 and one[0] == other[0]
-        if not (
-            has_one_date and isinstance(arrival, GivenValues) and isinstance(departure, GivenValues)
-        ):
+        of_arrival = self._spec.columns.get("arrival", [])
+        of_departure = self._spec.columns.get("departure", [])
+        if not (len(of_arrival) == len(of_departure) == 2 and of_arrival[0] == of_departure[0]):
             return {}
-        late, numbers = departure.numbers < arrival.numbers, departure.numbers.copy()
+        arrival = found.get("arrival")
+        departure = found.get("departure")
+        if not isinstance(arrival, GivenValues) or not isinstance(departure, GivenValues):
+            return {}
+        late = departure.numbers < arrival.numbers
+        numbers = departure.numbers.copy()
         zone = zone_named(self._zone)
         wall = self._timeline.times_after(numbers[late]).tz_convert(zone).tz_localize(None)
         first_pass = np.ones(len(wall), bool)
-        next_day = (wall + DAY).tz_localize(zone, first_pass, "shift_forward")
+        next_day = (wall + DAY).tz_localize(zone, ambiguous=first_pass, nonexistent="shift_forward")
         numbers[late] = self._timeline.hours_until(next_day)
         return {"departure": replace(departure, numbers=numbers)}
 

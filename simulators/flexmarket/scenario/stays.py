@@ -9,7 +9,8 @@ import numpy as np
 from flexmarket.arrays import Floats, Ints
 from flexmarket.devices.parameters import RowsOf, Values, departure_h
 from flexmarket.scenario.drawing import DailyValues, touches_run
-from flexmarket.scenario.fleet import HISTORY_H, Fleet
+from flexmarket.scenario.fleet import Fleet
+from flexmarket.scenario.log_years import HISTORY_H
 from flexmarket.scenario.sources import GivenValues
 from flexmarket.timeline import Timeline
 

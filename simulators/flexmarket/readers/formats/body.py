@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flexmarket.errors import InputError
+from flexmarket.errors import InputError, counted
 from flexmarket.readers.cells import fits, mask
 from flexmarket.readers.formats.layout import (
     HEAD_ROWS,
@@ -50,24 +50,29 @@ def data_of(
         sheet = _with_padded_rows(_without_notes(sheet))
     broken = sheet.unread | _miscounted(sheet)
     # An open quote hides an unknown number of rows, so it cannot be skipped as one.
-    faults = sorted((({} if skip_broken else broken) | _open_quotes(sheet) | sheet.refused).items())
+    faults = _open_quotes(sheet) | sheet.refused
+    if not skip_broken:
+        faults = broken | faults
     if faults:
         listed = [
-            f"{file_name}, {sheet.line_word} {line}: {text}" for line, text in faults[:LISTED]
+            f"{file_name}, {sheet.line_word} {line}: {faults[line]}"
+            for line in sorted(faults)[:LISTED]
         ]
-        rest = [f"{file_name}: {len(faults) - LISTED:,} more rows are damaged"]
-        raise InputError(*listed, *(rest if len(faults) > LISTED else []))
+        if len(faults) > LISTED:
+            listed.append(f"{file_name}: {len(faults) - LISTED:,} more rows are damaged")
+        raise InputError(*listed)
     sheet = sheet.with_rows(~np.isin(sheet.lines, list(broken)))
     return _with_names(replace(sheet, unread=broken))
 
 
 def _without_titles(sheet: Sheet) -> Sheet:
     """Sets aside the titles between days: rows like the title above the header, or a lone date."""
-    sheet, named = replace(sheet, dates={0: date_in(sheet.head)}), len(trimmed(sheet.header))
+    sheet = replace(sheet, dates={0: date_in(sheet.head)})
+    named = len(trimmed(sheet.header))
     if named < 2 or not len(sheet.lines):
         return sheet
     forms = {_form(row) for row in sheet.head if any(row)}
-    filled = reduce(np.add, (1 * mask(pc.not_equal(column, "")) for column in sheet.cells))
+    filled = sum(mask(pc.not_equal(column, "")).astype(np.int64) for column in sheet.cells)
     # A lone date among rows that begin with dates is a row that breaks off.
     firsts = sheet.cells[0].take(np.flatnonzero(filled > 1)[:9]).to_pylist()
     rows_are_dated = any(date_in([[cell]]) for cell in firsts)
@@ -77,7 +82,8 @@ def _without_titles(sheet: Sheet) -> Sheet:
         sparse[:] = False
     titles = {}
     for line in sorted([*sheet.lines[sparse].tolist(), *sheet.ragged])[:_MOST_TITLES]:
-        cells = list(filter(None, row := sheet.row(line)))
+        row = sheet.row(line)
+        cells = [cell for cell in row if cell]
         is_date = len(cells) == 1 and not rows_are_dated and date_in([cells])
         if cells and (is_date or (_form(row) in forms and not is_rule(row))):
             titles[line] = row
@@ -113,7 +119,7 @@ def _with_units_in_header(sheet: Sheet) -> Sheet:
     first = sheet.row(sheet.lines[0])
     if not (is_unit_row(first) or is_rule(first)):
         return sheet
-    header = [_with_unit(*cells) for cells in zip(sheet.header, first, strict=False)]
+    header = [_with_unit(name, below) for name, below in zip(sheet.header, first, strict=False)]
     return replace(sheet.without_lines([sheet.lines[0]]), header=header)
 
 
@@ -124,6 +130,7 @@ def _with_unit(name: str, below: str) -> str:
 
 
 def _without_notes(sheet: Sheet) -> Sheet:
+    """Sets aside the notes and totals at the table's foot."""
     foot = sorted([*sheet.lines[-HEAD_ROWS:].tolist(), *sheet.ragged])[-HEAD_ROWS:]
     if len(foot) < 2:
         return sheet
@@ -144,17 +151,18 @@ def _with_padded_rows(sheet: Sheet) -> Sheet:
     """Takes in the rows that differ only by separators at their end."""
     if not sheet.ragged:
         return sheet
-    named, width = len(trimmed(sheet.header)), len(sheet.cells)
+    named = len(trimmed(sheet.header))
+    width = len(sheet.cells)
     # If the last column can be empty, one separator too many may have shifted the row.
     may_shift = mask(pc.equal(sheet.cells[named - 1], "")).any()
     # What stands beyond a column with no name is a remark, which most rows lack.
     remark = sheet.header.index("", 1) if "" in sheet.header[1:named] else None
-    whole = {
-        line: (row + [""] * width)[:width]
-        for line, row in sheet.ragged.items()
-        if len(row) == remark
-        or (len(trimmed(row)) <= named <= len(row) and not (may_shift and len(row) > width))
-    }
+    whole = {}
+    for line, row in sheet.ragged.items():
+        differs_only_at_end = len(trimmed(row)) <= named <= len(row)
+        may_be_shifted = may_shift and len(row) > width
+        if len(row) == remark or (differs_only_at_end and not may_be_shifted):
+            whole[line] = (row + [""] * width)[:width]
     lines = np.concatenate([sheet.lines, np.array(list(whole), dtype=np.int64)])
     order = np.argsort(lines)
     cells = [
@@ -173,20 +181,20 @@ def _miscounted(sheet: Sheet) -> dict[int, str]:
     for index in range(len(sheet.header), len(sheet.cells)):
         beyond = sheet.lines[mask(pc.not_equal(sheet.cells[index], ""))]
         counts.update(dict.fromkeys(beyond.tolist(), index + 1))
-    return {
-        line: f"the row has {count} cell{'s' * (count != 1)}, but the header has {named}; "
-        + (
-            "complete the row or remove it"
-            if count < named
-            else f"remove the extra cells, or put quotes around a cell with '{sheet.separator}'"
-        )
-        for line, count in counts.items()
-    }
+    faults = {}
+    for line, count in counts.items():
+        if count < named:
+            fix = "complete the row or remove it"
+        else:
+            fix = f"remove the extra cells, or put quotes around a cell with '{sheet.separator}'"
+        faults[line] = f"the row has {counted(count, 'cell')}, but the header has {named}; {fix}"
+    return faults
 
 
 def _open_quotes(sheet: Sheet) -> dict[int, str]:
     """The rows with a cell that holds a line break and then a whole row."""
-    named, mark = len(trimmed(sheet.header)), sheet.separator
+    named = len(trimmed(sheet.header))
+    mark = sheet.separator
     if not mark or named < 2:
         return {}
     pattern = rf"\n(?:[^\n{mark}]*[{mark}]){{{min(named - 1, 50)}}}"
@@ -198,9 +206,10 @@ def _open_quotes(sheet: Sheet) -> dict[int, str]:
 
 def _with_names(sheet: Sheet) -> Sheet:
     """Numbers the columns that have data but no name, and drops those with neither."""
-    columns = [
-        (" ".join(name.split()) or f"column {index + 1}", cells)
-        for index, (name, cells) in enumerate(zip(sheet.header, sheet.cells, strict=False))
-        if name or mask(pc.not_equal(cells, "")).any()
-    ]
-    return replace(sheet, header=[n for n, _ in columns], cells=[cells for _, cells in columns])
+    header = []
+    columns = []
+    for number, (name, cells) in enumerate(zip(sheet.header, sheet.cells, strict=False), 1):
+        if name or mask(pc.not_equal(cells, "")).any():
+            header.append(" ".join(name.split()) or f"column {number}")
+            columns.append(cells)
+    return replace(sheet, header=header, cells=columns)

@@ -32,19 +32,25 @@ def _split(text: str, separator: str) -> tuple[list[TextRow], list[int]]:
 
 def _find_separator(head: str, wanted: Sequence[str]) -> tuple[str, int] | None:
     """The separator that gives the likeliest header, and that header's row."""
-    found = []
-    for separator in (mark for mark in _SEPARATORS if mark in head or mark == "\t"):
-        rows = [row[: MAX_COLUMNS + 1] for row in _split(head, separator)[0]]
-        if header := find_header(rows, wanted):
-            index, merits = header
-            # Spaces stand inside names and times too, so they come last.
-            splits = merits.filled_cells > 1 and separator != " "
-            # A name seldom has a semicolon or a tab in it.
-            splits = splits and not any(";" in name or "\t" in name for name in rows[index])
-            named = 0 if separator == " " and not merits.heads_data else merits.wanted_names
-            rank = (named, splits, *merits[1:])
-            found.append((rank, separator, index))
-    return max(found, key=lambda entry: entry[0])[1:] if found else None
+    ranks = {}
+    for separator in _SEPARATORS:
+        # The tab is always tried, since it stands for a table of one column.
+        if separator not in head and separator != "\t":
+            continue
+        rows, _ = _split(head, separator)
+        rows = [row[: MAX_COLUMNS + 1] for row in rows]
+        header = find_header(rows, wanted)
+        if header is None:
+            continue
+        index, merits = header
+        # Spaces stand inside names and times too, so they come last.
+        splits = merits.filled_cells > 1 and separator != " "
+        # A name seldom has a semicolon or a tab in it.
+        splits = splits and not any(";" in name or "\t" in name for name in rows[index])
+        named = 0 if separator == " " and not merits.heads_data else merits.wanted_names
+        rank = (named, splits, merits.heads_data, merits.filled_cells, merits.earliness)
+        ranks[separator, index] = rank
+    return max(ranks, key=ranks.__getitem__, default=None)
 
 
 def read_delimited(text: str, path: Path, wanted: Sequence[str]) -> Sheet:
@@ -63,18 +69,20 @@ def read_delimited(text: str, path: Path, wanted: Sequence[str]) -> Sheet:
     elif ' "' in body:  # Arrow sees a quote only at the very start of a cell
         body = re.sub(rf'(?m)(^|{re.escape(separator)}) +"', r'\1"', body)
     widths = Counter(len(row) for row in rows[index:] if len(row) >= len(rows[index]) - 1)
-    header, usual = rows[index], widths.most_common(1)[0][0]
+    header = rows[index]
+    usual = max(widths, key=widths.__getitem__)
     if usual == len(header) - 1 and "|" in header[-1]:
         header = header[:-1]  # a tag for the whole table, such as "BZN|FR", heads no column
     width = max(len(header), usual)
     check_shape(path, body.count("\n"), width)
     cells, lines, ragged = _read_body(body, path, separator, width, header_line + 1)
-    return Sheet(header, cells, lines, "line", separator, rows[:index], ragged)
+    return Sheet(header, cells, lines, separator=separator, head=rows[:index], ragged=ragged)
 
 
 def _read_body(
     body: str, path: Path, separator: str, width: int, first_line: int
 ) -> tuple[list[pa.Array], Ints, dict[int, TextRow]]:
+    """The columns and lines of the rows that have `width` cells, and the other rows by line."""
     skipped: dict[int, str] = {}
 
     def keep_aside(row: pyarrow.csv.InvalidRow) -> str:
@@ -106,5 +114,8 @@ def _read_body(
         heights[regular] += sum(pc.count_substring(cells, "\n").to_numpy() for cells in table)
         heights[list(skipped)] = [text.count("\n") + 1 for text in skipped.values()]
     lines = first_line + np.cumsum(heights) - heights
-    ragged = {int(lines[row]): _split(text, separator)[0][0] for row, text in skipped.items()}
+    ragged = {}
+    for row, text in skipped.items():
+        rows, _ = _split(text, separator)
+        ragged[int(lines[row])] = rows[0]
     return [plain_cells(cells) for cells in table], lines[regular], ragged

@@ -66,9 +66,9 @@ def find_header(rows: Sequence[TextRow], wanted: Sequence[str]) -> tuple[int, He
         return None
     merits, index = max(found)
     if not _is_words([cell for cell in rows[index] if cell]):  # a wanted name may label a row
-        index = next(
-            (above for above in filled if above < index and hour_labels(rows[above])), index
-        )
+        for above in filled:
+            if above < index and hour_labels(rows[above]):
+                return above, merits
     return index, merits
 
 
@@ -89,16 +89,15 @@ def _is_numbered(row: TextRow, below: list[TextRow]) -> bool:
 
 def hour_labels(row: TextRow) -> dict[int, str]:
     """By position, the hour or the period that each name stands for, if they make up a day."""
+    if not 23 <= len(row) <= 1000:
+        return {}
+    # Labels belong together if they have the same word before them, and all or none are clocks.
     runs: dict[tuple[str, bool], dict[int, str]] = {}
-    for index, name in enumerate(row if 23 <= len(row) <= 1000 else ()):
+    for index, name in enumerate(row):
         if found := _LABEL.fullmatch(name):
-            count = f"{found['count']}{found['turn'] or ''}"
-            label = f"{count}:00 - {found['until']}:00" if found["until"] else count
-            if found["quarter"]:
-                label = str(4 * int(count) + int(found["quarter"]) - 4)
-            clock = f"{found['hour']}:00 {found['half']}" if found["half"] else found["clock"]
-            kind = found["word"].casefold(), bool(clock or found["until"])
-            runs.setdefault(kind, {})[index] = clock or label
+            label = _plain_label(found)
+            is_clock = ":" in label
+            runs.setdefault((found["word"].casefold(), is_clock), {})[index] = label
     for (word, are_clocks), labels in runs.items():
         if len(labels) not in _LABELS_A_DAY or re.search("bus|node|zone|column", word):
             continue
@@ -108,6 +107,19 @@ def hour_labels(row: TextRow) -> dict[int, str]:
         if counts[0] <= 1 and len(set(counts)) >= max(max(counts) - 1, len(counts) - 4):
             return labels
     return {}
+
+
+def _plain_label(found: re.Match[str]) -> str:
+    """A match of `_LABEL` as a time of day, a span of two such times, or a period's number."""
+    if found["half"]:
+        return f"{found['hour']}:00 {found['half']}"
+    if found["clock"]:
+        return found["clock"]
+    if found["until"]:
+        return f"{found['count']}:00 - {found['until']}:00"
+    if found["quarter"]:
+        return str(4 * (int(found["count"]) - 1) + int(found["quarter"]))
+    return found["count"] + (found["turn"] or "")
 
 
 def day_columns(row: TextRow) -> list[int]:
@@ -138,7 +150,10 @@ def _heads(header: TextRow, below: list[TextRow]) -> bool:
 
 def trimmed(row: TextRow) -> TextRow:
     """The row without the empty cells at its end."""
-    return row[: max((index + 1 for index, cell in enumerate(row) if cell), default=0)]
+    end = len(row)
+    while end and not row[end - 1]:
+        end -= 1
+    return row[:end]
 
 
 def has_value(row: TextRow) -> bool:

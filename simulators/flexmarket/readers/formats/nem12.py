@@ -76,7 +76,17 @@ def read_nem12(text: str, separator: str, path: Path, wanted: Sequence[str]) -> 
         elif row[0] not in ("500", "900") and row[0].isdecimal():
             problem = f"a row {row[0][:20]} cannot stand here in NEM12"
             raise InputError(f"{place}: {problem}; download the file again")
-    return sheet_of([*map(_block_of, _newest(days))], path, wanted, zone)
+    return sheet_of([_block_of(day) for day in _newest(days)], path, wanted, zone)
+
+
+def _cell(row: TextRow, index: int) -> str:
+    """A row may end early, and its further cells are then empty."""
+    return row[index] if index < len(row) else ""
+
+
+def _small_number(cell: str) -> int:
+    """0 if the cell holds none."""
+    return int(cell) if re.fullmatch(r"[0-9]{1,4}", cell) else 0
 
 
 def _zone_of_sender(row: TextRow, place: str) -> str:
@@ -85,11 +95,11 @@ def _zone_of_sender(row: TextRow, place: str) -> str:
             f"{place}: NEM13 holds only the totals between a meter's visits; "
             "ask for the detailed data, in NEM12"
         )
-    return _WESTERN_TIME if "".join(row[3:4]).startswith(_WESTERN_POWER) else _MARKET_TIME
+    return _WESTERN_TIME if _cell(row, 3).startswith(_WESTERN_POWER) else _MARKET_TIME
 
 
 def _channel_in(row: TextRow, place: str) -> _Channel:
-    minutes = int(row[8]) if len(row) > 8 and re.fullmatch(r"[0-9]{1,4}", row[8]) else 0
+    minutes = _small_number(_cell(row, 8))
     if not minutes or _MINUTES_A_DAY % minutes or not row[4]:
         raise InputError(
             f"{place}: a row 200 needs its channel in cell 5, and the minutes of an interval in "
@@ -99,7 +109,7 @@ def _channel_in(row: TextRow, place: str) -> _Channel:
 
 
 def _day_in(row: TextRow, channel: _Channel, line: int, place: str) -> _Day:
-    date = "".join(row[1:2])
+    date = _cell(row, 1)
     try:
         midnight = datetime.strptime(date.zfill(8), "%Y%m%d").replace(tzinfo=UTC)
     except ValueError:
@@ -108,22 +118,24 @@ def _day_in(row: TextRow, channel: _Channel, line: int, place: str) -> _Day:
     qualities = (n for n, cell in enumerate(row) if re.fullmatch(r"[A-Za-z]\d{0,2}", cell))
     end = next(qualities, len(row))
     values = row[2:end]
-    if len(values) != (count := _MINUTES_A_DAY // channel.minutes):
+    count = _MINUTES_A_DAY // channel.minutes
+    if len(values) != count:
         raise InputError(
             f"{place}: the day has {len(values)} readings, but intervals of {channel.minutes} "
             f"minutes make {count}; download the file again"
         )
-    if row[end : end + 1] == [_NO_DATA]:
+    if _cell(row, end) == _NO_DATA:
         values = [""] * count
-    updated = "".join(row[end + 3 : end + 4])
+    updated = _cell(row, end + 3)
     return _Day(channel, int(midnight.timestamp()), values, updated, line)
 
 
 def _blank_missing_part(row: TextRow, day: _Day, place: str) -> None:
     """Intervals without data are written as zeros, which must not pass for readings."""
-    if row[3:4] != [_NO_DATA]:
+    if _cell(row, 3) != _NO_DATA:
         return
-    first, last = (int(cell) if re.fullmatch(r"[0-9]{1,4}", cell) else 0 for cell in row[1:3])
+    first = _small_number(row[1])
+    last = _small_number(row[2])
     if not 1 <= first <= last <= len(day.values):
         problem = f"the day above has no intervals '{row[1][:20]}' to '{row[2][:20]}'"
         raise InputError(f"{place}: {problem}; download the file again")
@@ -131,7 +143,7 @@ def _blank_missing_part(row: TextRow, day: _Day, place: str) -> None:
 
 
 def _newest(days: list[_Day]) -> list[_Day]:
-    """Without the days that a later update replaces."""
+    """The days that no later update replaces."""
     keys = [(day.channel.meter, day.channel.suffix, day.midnight_s) for day in days]
     latest: dict[tuple[str, str, int], str] = {}
     for key, day in zip(keys, days, strict=True):

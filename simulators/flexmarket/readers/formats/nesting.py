@@ -35,7 +35,8 @@ def chosen_lists(document: object, path: Path, wanted: Sequence[str]) -> dict[Ke
     Rows inside other rows are looked at only while the first wanted field is missing.
     """
     best: dict[Keys, list[object]] = {}
-    most, level = -1, _tables(document, path, ())
+    most = -1
+    level = _tables(document, path, ())
     while level:
         fits = {keys: _fit(keys, rows, path, wanted) for keys, rows in level.items()}
         if max(fits.values()) > most:
@@ -52,7 +53,10 @@ def chosen_lists(document: object, path: Path, wanted: Sequence[str]) -> dict[Ke
     if len(best) > MAX_PACKED_FILES and most:
         problem = f"more than {MAX_PACKED_FILES:,} lists hold such records"
         raise InputError(f"{path.name}: {problem}; keep those that the run needs")
-    return best if most else dict([max(best.items(), key=lambda entry: len(entry[1]))])
+    if most:
+        return best
+    longest = max(best, key=lambda keys: len(best[keys]))
+    return {longest: best[longest]}
 
 
 def list_name(keys: Keys) -> str:
@@ -72,6 +76,7 @@ def dotted_names(keys: Keys, fields: Sequence[str], wanted: Sequence[str]) -> di
 
 
 def _fit(keys: Keys, rows: list[object], path: Path, wanted: Sequence[str]) -> int:
+    """How many of the wanted fields the first rows have."""
     first = [row for row in rows[:_SAMPLE] if isinstance(row, dict)]
     names = list({name for row in first for name, _ in fields_of(row, path)})
     names += dotted_names(keys, names, wanted).values()
@@ -135,10 +140,13 @@ def _inner_tables(tables: dict[Keys, list[object]], path: Path) -> dict[Keys, li
     """The tables inside the rows. Each inner row also gets the plain fields of its outer one."""
     found: dict[Keys, list[object]] = {}
     for keys, rows in tables.items():
-        for row in (row for row in rows if isinstance(row, dict)):
-            if not (inside := _tables(row, path, (*keys, _EACH_ROW))):
+        for row in rows:
+            if not isinstance(row, dict):
                 continue
-            plain = (field for field in row.items() if not isinstance(field[1], dict | list))
+            inside = _tables(row, path, (*keys, _EACH_ROW))
+            if not inside:
+                continue
+            plain = ((key, item) for key, item in row.items() if not isinstance(item, dict | list))
             outer = dict(islice(plain, _MOST_OUTER_FIELDS))
             for inner_keys, inner in inside.items():
                 joined = found.setdefault(inner_keys, [])
@@ -152,7 +160,8 @@ def fields_of(
     """The dotted name and the text of each field of a record, however deep it lies."""
     if depth > MAX_NESTING:
         raise too_deep(path)
-    for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+    items = value.items() if isinstance(value, dict) else enumerate(value)
+    for key, item in items:
         if isinstance(item, str):
             yield f"{prefix}{key}", plain_cell(item)
         elif isinstance(item, dict | list):
@@ -171,9 +180,10 @@ def stated_facts(document: object, table: Keys, columns: Mapping[str, str]) -> l
         named = [columns[key] for key in keys if key in columns]
         is_near = len(keys) <= 2 or keys[:-1] == table[: len(keys) - 1]
         if " ".join(words(keys[-1])) in _ZONE_KEYS and is_near:
-            titles += (
-                [[keys[-1]], [text]] if re.match(r"-?\d+$", text) else [[f"Time zone: {text}"]]
-            )
+            if re.match(r"-?\d+$", text):
+                titles += [[keys[-1]], [text]]  # an offset stands below its name, as in a table
+            else:
+                titles.append([f"Time zone: {text}"])
         elif _UNIT_WORDS & set(words(keys[-1])):
             if named or is_near:
                 titles.append([f"{named[-1] if named else 'Unit'}: {text}"])
@@ -196,7 +206,8 @@ def _scalars(value: object, keys: Keys, table: Keys) -> Iterator[tuple[Keys, str
             yield from _scalars(item, (*keys, key), table)
     elif isinstance(value, list) and keys != table[: len(keys)]:
         for item in value[:200]:
-            if isinstance(item, dict) and isinstance(name := item.get("name", item.get("id")), str):
+            name = item.get("name", item.get("id")) if isinstance(item, dict) else None
+            if isinstance(name, str):
                 yield from _scalars(item, (*keys, name), table)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -23,6 +24,14 @@ PART_LINES = 2**32
 """In a joined sheet, line n of part k has the number k · PART_LINES + n."""
 PART_COLUMN = "part"
 """The column of a joined sheet that names each row's part, so that `where` can choose one."""
+
+
+class _Merits(NamedTuple):
+    """How well a sheet fits the wanted names. Of two, the greater fits better."""
+
+    wanted_names: int
+    holds_numbers: bool
+    """Whether the first wanted column does, or else any column."""
 
 
 def read_parts(path: Path, wanted: Sequence[str], may_be_several: bool) -> list[Part]:
@@ -44,10 +53,18 @@ def read_parts(path: Path, wanted: Sequence[str], may_be_several: bool) -> list[
     if not parts:
         raise InputError(f"{path.name}: the archive is empty; download it again")
     if len(parts) > 1 and not may_be_several:
-        names = quoted(name.name.rpartition(" > ")[2] for name, _ in parts[:8])
+        names = quoted(_innermost(name) for name, _ in parts[:8])
         problem = f"the sheets, files or lists {names} all hold such a table"
         raise InputError(f"{path.name}: {problem}; keep one")
-    return parts if len(parts) > 1 or path.suffix == ".zip" else [(path, parts[0][1])]
+    if len(parts) > 1 or path.suffix == ".zip":
+        return parts
+    # Messages call a file's only table by the file's name.
+    return [(path, sheet) for _, sheet in parts]
+
+
+def _innermost(name: Path) -> str:
+    """A part's own name, without those of the files around it."""
+    return name.name.split(" > ")[-1]
 
 
 def _form(name: Path) -> str:
@@ -61,27 +78,29 @@ def _fitting(parts: list[Part], wanted: Sequence[str]) -> list[Part]:
     merits = [_merits(sheet, wanted) for _, sheet in parts]
     best = max(merits)
     first_name, first = parts[merits.index(best)]
-    if not best[0]:
+    if not best.wanted_names:
         alike = [(name, sheet) for name, sheet in parts if sheet.header == first.header]
         return alike[:1] if wanted else alike
     # A month's file that lacks a wanted column stays, so that `joined` refuses it.
     return [
         (name, sheet)
         for (name, sheet), own in zip(parts, merits, strict=True)
-        if own == best or (own[0] and sheet.separator and _form(name) == _form(first_name))
+        if own == best
+        or (own.wanted_names and sheet.separator and _form(name) == _form(first_name))
     ]
 
 
-def _merits(sheet: Sheet, wanted: Sequence[str]) -> tuple[int, bool]:
-    """How many wanted names head a column, and whether the first, or else any, holds numbers."""
+def _merits(sheet: Sheet, wanted: Sequence[str]) -> _Merits:
     found = [names[0] for name in wanted if (names := matches(name, sheet.header))]
     columns = [sheet.cells[sheet.header.index(found[0])]] if found else sheet.cells
-    return len(found), any(fits(cells, r"^(\W*|\w{3},? (\w{3} )?)\d").any() for cells in columns)
+    holds_numbers = any(fits(cells, r"^(\W*|\w{3},? (\w{3} )?)\d").any() for cells in columns)
+    return _Merits(len(found), holds_numbers)
 
 
 def joined(parts: Sequence[Part], wanted: Sequence[str]) -> Sheet:
     """The rows of all parts, under the columns that they share."""
-    (first_path, first), sheets = parts[0], [sheet for _, sheet in parts]
+    (first_path, first) = parts[0]
+    sheets = [sheet for _, sheet in parts]
     if len(parts) == 1:
         return first
     for path, sheet in parts:
@@ -89,7 +108,8 @@ def joined(parts: Sequence[Part], wanted: Sequence[str]) -> Sheet:
             problem = f"has another format or separator than {first_path.name}"
             raise InputError(f"{path.name}: {problem}; save them alike")
         for name in wanted:
-            own, usual = matches(name, sheet.header), matches(name, first.header)
+            own = matches(name, sheet.header)
+            usual = matches(name, first.header)
             if own != usual:
                 raise InputError(
                     f"{path.name}: has {quoted(own) or 'no column'} for '{name}', but "
@@ -101,9 +121,10 @@ def joined(parts: Sequence[Part], wanted: Sequence[str]) -> Sheet:
         for name in header
     ]
     if PART_COLUMN not in header:
-        names = pa.array([path.name.rpartition(" > ")[2] for path, _ in parts])
+        names = pa.array([_innermost(path) for path, _ in parts])
         owners = np.repeat(np.arange(len(parts)), [len(sheet.lines) for sheet in sheets])
-        header, cells = [*header, PART_COLUMN], [*cells, names.take(owners)]
+        header = [*header, PART_COLUMN]
+        cells = [*cells, names.take(owners)]
     shifted = [(number * PART_LINES, sheet) for number, sheet in enumerate(sheets)]
     return replace(
         first,

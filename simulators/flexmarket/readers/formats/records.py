@@ -6,6 +6,7 @@ import json
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -28,6 +29,13 @@ from flexmarket.readers.text import skip
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 _TOKEN = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[][{}]')
 _SPACE = re.compile(r"\s*")
+
+
+class _Field(NamedTuple):
+    """The rows that have a field, and their cells in it."""
+
+    rows: list[int]
+    cells: list[str]
 
 
 def is_json(text: str) -> bool:
@@ -56,8 +64,9 @@ def read_records(text: str, path: Path, wanted: Sequence[str]) -> dict[str, Shee
 def _sheet_of(
     document: object, keys: Keys, records: list[object], path: Path, wanted: Sequence[str]
 ) -> Sheet:
-    columns: dict[str, tuple[list[int], list[str]]] = {}
-    unread, rows = {}, 0
+    columns: dict[str, _Field] = {}
+    unread = {}
+    rows = 0
     for number, record in enumerate(records, start=1):
         if not isinstance(record, dict):
             unread[number] = "this is no record of named fields in { }; remove it"
@@ -65,12 +74,12 @@ def _sheet_of(
         for name, cell in fields_of(record, path):
             if name not in columns:
                 _check_width(path, len(columns) + 1, len(records))
-                columns[name] = ([], [])
-            columns[name][0].append(rows)
-            columns[name][1].append(cell)
+                columns[name] = _Field(rows=[], cells=[])
+            columns[name].rows.append(rows)
+            columns[name].cells.append(cell)
         rows += 1
     lines = np.setdiff1d(np.arange(1, len(records) + 1), list(unread))
-    cells = [_spread(*column, rows) for column in columns.values()]
+    cells = [_spread(field.rows, field.cells, rows) for field in columns.values()]
     names = {field: field for field in columns} | dotted_names(keys, list(columns), wanted)
     head = stated_facts(document, keys, names)
     header = list(names.values())
@@ -85,35 +94,38 @@ def _parse(text: str, path: Path) -> tuple[object, bool]:
         try:
             document, end = _DECODER.raw_decode(text, position)
         except json.JSONDecodeError as error:
-            at_end = error.msg.startswith("Unterminated") or not re.search(
-                r"[][{},]", text[error.pos :]
-            )
+            is_in_string = error.msg.startswith("Unterminated")
+            at_end = is_in_string or not re.search(r"[][{},]", text[error.pos :])
             if at_end and documents:
                 return documents, True
-            if at_end and (closed := _closed(text)) and closed != text:
-                return _parse(closed, path)[0], True
-            cause, fix = (
-                ("it breaks off", "download it again") if at_end else (error.msg, "mend it")
-            )
+            closed = _closed(text) if at_end else None
+            if closed and closed != text:
+                document, _ = _parse(closed, path)
+                return document, True
+            cause = "it breaks off" if at_end else error.msg
+            fix = "download it again" if at_end else "mend it"
             raise InputError(
                 f"{path.name}, line {error.lineno}: this is not valid JSON ({cause}); {fix}"
             ) from None
         documents.append(document)
         position = skip(_SPACE, text, end)
-    return documents[0] if len(documents) == 1 else documents, False
+    whole = documents[0] if len(documents) == 1 else documents
+    return whole, False
 
 
 def _closed(text: str) -> str | None:
     """The text up to the last whole record of its outermost list, with its brackets closed."""
     awaited: list[str] = []
-    end, closers = 0, ""
+    end = 0
+    closers = ""
     for token in _TOKEN.finditer(text):
         if token[0] in "[{":
             awaited.append("]" if token[0] == "[" else "}")
         elif token[0] in "]}" and awaited:
             awaited.pop()
             if awaited[-1:] == ["]"] and awaited.count("]") == 1:
-                end, closers = token.end(), "".join(reversed(awaited))
+                end = token.end()
+                closers = "".join(reversed(awaited))
     return text[:end] + closers if end else None
 
 

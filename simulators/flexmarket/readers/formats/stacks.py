@@ -57,7 +57,7 @@ def wanted_table(sheet: Sheet, wanted: Sequence[str], is_series: bool) -> Sheet:
         kept |= is_ragged[tables] & np.isin(lines, sheet.lines)
     kept &= ~np.isin(lines, [*headers, *(line for above in titles.values() for line in above)])
     own_titles = [sheet.row(n) for line in headers if headers[line] == own for n in titles[line]]
-    others = ["another table"] * int((~is_own).sum())
+    others = ["another table" for own_table in is_own if not own_table]
     notes = [*sheet.notes, *titles_of(own_titles), *others]
     chosen = replace(sheet.without_lines(lines[~kept].tolist()), notes=notes, refused=refused)
     return chosen if own == first else _under_header(chosen, own)
@@ -94,7 +94,9 @@ def _is_header(sheet: Sheet, row: TextRow, around: Ints) -> bool:
     data = sheet.row(following[0])
     if is_unit_row(data):
         data = sheet.row(following[-1])
-    if not has_value(data) or sum(map(bool, data)) > len(names) + 1 - bool(row[0]):
+    # The first column may have data but no name.
+    most_filled = len(names) if row[0] else len(names) + 1
+    if not has_value(data) or sum(map(bool, data)) > most_filled:
         return False
     if line in sheet.ragged:
         return len(data) == len(sheet.ragged[line])
@@ -120,9 +122,11 @@ def _under_header(sheet: Sheet, header: TextRow) -> Sheet:
     width = len(header)
     if len(sheet.cells) >= width and not sheet.ragged:
         return replace(sheet, header=header)
-    columns = (column.to_pylist() for column in sheet.cells)
-    even = zip(sheet.lines.tolist(), map(list, zip(*columns, strict=True)), strict=True)
-    rows = dict(sorted((dict(even) | sheet.ragged).items()))
+    columns = [column.to_pylist() for column in sheet.cells]
+    rows = dict(sheet.ragged)
+    for index, line in enumerate(sheet.lines.tolist()):
+        rows.setdefault(line, [column[index] for column in columns])
+    rows = dict(sorted(rows.items()))
     whole = {line: row for line, row in rows.items() if len(trimmed(row)) <= width <= len(row)}
     return replace(
         sheet,

@@ -26,16 +26,18 @@ _LAST_ROW = 2**20  # as in Excel
 
 def read_workbook(data: bytes, path: Path, wanted: Sequence[str]) -> dict[str, Sheet]:
     """Each sheet that has a header, by its name."""
-    pages, sheets = _pages(data, path), {}
+    pages = _pages(data, path)
+    sheets = {}
     for name, page in pages.items():
-        rows, lines = list(page.values()), list(page)
+        rows = list(page.values())
+        lines = list(page)
         if found := find_header(rows[:HEAD_ROWS], wanted):
-            index = found[0]
+            index, _ = found
             columns = list(zip_longest(*rows[index:], fillvalue=""))
             header = [column[0] for column in columns]
             cells = [pa.array(column[1:], pa.string()) for column in columns]
             below = np.array(lines[index + 1 :], dtype=np.int64)
-            sheets[name] = Sheet(header, cells, below, "row", "", rows[:index])
+            sheets[name] = Sheet(header, cells, below, line_word="row", head=rows[:index])
     if not sheets:
         raise no_header(path, not any(pages.values()))
     return sheets
@@ -45,7 +47,9 @@ def read_frames(data: bytes, path: Path) -> dict[str, pd.DataFrame]:
     """The typed cells of each sheet of a saved grid. An empty cell is NaN."""
     list(Archive(data, path).files(data, path))  # refuses one that unpacks to too much
     for page in filter(None, _pages(data, path).values()):
-        check_spread(path, len(data), max(page) * max(map(len, page.values())), max(page))
+        last_row = max(page)
+        width = max(len(row) for row in page.values())
+        check_spread(path, len(data), last_row * width, last_row)
     with _opening(path):
         book = pd.ExcelFile(io.BytesIO(data), "openpyxl")
         return dict(book.parse(None, header=None, dtype=object))
@@ -73,14 +77,17 @@ def _pages(data: bytes, path: Path) -> dict[str, dict[int, TextRow]]:
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # the stated size may be wrong, or vast
-            page = pages[sheet.title] = {}
+            page: dict[int, TextRow] = {}
+            pages[sheet.title] = page
             width = 0
             for number, row in enumerate(sheet.iter_rows(values_only=True), start=1):
                 if number > _LAST_ROW:
                     raise ValueError(f"it has more than {_LAST_ROW:,} rows")
                 seen += len(row) + 1
-                if row and (texts := trimmed(["" if x is None else _text(x) for x in row])):
-                    page[number], width = texts, max(width, len(texts))
+                texts = trimmed(["" if cell is None else _text(cell) for cell in row])
+                if texts:
+                    page[number] = texts
+                    width = max(width, len(texts))
                 check_spread(path, len(data), max(seen, len(page) * width), number)
             check_shape(path, len(page), width)
     return pages

@@ -88,7 +88,7 @@ def parse_case(text: str, name: str) -> dict[str, Floats]:
 
 
 def parse_binary_case(data: bytes, name: str) -> dict[str, Floats]:
-    """The same from a .mat file."""
+    """Like `parse_case`, for a .mat file."""
     from scipy.io import loadmat
 
     try:

@@ -127,7 +127,7 @@ def _as_iso(stamp: str) -> str:
 
 
 def _minute_of_year(times: pd.DatetimeIndex) -> Ints:
-    """By the clock on the wall, in a leap year."""
+    """Minutes since the year began, by the local clock and as if it were a leap year."""
     day = _DAYS_BEFORE_MONTH[times.month - 1] + times.day - 1
     return np.asarray(day * _DAY_MINUTES + times.hour * 60 + times.minute, np.int64)
 

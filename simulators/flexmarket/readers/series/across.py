@@ -80,7 +80,7 @@ def _touches(day: str, timeline: Timeline) -> bool:
     """Whether the run touches this date, be its day or its month first."""
     first = timeline.start.tz_localize(None) - DAY
     last = timeline.end.tz_localize(None)
-    dates = (parse_stamps(pa.array([day]), order).wall[0] for order in (True, False))
+    dates = (parse_stamps(pa.array([day]), day_first).wall[0] for day_first in (True, False))
     return any(first < date < last for date in dates)
 
 
@@ -110,7 +110,7 @@ def _down_the_rows(table: Table, column: str) -> Table:
         times[-1] = re.sub(r"(?i)^(0?0:00(:00)?|12:00 ?am)$", "24:00", times[-1])
     else:
         time_name = "hour" if len(times) <= 26 else "period"
-    time_name += f" ({side})" if (side := named_side(names[0])) else " (across)"
+    time_name += f" ({named_side(names[0]) or 'across'})"
     rows, places = np.divmod(np.arange(len(table) * len(names)), len(names))
     values = pa.concat_arrays([table.cells_at(index) for index in labels])
     values = values.take(places * len(table) + rows)

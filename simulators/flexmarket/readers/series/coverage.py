@@ -63,7 +63,8 @@ class Coverage:
         if starts.is_unique:
             return rows
         cells = self._cells(rows).drop(columns=PART_COLUMN, errors="ignore")
-        return rows[~cells.assign(**{"": starts}).duplicated().to_numpy()]
+        cells[""] = starts  # no column of a table has this name
+        return rows[~cells.duplicated().to_numpy()]
 
     def _cells(self, rows: Ints) -> pd.DataFrame:
         table = self.table.take(rows)
@@ -82,18 +83,20 @@ class Coverage:
             # With a gap, any such row may be the missing one. Without, those in the run count.
             timeless &= fits(self.table.cells(value_column), r"\d")
             if not (may_have_gaps and gaps.found):
-                timeless &= self._next_to_the_run() & fits(
-                    self.table.cells(time_columns[-1]), r"^\d"
-                )
+                timeless &= self._next_to_the_run()
+                timeless &= fits(self.table.cells(time_columns[-1]), r"^\d")
         self._report_timeless(faults, timeless, time_columns)
         self._check_clashes(faults, time_columns, value_column)
 
     def _check_ends(self, faults: Faults) -> None:
-        starts, ends, run = self.intervals.starts, self.intervals.ends, self.timeline
+        starts = self.intervals.starts
+        ends = self.intervals.ends
+        run = self.timeline
         if starts.isna().all() or ends.isna().all():
             faults.add(self.table.path.name, "no row has a time that can be read")
             return
-        first, last = int(starts.argmin()), int(ends.argmax())
+        first = int(starts.argmin())
+        last = int(ends.argmax())
         year = self._year_that_covers(starts[first], ends[last])
         move = f", or set year = {year} to move that year's rows to the run" if year else ""
         if starts[first] > run.start:
@@ -116,7 +119,9 @@ class Coverage:
         if first <= self.timeline.start and self.timeline.end <= last:
             return None
         for year in range(last.year, max(first.year - 1, last.year - 3), -1):
-            for stretches in stretches_in(year, self.timeline) if year in YEARS else ():
+            if year not in YEARS:
+                continue
+            for stretches in stretches_in(year, self.timeline):
                 if all(first <= each.start and each.end <= last for each in stretches):
                     return year
         return None
@@ -133,21 +138,20 @@ class Coverage:
         known = np.flatnonzero(self.intervals.starts.notna() & self.intervals.ends.notna())
         rows = known[np.argsort(self.intervals.starts.asi8[known], kind="stable")]
         reached = pd.DatetimeIndex(pd.Series(self.intervals.ends[rows]).cummax())[:-1]
-        resumed, run = self.intervals.starts[rows][1:], self.timeline
+        resumed = self.intervals.starts[rows][1:]
+        run = self.timeline
+        # After each row, the data has `reached` some time, and is `resumed` at the next start.
         gaps = np.flatnonzero((reached < resumed) & (resumed > run.start) & (reached < run.end))
         for gap in gaps[:LISTED]:
-            is_hour = resumed[gap] - reached[gap] == HOUR and reached[gap].day_of_week >= 5
+            fix = f"add the missing rows, or {set_fill(self._is_flow)}"
+            is_weekend_hour = resumed[gap] - reached[gap] == HOUR and reached[gap].day_of_week >= 5
+            if is_weekend_hour and not self.intervals.has_sure_clock:
+                fix += f", or, {_CLOCK_CHANGE}"
             faults.add(
                 self.table.place(rows[gap + 1]),
                 f"a gap before this row: nothing covers {self.when(reached[gap])} to "
                 f"{self.when(resumed[gap])} ({run.zone}), where rows are "
-                f"{duration(self.intervals.step)} apart; add the missing rows, or "
-                + set_fill(self._is_flow)
-                + (
-                    f", or, {_CLOCK_CHANGE}"
-                    if is_hour and not self.intervals.has_sure_clock
-                    else ""
-                ),
+                f"{duration(self.intervals.step)} apart; {fix}",
             )
         if len(gaps) > LISTED:
             faults.add(self.table.path.name, f"{len(gaps) - LISTED:,} more gaps lie in the run")
@@ -167,31 +171,33 @@ class Coverage:
             faults.add(self.table.place(row), f"'{cells}' is not a date and time; correct it")
 
     def _check_clashes(self, faults: Faults, time_columns: list[str], value_column: str) -> None:
-        starts, ends = self.intervals.starts[self.rows], self.intervals.ends[self.rows]
+        starts = self.intervals.starts[self.rows]
+        ends = self.intervals.ends[self.rows]
         if not starts.is_unique:
             repeated = starts[starts.duplicated()].unique()
             rows = self.rows[starts == repeated[0]]
             fix = "keep one row for each time"
             if not self.intervals.has_sure_clock:
                 fix += f", or, {_CLOCK_CHANGE} and sort the rows by time"
+            others = ", ".join(self.table.line(row) for row in rows[1:6])
+            choice = self._way_to_choose(rows, time_columns, value_column)
             faults.add(
                 self.table.place(rows[0]),
-                f"several rows have the time {self.when(repeated[0])} (also "
-                + ", ".join(self.table.line(row) for row in rows[1:6])
-                + f"; repeated times in the run: {len(repeated):,}); "
-                + (self._way_to_choose(rows, time_columns, value_column) or fix),
+                f"several rows have the time {self.when(repeated[0])} (also {others}; "
+                f"repeated times in the run: {len(repeated):,}); {choice or fix}",
             )
             return
         fix = "space the rows evenly, or give each a start and an end column"
-        if self.intervals.read_at in (0, 1):
+        if self.intervals.are_readings:
             fix += ', or set fill = "previous" to hold each until the next'
         for clash in np.flatnonzero(starts[1:] < ends[:-1])[:LISTED]:
             pair = self.rows[clash : clash + 2]
+            choice = self._way_to_choose(pair, time_columns, value_column, only_names=True)
             faults.add(
                 self.table.place(pair[1]),
                 f"{self.when(starts[clash + 1])} lies inside the interval of "
                 f"{self.table.line(pair[0])}, which lasts to {self.when(ends[clash])}; "
-                + (self._way_to_choose(pair, time_columns, value_column, True) or fix),
+                f"{choice or fix}",
             )
 
     def _way_to_choose(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,7 +40,8 @@ def pieces_of(coverage: Coverage, values: Floats, fill: Fill | None, usual: Floa
 
     `usual` has what each row lends to a gap beside it.
     """
-    intervals, run = coverage.intervals, coverage.timeline
+    intervals = coverage.intervals
+    run = coverage.timeline
     rows = coverage.rows[~np.isnan(values[coverage.rows])]
     before, after = _neighbours(coverage, values)
     rows = np.concatenate([before, rows, after])
@@ -55,18 +57,25 @@ def pieces_of(coverage: Coverage, values: Floats, fill: Fill | None, usual: Floa
 
 def _neighbours(coverage: Coverage, values: Floats) -> tuple[Ints, Ints]:
     """The nearest row with a value on each side of the run, if there is no doubt about it."""
-    starts, ends, run = coverage.intervals.starts, coverage.intervals.ends, coverage.timeline
-    found = []
-    for outside, nearest in ((ends <= run.start, np.max), (starts >= run.end, np.min)):
-        rows = np.flatnonzero(outside & ~np.isnan(values) & starts.notna() & ends.notna())
-        if len(rows):
-            rows = rows[starts.asi8[rows] == nearest(starts.asi8[rows])]
-        found.append(rows[: int(len(np.unique(values[rows])) == 1)])
-    return found[0], found[1]
+    starts = coverage.intervals.starts
+    ends = coverage.intervals.ends
+    is_usable = ~np.isnan(values) & starts.notna() & ends.notna()
+
+    def nearest(rows: Ints, pick: Callable[[Ints], np.int64]) -> Ints:
+        if not len(rows):
+            return rows
+        rows = rows[starts.asi8[rows] == pick(starts.asi8[rows])]
+        do_agree = len(np.unique(values[rows])) == 1
+        return rows[:1] if do_agree else rows[:0]
+
+    before = np.flatnonzero(is_usable & (ends <= coverage.timeline.start))
+    after = np.flatnonzero(is_usable & (starts >= coverage.timeline.end))
+    return nearest(before, np.max), nearest(after, np.min)
 
 
 def _with_gaps_filled(known: Pieces, usual: Floats, coverage: Coverage, fill: Fill) -> Pieces:
-    run, name = coverage.timeline, coverage.table.path.name
+    run = coverage.timeline
+    name = coverage.table.path.name
     if fill == "zero" and (not len(known.values) or known.starts[0] > run.start):
         # A row of nothing before the run makes its start a gap like any other.
         start = pd.DatetimeIndex([run.start]).tz_convert("UTC")
@@ -94,21 +103,24 @@ def _with_gaps_filled(known: Pieces, usual: Floats, coverage: Coverage, fill: Fi
         middles_h = run.hours_until(starts + (ends - starts) / 2)
         values = np.interp(middles_h, known.hours(0.5, run), usual)
     filled = int(((ends > run.start) & (starts < run.end)).sum())
-    starts, ends = known.starts.append(starts), known.ends.append(ends)
+    starts = known.starts.append(starts)
+    ends = known.ends.append(ends)
     order = starts.argsort()
     return Pieces(starts[order], ends[order], np.concatenate([known.values, values])[order], filled)
 
 
 def _missing_rows(known: Pieces, coverage: Coverage) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
     """The starts and ends of rows of the usual step that close the gaps in and next to the run."""
-    run, step = coverage.timeline, coverage.intervals.step.value
+    run = coverage.timeline
+    step = coverage.intervals.step.value
     opens = known.ends.as_unit("ns").asi8
     closes = np.append(known.starts.as_unit("ns").asi8[1:], max(run.end.value, opens[-1]))
     if opens[-1] <= run.end.value:  # the last row is a whole one too
         closes[-1] += (opens[-1] - closes[-1]) % step
     opens = opens + np.maximum((run.start.value - opens) // step - 1, 0) * step
-    # A day of 25 hours is still one row.
-    whole = np.maximum(np.rint((closes - opens) / step), closes > opens).astype(np.int64)
+    # A day of 25 hours is still one row, and so is any gap shorter than a step.
+    fewest = np.where(closes > opens, 1, 0)
+    whole = np.maximum(np.rint((closes - opens) / step), fewest).astype(np.int64)
     counts = np.clip((run.end.value - opens) // step + 2, 0, whole)
     if counts.sum() > _MAX_FILLED:
         raise InputError(

@@ -107,8 +107,14 @@ def _texts(index: pd.Index, place: str) -> list[str]:
     if index.tz is None:
         return texts
     minutes = ((wall - index.tz_convert(None)) / pd.Timedelta(minutes=1)).fillna(0)
-    offsets = {x: (fixed_zone(x) or "").removeprefix("UTC") or "Z" for x in minutes.unique()}
-    return [text + offsets[x] for text, x in zip(texts, minutes, strict=True)]
+    suffixes = {offset: _offset_text(offset) for offset in minutes.unique()}
+    return [text + suffixes[offset] for text, offset in zip(texts, minutes, strict=True)]
+
+
+def _offset_text(offset_min: float) -> str:
+    """Such as "+01:00", or "Z" for UTC."""
+    zone = fixed_zone(offset_min) or "UTC"
+    return "Z" if zone == "UTC" else zone.removeprefix("UTC")
 
 
 def check_summer_time(

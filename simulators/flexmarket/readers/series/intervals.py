@@ -24,6 +24,12 @@ _USUAL_STEPS = pd.to_timedelta([1, 5, 10, 15, 30, 60], unit="min")
 _FEWEST_STEADY_STEPS = 4  # fewer may be rows that are missing by chance
 
 
+# The values of `Intervals.read_at`.
+AT_START = 0.0
+IN_THE_MIDDLE = 0.5
+AT_END = 1.0
+
+
 @dataclass(frozen=True)
 class Intervals:
     """One for each row of the table."""
@@ -36,16 +42,21 @@ class Intervals:
     step: pd.Timedelta
     stamped: str
     """What the file's times stand for, in words."""
-    read_at: float = 0.5
+    read_at: float = IN_THE_MIDDLE
     """The share of its interval at which a row's reading was taken."""
     whole_hours: Floats | float = 0.0
     """How long each row lasted before it was joined up with the others."""
     has_sure_clock: bool = False
     """Whether the file gives offsets or says UTC, so that no `zone` would mend a fault."""
 
+    @property
+    def are_readings(self) -> bool:
+        """Whether each row has just one time, which is the start or the end of its interval."""
+        return self.read_at != IN_THE_MIDDLE
+
     def joined_up(self) -> Intervals:
         """Readings come at uneven times, so each lasts to the next unless one is missing."""
-        if self.read_at not in (0, 1) or self.starts.isna().all():
+        if not self.are_readings or self.starts.isna().all():
             return self
         spacing = self._spacing()
         is_near = spacing <= 1.5 * self.step
@@ -54,7 +65,7 @@ class Intervals:
 
     def with_local_steps(self) -> Intervals:
         """A meter may change its step. Rows that keep another for a while each last that long."""
-        if self.read_at not in (0, 1) or self.step > HOUR or self.starts.isna().all():
+        if not self.are_readings or self.step > HOUR or self.starts.isna().all():
             return self
         rows, times = self._read_times().factorize(sort=True)
         steps = pd.Series(times[1:] - times[:-1])
@@ -62,31 +73,34 @@ class Intervals:
         steady = steps.where((in_a_row >= _FEWEST_STEADY_STEPS) & steps.isin(_USUAL_STEPS))
         if not (steady.notna() & (steady != self.step)).any():
             return self
+        # A start lasts for the step after it, and an end for the step before it.
+        places = rows - 1 if self.read_at == AT_END else rows
         # The row at an end of the file has no neighbour there, and is like the one beside it.
-        places = np.clip(rows - int(self.read_at), 0, len(steady) - 1)
+        places = np.clip(places, 0, len(steady) - 1)
         lengths = pd.TimedeltaIndex(steady)[places]
         return self._lasting(lengths, lengths.notna() & (rows >= 0))
 
     def _read_times(self) -> pd.DatetimeIndex:
-        return self.ends if self.read_at else self.starts
+        return self.ends if self.read_at == AT_END else self.starts
 
     def _spacing(self) -> pd.TimedeltaIndex:
         """From each start to the next, or to each end from the one before; NaT if there is none."""
         own = self._read_times()
         times = own.dropna().unique().sort_values()
-        if self.read_at:
+        if self.read_at == AT_END:
             spacing = own - times[np.clip(times.searchsorted(own) - 1, 0, len(times) - 1)]
         else:
             spacing = times[np.minimum(times.searchsorted(own, "right"), len(times) - 1)] - own
         return spacing.where(spacing > pd.Timedelta(0))
 
     def _lasting(self, lengths: pd.TimedeltaIndex, rows: Mask) -> Intervals:
-        if self.read_at:
+        """Give these rows these lengths. The time that the file gives stays."""
+        if self.read_at == AT_END:
             return replace(self, starts=(self.ends - lengths).where(rows, self.starts))
         return replace(self, ends=(self.starts + lengths).where(rows, self.ends))
 
     def taken(self, rows: Mask) -> Intervals:
-        """Those of some rows."""
+        """The intervals of some rows."""
         return replace(self, starts=self.starts[rows], ends=self.ends[rows], wall=self.wall[rows])
 
     def overlapping(self, rows: Mask) -> Mask:
@@ -121,10 +135,9 @@ class Intervals:
 
 def wall_span(timeline: Timeline, zone: str) -> tuple[pd.Timestamp, pd.Timestamp]:
     """The run's start and end on the zone's clock."""
-    start, end = (
-        time.tz_convert(zone_named(zone)).tz_localize(None)
-        for time in (timeline.start, timeline.end)
-    )
+    clock = zone_named(zone)
+    start = timeline.start.tz_convert(clock).tz_localize(None)
+    end = timeline.end.tz_convert(clock).tz_localize(None)
     return start, end
 
 
@@ -164,7 +177,7 @@ def from_starts(stamps: Stamps, step: pd.Timedelta, zone: str, stamped: str) -> 
     starts = _in_file_order(stamps.wall, stamps, zone)
     # Steps of several hours follow the clock, so that a day's row lasts 23 or 25 hours.
     ends = starts + step if step <= HOUR else _ends_by_clock(starts, stamps, step, zone)
-    read_at = 0.5 if step >= DAY else 0  # a day's value is its mean
+    read_at = IN_THE_MIDDLE if step >= DAY else AT_START  # a day's value is its mean
     return Intervals(starts, ends, stamps.wall, step, stamped, read_at)
 
 
@@ -196,7 +209,7 @@ def from_ends(
     ends = _in_file_order(stamps.wall, stamps, zone)
     by_new_clock = Intervals(ends - step, ends, earlier.wall, step, stamped)
     best = best_fit([from_starts(earlier, step, zone, stamped), by_new_clock], zone, timeline)
-    return replace(best, read_at=0.5 if step >= DAY else 1)
+    return replace(best, read_at=IN_THE_MIDDLE if step >= DAY else AT_END)
 
 
 def best_fit(readings: list[Intervals], zone: str, timeline: Timeline) -> Intervals:
@@ -261,18 +274,19 @@ def _looks_end_stamped(
     The latter also fits starts, if the days were cut on a clock that is one step behind.
     """
     row = int(stamps.wall.argmin())
-    first, last = stamps.wall[row], stamps.wall.max()
+    first = stamps.wall[row]
+    last = stamps.wall.max()
     if first == first.normalize() or step > HOUR:
         return False
     if fits(columns.stamps, r"[ T]24:00").any():
         return True
     is_shifted = first - first.normalize() == step and last == last.normalize()
-    if not is_shifted or first == wall_span(timeline, zone)[0]:
+    run_start, _ = wall_span(timeline, zone)
+    if not is_shifted or first == run_start:
         return False
     instant = to_utc(stamps.wall[[row]], stamps.offsets_min[[row]], zone)
-    midnights = [local_times(instant, zone_named(other)) for other in _ZONES_OF_DAYS]
     cut_in = [
-        other for other, day in zip(_ZONES_OF_DAYS, midnights, strict=True) if day.is_normalized
+        other for other in _ZONES_OF_DAYS if local_times(instant, zone_named(other)).is_normalized
     ]
     if not cut_in:
         return True
@@ -302,6 +316,7 @@ def _is_known_to_end(table: Table, columns: TimeColumns, stamps: Stamps) -> bool
 
 
 def _between(stamps: Stamps, ends: Stamps, zone: str, timeline: Timeline) -> Intervals:
+    """The intervals of rows that give both their start and their end."""
     lengths = pd.Series(ends.wall - stamps.wall)
     step = _usual_step(stamps, zone, timeline) or lengths.abs().max()
     lengths = lengths.mask(lengths < -HOUR, lengths % DAY)  # 23:00 to 00:00 on one date

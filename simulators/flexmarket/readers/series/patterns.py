@@ -19,9 +19,11 @@ def repeated(
     A pattern that lasts whole days follows the local clock. It skips the hour that the clocks
     skip, and passes twice through the hour that they repeat. Any other follows elapsed time.
     """
-    step_h, run_h = every_minutes / 60, timeline.slots * timeline.slot_hours
+    step_h = every_minutes / 60
+    run_h = timeline.hours
     days = len(values) * step_h / 24
-    begins_h, shifts_h = np.zeros(1), np.zeros(1)
+    begins_h = np.zeros(1)
+    shifts_h = np.zeros(1)
     if math.isclose(days, round(days), rel_tol=1e-6):
         begins_h, shifts_h = timeline.clock_shifts()
     # For each part of the run between clock changes, the steps of the pattern that it meets.
@@ -32,7 +34,9 @@ def repeated(
         part = np.searchsorted(begins_h, timeline.middles_h + 1e-9, "right") - 1
         at_points = values[points % len(values)]
         return interpolated(at_points, points * step_h, timeline, method, shifts_h[part])
-    steps = np.concatenate([np.arange(*span) for span in zip(firsts, stops, strict=True)])
+    steps = np.concatenate(
+        [np.arange(first, stop) for first, stop in zip(firsts, stops, strict=True)]
+    )
     part = np.repeat(np.arange(len(begins_h)), stops - firsts)
     starts_h = np.maximum(steps * step_h - shifts_h[part], begins_h[part])
     return slot_means(values[steps % len(values)], timeline.times_after(starts_h), timeline)

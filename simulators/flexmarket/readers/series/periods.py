@@ -29,10 +29,13 @@ class Periods:
 
     def __init__(self, table: Table, column: str, dates: Stamps, zone: str) -> None:
         self.place = table.column_place(column)
-        self.column, self.zone, self.dates = column, zone, dates
+        self.column = column
+        self.zone = zone
+        self.dates = dates
         numbers = counts_in(table.cells(column))
         # An hour 25 that stands among the night's hours is the one that comes twice.
-        before, after = np.roll(numbers, 1), np.roll(numbers, -1)
+        before = np.roll(numbers, 1)
+        after = np.roll(numbers, -1)
         is_repeat = (numbers == 25) & (np.abs(after - before) == 1) & (before <= 4)
         if HOUR_WORDS & set(words(column)):
             numbers = np.where(is_repeat, np.minimum(before, after), numbers)
@@ -75,7 +78,8 @@ class Periods:
             if side == "end"
             else from_starts(stamps, HOUR, self.zone, "hours beginning")
         )
-        if (side == "end") != (self.first == 1):
+        may_count_hours = self.first == (1 if side == "end" else 0)
+        if not may_count_hours:
             return by_clock
         readings = [by_clock, replace(self._elapsed(), read_at=by_clock.read_at)]
         if (self.counts == 25).any():
@@ -126,11 +130,12 @@ class Periods:
             return
         start, end = wall_span(timeline, self.zone)
         touched = misfits[(misfits + DAY > start) & (misfits < end)]
-        before, after = misfits[misfits < start], misfits[misfits >= end]
+        before = misfits[misfits < start]
+        after = misfits[misfits >= end]
         change = in_file + in_zone  # on a misfit day, one of the two is zero
-        in_summer = (len(before) and change[before[-1]] < pd.Timedelta(0)) or (
-            len(after) and change[after[0]] > pd.Timedelta(0)
-        )
+        follows_spring = len(before) > 0 and change[before[-1]] < pd.Timedelta(0)
+        precedes_autumn = len(after) > 0 and change[after[0]] > pd.Timedelta(0)
+        in_summer = follows_spring or precedes_autumn
         if len(touched) or (in_summer and not zone_is_given):
             day = touched[0] if len(touched) else misfits[0]
             raise InputError(

@@ -9,7 +9,7 @@ import numpy as np
 
 from flexmarket.arrays import Floats
 from flexmarket.errors import InputError
-from flexmarket.readers.quantities import OWN_UNITS, Quantity
+from flexmarket.readers.quantities import FLOWS, OWN_UNITS, Quantity
 from flexmarket.readers.selection import labels_in, selected
 from flexmarket.readers.series.across import with_one_time_a_row
 from flexmarket.readers.series.labels import are_side_by_side
@@ -54,8 +54,9 @@ def _read_labels(
     whole: Table, source: SeriesSource, timeline: Timeline, quantity: Quantity
 ) -> SlotSeries:
     """Listed labels that take turns are one series. Those side by side are each read and added."""
-    lists = {name: x for name, choice in source.where.items() if len(x := labels_in(choice)) > 1}
-    if not lists or quantity not in ("power", "site power"):
+    chosen = {name: labels_in(choice) for name, choice in source.where.items()}
+    lists = {name: labels for name, labels in chosen.items() if len(labels) > 1}
+    if not lists or quantity not in FLOWS:
         return read_rows(whole, source, timeline, quantity)
     table = with_title_dates(with_one_time_a_row(selected(whole, source.where), source))
     column = table.require(source.column)

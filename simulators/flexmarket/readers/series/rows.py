@@ -8,7 +8,7 @@ import numpy as np
 
 from flexmarket.arrays import Floats
 from flexmarket.errors import Faults, InputError
-from flexmarket.readers.quantities import OWN_UNITS, ColumnUnit, Quantity, column_unit
+from flexmarket.readers.quantities import FLOWS, OWN_UNITS, ColumnUnit, Quantity, column_unit
 from flexmarket.readers.selection import selected, where_key
 from flexmarket.readers.series.across import with_one_time_a_row
 from flexmarket.readers.series.coverage import Coverage
@@ -27,8 +27,6 @@ from flexmarket.readers.series.totals import differences, likeness_to_a_total, r
 from flexmarket.readers.series.values import read_values, require_numbers
 from flexmarket.readers.tables import Table
 from flexmarket.timeline import HOUR, Timeline
-
-_FLOWS = ("power", "site power")
 
 
 @dataclass(frozen=True)
@@ -106,16 +104,17 @@ class _Reading:
             f"{len(run.values):,} rows from {coverage.when(run.starts[0])} to "
             f"{coverage.when(run.ends[-1])} give "
             f"{means.min():,.6g} to {means.max():,.6g} {own.text}",
-            *([f"rows filled ({source.fill}): {filled:,}"] if source.fill else []),
-            _left_out(self.table, self.not_chosen, timing.needless, coverage),
         ]
+        if source.fill:
+            parts.append(f"rows filled ({source.fill}): {filled:,}")
+        parts.append(_left_out(self.table, self.not_chosen, timing.needless, coverage))
         return SlotSeries(means, "; ".join(parts), filled, tuple(self.remarks))
 
     def _from_rows(self, timing: Timing, unit: ColumnUnit | None) -> tuple[Coverage, Floats]:
         intervals = timing.intervals
         if self.quantity == "temperature" or self.source.fill:
             intervals = intervals.joined_up()
-        coverage = Coverage(timing.table, intervals, self.timeline, self.quantity in _FLOWS)
+        coverage = Coverage(timing.table, intervals, self.timeline, self.quantity in FLOWS)
         coverage.check(self.faults, timing.names, self.column, self.source.fill is not None)
         return coverage, self._values(replace(timing, intervals=intervals), unit, self.source)
 
@@ -153,12 +152,12 @@ class _Reading:
         """As the key says, or else as the numbers plainly show. A doubt is refused."""
         is_energy = unit.unit.dimension == "energy"
         if self.source.running_total and not is_energy:
-            fix = 'set unit to one such as "kWh"' if self.quantity in _FLOWS else "take it out"
+            fix = 'set unit to one such as "kWh"' if self.quantity in FLOWS else "take it out"
             problem = f"running_total needs energy, but the column is in {unit.words}"
             raise InputError(f"{self.place}: {problem}; {fix}")
         if self.source.running_total is not None:
             return self.source.running_total
-        if self.quantity not in _FLOWS or not (is_energy or unit.origin == "assumed"):
+        if self.quantity not in FLOWS or not (is_energy or unit.origin == "assumed"):
             return False
         numbers = timing.table.numbers(self.column, Faults(), decimal=self.source.decimal)
         is_one_meter = self.quantity == "site power"
@@ -202,7 +201,7 @@ class _Reading:
                 raise InputError(
                     f"{self.table.column_place(name)}: the run has times without '{chosen[0]}', "
                     f"and '{labels[-1]}' takes turns with it; set {where_key(name, labels)}"
-                    + (', or fill = "zero" for one alone' if self.quantity in _FLOWS else "")
+                    + (', or fill = "zero" for one alone' if self.quantity in FLOWS else "")
                 )
 
     def _close_gaps(self, rows: Table, name: str, label: str, timing: Timing) -> bool:
@@ -212,9 +211,8 @@ class _Reading:
             other = read_timing(own, self.column, self.source, self.timeline).intervals
         except InputError:
             return False
-        return bool(other.within(self.timeline).any()) and not timing.intervals.has_any(
-            other.starts
-        )
+        is_in_the_run = bool(other.within(self.timeline).any())
+        return is_in_the_run and not timing.intervals.has_any(other.starts)
 
     def _check_plausible(self, values: Floats, unit: ColumnUnit, timing: Timing) -> None:
         is_scaled = self.source.scale != 1

@@ -31,7 +31,9 @@ def load_columns(table: Table, source: SeriesSource) -> list[str]:
     names = [name for name in table.columns if name not in taken and _is_series(table, name)]
     doubts = {name: _why_no_load(table, name, names) for name in names}
     loads = [name for name in names if not doubts[name]]
-    for name in (name for name in names if doubts[name]):
+    for name in names:
+        if not doubts[name]:
+            continue
         example = f', as in column = "{loads[0]}"' if loads else ""
         raise InputError(
             f"{table.column_place(name)}: without `column`, each column is the load of a site, "

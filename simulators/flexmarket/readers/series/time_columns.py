@@ -77,9 +77,9 @@ def find_time_columns(table: Table, given: Sequence[str], value_column: str) -> 
     completed = _with_a_year(table, given, value_column)
     if completed is None:
         return _find(table, given, value_column)
-    found = _find(
-        completed, [*given, _YEAR] if given and _YEAR in completed.columns else given, value_column
-    )
+    if given and _YEAR in completed.columns:
+        given = [*given, _YEAR]
+    found = _find(completed, given, value_column)
     return replace(found, names=[name for name in found.names if name != _YEAR], has_no_year=True)
 
 
@@ -88,12 +88,16 @@ def _with_a_year(table: Table, given: Sequence[str], value_column: str) -> Table
     names = [table.require(name) for name in given] or list(table.positions)
     names = [name for name in names if name != value_column]
     if len(table) in _HOURS_A_YEAR and not has_dates(table, names):
-        for name in (name for name in names[:10] if given or _TIME_WORDS & set(words(name))):
-            if (timed := _with_hours_of_the_year(table, name)) is not None:
+        for name in names[:10]:
+            if not given and not _TIME_WORDS & set(words(name)):
+                continue
+            timed = _with_hours_of_the_year(table, name)
+            if timed is not None:
                 return timed
     yearless = [name for name in names[:10] if _lacks_the_year(table.cells(name), name)]
     parts = _date_parts([*names, _YEAR])
-    if not (yearless or parts[:1] == [_YEAR]) or _kinds(table, names) & {"time", "date"}:
+    has_only_month_and_day = bool(parts) and parts[0] == _YEAR
+    if not (yearless or has_only_month_and_day) or _kinds(table, names) & {"time", "date"}:
         return None
     if yearless:
         cells = table.cells(yearless[0])
@@ -128,25 +132,26 @@ def _lacks_the_year(cells: pa.Array, name: str) -> bool:
 
 
 def _find(table: Table, given: Sequence[str], value_column: str) -> TimeColumns:
-    names = [table.require(name) for name in given] or [
-        name for name in table.positions if name != value_column
-    ]
+    is_given = bool(given)
+    if is_given:
+        names = [table.require(name) for name in given]
+    else:
+        names = [name for name in table.positions if name != value_column]
     spelled = {name: _as_clocks(table.cells(name), name) for name in names}
-    kinds = {name: _kind(spelled[name], name, bool(given)) for name in names}
+    kinds = {name: _kind(spelled[name], name, is_given) for name in names}
     others = [name for name in names if given or not BOOKKEEPING.search(name)]
     if any(kinds[name] in ("time", "date") for name in others):
         names = others
-    times, dates, clocks, counts = (
-        [name for name in names if kinds[name] == kind]
-        for kind in ("time", "date", "clock", "count")
-    )
+    times = [name for name in names if kinds[name] == "time"]
+    dates = [name for name in names if kinds[name] == "date"]
+    clocks = [name for name in names if kinds[name] == "clock"]
     if times:
-        return _from_stamps(table, {name: table.cells(name) for name in times}, [], bool(given))
-    date_names, days = _dates(table, dates, names, bool(given))
-    counts = [name for name in counts if name not in date_names]
+        return _from_stamps(table, {name: table.cells(name) for name in times}, [], is_given)
+    date_names, days = _dates(table, dates, names, is_given)
+    counts = [name for name in names if kinds[name] == "count" and name not in date_names]
     if clocks:
         cells = {name: join_date_and_clock(days, _spaced(spelled[name])) for name in clocks}
-        return _from_stamps(table, cells, date_names, bool(given))
+        return _from_stamps(table, cells, date_names, is_given)
     minutes = [name for name in names if " ".join(words(name)) in _MINUTE_WORDS]
     minutes = [name for name in minutes if name not in date_names]
     hours = [name for name in counts if HOUR_WORDS & set(words(name))]
@@ -157,16 +162,18 @@ def _find(table: Table, given: Sequence[str], value_column: str) -> TimeColumns:
         clock = _from_minutes(counts_in(table.cells(hours[0])), counts_in(table.cells(minutes[0])))
         return TimeColumns([*date_names, *hours, minutes[0]], join_date_and_clock(days, clock))
     if len(counts) == 2 and len(hours) == 1:
-        pair = sorted(counts, key=lambda name: name not in hours)
-        clock = _from_parts_of_hours(*(counts_in(table.cells(name)) for name in pair))
+        (hour,) = hours
+        (part,) = (name for name in counts if name != hour)
+        clock = _from_parts_of_hours(counts_in(table.cells(hour)), counts_in(table.cells(part)))
         if clock is not None:
-            return TimeColumns([*date_names, *pair], join_date_and_clock(days, clock), side="start")
+            stamps = join_date_and_clock(days, clock)
+            return TimeColumns([*date_names, hour, part], stamps, side="start")
     if counts:
         period = _only(table, counts)
         return TimeColumns([*date_names, period], days, periods=period)
     if not dates:
         return TimeColumns(date_names, days)
-    return _from_stamps(table, {name: table.cells(name) for name in dates}, [], bool(given))
+    return _from_stamps(table, {name: table.cells(name) for name in dates}, [], is_given)
 
 
 def has_dates(table: Table, names: Sequence[str]) -> bool:
@@ -192,31 +199,33 @@ def with_title_dates(table: Table) -> Table:
 
 def _kinds(table: Table, names: Sequence[str]) -> set[str | None]:
     return {
-        _kind(_as_clocks(table.cells(name), name), name, False)
+        _kind(_as_clocks(table.cells(name), name), name, is_given=False)
         for name in names
         if name in table.positions and not BOOKKEEPING.search(name)
     }
 
 
 def _kind(cells: pa.Array, name: str, is_given: bool) -> str | None:
+    """What the column holds: "time" (with its date), "date", "clock", "count" or none of them."""
     distinct = pc.unique(cells.filter(pc.not_equal(cells, "")))
     if not len(distinct):
         return None
-    if not (is_given or _PERIOD_WORDS & set(words(name))) and all(
-        _AMOUNT.fullmatch(cell) for cell in distinct[:50].to_pylist()
-    ):
+    may_count = is_given or bool(_PERIOD_WORDS & set(words(name)))
+    if not may_count and all(_AMOUNT.fullmatch(cell) for cell in distinct[:50].to_pylist()):
         return None  # most columns of a wide table, and parsing each as times is slow
-    sample = distinct.take(np.arange(0, len(distinct), len(distinct) // 50 | 1)[:200])
+    stride = 2 * (len(distinct) // 100) + 1  # it is odd, and so out of step with the hours of a day
+    sample = distinct.take(np.arange(0, len(distinct), stride)[:200])
     sample = pa.concat_arrays([sample, distinct[:3]])  # lest the stride meet midnights only
-    starts = _halves(sample)[0]
+    starts, _ = _halves(sample)
     if is_stamp(starts).mean() >= 0.5:
-        by_day, by_month = (parse_stamps(starts, order).wall for order in (True, False))
+        by_day = parse_stamps(starts, day_first=True).wall
+        by_month = parse_stamps(starts, day_first=False).wall
         walls = by_day.append(by_month).dropna()
         return "date" if (walls == walls.normalize()).all() else "time"
     if fits(starts, rf"^{CLOCK}").mean() >= 0.5:
         return "clock"
     is_count = fits(sample, _COUNT).mean() >= 0.5
-    return "count" if is_count and (is_given or _PERIOD_WORDS & set(words(name))) else None
+    return "count" if is_count and may_count else None
 
 
 def _halves(cells: pa.Array) -> tuple[pa.Array, pa.Array | None]:
@@ -224,7 +233,8 @@ def _halves(cells: pa.Array) -> tuple[pa.Array, pa.Array | None]:
     found = pc.extract_regex(_spaced(cells), _INTERVAL)
     if found.null_count == len(cells):
         return cells, None
-    starts, ends = (pc.struct_field(found, name) for name in ("start", "end"))
+    starts = pc.struct_field(found, "start")
+    ends = pc.struct_field(found, "end")
     return pc.coalesce(starts, cells), ends.fill_null("")
 
 
@@ -243,6 +253,7 @@ def _date_parts(names: Sequence[str]) -> list[str]:
 def _dates(
     table: Table, dates: list[str], names: list[str], is_given: bool
 ) -> tuple[list[str], pa.Array]:
+    """The columns that give each row's date, and those dates as text."""
     if dates:
         name = _only(table, _narrowed({name: table.cells(name) for name in dates}))
         cells = table.cells(name)
@@ -252,7 +263,8 @@ def _dates(
         return [name], cells
     parts = _date_parts(names)
     if not parts and is_given and len(names) >= 3:
-        parts = names[:3] * bool(fits(table.cells(names[0]), r"^(19|20)\d\d(\.0)?$").any())
+        begins_with_year = fits(table.cells(names[0]), r"^(19|20)\d\d(\.0)?$").any()
+        parts = names[:3] if begins_with_year else []
     if parts:
         return parts, join_date([table.cells(name) for name in parts])
     parts = [name for word in ("year", "doy") for name in names if words(name) == [word]]
@@ -270,6 +282,7 @@ def _dates(
 def _from_stamps(
     table: Table, candidates: dict[str, pa.Array], date_names: list[str], is_given: bool
 ) -> TimeColumns:
+    """Choose among columns of times the one of the starts, and perhaps one of the ends."""
     ending = [name for name in candidates if END_WORDS & set(words(name))]
     if is_given and len(candidates) == 2 and not ending:
         ending = list(candidates)[1:]
@@ -277,14 +290,22 @@ def _from_stamps(
     if not is_given and not any(zone_in(name) or named_side(name) for name in starting):
         # Ends in a known zone say more than times of which neither side nor zone is known.
         zoned = {name: candidates[name] for name in ending if zone_in(name)}
-        candidates, starting = (zoned, {}) if zoned else (candidates, starting)
+        if zoned:
+            candidates = zoned
+            starting = {}
     name = _only(table, _narrowed(starting or candidates))
     stamps, ends = _halves(candidates[name])
-    ending = [other for other in ending if starting and zone_in(other) == zone_in(name)]
-    if ends is None and len(ending) == 1:
-        return TimeColumns([*date_names, name], stamps, candidates[ending[0]], ending[0])
-    if ends is None:
-        return TimeColumns([*date_names, name], stamps)
+    names = [*date_names, name]
+    if ends is not None:
+        return _from_spans(names, stamps, ends)
+    ending = [other for other in ending if zone_in(other) == zone_in(name)]
+    if starting and len(ending) == 1:
+        return TimeColumns(names, stamps, ends=candidates[ending[0]], end_name=ending[0])
+    return TimeColumns(names, stamps)
+
+
+def _from_spans(names: list[str], stamps: pa.Array, ends: pa.Array) -> TimeColumns:
+    """For a column whose cells each hold a start and an end, such as "00:00 - 01:00 (CET)"."""
     remark = re.search(_REMARK, ends[len(ends) // 2].as_py())
     if remark:
         bare = pc.replace_substring_regex(ends, _REMARK, "")
@@ -293,7 +314,7 @@ def _from_stamps(
     dates = pc.replace_substring_regex(stamps, rf"[T ]{CLOCK}.*$", "")
     dateless = pc.match_substring_regex(ends, rf"^{CLOCK}")
     ends = pc.if_else(dateless, join_date_and_clock(dates, ends), ends)
-    return TimeColumns([*date_names, name], stamps, ends, remark=remark[0] if remark else "")
+    return TimeColumns(names, stamps, ends, remark=remark[0] if remark else "")
 
 
 def _narrowed(candidates: dict[str, pa.Array]) -> list[str]:
@@ -308,7 +329,8 @@ def _narrowed(candidates: dict[str, pa.Array]) -> list[str]:
     names = [name for name in names if START_WORDS & set(words(name))] or names
     instants = {}
     for name in names:
-        stamps = parse_stamps(_halves(candidates[name][:50])[0], day_first=True)
+        starts, _ = _halves(candidates[name][:50])
+        stamps = parse_stamps(starts, day_first=True)
         if zone_in(name) or not np.isnan(stamps.offsets_min).all():
             instants[name] = to_utc(stamps.wall, stamps.offsets_min, zone_in(name) or "UTC")
     in_utc = [name for name in instants if zone_in(name) == "UTC"]
@@ -328,7 +350,7 @@ def _only(table: Table, names: list[str]) -> str:
 
 
 def _listed(names: list[str]) -> str:
-    return quoted(names[:12]) + ", …" * (len(names) > 12)
+    return f"{quoted(names[:12])}, …" if len(names) > 12 else quoted(names)
 
 
 def counts_in(cells: pa.Array) -> Floats:
@@ -342,7 +364,8 @@ def counts_in(cells: pa.Array) -> Floats:
 def _as_clocks(cells: pa.Array, name: str) -> pa.Array:
     """Respells a column of "00 - 01", or one of 0, 30, 100, 130 and so on to 2330."""
     is_named = bool(_TIME_WORDS & set(words(name)))
-    ranges = [re.match(_RANGE, cell) for cell in cells[: 100 if is_named else 3].to_pylist()]
+    sample = cells[:100] if is_named else cells[:3]
+    ranges = [re.match(_RANGE, cell) for cell in sample.to_pylist()]
     are_hours = [found and (int(found[2]) - int(found[1])) % 24 == 1 for found in ranges]
     if any(ranges) and (is_named or all(are_hours)):
         return pc.replace_substring_regex(cells, _RANGE, r"\1:00 - \2:00")
@@ -358,7 +381,9 @@ def _as_clocks(cells: pa.Array, name: str) -> pa.Array:
 
 def _from_minutes(hours: Floats, minutes: Floats) -> pa.Array:
     # With minutes that count up to 60, hour 1 is the one that ends at 01:00.
-    return _clocks((hours - (minutes == 60).any()) * 60 + minutes)
+    if (minutes == 60).any():
+        hours = hours - 1
+    return _clocks(hours * 60 + minutes)
 
 
 def _epw_ends(days: pa.Array, hours: Floats) -> pa.Array:
@@ -375,7 +400,8 @@ def _from_parts_of_hours(hours: Floats, parts: Floats) -> pa.Array | None:
     known = ~np.isnan(hours + parts)
     if not known.any():
         return None
-    first_hour, an_hour = hours[known].min(), parts[known].max()
+    first_hour = hours[known].min()
+    an_hour = parts[known].max()
     if first_hour > 1 or parts[known].min() != 1 or an_hour not in (2, 4, 6, 12):
         return None
     return _clocks((hours - first_hour + (parts - 1) / an_hour) * 60)

@@ -55,17 +55,14 @@ def read_timing(table: Table, column: str, source: SeriesSource, timeline: Timel
     """When each row of the column holds."""
     table = with_title_dates(table)
     columns = find_time_columns(table, source.time, column)
-    stamps = table.stamps(columns.stamps, columns.names[0], source.day_first, days_follow=True)
-    stamps = replace(stamps, wall=_to_the_second(stamps.wall))
-    closing = _closing_midnights(stamps.wall)
-    if closing.any() and columns.ends is None and source.stamps != "start":
-        stamps = replace(stamps, wall=stamps.wall.where(~closing, stamps.wall + DAY))
-        columns = replace(columns, side="end")
+    columns, stamps = _read_stamps(table, columns, source)
     own_zone = _own_zone(table, columns, source.zone, stamps.wall)
-    between = _between_values(table, column, stamps.wall) & (columns.ends is None)
-    if between.any():
+    between = _between_values(table, column, stamps.wall)
+    is_coarser = columns.ends is None and between.any()
+    if is_coarser:
         table, columns, stamps = _taken(np.flatnonzero(~between), table, columns, stamps)
-    zone, year_words = own_zone or timeline.zone, ""
+    zone = own_zone or timeline.zone
+    year_words = ""
     is_weather_file = has_weather_header(table.columns) or bool(station_zone(table.titles))
     if is_weather_file and own_zone is None:
         raise InputError(
@@ -85,7 +82,8 @@ def read_timing(table: Table, column: str, source: SeriesSource, timeline: Timel
         table, columns, stamps = _taken(rows, table, columns, stamps)
         stamps = replace(stamps, wall=wall)
         year_words = ", a typical year moved to the run's dates"
-        year_words += ", with 28 February again for the 29th" * lends_leap_day(days, timeline)
+        if lends_leap_day(days, timeline):
+            year_words += ", with 28 February again for the 29th"
     if columns.periods is None:
         intervals = stamped_intervals(table, columns, stamps, source.stamps, zone, timeline)
     else:
@@ -106,14 +104,12 @@ def read_timing(table: Table, column: str, source: SeriesSource, timeline: Timel
     clock = "with their own offsets" if has_offsets else f"in {zone}"
     step = f"every {duration(intervals.step)} ({intervals.stamped})"
     words = f"time from {names}{order}, {clock}, {step}{year_words}"
-    words += ", as the rows in between are always empty" * bool(between.any())
+    if is_coarser:
+        words += ", as the rows in between are always empty"
     if not has_offsets and own_zone is None and _ignores_summer_time(table, column, intervals):
         words += " (the file fills the hour that these clocks skip: set zone if it keeps others)"
-    if is_weather_file and not source.zone and (apart_h := _hours_apart(zone, timeline)) >= 3:
-        words += (
-            f" (the station's noon is {apart_h:g} hours from the run's: to move this weather to "
-            f'the run\'s place, set zone = "{timeline.zone}")'
-        )
+    if is_weather_file and not source.zone:
+        words += _hint_for_a_far_station(zone, timeline)
     remarks = []
     if source.stamps is None and _may_be_ends(intervals, columns):
         remarks.append(
@@ -123,12 +119,25 @@ def read_timing(table: Table, column: str, source: SeriesSource, timeline: Timel
     return Timing(table, intervals, columns.names, zone, words, int(needless.sum()), remarks)
 
 
+def _read_stamps(
+    table: Table, columns: TimeColumns, source: SeriesSource
+) -> tuple[TimeColumns, Stamps]:
+    """The times of the rows. If 00:00 closes each day, they are ends, and the columns say so."""
+    stamps = table.stamps(columns.stamps, columns.names[0], source.day_first, days_follow=True)
+    wall = _to_the_second(stamps.wall)
+    closing = _closing_midnights(wall)
+    if closing.any() and columns.ends is None and source.stamps != "start":
+        wall = wall.where(~closing, wall + DAY)
+        columns = replace(columns, side="end")
+    return columns, replace(stamps, wall=wall)
+
+
 def _to_the_second(wall: pd.DatetimeIndex) -> pd.DatetimeIndex:
     """Spreadsheets export 00:59:59.997. A sensor's readings within one second stay apart."""
     rounded = wall.round("s")
     if rounded.equals(wall):
         return wall
-    return rounded.where(rounded.duplicated(False) == wall.duplicated(False), wall)
+    return rounded.where(rounded.duplicated(keep=False) == wall.duplicated(keep=False), wall)
 
 
 def _closing_midnights(wall: pd.DatetimeIndex) -> Mask:
@@ -151,10 +160,16 @@ def _may_be_ends(intervals: Intervals, columns: TimeColumns) -> bool:
     return first - first.normalize() == intervals.step and not named_side(columns.names[-1])
 
 
-def _hours_apart(zone: str, timeline: Timeline) -> float:
-    """How far the clock of a zone is from the run's, at the run's start."""
-    offsets = timeline.start.utcoffset(), timeline.start.tz_convert(zone).utcoffset()
-    return float(abs((offsets[0] - offsets[1]).total_seconds()) / 3600)
+def _hint_for_a_far_station(zone: str, timeline: Timeline) -> str:
+    """Words for a weather station whose clock is hours from the run's, or else ""."""
+    apart = timeline.start.utcoffset() - timeline.start.tz_convert(zone).utcoffset()
+    apart_h = abs(apart.total_seconds()) / 3600
+    if apart_h < 3:
+        return ""
+    return (
+        f" (the station's noon is {apart_h:g} hours from the run's: to move this weather to "
+        f'the run\'s place, set zone = "{timeline.zone}")'
+    )
 
 
 def _ignores_summer_time(table: Table, column: str, intervals: Intervals) -> bool:
@@ -178,10 +193,12 @@ def _taken(
 
 def _between_values(table: Table, column: str, wall: pd.DatetimeIndex) -> Mask:
     """Rows at a minute of the hour that never has a value: the column is coarser than the file."""
-    minutes = np.asarray(wall.minute.fillna(60), dtype=np.int64)
+    minutes = np.asarray(wall.minute.fillna(60), dtype=np.int64)  # 60 stands for no time
     is_filled = np.asarray(table.texts(column) != "", dtype=bool)
-    rows, values = np.bincount(minutes), np.bincount(minutes, is_filled)
-    return np.asarray(((rows >= 12) & (values == 0))[minutes] & (minutes < 60))
+    rows = np.bincount(minutes)
+    values = np.bincount(minutes, is_filled)
+    is_always_empty = (rows >= 12) & (values == 0)
+    return np.asarray(is_always_empty[minutes] & (minutes < 60))
 
 
 def _own_zone(

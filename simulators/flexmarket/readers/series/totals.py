@@ -136,8 +136,9 @@ def _dropouts(totals: Floats) -> Mask:
         return found
     usual_rise = np.median(steps[steps > 0])
     for fall in np.flatnonzero(steps < 0).tolist():
-        following = steps[fall + 1 :] if totals[fall + 1] == 0 else steps[fall + 1 :][:1]
-        changes = np.flatnonzero(following[:100_000])
+        # A meter may show zero for long, but any other low reading only once.
+        reach = 100_000 if totals[fall + 1] == 0 else 1
+        changes = np.flatnonzero(steps[fall + 1 : fall + 1 + reach])
         if not len(changes):
             continue
         back = fall + 2 + int(changes[0])

@@ -65,8 +65,11 @@ def blank_cells(table: Table, column: str) -> Mask:
 
 
 def _coded(table: Table, written: Floats, unit: Unit) -> Mask:
+    """The cells whose number is a code for a missing value."""
     if station_zone(table.titles):
         return np.isin(written, (-9900, 9999))
     coded = (written <= -999) & np.isin(-written, _CODES)
     # A price or a flow can really be -999, but then it has other values below zero too.
-    return np.asarray(coded & (unit.dimension != "price" and not (written[~coded] < 0).any()))
+    if unit.dimension == "price" or (written[~coded] < 0).any():
+        return np.zeros(len(written), dtype=bool)
+    return np.asarray(coded)

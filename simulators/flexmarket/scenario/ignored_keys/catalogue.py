@@ -201,7 +201,7 @@ CATALOGUE: dict[type[BaseModel], Conditions] = {
 
 
 def conditions_of(model: type[BaseModel]) -> Conditions:
-    """For all keys of a table."""
+    """The conditions of all keys of a table."""
     found: Conditions = {}
     for base in reversed(model.__mro__):
         found |= CATALOGUE.get(base, {})

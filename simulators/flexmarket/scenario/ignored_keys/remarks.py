@@ -23,7 +23,7 @@ class IgnoredKey(NamedTuple):
 
 
 def ignored_keys(run: FleetBuilder) -> Iterator[IgnoredKey]:
-    """In the order of the scenario's tables. The kinds of all its fleets have to be known."""
+    """The keys that do not count, table by table. The kinds of all fleets have to be known."""
     run.checked(lambda: (run.sites, run.horizon))
     for table in written_tables(run):
         yield from _ignored(table, conditions_of(table.model))

@@ -27,7 +27,7 @@ class WrittenKey:
     table_place: str
     table: Json
     position: int = 0
-    """Of the table's fleet, event, generator or grid."""
+    """The position of the table's fleet, event, generator or grid."""
     site: str | None = None
     """The name of the sites, for their table and their tariff."""
     path: tuple[str, ...] = ()
