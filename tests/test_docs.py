@@ -53,7 +53,8 @@ def test_examples_run(page, tmp_path, monkeypatch, command, capsys):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", GALLERY, ids=lambda page: page.stem)
 def test_a_study_of_the_gallery_prints_what_its_page_says(page):
-    (printed, figure), (stated,) = run_study(page), blocks(PAGES[page], "text")
+    (printed, figure) = run_study(page)
+    (stated,) = blocks(PAGES[page], "text")
     assert figure.data and re.sub(NUMBER, "", printed) == re.sub(NUMBER, "", stated)
     found, expected = (list(map(float, re.findall(NUMBER, x))) for x in (printed, stated))
     assert found == pytest.approx(expected, rel=0.02)
@@ -114,7 +115,8 @@ def site(tmp_path_factory):
 
 @pytest.mark.slow
 def test_equations_and_search_work_without_a_network(site, browser):
-    page, trouble = browser.new_page(), []
+    page = browser.new_page()
+    trouble = []
     page.on("pageerror", lambda error: trouble.append(str(error)))
     page.on("request", lambda sent: sent.url.startswith("file:") or trouble.append(sent.url))
     for path in (site / "models").glob("*.html"):
@@ -150,7 +152,8 @@ def test_equations_and_search_work_without_a_network(site, browser):
 )
 def test_every_table_column_and_summary_key_has_a_meaning(scenario, overrides):
     results = flexmarket.run(scenario, overrides=overrides, schedules=True)
-    summary, known = results.summary, meanings()
+    summary = results.summary
+    known = meanings()
     values = {each.name for kind in KINDS.values() for each in kind.parameters}
     assert set(results.tables) <= set(known)
     for table in results.tables:

@@ -49,7 +49,9 @@ def test_the_folder_has_the_table_and_a_report_that_can_be_drawn_again(capacity,
 
 def test_an_interrupted_search_keeps_the_earlier_result_and_goes_on(capacity, monkeypatch):
     assert not capacity("--out", "out", "--up-to", 1, "--quiet").output
-    earlier, tried, run_trial = Path("out/capacity.parquet").read_bytes(), [], studies.run_trial
+    earlier = Path("out/capacity.parquet").read_bytes()
+    tried = []
+    run_trial = studies.run_trial
 
     def stop_once(variants, *trial):
         tried.append(trial)
@@ -70,7 +72,8 @@ def test_an_interrupted_search_keeps_the_earlier_result_and_goes_on(capacity, mo
 @pytest.mark.parametrize("name", ["capacity.parquet", "report.html", "summary.json", "sweep.json"])
 def test_somebody_elses_file_is_never_replaced(capacity, name):
     pd.DataFrame({"mine": [1]}).to_parquet(name)
-    before, refused = Path(name).read_bytes(), capacity("--out", ".")
+    before = Path(name).read_bytes()
+    refused = capacity("--out", ".")
     assert refused.exit_code == 2 and "choose another --out" in refused.stderr
     assert Path(name).read_bytes() == before and "trying" not in refused.stderr
 

@@ -59,7 +59,8 @@ def test_no_limit_breaks_at_the_capacity_and_the_named_one_above(element, fleet,
 
 def test_a_stiff_feeder_hosts_what_its_transformer_leaves():
     net = street(length_km=1e-3, max_i_ka=9)
-    net.trafo[["vk_percent", "vkr_percent"]], net.load["q_mvar"] = (0.02, 0.01), 0.0
+    net.trafo[["vk_percent", "vkr_percent"]] = (0.02, 0.01)
+    net.load["q_mvar"] = 0.0
     greedy, planned = capacities(study(net, EVS))
     assert (greedy.capacity, greedy.slot) == ((100 - 30) // 11, 1)
     assert planned.capacity == sum(2 * (100 - 30 * share) for share in SHAPE[1:]) // 22
@@ -95,7 +96,8 @@ def test_a_bound_that_is_hosted_is_marked():
 
 @pytest.mark.slow
 def test_curtailed_pv_counts_only_up_to_the_share_that_is_allowed():
-    scenario, key = study(street(), PV), "fleet.pv.power_kw"
+    scenario = study(street(), PV)
+    key = "fleet.pv.power_kw"
     greedy, strict = capacities(scenario, key)
     _, lenient = capacities(scenario, key, curtailment=0.05)
     assert strict.capacity == pytest.approx(greedy.capacity, rel=0.01)

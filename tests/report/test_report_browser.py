@@ -32,7 +32,8 @@ SMALL = {
 
 def check(browser, path):
     """The page's figures, and all the text in them."""
-    page, trouble = browser.new_page(viewport={"width": 380, "height": 800}), []
+    page = browser.new_page(viewport={"width": 380, "height": 800})
+    trouble = []
     page.on("console", lambda message: trouble.append(message.text))
     page.on("pageerror", lambda error: trouble.append(str(error)))
     page.on("request", lambda sent: sent.url == path.as_uri() or trouble.append(sent.url))
@@ -52,7 +53,8 @@ def check(browser, path):
 
 @pytest.mark.slow
 def test_every_figure_draws_and_names_stay_text(browser, tmp_path, command):
-    drawn, texts = set(), {}
+    drawn = set()
+    texts = {}
     for name, overrides in SMALL.items():
         results = flexmarket.run(name, tmp_path / name, overrides=overrides)
         figures, texts[name] = check(browser, tmp_path / name / "report.html")

@@ -51,10 +51,8 @@ def test_the_shares_of_demand_add_up_to_the_tables(results):
 
 
 def test_bills_and_windows_are_the_devices_own(results):
-    box, bills = (
-        results.figure("bills").data[0],
-        results.devices.groupby("fleet", sort=False).payment,
-    )
+    box = results.figure("bills").data[0]
+    bills = results.devices.groupby("fleet", sort=False).payment
     assert box.median == pytest.approx(bills.median().to_numpy())
     assert box.upperfence == pytest.approx(bills.max().to_numpy())
     shades = results.figure("schedules").layout.shapes
@@ -64,7 +62,8 @@ def test_bills_and_windows_are_the_devices_own(results):
 
 def test_each_of_several_stays_is_shaded_and_holds_its_charging():
     results = flexmarket.run(days_of_evs("2024-06-03 12:00", 72))
-    figure, hour = results.figure("schedules"), pd.Timedelta(hours=1)
+    figure = results.figure("schedules")
+    hour = pd.Timedelta(hours=1)
     for power in [trace for trace in figure.data if trace.stackgroup][:3]:
         shades = [x for x in figure.layout.shapes if x.yref == f"{power.yaxis} domain"]
         assert len(shades) == 3
@@ -131,7 +130,8 @@ def test_runs_in_advance_are_compared_by_round_with_or_without_a_slot_column(res
 
 def test_thinning_keeps_every_peak():
     values = np.random.default_rng(0).normal(size=35_041)
-    values[100:4000], values[[7, 20_000]] = np.nan, (99, -99)
+    values[100:4000] = np.nan
+    values[[7, 20_000]] = (99, -99)
     kept = extremes(values)
     assert len(kept) <= MOST_POINTS + 2 and {0, 7, 20_000, 35_040} <= set(kept)
 
@@ -147,7 +147,8 @@ def test_times_are_local_and_never_run_backwards(day, minutes):
 
 def enlarged(results, slots, buses, fleets):
     """The same tables for a long run on a long feeder, with numbers that do not compress."""
-    chance, names = np.random.default_rng(0), [f"fleet {number}" for number in range(fleets)]
+    chance = np.random.default_rng(0)
+    names = [f"fleet {number}" for number in range(fleets)]
     times = pd.date_range("2024-01-01", periods=slots, freq="30min", tz="Europe/Berlin")
 
     def table(name, **keys):
@@ -158,7 +159,8 @@ def enlarged(results, slots, buses, fleets):
         labels = {key: np.tile(values, slots) for key, values in keys.items()}
         return pd.DataFrame({"time": times[slot], "slot": slot} | columns | labels)
 
-    bus, line = np.arange(buses), np.arange(buses - 1)
+    bus = np.arange(buses)
+    line = np.arange(buses - 1)
     few = line[:fleets]
     kind = np.full(buses - 1, "line", object)
     tables = {
@@ -199,7 +201,8 @@ def test_a_year_is_summed_up_by_hour_and_by_day(results):
 
 def test_a_folders_devices_are_read_by_column(scenario_file, tmp_path, command, monkeypatch):
     flexmarket.run(scenario_file, tmp_path / "out", schedules=True, report=False)
-    read, read_row_group = [], pq.ParquetFile.read_row_group
+    read = []
+    read_row_group = pq.ParquetFile.read_row_group
     whole = pq.ParquetFile.read
 
     def by_group(file, group, columns):

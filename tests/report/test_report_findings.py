@@ -99,7 +99,8 @@ def test_every_market_has_three_to_five_findings(scenario, overrides, expected):
 
 def test_many_fleets_are_added_up_by_kind():
     results = flexmarket.run("street", overrides={f"site.{n}.count": 2 for n in range(3)})
-    figure, fleets = results.figure("demand"), results.fleets
+    figure = results.figure("demand")
+    fleets = results.fleets
     assert "other fleets" not in {trace.name for trace in figure.data}
     (drawn,) = (
         trace.y for trace in figure.data if trace.name == "ev (3 fleets)" and trace.yaxis == "y"

@@ -235,7 +235,8 @@ def test_load_that_lowers_the_voltage_of_a_feeder():
 
 def test_low_voltage_at_many_buses_is_one_cause():
     """So many limits are broken that the market would rather leave load unserved."""
-    net, grid = networks.case33bw(), {"import_price": 50, "min_vm_pu": 0.96}
+    net = networks.case33bw()
+    grid = {"import_price": 50, "min_vm_pu": 0.96}
     fixes = {
         "demand.peak_mw": {"demand.peak_mw": 1.5},
         "grid.min_vm_pu": {"grid.min_vm_pu": 0.9},
@@ -429,7 +430,8 @@ def test_a_power_flow_that_the_grids_own_generation_keeps_from_converging():
 
 def test_an_angle_limit(tmp_path):
     """With a reactance of 0.1 pu, 2 degrees let about 35 MW through."""
-    scenario, text = as_scenario(two_buses([50]), tmp_path), (tmp_path / "grid.m").read_text()
+    scenario = as_scenario(two_buses([50]), tmp_path)
+    text = (tmp_path / "grid.m").read_text()
     (tmp_path / "wide.m").write_text(text)
     (tmp_path / "grid.m").write_text(text.replace("-360.0 360.0", "-2 2"))
     fixes = {

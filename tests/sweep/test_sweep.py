@@ -69,7 +69,8 @@ def wait_for(find):
 class Cluster(ExitStack):
     def __init__(self, folder):
         super().__init__()
-        self.folder, self.workers = folder, {}
+        self.folder = folder
+        self.workers = {}
         (folder / "preload.py").write_text(PRELOAD)
         options = "--port 0 --no-dashboard --scheduler-file scheduler.json"
         self._start("dask_scheduler", *options.split())
@@ -196,7 +197,8 @@ def test_rows_and_going_on(sweep, scenario, out, cluster, monkeypatch):
     options += ["--vary", "market.max_rounds=1,50"]
     result = sweep(*options, "--seeds", 2)
     assert result.exit_code == 3 and "mean_bill.cells" in result.stdout
-    rows, keys = table(out), [FILE, "market.max_rounds", "seed"]
+    rows = table(out)
+    keys = [FILE, "market.max_rounds", "seed"]
     figures = ["total_cost", "gap", "peak_mw", "rounds", "seconds"]
     figures += ["mean_bill.cells", "mean_payment.cells"]
     assert list(rows) == ["run", *keys, "status", "cause", *figures]

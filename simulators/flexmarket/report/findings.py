@@ -6,8 +6,9 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from flexmarket.errors import counted
 from flexmarket.report.run import Run
-from flexmarket.report.style import amount, counted, shortened
+from flexmarket.report.style import amount, shortened
 from flexmarket.results.verdicts import Summary
 from flexmarket.results.wording import bill_payers, mean_payments
 

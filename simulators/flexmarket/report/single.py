@@ -9,11 +9,12 @@ from pathlib import Path
 
 import pandas as pd
 
+from flexmarket.errors import counted
 from flexmarket.report.figures import FIGURES, SECTIONS
 from flexmarket.report.findings import baseline_of, change, findings
 from flexmarket.report.page import MOST_NOTES, Page
 from flexmarket.report.run import Run
-from flexmarket.report.style import amount, counted, shortened
+from flexmarket.report.style import amount, shortened
 from flexmarket.results.folder import table_paths
 from flexmarket.results.verdicts import Headline, Summary
 from flexmarket.results.wording import (

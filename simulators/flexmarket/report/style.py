@@ -68,8 +68,3 @@ def amount(value: float) -> str:
     """Four digits or more, and no exponent for a large number."""
     # Adding 0.0 turns −0.0 into 0.0.
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value + 0.0:.4g}"
-
-
-def counted(number: int, noun: str) -> str:
-    """A number with its noun, as in "1 fleet" and "2,000 devices"."""
-    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"

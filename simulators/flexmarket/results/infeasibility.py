@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import groupby
+from typing import NamedTuple
 
 from flexmarket.coordination.settlement import Stop
 from flexmarket.grid.feeders import System
@@ -18,6 +18,14 @@ from flexmarket.timeline import Timeline
 MOST_IN_GROUP = 6
 
 
+class _Worst(NamedTuple):
+    """A shortage in the slot in which it is largest."""
+
+    size: float
+    unit: str
+    slot: int
+
+
 def why_infeasible(
     summary: Summary,
     run: RunRecord,
@@ -27,22 +35,14 @@ def why_infeasible(
     trial: Trial,
 ) -> str:
     """The message of a run that found no feasible solution when it cleared `slot`."""
-    shortages, events = summary["shortages"], calendar.during(slot, TRIP, OUTAGE, SHORTFALL)
+    shortages = summary["shortages"]
+    events = calendar.during(slot, TRIP, OUTAGE, SHORTFALL)
     ran_out = summary["stop_reason"] == Stop.OUT_OF_ROUNDS
     lines = [_head(summary, run)]
     tripped = [each.position for each in events if each.kind == TRIP]
     for group in _by_remedies(shortages):
         lines += [f"  {line}" for line in shortage_lines(group, run.timeline, MOST_IN_GROUP)]
-        alike: dict[frozenset[str], list[Cause]] = {}
-        for cause in (cause for each in group for cause in each["causes"]):
-            alike.setdefault(_likeness(cause), []).append(cause)
-        for causes in alike.values():
-            when = f"For slot {causes[0]['slot']}: " * (len(alike) > 1)
-            assert grid is not None
-            advice = remedies(
-                grid, run.top, common_changes(causes), tripped, run.timeline.slot_hours
-            )
-            lines += [f"    - {when}{remedy}" for remedy in advice]
+        lines += [f"    - {advice}" for advice in _advice(group, run, grid, tripped)]
     for each in events:
         what = f"{each.label} is out" if each.label else "renewable output falls short"
         lines.append(f"Through event[{each.number}], {what} from slot {each.start}.")
@@ -55,21 +55,33 @@ def why_infeasible(
     return "\n".join(lines)
 
 
+def _advice(
+    shortages: Sequence[Summary], run: RunRecord, grid: System | None, tripped: list[int]
+) -> Iterator[str]:
+    """The remedies for these shortages. If their causes differ, each remedy names its slot."""
+    alike: dict[frozenset[str], list[Cause]] = {}
+    for shortage in shortages:
+        for cause in shortage["causes"]:
+            alike.setdefault(_likeness(cause), []).append(cause)
+    for causes in alike.values():
+        assert grid is not None
+        when = f"For slot {causes[0]['slot']}: " if len(alike) > 1 else ""
+        changes = common_changes(causes)
+        for remedy in remedies(grid, run.top, changes, tripped, run.timeline.slot_hours):
+            yield when + remedy
+
+
 def shortage_lines(
     shortages: Sequence[Summary], timeline: Timeline | None, most: int = MOST_LISTED
 ) -> Iterator[str]:
     """A line for each of the largest shortages, voltages first. What binds is said only once."""
+    by_size = sorted(shortages, key=lambda each: _worst(each).size, reverse=True)
+    voltages = [each for each in by_size if "pu" in each]
+    powers = [each for each in by_size if "pu" not in each]
     said = set()
-    for each in sorted(shortages, key=lambda each: ("pu" not in each, -_worst(each)[0]))[:most]:
-        size, unit, worst = _worst(each)
-        what = each["what"].removesuffix(", in terms of load,") if unit == "pu" else each["what"]
-        when = f", {timeline.label(worst)}" if timeline else ""
-        if len(each["slots"]) == 1:
-            line = f"{what} by {size:,.4g} {unit} in slot {worst}{when}"
-        else:
-            where = f"in slots {slot_ranges(each['slots'])} (most in slot {worst}{when})"
-            line = f"{what} by up to {size:,.4g} {unit} {where}"
-        for cause in each.get("causes", ()):
+    for shortage in (voltages + powers)[:most]:
+        line = _size_and_time(shortage, timeline)
+        for cause in shortage.get("causes", ()):
             # Along a feeder, each bus's voltage would repeat the same story.
             key = cause["kind"] if "voltage" in cause["kind"] else tuple(cause["binds"])
             if cause["binds"] and key not in said:
@@ -80,38 +92,57 @@ def shortage_lines(
         yield f"{len(shortages) - most} more shortages besides"
 
 
+def _size_and_time(shortage: Summary, timeline: Timeline | None) -> str:
+    worst = _worst(shortage)
+    what = shortage["what"]
+    if worst.unit == "pu":
+        what = what.removesuffix(", in terms of load,")
+    size = f"{worst.size:,.4g} {worst.unit}"
+    when = f"slot {worst.slot}"
+    if timeline:
+        when += f", {timeline.label(worst.slot)}"
+    if len(shortage["slots"]) == 1:
+        return f"{what} by {size} in {when}"
+    return f"{what} by up to {size} in slots {slot_ranges(shortage['slots'])} (most in {when})"
+
+
 def slot_ranges(slots: Sequence[int]) -> str:
     """Such as "1-3, 7"."""
-    runs = [
-        [slot for _, slot in run]
-        for _, run in groupby(enumerate(slots), lambda pair: pair[1] - pair[0])
-    ]
+    runs: list[list[int]] = []
+    for slot in slots:
+        if runs and slot == runs[-1][-1] + 1:
+            runs[-1].append(slot)
+        else:
+            runs.append([slot])
     shown = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
     return first_few(shown)
 
 
-def _worst(shortage: Summary) -> tuple[float, str, int]:
-    key, unit = ("pu", "pu") if "pu" in shortage else ("mw", "MW")
-    size, slot = max(zip(shortage[key], shortage["slots"], strict=True))
-    return size, unit, slot
+def _worst(shortage: Summary) -> _Worst:
+    unit = "pu" if "pu" in shortage else "MW"
+    sizes = shortage[unit.lower()]
+    size, slot = max(zip(sizes, shortage["slots"], strict=True))
+    return _Worst(size, unit, slot)
 
 
 def _by_remedies(shortages: Sequence[Summary]) -> list[list[Summary]]:
     """Shortages that the same kinds of change would remove are listed together."""
     groups: dict[frozenset[frozenset[str]], list[Summary]] = {}
     for each in shortages:
-        groups.setdefault(frozenset(map(_likeness, each["causes"])), []).append(each)
+        kinds = frozenset(_likeness(cause) for cause in each["causes"])
+        groups.setdefault(kinds, []).append(each)
     return list(groups.values())
 
 
 def _likeness(cause: Cause) -> frozenset[str]:
-    """The voltages along a feeder rise and fall together, so they count as one cause."""
+    """What causes that are alike have in common. Along a feeder, all voltages count as one."""
     return frozenset([cause["kind"]] if "voltage" in cause["kind"] else cause["changes"])
 
 
 def _head(summary: Summary, run: RunRecord) -> str:
-    """Only an optimal scheme that sees the whole run can prove that no solution exists."""
-    where, coordination = summary.get("failed_in"), run.market.coordination
+    """The first line. Only an optimal scheme that sees the whole run can rule out a solution."""
+    where = summary.get("failed_in")
+    coordination = run.market.coordination
     if where and where.startswith("the real"):
         return f"In {where}, generators and the grid cannot meet what is really drawn and fed in:"
     under = "" if coordination in OPTIMAL_SCHEMES else f" under {coordination}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
@@ -28,15 +29,17 @@ def remedies(
 ) -> Iterator[str]:
     """A sentence for each `Change`, given its targets. No limit helps a `tripped` generator."""
     for change in Change:
-        if change not in changes or any(part in changes for part in _PARTS.get(change, ())):
+        if change not in changes:
+            continue
+        if any(part in changes for part in _PARTS.get(change, ())):
             continue
         targets = sorted(changes[change])
         if change == Change.RAISE_MAXIMUM:
             targets = [unit for unit in targets if unit not in tripped]
         if not targets and change not in WITHOUT_TARGETS:
             continue
-        is_chosen = top.market.get("commitment") == "optimal"
-        if is_chosen and change in (Change.SWITCH_ON, Change.SWITCH_OFF):
+        market_commits = top.market.get("commitment") == "optimal"
+        if market_commits and change in (Change.SWITCH_ON, Change.SWITCH_OFF):
             yield from _freer_commitment(grid, top, targets, slot_hours)
         else:
             yield _sentence(grid, top, change, targets)
@@ -59,50 +62,29 @@ def _freer_commitment(
 
 
 def _sentence(grid: System, top: schema.TopLevel, change: Change, targets: list[int]) -> str:
+    """The `targets` are generators, buses, branches or parts of the system, as the change needs."""
+
     def generators() -> str:
         return first_few([generator_label(grid, unit) for unit in targets])
 
-    def buses(positions: Iterable[int]) -> str:
-        numbers = [str(number) for number in np.unique(grid.bus_numbers[list(positions)])]
-        return f"bus{'es' * (len(numbers) > 1)} {first_few(numbers)}"
-
-    def table(part: int, main: str) -> str:
-        return f"feeder.{grid.parts[part].name}" if part else main
-
-    def keys(key: str, parts: Iterable[int] = targets, main: str = "grid") -> str:
-        return " and ".join(f"{table(part, main)}.{key}" for part in sorted(set(parts)))
-
-    def owners(numbers: Ints) -> list[int]:
-        """The parts whose files hold the target generators or branches, given all their numbers."""
-        return [sum(int(n >= x.first_number) for x in grid.parts[1:]) for n in numbers[targets]]
-
-    def forecast(key: str) -> list[str]:
-        """Windows are planned with the forecast, so it has to change with the real series."""
-        return [f"receding.{key}"] * (0 in targets and key in (top.receding or {}))
-
-    def demand_keys() -> Iterator[str]:
-        """`peak_mw` rescales any demand, so it serves wherever no series is given in MW."""
-        for part in targets:
-            written = (top.feeder[part - 1] if part else top.demand) or {}
-            key = next((k for k in ("peak_mw", "total_mw", "by_bus") if k in written), "peak_mw")
-            yield f"{table(part, 'demand')}.{key}"
-        if "peak_mw" not in (top.demand or {}):
-            yield from forecast("demand_forecast_mw")
+    def keys(key: str, parts: Iterable[int], main: str = "grid") -> str:
+        return " and ".join(f"{_table(grid, part, main)}.{key}" for part in sorted(set(parts)))
 
     match change:
         case Change.LESS_DEMAND | Change.MORE_DEMAND:
             verb = "Lower" if change == Change.LESS_DEMAND else "Raise"
-            return f"{verb} the demand with {' and '.join(demand_keys())}."
+            return f"{verb} the demand with {_demand_keys(grid, top, targets)}."
         case Change.LESS_DEMAND_AND_DEVICES:
-            demand = " and ".join(demand_keys())
+            demand = _demand_keys(grid, top, targets)
             return f"Lower the demand with {demand}, and also give the fleets fewer devices."
         case Change.LESS_RENEWABLE:
-            series = [keys("renewable_mw", main="demand"), *forecast("renewable_forecast_mw")]
+            series = [keys("renewable_mw", targets, main="demand")]
+            series += _forecast_keys(top, targets, "renewable_forecast_mw")
             return f"Lower {' and '.join(series)}."
         case Change.LOWER_MIN_VOLTAGE:
-            return f"Allow a lower voltage with {keys('min_vm_pu')}."
+            return f"Allow a lower voltage with {keys('min_vm_pu', targets)}."
         case Change.RAISE_MAX_VOLTAGE:
-            return f"Allow a higher voltage with {keys('max_vm_pu')}."
+            return f"Allow a higher voltage with {keys('max_vm_pu', targets)}."
         case Change.RAISE_MAXIMUM:
             return f"In [[grid.generator]], give a higher available_mw to {generators()}."
         case Change.CURTAIL:
@@ -111,7 +93,7 @@ def _sentence(grid: System, top: schema.TopLevel, change: Change, targets: list[
                 "The market may then curtail that output."
             )
         case Change.LOWER_MINIMUM:
-            files = keys("case", owners(grid.generators.number))
+            files = keys("case", _parts_of(grid, grid.generators.number[targets]))
             is_substation = grid.generators.is_slack[targets].any()
             exports = " A minimum below 0 allows export." if is_substation else ""
             return f"In {files}, lower the minimum (min_p_mw or Pmin) of {generators()}.{exports}"
@@ -122,13 +104,15 @@ def _sentence(grid: System, top: schema.TopLevel, change: Change, targets: list[
         case Change.FASTER_RAMP:
             return f"In [[grid.generator]], give a higher ramp_mw_per_h to {generators()}."
         case Change.OFFER_RESERVE:
-            return f"Add a [[market.reserve_offer]] for {buses(grid.generators.bus[targets])}."
+            buses = _buses(grid, grid.generators.bus[targets])
+            return f"Add a [[market.reserve_offer]] for {buses}."
         case Change.ADD_GENERATOR:
-            return f"Add a [[grid.generator]] with available_mw at {buses(targets)}."
+            return f"Add a [[grid.generator]] with available_mw at {_buses(grid, targets)}."
         case Change.FEWER_DEVICES:
-            return f"Give the fleets at {buses(targets)} fewer devices, by their count or file."
+            buses = _buses(grid, targets)
+            return f"Give the fleets at {buses} fewer devices, by their count or file."
         case Change.RAISE_RATING:
-            parts = owners(grid.branches.number)
+            parts = _parts_of(grid, grid.branches.number[targets])
             branches = first_few([grid.branches.label(branch) for branch in targets])
             rating = f"Raise the limit of {branches} in {keys('case', parts)}"
             if not np.isfinite(grid.branches.rating_mw[targets]).all():
@@ -142,3 +126,41 @@ def _sentence(grid: System, top: schema.TopLevel, change: Change, targets: list[
             return "Lower market.reserve_share."
         case Change.LESS_RESERVE_AND_SHARE:
             return "Lower both market.reserve_mw and market.reserve_share."
+
+
+def _buses(grid: System, positions: Iterable[int]) -> str:
+    numbers = [str(number) for number in np.unique(grid.bus_numbers[list(positions)])]
+    noun = "buses" if len(numbers) > 1 else "bus"
+    return f"{noun} {first_few(numbers)}"
+
+
+def _table(grid: System, part: int, main: str) -> str:
+    """The scenario's table for a part of the system. Part 0 is the main grid, with table `main`."""
+    return main if part == 0 else f"feeder.{grid.parts[part].name}"
+
+
+def _parts_of(grid: System, numbers: Ints) -> list[int]:
+    """The parts whose files hold the generators or branches that have these numbers."""
+    feeder_starts = [part.first_number for part in grid.parts[1:]]
+    return [bisect_right(feeder_starts, number) for number in numbers]
+
+
+def _demand_keys(grid: System, top: schema.TopLevel, parts: list[int]) -> str:
+    """The keys that set the demand of these parts."""
+    keys = []
+    for part in parts:
+        written = (top.demand if part == 0 else top.feeder[part - 1]) or {}
+        given = [key for key in ("peak_mw", "total_mw", "by_bus") if key in written]
+        # `peak_mw` rescales any demand, so it serves wherever no series is given in MW.
+        key = given[0] if given else "peak_mw"
+        keys.append(f"{_table(grid, part, 'demand')}.{key}")
+    if "peak_mw" not in (top.demand or {}):
+        keys += _forecast_keys(top, parts, "demand_forecast_mw")
+    return " and ".join(keys)
+
+
+def _forecast_keys(top: schema.TopLevel, parts: list[int], key: str) -> list[str]:
+    """Windows are planned with the main grid's forecast, so that has to change with its series."""
+    if 0 in parts and key in (top.receding or {}):
+        return [f"receding.{key}"]
+    return []

@@ -36,13 +36,14 @@ def verdicts(summary: Summary) -> Iterator[str]:
                 f"best, where {run['target_commitment_gap']:.2%} was asked for. Its search ran out "
                 "of market.commitment_seconds, or came no nearer."
             )
-    for name, run in {summary["coordination"]: summary, **summary["compared"]}.items():
+    for name, run in by_scheme.items():
         if slots := run.get("slots_with_capped_price"):
+            noun = "slot" if len(slots) == 1 else "slots"
+            listed = first_few([str(slot) for slot in slots])
             yield (
                 f"Under {name}, one more MW costs more than market.shortage_price in "
-                f"slot{'s' if len(slots) > 1 else ''} {first_few([*map(str, slots)])}, and prices "
-                "are cut off there. Bills and each device's regret are at the capped prices, but "
-                "the gap is at the true costs."
+                f"{noun} {listed}, and prices are cut off there. Bills and each device's regret "
+                "are at the capped prices, but the gap is at the true costs."
             )
     if calls := summary.get("reserve_calls"):
         yield (
