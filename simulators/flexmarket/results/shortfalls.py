@@ -44,7 +44,8 @@ def other_shortfalls(summary: Summary, scheme: str) -> Iterator[str]:
     """The needs that a compared scheme meets differently. Its costs then do not quite compare."""
     other = summary["compared"][scheme]
     for site, theirs in other.get("sites", {}).items():
-        if _differ(theirs, summary["sites"][site], "unmet_kwh"):
+        # Named even if it equals the run's own, since silence would suggest that all is delivered.
+        if max(theirs["unmet_kwh"], summary["sites"][site]["unmet_kwh"]) > SAME_WITHIN:
             yield f"Under {scheme}, {theirs['unmet_kwh']:,.1f} kWh are not delivered at {site}."
     for name, theirs in other["fleets"].items():
         own = summary["fleets"][name]
@@ -63,11 +64,16 @@ def _unmet_energy(name: str, fleet: Summary) -> Iterator[str]:
     unmet_kwh = fleet["unmet_kwh"]
     has_stays = "stays_cut_at_an_end" in fleet
     if "site" in fleet:
-        stays = ", or the devices' stays," if has_stays else ", or the devices' own power,"
-        if unmet_kwh:
+        if unmet_kwh and has_stays:
             yield (
                 f"{name}: {unmet_kwh:,.1f} kWh were not delivered. The limits of "
-                f"{fleet['site']}{stays} left no room for them."
+                f"{fleet['site']}, or the devices' stays, left no room for them."
+            )
+        elif unmet_kwh:
+            yield (
+                f"{name}: {unmet_kwh:,.1f} kWh were not delivered, so the devices end the run "
+                f"short of their first state. The limits of {fleet['site']}, or their own power, "
+                "left no room for more."
             )
         return
     missed_kwh = fleet.get("missed_kwh", 0.0)

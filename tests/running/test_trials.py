@@ -3,8 +3,8 @@
 import pytest
 
 import flexmarket
-from flexmarket.cosim import trials
 from flexmarket.errors import SolverError
+from flexmarket.running.run import Run
 
 TOO_HIGH_A_FORECAST = {
     "time": {"start": "2030-01-01", "slot_minutes": 60, "slots": 2},
@@ -22,7 +22,8 @@ def test_a_solver_that_fails_in_a_trial_does_not_hide_the_runs_own_error(monkeyp
         failures.append(SolverError("it stalled"))
         raise failures[-1]
 
-    monkeypatch.setattr(trials, "converse", fail)
+    # mosaik holds the run's conversation itself, so only the trials call `step`.
+    monkeypatch.setattr(Run, "step", fail)
     with pytest.raises(flexmarket.NoSolutionError):
         flexmarket.run(TOO_HIGH_A_FORECAST)
     assert failures
