@@ -47,6 +47,12 @@ def test_each_channel_has_its_own_unit_and_step(load_kw):
     assert load_kw(NEM12, column="B1", **IN_BRISBANE) == approx([0.4] * 3)
 
 
+def test_nem12_that_misses_the_run_names_its_clock_and_advises_no_zone(load_kw):
+    with pytest.raises(InputError, match=r"was read in UTC\+10:00") as refusal:
+        load_kw(NEM12, column="E1", run_zone="Australia/Sydney")
+    assert "zone" not in str(refusal.value).partition("the data starts")[2]
+
+
 def test_nem12_keeps_market_time_all_year(load_kw):
     in_sydney = IN_BRISBANE | {"run_zone": "Australia/Sydney", "start": "2024-01-15 01:00"}
     assert load_kw(NEM12, column="E1", **in_sydney) == approx([1.2, 0.4, 1.8])

@@ -11,6 +11,7 @@ from pytest import approx
 
 from flexmarket.errors import InputError
 from flexmarket.readers.tables import read_table
+from flexmarket.scenario.build import RunBuilder
 from meter_files import ENERGY_KWH, advised, rows_of
 
 KWH = [0.6, 0.2, 0.9, 0.4]
@@ -55,6 +56,37 @@ def test_one_rate_alone_is_zero_at_the_times_of_the_other(load_kw):
     text = TWO_RATES + "2024-01-15 04:00,Drawn low,0.5\n"
     found = load_kw(text, slots=5, where={"Rate": "Drawn low"}, fill="zero")
     assert found == approx([0.6, 0.2, 0, 0, 0.5])
+
+
+def test_one_rate_alone_reaches_as_far_as_the_other(load_kw):
+    rates = ["2,night"] * 7 + ["3,day"] * 15 + ["2,night"] * 2
+    text = rows_of("t,v (kWh),rate", rates)
+    day_rate = {"where": {"rate": "day"}, "fill": "zero"}
+    assert load_kw(text, slots=24, **day_rate) == approx([0] * 7 + [3] * 15 + [0] * 2)
+    assert load_kw(text, slots=3, **day_rate) == approx([0] * 3)
+    with pytest.raises(InputError, match="the run ends later"):
+        load_kw(text, slots=25, **day_rate)
+
+
+def test_a_running_total_is_described_as_one(read):
+    text = rows_of("t,v (kWh)", [100, 101, 102, None, 106, 107])
+    found = read(text, slots=5, kind="site power", running_total=True, fill="zero")
+    assert found.values == approx([1, 1, 2, 2, 1])
+    assert "in kWh as a running total" in found.understood
+    assert "rows filled (zero): 0" in found.understood
+    assert "across which the energy is spread: 1" in found.understood
+
+
+def test_one_site_and_one_slot_are_counted_in_the_singular():
+    scenario = {
+        "time": {"start": "2024-01-15 00:00", "slot_minutes": 60, "slots": 1},
+        "demand": {"total_mw": 0.0},
+        "market": {"kind": "tariff", "price": 50},
+        "site": [{"name": "home", "load_kw": 1}],
+    }
+    said = str(list(RunBuilder(scenario).describe()))
+    assert "1 site, at" in said
+    assert "1 slot of" in said
 
 
 def test_labels_side_by_side_are_added_and_each_has_to_be_whole(load_kw):

@@ -73,6 +73,11 @@ class ColumnUnit:
             return self.unit.text
         return self.unit.text + per_row + _ORIGINS[self.origin]
 
+    @property
+    def words_as_total(self) -> str:
+        """Like `words`, for a column that is a running total."""
+        return f"{self.unit.text} as a running total{_ORIGINS[self.origin]}"
+
 
 def column_unit(
     table: Table, column: str, given: str | None, quantity: Quantity, labels: Collection[str] = ()

@@ -211,6 +211,11 @@ class Table:
         """The rows above the header."""
         return self._sheet.head
 
+    @property
+    def format_zone(self) -> str | None:
+        """The zone of all times, if the file's format fixes it."""
+        return self._sheet.format_zone
+
     def title_dates(self) -> pa.Array:
         """For each row, the date in the nearest title above it, or ""."""
         by_line = {0: ""} | self._sheet.dates

@@ -150,7 +150,8 @@ class RunBuilder(FleetBuilder):
         timeline, market = self.timeline, self.market
         yield "scenario", [f"{self.top.name}, seed {self.top.seed}"]
         span = f"{timeline.label(0)} to {timeline.label(timeline.slots)} ({timeline.zone})"
-        yield "time", [f"{timeline.slots} slots of {timeline.slot_minutes:g} minutes, {span}"]
+        slots = "1 slot" if timeline.slots == 1 else f"{timeline.slots} slots"
+        yield "time", [f"{slots} of {timeline.slot_minutes:g} minutes, {span}"]
         if self.grids is not None:
             unused = unused_lines(self.record.unused_grid_data)
             case = self.document.storable["grid"].get("case", "a single bus")

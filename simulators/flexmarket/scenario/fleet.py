@@ -13,7 +13,7 @@ import pandas as pd
 from flexmarket.arrays import Floats, Ints, Mask
 from flexmarket.devices import KINDS
 from flexmarket.devices.parameters import departure_h
-from flexmarket.errors import InputError
+from flexmarket.errors import InputError, counted
 from flexmarket.grid.feeders import Subgrid
 from flexmarket.scenario.drawing import ROUNDING_H, DailyValues, stream, touches_run
 from flexmarket.scenario.log_years import HISTORY_H
@@ -184,8 +184,8 @@ class Fleet:
         """Lines for `flexmarket check`."""
         spec = self.specification
         at = name_places(self.bus)
-        rows_are = "cells" if self.kind.is_continuum else "devices"
-        yield f"{len(self.bus):,} {rows_are} of kind {self.kind.name}, at {at}"
+        row_is = "cell" if self.kind.is_continuum else "device"
+        yield f"{counted(len(self.bus), row_is)} of kind {self.kind.name}, at {at}"
         yield from _describe_file(spec)
         if self.sites is None:
             yield f"bus: {spec.bus.text if spec.bus else 'like the ' + LIKE_THE_LOADS}"
@@ -213,19 +213,20 @@ class Fleet:
     @cached_property
     def _stay_counts(self) -> _StayCounts:
         end_h = self.timeline.hours + ROUNDING_H
-        counted = crossing = 0
+        in_the_run = 0
+        crossing = 0
         seen = np.zeros(len(self.bus), bool)
         for index in self.days.indices:
             values = self.days[index]
             inside = self.days.counted(values)
             crosses = (values["arrival"] < -ROUNDING_H) | (departure_h(values) > end_h)
-            counted += int(inside.sum())
+            in_the_run += int(inside.sum())
             crossing += int((inside & crosses).sum())
             seen |= inside
         if not seen.any():
             why = why_no_stay(values["arrival"], self.timeline)
             raise InputError(f"{self.place}arrival: {why} or the times")
-        return _StayCounts(counted, crossing, outside=int((~seen).sum()))
+        return _StayCounts(in_the_run, crossing, outside=int((~seen).sum()))
 
 
 def _describe_file(spec: FleetSpecification) -> Iterator[str]:

@@ -118,7 +118,8 @@ def weather_forecast(
 def describe_horizon(horizon: Horizon, timeline: Timeline) -> Iterator[str]:
     """Lines for `flexmarket check`."""
     foresight = "perfect" if horizon.foresees_arrivals else "forecast"
-    yield f"{horizon.window_slots} slots every {horizon.every_slots}, with {foresight} foresight"
+    window = "1 slot" if horizon.window_slots == 1 else f"{horizon.window_slots} slots"
+    yield f"{window} every {horizon.every_slots}, with {foresight} foresight"
     for each in horizon.calendar.occurrences:
         if each.label:
             start, end = map(timeline.label, (each.start, each.end))

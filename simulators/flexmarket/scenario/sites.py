@@ -11,7 +11,7 @@ import numpy as np
 from flexmarket.aggregators.sites.meters import SiteData
 from flexmarket.arrays import Floats, Ints
 from flexmarket.devices import KINDS
-from flexmarket.errors import Faults, InputError
+from flexmarket.errors import Faults, InputError, counted
 from flexmarket.grid.feeders import Subgrid
 from flexmarket.protocol.quantities import KW_PER_MW
 from flexmarket.scenario import schema
@@ -109,7 +109,7 @@ class Sites:
     def describe(self) -> Iterator[str]:
         """Lines for `flexmarket check`."""
         data = self.data
-        where = f"{len(self):,} sites, at {name_places(self.bus)}"
+        where = f"{counted(len(self), 'site')}, at {name_places(self.bus)}"
         yield f"{where}, one for each load" if self.are_grid_loads else where
         energy_kwh = data.load_shapes_kw.sum(axis=1)[data.load_shape] * data.load_factor
         highest_kw, _ = self._load_range_kw()
@@ -231,6 +231,6 @@ def with_count_at_sites(
         raise InputError(f"{place}per_site: give this or count, not both")
     count = round(fleet.per_site * len(sites))
     if count == 0:
-        problem = f"{fleet.per_site:g} at each of {len(sites):,} sites gives no device"
+        problem = f"{fleet.per_site:g} a site, for {counted(len(sites), 'site')}, gives no device"
         raise InputError(f"{place}per_site: {problem}; raise it, or take the fleet out")
     return fleet.model_copy(update={"count": count})

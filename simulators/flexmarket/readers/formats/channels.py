@@ -63,6 +63,7 @@ def sheet_of(blocks: Sequence[Block], path: Path, wanted: Sequence[str], zone: s
         separator=",",
         head=[[f"Time zone: {zone}"]],
         is_all_data=True,
+        format_zone=zone,
     )
 
 

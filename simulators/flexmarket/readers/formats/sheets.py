@@ -50,6 +50,8 @@ class Sheet:
     """By line, the faults that may hide any number of rows, and so cannot be skipped."""
     is_all_data: bool = False
     """Whether the format has no room for titles and notes among the rows."""
+    format_zone: str | None = None
+    """The zone of all times, if the format itself fixes it."""
 
     def row(self, line: int) -> TextRow:
         """The cells on this line."""

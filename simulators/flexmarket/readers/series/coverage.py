@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
@@ -71,11 +73,19 @@ class Coverage:
         return pd.DataFrame({name: table.texts(name) for name in table.positions})
 
     def check(
-        self, faults: Faults, time_columns: list[str], value_column: str, may_have_gaps: bool
+        self,
+        faults: Faults,
+        time_columns: list[str],
+        value_column: str,
+        may_have_gaps: bool,
+        other_rates: Sequence[Intervals] = (),
     ) -> None:
-        """Add a fault for each gap and each overlap, and for data that ends inside the run."""
+        """Add a fault for each gap and each overlap, and for data that ends inside the run.
+
+        The data reaches as far as its `other_rates` do, at whose times it is zero.
+        """
         found_before = len(faults.found)
-        self._check_ends(faults)
+        self._check_ends(faults, other_rates)
         gaps = Faults() if may_have_gaps else faults
         self._check_gaps(gaps)
         timeless = np.asarray(self.intervals.wall.isna())
@@ -88,7 +98,7 @@ class Coverage:
         self._report_timeless(faults, timeless, time_columns)
         self._check_clashes(faults, time_columns, value_column)
 
-    def _check_ends(self, faults: Faults) -> None:
+    def _check_ends(self, faults: Faults, other_rates: Sequence[Intervals]) -> None:
         starts = self.intervals.starts
         ends = self.intervals.ends
         run = self.timeline
@@ -99,19 +109,26 @@ class Coverage:
         last = int(ends.argmax())
         year = self._year_that_covers(starts[first], ends[last])
         move = f", or set year = {year} to move that year's rows to the run" if year else ""
-        if starts[first] > run.start:
+        clock = ""
+        if self.table.format_zone and self.intervals.has_sure_clock:
+            clock = f". The file was read in {self.table.format_zone}, as its format prescribes"
+        reaches_start = any(rate.starts.min() <= run.start for rate in other_rates)
+        reaches_end = any(rate.ends.max() >= run.end for rate in other_rates)
+        if starts[first] > run.start and not reaches_start:
             faults.add(
                 self.table.place(first),
                 f"the data starts at {self.when(starts[first])}, but the run starts earlier, at "
                 f"{self.when(run.start)} ({run.zone}); add rows or move time.start"
-                + (move or self._hint(starts[first] - run.start, "end")),
+                + (move or self._hint(starts[first] - run.start, "end"))
+                + clock,
             )
-        if ends[last] < run.end:
+        if ends[last] < run.end and not reaches_end:
             faults.add(
                 self.table.place(last),
                 f"the data ends at {self.when(ends[last])}, but the run ends later, at "
                 f"{self.when(run.end)} ({run.zone}); add rows, or change time.start or time.slots"
-                + (move or self._hint(run.end - ends[last], "start")),
+                + (move or self._hint(run.end - ends[last], "start"))
+                + clock,
             )
 
     def _year_that_covers(self, first: pd.Timestamp, last: pd.Timestamp) -> int | None:

@@ -47,7 +47,7 @@ class Intervals:
     whole_hours: Floats | float = 0.0
     """How long each row lasted before it was joined up with the others."""
     has_sure_clock: bool = False
-    """Whether the file gives offsets or says UTC, so that no `zone` would mend a fault."""
+    """Whether offsets, a stated UTC or the format fix the clock, so that no `zone` can help."""
 
     @property
     def are_readings(self) -> bool:

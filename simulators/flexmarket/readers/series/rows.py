@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from flexmarket.arrays import Floats
-from flexmarket.errors import Faults, InputError
+from flexmarket.errors import Faults, InputError, counted
 from flexmarket.readers.quantities import FLOWS, OWN_UNITS, ColumnUnit, Quantity, column_unit
 from flexmarket.readers.selection import selected, where_key
 from flexmarket.readers.series.across import with_one_time_a_row
 from flexmarket.readers.series.coverage import Coverage
 from flexmarket.readers.series.filling import Pieces, pieces_of
+from flexmarket.readers.series.intervals import Intervals
 from flexmarket.readers.series.labels import taking_turns
 from flexmarket.readers.series.plausibility import (
     check_size,
@@ -66,6 +69,7 @@ class _Reading:
         self.place = self.table.column_place(self.column)
         self.faults = Faults()
         self.remarks: list[str] = []
+        self.is_total = False
         self.missing_totals = 0
 
     def series(self) -> SlotSeries:
@@ -98,15 +102,20 @@ class _Reading:
         means = means / own.scale
         run = pieces.inside(self.timeline)
         filled = pieces.filled + self.missing_totals
+        unit_words = unit.words_as_total if self.is_total else unit.words
         parts = [
-            f"{self.whole.path.name}: '{self.column}' in {unit.words}",
+            f"{self.whole.path.name}: '{self.column}' in {unit_words}",
             timing.words.replace(timing.intervals.stamped, intervals.stamped) + method,
-            f"{len(run.values):,} rows from {coverage.when(run.starts[0])} to "
+            f"{counted(len(run.values), 'row')} from {coverage.when(run.starts[0])} to "
             f"{coverage.when(run.ends[-1])} give "
             f"{means.min():,.6g} to {means.max():,.6g} {own.text}",
         ]
         if source.fill:
-            parts.append(f"rows filled ({source.fill}): {filled:,}")
+            parts.append(f"rows filled ({source.fill}): {pieces.filled:,}")
+        if self.missing_totals:
+            parts.append(
+                f"missing readings, across which the energy is spread: {self.missing_totals:,}"
+            )
         parts.append(_left_out(self.table, self.not_chosen, timing.needless, coverage))
         return SlotSeries(means, "; ".join(parts), filled, tuple(self.remarks))
 
@@ -115,7 +124,11 @@ class _Reading:
         if self.quantity == "temperature" or self.source.fill:
             intervals = intervals.joined_up()
         coverage = Coverage(timing.table, intervals, self.timeline, self.quantity in FLOWS)
-        coverage.check(self.faults, timing.names, self.column, self.source.fill is not None)
+        other_rates = []
+        if self.source.fill == "zero" and not intervals.covers(self.timeline):
+            other_rates = list(self._other_rates(timing))
+        may_have_gaps = self.source.fill is not None
+        coverage.check(self.faults, timing.names, self.column, may_have_gaps, other_rates)
         return coverage, self._values(replace(timing, intervals=intervals), unit, self.source)
 
     def _from_totals(self, timing: Timing, unit: ColumnUnit) -> tuple[Coverage, Floats]:
@@ -131,6 +144,7 @@ class _Reading:
             may_have_gaps,
             self.faults,
         )
+        self.is_total = True
         self.missing_totals = found.missing
         coverage = Coverage(found.table, found.intervals, self.timeline, is_flow=True)
         coverage.check(self.faults, timing.names, self.column, may_have_gaps)
@@ -193,9 +207,8 @@ class _Reading:
         if not source.where or source.fill == "zero" or timing.intervals.covers(self.timeline):
             return
         for name in filter(self.table.find, source.where):
-            others = {key: choice for key, choice in source.where.items() if key != name}
+            rows = self._rows_of_any_label(name)
             chosen = list(self.table.texts(name).unique())
-            rows = with_title_dates(with_one_time_a_row(selected(self.whole, others), source))
             labels = taking_turns(rows, name, chosen, timing.names)
             if len(labels) > len(chosen) and self._close_gaps(rows, name, labels[-1], timing):
                 raise InputError(
@@ -204,11 +217,30 @@ class _Reading:
                     + (', or fill = "zero" for one alone' if self.quantity in FLOWS else "")
                 )
 
+    def _other_rates(self, timing: Timing) -> Iterator[Intervals]:
+        """The intervals of each label that takes turns with the chosen ones."""
+        for name in filter(self.table.find, self.source.where):
+            rows = self._rows_of_any_label(name)
+            chosen = list(self.table.texts(name).unique())
+            for label in taking_turns(rows, name, chosen, timing.names):
+                if label not in chosen:
+                    with suppress(InputError):
+                        yield self._intervals_of(rows, name, label)
+
+    def _rows_of_any_label(self, name: str) -> Table:
+        """The rows that `where` would choose without its entry for this column."""
+        others = {key: choice for key, choice in self.source.where.items() if key != name}
+        return with_title_dates(with_one_time_a_row(selected(self.whole, others), self.source))
+
+    def _intervals_of(self, rows: Table, name: str, label: str) -> Intervals:
+        own = selected(rows, {name: label}).with_units([self.source.column])
+        own.swapped_dates = self.source.swapped_dates
+        return read_timing(own, self.column, self.source, self.timeline).intervals
+
     def _close_gaps(self, rows: Table, name: str, label: str, timing: Timing) -> bool:
         """Whether this label has rows in the run, and only where the chosen ones have none."""
-        own = selected(rows, {name: label}).with_units([self.source.column])
         try:
-            other = read_timing(own, self.column, self.source, self.timeline).intervals
+            other = self._intervals_of(rows, name, label)
         except InputError:
             return False
         is_in_the_run = bool(other.within(self.timeline).any())

@@ -99,8 +99,8 @@ def read_timing(table: Table, column: str, source: SeriesSource, timeline: Timel
     names = " and ".join(f"'{name}'" for name in [*columns.names, columns.end_name] if name)
     order = {True: ", day first", False: ", month first", None: ""}[stamps.day_first]
     has_offsets = columns.periods is None and not np.isnan(stamps.offsets_min).any()
-    says_utc = own_zone == "UTC" and source.zone is None
-    intervals = replace(intervals, has_sure_clock=has_offsets or says_utc)
+    is_stated = source.zone is None and (own_zone == "UTC" or table.format_zone is not None)
+    intervals = replace(intervals, has_sure_clock=has_offsets or is_stated)
     clock = "with their own offsets" if has_offsets else f"in {zone}"
     step = f"every {duration(intervals.step)} ({intervals.stamped})"
     words = f"time from {names}{order}, {clock}, {step}{year_words}"
