@@ -123,11 +123,11 @@ def _one_pass(
         before, moved = totals[index], answer.totals
         offers = _offers(negotiation, totals)
         offers[index] = Offer(connection, [moved, before])
-        clearing = negotiation.market.clear(offers)
+        clearing = negotiation.market.clear(offers, warm_start=clearing)
         share = float(np.round(clearing.weights[index][0], 9))
         if share < 0.5:
             offers[index] = Offer(connection, [moved])
-            reached = negotiation.market.clear(offers).prices_at(connection)
+            reached = negotiation.market.clear(offers, warm_start=clearing).prices_at(connection)
             caution[index] = np.maximum(caution[index], _secant(before, moved, prices, reached))
         else:
             caution[index] /= 2
@@ -157,7 +157,8 @@ def _measure_slopes(
     probe_mw = np.full_like(clearing.reserve_price, PROBE_SHARE_OF_PEAK * max(peak_mw, 1e-3))
 
     def probe(connection: Connection, extra: Totals) -> Clearing:
-        return negotiation.market.clear([*_offers(negotiation, totals), Offer(connection, [extra])])
+        offers = [*_offers(negotiation, totals), Offer(connection, [extra])]
+        return negotiation.market.clear(offers, warm_start=clearing)
 
     more_reserve = probe(Connection(0), Totals(0 * probe_mw, probe_mw))
     reserve = np.maximum(clearing.reserve_price - more_reserve.reserve_price, 0.0) / probe_mw

@@ -52,7 +52,7 @@ def clear_with_tariffs(
             connection, answers = offers[index]
             price = hours * last.prices_at(connection).price if last else 0.0
             shown[index] = Offer(connection, [as_the_market_weighs(x, 0.0, price) for x in answers])
-        last = market.clear(shown, tolerance)
+        last = market.clear(shown, tolerance, warm_start=last)
         for index in metered:
             last.mixes[index] = Totals.mix(offers[index].answers, last.weights[index])
         savings = (max(last.saving(n, x, hours) for x in offers[n].answers) for n in metered)

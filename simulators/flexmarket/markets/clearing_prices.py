@@ -10,10 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from flexmarket.arrays import Floats, Ints, Mask
+from flexmarket.markets.formulation.rows import Block, Duals
 from flexmarket.markets.market import Clearing, Offer
-from flexmarket.markets.network import Duals
 from flexmarket.markets.solver.directions import Directions
 from flexmarket.protocol.quantities import Totals
+from flexmarket.protocol.traded import ENERGY, ROW
 
 # A price that moves by less than this per unit of a dual does not move.
 NEGLIGIBLE_SENSITIVITY = 1e-8
@@ -47,7 +48,7 @@ class ClearingPrices:
         self.price_unit = duals.price_unit
         self._clearing, self._duals, self._directions = clearing, duals, directions
         self._offers, self._hours, self._noise_mw = offers, slot_hours, noise_mw
-        self._open, self._slot = _open_duals(directions, duals.active)
+        self._open, self._slot = _open_duals(directions, duals.rows.active)
 
     @property
     def dimension(self) -> int:
@@ -55,8 +56,9 @@ class ClearingPrices:
 
     @cached_property
     def sensitivity(self) -> sparse.csr_array:
-        """How z moves the prices: those of each bus in each slot, and then those of reserve."""
-        per_dual = np.vstack([-self._duals.per_mw.T @ self._open, self._open[-1]])
+        """How z moves the prices: a row for each cell of `Clearing.all_prices`."""
+        rows = self._duals.rows
+        per_dual = np.vstack([-rows.per_mw.T @ self._open, self._open[rows[Block.RESERVES]]])
         return _cleaned(self._in_all_slots(per_dual, np.ones_like(per_dual, bool)) @ self._basis)
 
     @cached_property
@@ -125,14 +127,11 @@ class ClearingPrices:
 
         A row is per MW of the answer's largest difference from `base`, which is returned too.
         """
-        change_mw = np.array([[each.billed_mw, each.reserve_mw] for each in answers])
-        change_mw -= [base.billed_mw, base.reserve_mw]
+        change_mw = np.array([_billed_mw(each) for each in answers]) - _billed_mw(base)
         change_mw[np.abs(change_mw) <= self._noise_mw] = 0.0
         size_mw = np.abs(change_mw).max(axis=(1, 2), initial=self._noise_mw)
-        bus, mvar_per_mw = self._clearing.connections[index]
-        per_mw = self._duals.per_mw[:, bus] + mvar_per_mw * self._duals.per_mvar[:, bus]
-        rows = -(per_mw @ self._open) * change_mw[:, 0, self._slot]
-        rows -= self._open[-1] * change_mw[:, 1, self._slot]
+        effects = self._duals.rows.per_traded_mw(self._clearing.connections[index])
+        rows = (effects @ self._open * change_mw[:, :, self._slot]).sum(axis=1)
         return rows / size_mw[:, None], size_mw
 
     def _in_all_slots(self, per_dual: Floats, kept: Mask) -> sparse.csr_array:
@@ -141,6 +140,13 @@ class ClearingPrices:
         kind, dual = np.nonzero(kept & (np.abs(per_dual) > NEGLIGIBLE_SENSITIVITY))
         entries = per_dual[kind, dual], (kind * slots + self._slot[dual], dual)
         return sparse.csr_array(entries, (len(per_dual) * slots, len(self._slot)))
+
+
+def _billed_mw(answer: Totals) -> Floats:
+    """`TRADED` × slots: what is paid for at the market's prices."""
+    billed_mw = answer.traded_mw.copy()
+    billed_mw[ROW[ENERGY]] = answer.billed_mw
+    return billed_mw
 
 
 def _is_linked(directions: Directions) -> Mask:

@@ -23,7 +23,8 @@ from flexmarket.markets.causes import (
 )
 from flexmarket.markets.limits import GridLimits
 from flexmarket.markets.market import Demand
-from flexmarket.markets.supply import ReserveTerms, Supply
+from flexmarket.markets.reserves import ReserveProduct
+from flexmarket.markets.supply import Supply
 
 MOST_NAMED = 4
 # Sensitivities that differ by less are equal.
@@ -56,7 +57,6 @@ class Diagnosis:
     """The capacity of units that could run, but are off."""
     switches: Mask
     demand: Demand
-    reserve: ReserveTerms
     power_mw: Floats
     dc_flow_mw: Floats
     flexible_mw: Floats
@@ -66,11 +66,11 @@ class Diagnosis:
     tolerance_mw: float
     """A generator or a flow that is this near its limit is at it."""
 
-    def of_reserve(self, slot: int, short_mw: float) -> Cause:
+    def of_reserve(self, product: ReserveProduct, slot: int, short_mw: float) -> Cause:
         """Reserve is short: generators make no offer, or have no room above their output."""
         power_mw, supply = self.power_mw[:, slot], self.supply
         room_mw = supply.capacity_mw[:, slot] - power_mw
-        holds = np.isin(np.arange(len(power_mw)), self.reserve.generator)
+        holds = np.isin(np.arange(len(power_mw)), product.generator)
         idle = ~holds & (room_mw > self.tolerance_mw)
         states = [
             f"has {max(room, 0.0):,.4g} MW of room below {self._maximum(unit, slot)}"
@@ -84,17 +84,17 @@ class Diagnosis:
         freed_mw = float((power_mw - supply.min_mw[:, slot])[holds].sum())
         change, parts, mw = self._per_part(Change.LESS_DEMAND, self.demand.inflexible_mw[:, slot])
         options: list[_Option] = [
-            *self._less_reserve(slot),
+            *self._less_reserve(product, slot),
             _where(Change.OFFER_RESERVE, idle, room_mw),
             *self._more_generation(holds, slot, np.inf, counts_ramps=False),
             (change, parts, min(mw, freed_mw)),
         ]
         return self._cause("reserve", slot, short_mw, binds, options)
 
-    def _less_reserve(self, slot: int) -> list[_Option]:
+    def _less_reserve(self, product: ReserveProduct, slot: int) -> list[_Option]:
         """The requirement has a part in MW, and one that is a share of the demand."""
-        required_mw = float(self.reserve.required_mw[slot])
-        by_share_mw = float(self.reserve.by_share_mw[slot])
+        required_mw = float(product.required_mw[slot])
+        by_share_mw = float(product.by_share_mw[slot])
         parts_mw = {
             Change.LESS_RESERVE: required_mw - by_share_mw,
             Change.LESS_RESERVE_SHARE: by_share_mw,

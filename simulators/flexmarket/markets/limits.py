@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -30,6 +30,13 @@ IDLE_FLOW, IDLE_VOLTAGE = 0.3, 0.05
 FEW_CELLS, MANY_CELLS, MOST_IDLE_ROUNDS = 8, 200, 2
 
 _Cell = TypeVar("_Cell", bound=np.generic)
+
+
+class Injection(NamedTuple):
+    """What is fed in, less what is drawn. Both are buses × slots."""
+
+    mw: Floats
+    mvar: Floats
 
 
 class GridLimits:
@@ -85,10 +92,10 @@ class GridLimits:
         """The bounds that the market keeps. Schedules that stand need not keep a plan's margin."""
         return self.bound_mw - self.is_planning * self.margin_mw + self.margin_used_mw
 
-    def values_mw(self, injection_mw: Floats, injection_mvar: Floats) -> Floats:
-        """Every row's value in each slot, for injections that are buses × slots."""
-        flow_mw = self._grid.flows_mw(injection_mw)
-        rise_mw = self._voltages.rise_pu(injection_mw, injection_mvar) / self._pu_per_mw[:, None]
+    def values_mw(self, injection: Injection) -> Floats:
+        """Every row's value in each slot."""
+        flow_mw = self._grid.flows_mw(injection.mw)
+        rise_mw = self._voltages.rise_pu(injection.mw, injection.mvar) / self._pu_per_mw[:, None]
         angle_mw = self._angles.direction[:, None] * flow_mw[self._angles.branch]
         return np.concatenate(
             [flow_mw, -flow_mw, angle_mw, -rise_mw, rise_mw, self.security.values_mw(flow_mw)]
@@ -167,7 +174,7 @@ class GridLimits:
         rows = rows[is_known]
         self.watched[rows] |= slots[is_known] & np.isfinite(self.bound_mw[rows])
 
-    def watch(self, injection: Floats, tolerance_mw: float, most: int) -> tuple[Floats, float]:
+    def watch(self, injection: Injection, tolerance_mw: float, most: int) -> tuple[Floats, float]:
         """Watch the limits that these injections reach.
 
         Returns all values, and the largest share by which one was exceeded that was not watched.
@@ -175,9 +182,9 @@ class GridLimits:
         for a branch.
         """
         if self._is_secured:
-            flow_mw = self._grid.flows_mw(injection[0])
+            flow_mw = self._grid.flows_mw(injection.mw)
             self._append(self.security.extend(flow_mw, tolerance_mw, most))
-        values_mw, bound_mw = self.values_mw(*injection), self.allowed_mw - tolerance_mw
+        values_mw, bound_mw = self.values_mw(injection), self.allowed_mw - tolerance_mw
         excess_mw = np.where(self.watched, 0.0, values_mw - bound_mw)
         is_new, voltages = excess_mw > 0, slice(self._branch_rows, self._intact_rows)
         overloaded = np.asarray((is_new | self.watched).any(axis=1))
@@ -208,11 +215,11 @@ class GridLimits:
             is_over = self._idle_rounds >= MOST_IDLE_ROUNDS
             self.watched, self._idle_rounds[is_over] = self.watched & ~is_over, -np.inf
 
-    def tables(self, injection: Floats, tolerance_mw: float) -> dict[str, Columns]:
+    def tables(self, injection: Injection, tolerance_mw: float) -> dict[str, Columns]:
         """The N-1 limits that these injections meet."""
         if not self._is_secured:
             return {}
-        values_mw = self.values_mw(*injection)[self._intact_rows :]
+        values_mw = self.values_mw(injection)[self._intact_rows :]
         binds = values_mw > self.bound_mw[self._intact_rows :] - tolerance_mw
         return {"contingencies": self.security.table(values_mw, binds)}
 

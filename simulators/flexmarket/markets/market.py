@@ -98,7 +98,8 @@ class Clearing:
 
     price: Floats
     """Buses × slots."""
-    reserve_price: Floats
+    reserve_prices: Floats
+    """Reserve products × slots. A market that buys no reserve has one row of zeros."""
     connections: list[Connection]
     """This and the next two have one entry per offer."""
     weights: list[Floats]
@@ -113,18 +114,32 @@ class Clearing:
     """Where the prices above are not this clearing's marginal costs: it, at those costs."""
 
     @property
+    def reserve_price(self) -> Floats:
+        """By slot: the best of the products' prices, which fleets get for their room."""
+        return np.asarray(self.reserve_prices.max(axis=0))
+
+    @property
     def all_prices(self) -> Floats:
-        """A row for each bus, and a last one for reserve."""
-        return np.vstack([self.price, self.reserve_price])
+        """A row for each bus, and then one for each reserve product."""
+        return np.vstack([self.price, self.reserve_prices])
 
     @property
     def unique_prices(self) -> Mask:
         return np.ones(self.all_prices.shape, bool) if self.unique is None else self.unique
 
+    @property
+    def is_price_unique(self) -> Mask:
+        return self.unique_prices[: len(self.price)]
+
+    @property
+    def is_reserve_price_unique(self) -> Mask:
+        """Reserve products × slots."""
+        return self.unique_prices[len(self.price) :]
+
     def with_prices(self, all_prices: Floats) -> Clearing:
         """The same dispatch at other prices, which are laid out like `all_prices`."""
         buses = len(self.price)
-        return replace(self, price=all_prices[:buses], reserve_price=all_prices[buses])
+        return replace(self, price=all_prices[:buses], reserve_prices=all_prices[buses:])
 
     def saving(self, index: int, other: Totals, slot_hours: float) -> float:
         """What the devices of one offer would save at these prices by changing to `other`."""
@@ -133,10 +148,11 @@ class Clearing:
 
     def capped(self, cap: float) -> Clearing:
         """The same, with no price above `cap`. The cut comes off each price's energy part."""
-        price, parts = np.minimum(self.price, cap), self.parts
-        parts = parts and parts._replace(energy=parts.energy - self.price + price)
-        reserve_price = np.minimum(self.reserve_price, cap)
-        return replace(self, price=price, reserve_price=reserve_price, parts=parts)
+        capped = self.with_prices(np.minimum(self.all_prices, cap))
+        if self.parts is None:
+            return capped
+        energy = self.parts.energy - self.price + capped.price
+        return replace(capped, parts=self.parts._replace(energy=energy))
 
     def prices_at(self, connection: Connection) -> Prices:
         price = self.price[connection.bus]
@@ -150,7 +166,7 @@ class Clearing:
 
     @property
     def discomfort(self) -> float:
-        return float(sum(mix.discomfort for mix in self.mixes))
+        return float(sum(mix.own_cost for mix in self.mixes))
 
     @property
     def total_cost(self) -> float:
@@ -170,7 +186,7 @@ class Clearing:
 
     @property
     def device_reserve_mw(self) -> Floats:
-        return sum((mix.reserve_mw for mix in self.mixes), np.zeros_like(self.reserve_price))
+        return sum((mix.reserve_mw for mix in self.mixes), np.zeros(self.price.shape[1]))
 
     def _at_buses(self, per_mw: Sequence[float]) -> Floats:
         by_bus = np.zeros_like(self.price)
@@ -214,7 +230,8 @@ class CopperPlate(NamedTuple):
 class Market(ABC):
     """Takes offers for some slots, and gives a clearing.
 
-    It may learn from each call, so each window of each coordination gets its own.
+    It keeps what it learns about those slots: which limits bind, how high penalties have to be,
+    and which units are on. So each window of each coordination gets its own.
     """
 
     timeline: Timeline
@@ -235,10 +252,13 @@ class Market(ABC):
         """A new market for just those slots."""
 
     @abstractmethod
-    def clear(self, offers: Sequence[Offer], tolerance: float = 0.0) -> Clearing:
+    def clear(
+        self, offers: Sequence[Offer], tolerance: float = 0.0, warm_start: Clearing | None = None
+    ) -> Clearing:
         """The cheapest dispatch, over all mixes of each offer's answers, and its prices.
 
         Its cost may be too high by `tolerance`, as a share. A rough one may also miss a limit.
+        `warm_start` is an earlier clearing of this market, near which its solver may start.
         """
 
     def commit_units(self, offers: Sequence[Offer]) -> Inquiries | None:
@@ -283,7 +303,7 @@ class Market(ABC):
         ]
         clearing = self.clear(offers)
         while self.correct(clearing) or (not clearing.feasible and self.revise(clearing)):
-            clearing = self.clear(offers)
+            clearing = self.clear(offers, warm_start=clearing)
         return clearing
 
     def shortages(self, clearing: Clearing) -> list[Columns]:
@@ -329,13 +349,13 @@ class Market(ABC):
             "generation_mw": clearing.dispatch.generation_mw,
             "unserved_mw": clearing.dispatch.unserved_mw,
             "price": clearing.price,
-            "price_unique": clearing.unique_prices[:-1],
+            "price_unique": clearing.is_price_unique,
             "inflexible_mvar": self.demand.inflexible_mvar,
             "flexible_mvar": clearing.flexible_mvar,
         }
         system = {
             "demand_mw": self.demand_mw(clearing)[None],
             "reserve_price": clearing.reserve_price[None],
-            "reserve_price_unique": clearing.unique_prices[-1:],
+            "reserve_price_unique": clearing.is_reserve_price_unique.all(axis=0, keepdims=True),
         }
         return {"buses": buses, "system": system}

@@ -14,6 +14,7 @@ from flexmarket.grid.feeders import System
 from flexmarket.markets.clearing_prices import ClearingPrices
 from flexmarket.markets.commitment.rules import Adherence, CommitmentTerms, UnitRules
 from flexmarket.markets.diagnosis import Diagnosis
+from flexmarket.markets.formulation.system import PowerSystem
 from flexmarket.markets.generation import Generation
 from flexmarket.markets.limits import GridLimits
 from flexmarket.markets.market import (
@@ -27,12 +28,12 @@ from flexmarket.markets.market import (
     PriceTrials,
     Tables,
 )
-from flexmarket.markets.network import PowerSystem
 from flexmarket.markets.opf import Opf
 from flexmarket.markets.penalties import Penalties
 from flexmarket.markets.price_rule import UNIQUE_WITHIN, PriceRule
+from flexmarket.markets.reserves import ReserveProduct, Reserves
 from flexmarket.markets.shortages import list_shortages
-from flexmarket.markets.supply import ReserveTerms, Supply, dc_line_table
+from flexmarket.markets.supply import Supply, dc_line_table
 from flexmarket.protocol.quantities import Connection, Totals
 from flexmarket.timeline import Timeline
 
@@ -42,7 +43,8 @@ NOISE = 1e-8
 HIGHEST_COST_FACTOR = 1e3
 # A clearing is rough if its tolerance is ROUGH or more. It may then exceed a limit that it did not
 # watch by the share SLIGHT_EXCESS. The next clearing keeps that limit.
-ROUGH, SLIGHT_EXCESS = 1e-8, 0.05
+ROUGH = 1e-8
+SLIGHT_EXCESS = 0.05
 MANY_OFFERS = 200
 # If every generator is free, the dearest counts as costing this share of the shortage price.
 FREE_SHARE_OF_SHORTAGE_PRICE = 1e-4
@@ -56,6 +58,7 @@ class _Details:
     limited_mw: Floats
     """The value of each limit's row; the branches' flows come first."""
     reserve_short_mw: Floats
+    """By product."""
     overload_mw: Floats
     strain_mw: Floats
     """By slot: all overloads, and all demand that does not match supply."""
@@ -65,7 +68,7 @@ class _Details:
 class NodalMarket(Market):
     """Dispatches generators and reserve at least cost within the grid's limits.
 
-    `opf.py` has the equations. A limit enters the program only once a solution breaks it.
+    `formulation/` has the equations. A limit enters the program only once a solution breaks it.
     """
 
     def __init__(
@@ -74,57 +77,61 @@ class NodalMarket(Market):
         grid: System,
         supply: Supply,
         demand: Demand,
-        reserve: ReserveTerms,
+        products: Sequence[ReserveProduct],
         shortage_price: float | None = None,
         commitment: CommitmentTerms = CommitmentTerms(),  # noqa: B008
         conditions: Conditions | None = None,
     ) -> None:
         """`supply` is what the generators could do if all were on."""
-        self.timeline, self.grid, self.demand, self.reserve = timeline, grid, demand, reserve
-        self.bus_numbers, self.supply, self._commitment = grid.bus_numbers, supply, commitment
-        self._conditions = conditions = conditions or Conditions(slice(timeline.slots), demand)
-        # Slots that were planned before are unlikely to pay penalties.
-        self._strained, self._noise_mw = conditions.reference_prices is None, NOISE * demand.peak_mw
-        self._opf: Opf | None = None
-        """The program without any offers, which the rounds reuse."""
-        self._latest: Opf | None = None
-        """The last solved program, near whose solution the solver starts."""
+        conditions = conditions or Conditions(slice(timeline.slots), demand)
+        self.timeline = timeline
+        self.grid = grid
+        self.bus_numbers = grid.bus_numbers
+        self.supply = supply
+        self.demand = demand
+        self.reserves = Reserves(products)
+        self._commitment = commitment
+        self._conditions = conditions
+        self._noise_mw = NOISE * demand.peak_mw
+
         costs = self._highest_marginal_costs(shortage_price)
         self._price_unit = price_unit(costs)
         self._dearest_cost = float(costs.max() + np.abs(grid.dc_lines.cost_per_mwh).sum())
         self._device_cost: float | None = None
-        """The highest discomfort per MWh among the first answers."""
-        is_reserve_free = bool((reserve.linear + reserve.quadratic == 0).any())
+        """The highest own cost per MWh among the first answers."""
         self._penalties = Penalties(
-            self._dearest_cost, shortage_price, timeline.slots, is_reserve_free
+            self._dearest_cost, shortage_price, timeline.slots, self.reserves.has_free_offer
         )
+
         is_secured = grid.is_secured and conditions.holds_security
         self._limits = GridLimits(grid, timeline.slots, is_secured)
         if conditions.likely_limits is not None:
             self._limits.expect(*conditions.likely_limits)
-        before, self._has_asked_fleets = conditions.units_before, False
-        self._rules = UnitRules.of(supply.units, commitment, timeline.slot_hours, before)
-        self._committed = None if (on := self._known_commitment()) is None else self._with(on)
+
+        self._rules = UnitRules.of(
+            supply.units, commitment, timeline.slot_hours, conditions.units_before
+        )
+        self._has_asked_fleets = False
+        on = self._known_commitment()
+        self._committed = None if on is None else self._with(on)
 
     def over(self, conditions: Conditions) -> NodalMarket:
+        slots = conditions.slots
         tripped = np.isin(np.arange(len(self.supply.min_mw)), conditions.tripped)
-        reserve, given = self.reserve, self._commitment.given
-        up = ~tripped[reserve.generator]
-        held = 1.0 if conditions.holds_reserve else 0.0
+        products = [product.over(slots, tripped) for product in self.reserves.products]
+        if not conditions.holds_reserve:
+            products = [product.waived() for product in products]
+        commitment = self._commitment
+        if commitment.given is not None:
+            commitment = commitment._replace(given=commitment.given[:, slots])
         return NodalMarket(
-            self.timeline.over(conditions.slots),
+            self.timeline.over(slots),
             conditions.grid or self.grid,
-            self.supply.over(conditions.slots, tripped).mistaken(conditions.weather_error),
+            self.supply.over(slots, tripped).mistaken(conditions.weather_error),
             conditions.demand,
-            ReserveTerms(
-                held * reserve.required_mw[conditions.slots],
-                reserve.generator[up],
-                reserve.linear[up],
-                reserve.quadratic[up],
-                held * reserve.by_share_mw[conditions.slots],
-            ),
+            products,
             self._penalties.shortage_price,
-            self._commitment._replace(given=None if given is None else given[:, conditions.slots]),
+            commitment,
             conditions,
         )
 
@@ -132,11 +139,14 @@ class NodalMarket(Market):
         self._note_device_cost(offers)
         return None if self._committed else self._search(offers, may_ask=True)
 
-    def clear(self, offers: Sequence[Offer], tolerance: float = 0.0) -> Clearing:
+    def clear(
+        self, offers: Sequence[Offer], tolerance: float = 0.0, warm_start: Clearing | None = None
+    ) -> Clearing:
         if self._committed is None:
+            # A search that may not ask the fleets ends without yielding.
             next(self._search(offers, may_ask=False), None)
         assert self._committed is not None
-        return self._clear(self._committed, offers, tolerance)
+        return self._clear(self._committed, offers, tolerance, warm_start)
 
     def choose_prices(
         self, clearing: Clearing, offers: Sequence[Offer], regrets: Sequence[float]
@@ -144,13 +154,17 @@ class NodalMarket(Market):
         if not clearing.feasible:
             return clearing
         details: _Details = clearing.dispatch.details
-        cap, chosen = self._penalties.shortage_price or np.inf, clearing
+        cap = self._penalties.shortage_price or np.inf
         noise_mw = max(self._noise_mw, NOISE * np.abs(clearing.flexible_mw).sum(axis=0).max())
         directions = details.opf.directions(noise_mw)
-        hours, reference = self.timeline.slot_hours, self._conditions.reference_prices
-        prices = ClearingPrices(clearing, details.opf.duals, directions, offers, hours, noise_mw)
+        prices = ClearingPrices(
+            clearing, details.opf.duals, directions, offers, self.timeline.slot_hours, noise_mw
+        )
+        chosen = clearing
         if prices.dimension:
-            reference = 0 * clearing.all_prices if reference is None else reference
+            reference = self._conditions.reference_prices
+            if reference is None:
+                reference = np.zeros_like(clearing.all_prices)
             highest_cost = HIGHEST_COST_FACTOR * max(self._dearest_cost, self._device_cost or 0.0)
             rule = PriceRule(clearing, prices, regrets, reference, cap, highest_cost)
             chosen = yield from rule.choose()
@@ -169,9 +183,10 @@ class NodalMarket(Market):
         if not self.grid.ac:
             return False
         details: _Details = clearing.dispatch.details
-        load_mw, load_mvar = -details.opf.injection
+        injection = details.opf.outcome.injection
+        load_mw = -injection.mw - self.grid.standing_mw[:, None]
         is_out = ~details.generation.on
-        ac = self.grid.solve_ac(load_mw - self.grid.standing_mw[:, None], load_mvar, is_out)
+        ac = self.grid.solve_ac(load_mw, -injection.mvar, is_out)
         return self._limits.correct(details.limited_mw, ac)
 
     def revise(self, clearing: Clearing) -> bool:
@@ -187,45 +202,38 @@ class NodalMarket(Market):
             return True
         if self._limits.give_up(details.overload_mw > 0):
             return True
-        violation_mw = float((details.strain_mw + details.reserve_short_mw).sum())
+        violation_mw = float((details.strain_mw + details.reserve_short_mw.sum(axis=0)).sum())
         return self._penalties.revise(details.strain_mw > 0, violation_mw, self._device_cost or 0.0)
 
     def describe(self) -> list[str]:
-        required_mw, holders = self.reserve.required_mw, len(self.reserve.generator)
-        ends = dict.fromkeys(f"{mw:,.6g}" for mw in (required_mw.min(), required_mw.max()))
-        return [
-            f"reserve of {' to '.join(ends)} MW; {holders} generators offer it",
-            *self._commitment.describe(int(self._rules.switches.sum())),
-        ]
+        labelled = zip(self.reserves.products, self.reserves.labels, strict=True)
+        lines = [product.describe(label) for product, label in labelled]
+        return lines + self._commitment.describe(int(self._rules.switches.sum()))
 
     def shortages(self, clearing: Clearing) -> list[Columns]:
         details: _Details = clearing.dispatch.details
         if not (details.strain_mw.any() or clearing.dispatch.costs["shortage"]):
             return []
-        generation, ramp_mw = details.generation, self._rules.ramp_mw[:, None]
-        # An output has to stay within a ramp of those in the slots on either side.
-        supply, unknown = generation.supply, [(0, 0), (1, 1)]
-        around_mw = np.pad(generation.schedule.above_min_mw, unknown, constant_values=np.nan)
-        for beside_mw in (around_mw[:, :-2], around_mw[:, 2:]):
-            low_mw = np.fmax(supply.base_mw + beside_mw - ramp_mw, -np.inf)
-            supply = supply.narrowed(low_mw, np.fmin(supply.base_mw + beside_mw + ramp_mw, np.inf))
+        generation = details.generation
+        outcome = details.opf.outcome
         diagnosis = Diagnosis(
-            self.grid,
-            self._limits,
-            supply,
-            np.where(generation.on, 0.0, self.supply.capacity_mw),
-            self._rules.switches,
-            self.demand,
-            self.reserve,
-            generation.power_mw,
-            details.opf.dc_flow_mw,
-            clearing.flexible_mw,
-            clearing.flexible_mvar,
-            clearing.dispatch.unserved_mw,
-            self._limits.values_mw(*details.opf.injection),
+            grid=self.grid,
+            limits=self._limits,
+            supply=generation.supply.near_neighbours(generation.schedule, self._rules),
+            off_mw=np.where(generation.on, 0.0, self.supply.capacity_mw),
+            switches=self._rules.switches,
+            demand=self.demand,
+            power_mw=generation.power_mw,
+            dc_flow_mw=outcome.dc_flow_mw,
+            flexible_mw=clearing.flexible_mw,
+            flexible_mvar=clearing.flexible_mvar,
+            unserved_mw=clearing.dispatch.unserved_mw,
+            limited_mw=self._limits.values_mw(outcome.injection),
             tolerance_mw=100 * self._noise_mw,
         )
-        return list_shortages(diagnosis, details.reserve_short_mw, details.overload_mw)
+        return list_shortages(
+            diagnosis, self.reserves, details.reserve_short_mw, details.overload_mw
+        )
 
     def scarce_slots(self, all_prices: Floats) -> Mask:
         shortage_price = self._penalties.shortage_price
@@ -250,26 +258,27 @@ class NodalMarket(Market):
 
     def payments(self, clearing: Clearing) -> dict[str, float]:
         details: _Details = clearing.dispatch.details
-        paid, per_mw = super().payments(clearing), self.timeline.slot_hours * clearing.reserve_price
+        hours = self.timeline.slot_hours
+        paid = super().payments(clearing)
         # What a DC line earns between its ends is congestion rent, not a sale.
-        infeed_mw = self.grid.dc_lines.infeed_mw(details.opf.dc_flow_mw, len(self.bus_numbers))
-        paid["energy_sold"] -= float(self.timeline.slot_hours * (clearing.price * infeed_mw).sum())
+        dc_flow_mw = details.opf.outcome.dc_flow_mw
+        infeed_mw = self.grid.dc_lines.infeed_mw(dc_flow_mw, len(self.bus_numbers))
+        paid["energy_sold"] -= float(hours * (clearing.price * infeed_mw).sum())
         return paid | {
             "congestion_rent": paid["energy_bought"] - paid["energy_sold"],
-            "reserve_to_generators": float(per_mw @ details.generation.reserve_mw.sum(axis=0)),
-            "reserve_to_devices": float(per_mw @ clearing.device_reserve_mw),
+            "reserve_to_generators": float(details.generation.reserve_income(clearing).sum()),
+            "reserve_to_devices": float(
+                hours * clearing.reserve_price @ clearing.device_reserve_mw
+            ),
         }
 
     def tables(self, clearing: Clearing) -> Tables:
         details: _Details = clearing.dispatch.details
-        branches, tolerance_mw = self.grid.branches, 100 * self._noise_mw
-        tables = super().tables(clearing) | self._limits.tables(details.opf.injection, tolerance_mw)
-        tables["system"] |= {
-            "reserve_required_mw": self.reserve.required_mw[None],
-            "generator_reserve_mw": details.generation.reserve_mw.sum(axis=0, keepdims=True),
-            "device_reserve_mw": clearing.device_reserve_mw[None],
-            "reserve_short_mw": details.reserve_short_mw[None],
-        }
+        outcome = details.opf.outcome
+        branches = self.grid.branches
+        tolerance_mw = 100 * self._noise_mw
+        tables = super().tables(clearing) | self._limits.tables(outcome.injection, tolerance_mw)
+        tables["system"] |= self._reserve_columns(clearing)
         tables["generators"] = details.generation.table(clearing, self.bus_numbers, tolerance_mw)
         tables["branches"] = {
             "branch": branches.number,
@@ -278,11 +287,31 @@ class NodalMarket(Market):
             "to_bus": branches.to_bus,
             "market_flow_mw": details.limited_mw[: len(branches.number)],
         }
-        return tables | dc_line_table(self.grid.dc_lines, self.bus_numbers, details.opf.dc_flow_mw)
+        return tables | dc_line_table(self.grid.dc_lines, self.bus_numbers, outcome.dc_flow_mw)
+
+    def _reserve_columns(self, clearing: Clearing) -> Columns:
+        """For the table `system`: the sums over the products, and then each product's own."""
+        details: _Details = clearing.dispatch.details
+        amounts_mw = {
+            "reserve_required_mw": self.reserves.required_mw,
+            "generator_reserve_mw": details.generation.held_mw.sum(axis=1),
+            "device_reserve_mw": _shared_mw(
+                clearing.device_reserve_mw, details.opf.outcome.room_shares_mw
+            ),
+            "reserve_short_mw": details.reserve_short_mw,
+        }
+        prices = {
+            "reserve_price": clearing.reserve_prices,
+            "reserve_price_unique": clearing.is_reserve_price_unique,
+        }
+        sums_mw = {column: mw.sum(axis=0, keepdims=True) for column, mw in amounts_mw.items()}
+        return sums_mw | self.reserves.columns({**prices, **amounts_mw})
 
     def _known_commitment(self) -> Mask | None:
         """None if it is this market's to choose."""
-        available, conditions, rules = self.supply.running > 0, self._conditions, self._rules
+        available = self.supply.running > 0
+        conditions = self._conditions
+        rules = self._rules
         if self._commitment.given is not None:
             return rules.nearest(self._commitment.given, available)
         if self._commitment.gap is None:
@@ -305,67 +334,93 @@ class NodalMarket(Market):
         return supply
 
     def _system(self, supply: Supply) -> PowerSystem:
-        parts = self.demand, self.reserve, self._penalties, self._limits
-        return PowerSystem(self.timeline.slot_hours, self.grid, supply, *parts, self._price_unit)
+        return PowerSystem(
+            slot_hours=self.timeline.slot_hours,
+            grid=self.grid,
+            supply=supply,
+            rules=self._rules,
+            demand=self.demand,
+            reserves=self.reserves,
+            penalties=self._penalties,
+            limits=self._limits,
+            price_unit=self._price_unit,
+        )
 
     def _search(self, offers: Sequence[Offer], may_ask: bool) -> Inquiries:
         # Only runs that commit units wait for the import of HiGHS.
         from flexmarket.markets.commitment.search import CommitmentSearch
 
-        def clear(on: Mask, offers: Sequence[Offer]) -> Clearing:
-            return self._clear(self._with(on), offers, 0.0)
+        def clear(on: Mask, offers: Sequence[Offer], warm_start: Clearing | None) -> Clearing:
+            return self._clear(self._with(on), offers, 0.0, warm_start)
 
         self._has_asked_fleets = may_ask
-        planned, report = self._conditions.planned_units, self._conditions.on_search
-        parts = self._system(self.supply), self._rules, self._commitment
-        search = CommitmentSearch(*parts, clear, report)
-        kept = yield from search.run(
-            offers, may_ask, planned and planned.on[:, : self.timeline.slots]
+        planned = self._conditions.planned_units
+        planned_on = None if planned is None else planned.on[:, : self.timeline.slots]
+        search = CommitmentSearch(
+            self._system(self.supply), self._commitment, clear, self._conditions.on_search
         )
-        self._committed, self.commitment_bound = self._with(search.on), search.bound
+        kept = yield from search.run(offers, may_ask, planned_on)
+        self._committed = self._with(search.on)
+        self.commitment_bound = search.bound
         return kept
 
-    def _clear(self, supply: Supply, offers: Sequence[Offer], tolerance: float) -> Clearing:
+    def _clear(
+        self, supply: Supply, offers: Sequence[Offer], tolerance: float, warm_start: Clearing | None
+    ) -> Clearing:
+        """Solve, watch the limits that the solution breaks, and solve again until none is."""
         system = self._system(supply)
+        # Slots that were planned before are unlikely to pay penalties.
+        pays_penalties = self._conditions.reference_prices is None
+        opf: Opf | None = None
+        if warm_start is not None:
+            pays_penalties = warm_start.dispatch.costs["shortage"] > 0
+            # Prices at a penalty are too far from any others to start from.
+            if not pays_penalties:
+                opf = warm_start.dispatch.details.opf
+
+        is_rough = tolerance >= ROUGH
         # An AC correction needs flows near their limits. Without it, a dear solve is not repeated.
         allowed_excess = SLIGHT_EXCESS if self.grid.ac or len(offers) < MANY_OFFERS else np.inf
         for attempt in count():
-            if self._opf is None or not self._opf.fits(supply):
-                self._opf = Opf(system, self._rules.ramp_mw)
-            # Limits that are newly watched may well be beyond the answers so far.
-            may_strain = self._strained or attempt > 0
-            opf = self._latest = self._opf.solved(offers, tolerance, may_strain, self._latest)
+            opf = Opf(system, offers, tolerance, pays_penalties, earlier=opf)
             # A limit that is met exactly costs nothing, but bounds the prices.
-            values_mw, excess = self._limits.watch(opf.injection, self._noise_mw, 3**attempt)
-            if not excess or (tolerance >= ROUGH and excess <= allowed_excess):
+            values_mw, excess = self._limits.watch(
+                opf.outcome.injection, self._noise_mw, most=3**attempt
+            )
+            if not excess or (is_rough and excess <= allowed_excess):
                 break
-        if tolerance >= ROUGH:
+            # Limits that are newly watched may well be beyond the answers so far.
+            pays_penalties = True
+        assert opf is not None
+        if is_rough:
             self._limits.release(values_mw)
-        generation = Generation(system, self._rules, opf.segment_mw, opf.reserve_mw)
-        dispatch = self._dispatch(opf, generation, values_mw)
-        self._strained = dispatch.costs["shortage"] > 0
-        # Prices at a penalty are too far from any others to start from.
-        self._latest = None if self._strained else opf
+        dispatch = self._dispatch(opf, Generation(system, opf.outcome), values_mw)
         return opf.duals.clearing(offers, opf.weights, opf.mixes, dispatch)
 
     def _dispatch(self, opf: Opf, generation: Generation, values_mw: Floats) -> Dispatch:
-        hours, lines = self.timeline.slot_hours, self.grid.dc_lines
-        carrying = lines.cost_per_h[:, None] + lines.cost_per_mwh[:, None] * opf.dc_flow_mw
+        hours = self.timeline.slot_hours
+        lines = self.grid.dc_lines
+        outcome = opf.outcome
+        carrying = lines.cost_per_h[:, None] + lines.cost_per_mwh[:, None] * outcome.dc_flow_mw
         energy = np.vstack([generation.energy_cost, hours * carrying])
-        generation_mw = lines.infeed_mw(opf.dc_flow_mw, len(self.bus_numbers))
+        generation_mw = lines.infeed_mw(outcome.dc_flow_mw, len(self.bus_numbers))
         np.add.at(generation_mw, self.supply.units.bus, generation.power_mw)
 
         beyond_mw = np.maximum(values_mw - self._limits.allowed_mw, 0.0)
-        beyond_mw[~opf.was_watched(len(beyond_mw))] = 0.0
-        short_mw, shed_mw, mismatch_mw, overload_mw = (
-            np.where(np.abs(amount_mw) > self._noise_mw, amount_mw, 0.0)
-            for amount_mw in (opf.reserve_short_mw, opf.shed_mw, opf.mismatch_mw, beyond_mw)
-        )
+        was_watched = opf.formulation.rows.watched_cells(len(beyond_mw))
+        overload_mw = self._without_noise(np.where(was_watched, beyond_mw, 0.0))
+        short_mw = self._without_noise(outcome.reserve_short_mw)
+        shed_mw = self._without_noise(outcome.shed_mw)
+        mismatch_mw = self._without_noise(outcome.mismatch_mw)
+
         penalties = self._penalties
-        off_mw, over_mw = np.abs(mismatch_mw).sum(axis=0), overload_mw.sum(axis=0)
-        strain_mw = off_mw + over_mw
-        strain_cost = hours * (penalties.mismatch * off_mw + penalties.overload * over_mw)
-        shortage_cost = float(hours * penalties.reserve @ short_mw + strain_cost.sum())
+        all_mismatch_mw = np.abs(mismatch_mw).sum(axis=0)
+        all_overload_mw = overload_mw.sum(axis=0)
+        strain_mw = all_mismatch_mw + all_overload_mw
+        strain_cost = hours * (
+            penalties.mismatch * all_mismatch_mw + penalties.overload * all_overload_mw
+        )
+        shortage_cost = float(hours * penalties.reserve @ short_mw.sum(axis=0) + strain_cost.sum())
         violation_cost = shortage_cost
         if penalties.shortage_price is not None:
             shortage_cost += float(hours * penalties.shortage_price * np.abs(shed_mw).sum())
@@ -377,14 +432,17 @@ class NodalMarket(Market):
         }
         is_linked = self._commitment.switches_units or np.isfinite(self._rules.ramp_mw).any()
         return Dispatch(
-            {"energy": float(energy.sum()), **costs},
-            float(np.abs(energy).sum()) + sum(costs.values()),
-            generation_mw,
-            shed_mw + mismatch_mw,
-            violation_cost,
-            _Details(generation, values_mw, short_mw, overload_mw, strain_mw, opf),
-            generation.schedule if is_linked else None,
+            costs={"energy": float(energy.sum()), **costs},
+            absolute_cost=float(np.abs(energy).sum()) + sum(costs.values()),
+            generation_mw=generation_mw,
+            unserved_mw=shed_mw + mismatch_mw,
+            violation_cost=violation_cost,
+            details=_Details(generation, values_mw, short_mw, overload_mw, strain_mw, opf),
+            units=generation.schedule if is_linked else None,
         )
+
+    def _without_noise(self, amount_mw: Floats) -> Floats:
+        return np.where(np.abs(amount_mw) > self._noise_mw, amount_mw, 0.0)
 
     def _highest_marginal_costs(self, shortage_price: float | None) -> Floats:
         """Of each segment's energy and each offer of reserve. If all are free, a stand-in."""
@@ -392,8 +450,7 @@ class NodalMarket(Market):
         most_mw = np.minimum(np.abs(units.segment_max_mw), 2 * self.demand.peak_mw)
         linear = np.abs(self.supply.segment_linear).max(axis=1)
         energy = linear + 2 * units.segment_quadratic * most_mw
-        reserve = self.reserve.linear + 2 * self.reserve.quadratic * self.reserve.required_mw.max()
-        costs = np.concatenate([energy, reserve])
+        costs = np.concatenate([energy, self.reserves.highest_marginal_costs])
         if costs.any():
             return costs
         return np.array([FREE_SHARE_OF_SHORTAGE_PRICE * shortage_price if shortage_price else 1.0])
@@ -407,4 +464,13 @@ class NodalMarket(Market):
             for answer in offer.answers:
                 energy_mwh = self.timeline.slot_hours * float(np.abs(answer.power_mw).sum())
                 if energy_mwh > self._noise_mw:
-                    self._device_cost = max(self._device_cost, answer.discomfort / energy_mwh)
+                    self._device_cost = max(self._device_cost, answer.own_cost / energy_mwh)
+
+
+def _shared_mw(room_mw: Floats, shares_mw: Floats | None) -> Floats:
+    """The fleets' room as products × slots. Room that no product needs counts for the first."""
+    if shares_mw is None:
+        return room_mw[None]
+    shared_mw = shares_mw.copy()
+    shared_mw[0] = np.maximum(room_mw - shares_mw[1:].sum(axis=0), 0.0)
+    return shared_mw

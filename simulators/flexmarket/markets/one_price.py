@@ -89,10 +89,11 @@ class OnePriceMarket(Market):
     def best_weights(self, offers: Sequence[Offer]) -> list[Floats]:
         """For each offer, the shares of its answers that cost least in all. They add up to 1."""
 
-    def clear(self, offers: Sequence[Offer], tolerance: float = 0.0) -> Clearing:
+    def clear(
+        self, offers: Sequence[Offer], tolerance: float = 0.0, warm_start: Clearing | None = None
+    ) -> Clearing:
         has_choice = any(len(offer.answers) > 1 for offer in offers)
         weights = self.best_weights(offers) if has_choice else [np.ones(1) for _ in offers]
-        nothing = np.zeros(self.timeline.slots)
         mixes = [
             Totals.mix(offer.answers, shares).without_reserve()
             for offer, shares in zip(offers, weights, strict=True)
@@ -106,15 +107,15 @@ class OnePriceMarket(Market):
         costs = {"energy": float(cost.sum())}
         dispatch = Dispatch(costs, float(np.abs(cost).sum()), generation_mw, 0 * generation_mw)
         price = np.tile(self.price(demand_mw), (len(self.bus_numbers), 1))
-        return Clearing(
-            price, nothing, [offer.connection for offer in offers], weights, mixes, dispatch
-        )
+        reserve_prices = np.zeros((1, self.timeline.slots))
+        connections = [offer.connection for offer in offers]
+        return Clearing(price, reserve_prices, connections, weights, mixes, dispatch)
 
 
 class CurveMarket(OnePriceMarket):
     """The price in slot t is p(B_t + U_t), where B is `base_mw` and U the devices' demand in MW.
 
-    Clearing minimises the area under the curve p, summed over the slots, plus the discomfort.
+    Clearing minimises the area under the curve p, summed over the slots, plus the own costs.
     Source: De Paola, Angeli and Strbac, "Price-based Schemes for Distributed Coordination of
     Flexible Demand in the Electricity Market".
     """
@@ -155,9 +156,9 @@ class CurveMarket(OnePriceMarket):
         dearest = np.abs(self.price(np.array([least_mw, most_mw]))).max()
         program.variables(np.array([[-1.0, 1.0]]), 10 * dearest or 1.0)
         for offer, power_mw in zip(offers, powers_mw, strict=True):
-            discomfort = np.array([each.discomfort for each in offer.answers])
+            own_costs = np.array([each.own_cost for each in offer.answers])
             above = (power_mw - power_mw.min(axis=0)) / unit_mw
-            program.mix(discomfort / (unit_mw * self.timeline.slot_hours), [above], [np.ones(1)])
+            program.mix(own_costs / (unit_mw * self.timeline.slot_hours), [above], [np.ones(1)])
         return solve(program).weights
 
 

@@ -9,10 +9,11 @@ import numpy as np
 from flexmarket.arrays import Columns, Floats
 from flexmarket.markets.causes import Cause
 from flexmarket.markets.diagnosis import Diagnosis
+from flexmarket.markets.reserves import Reserves
 
 
 def list_shortages(
-    diagnosis: Diagnosis, reserve_short_mw: Floats, overload_mw: Floats
+    diagnosis: Diagnosis, reserves: Reserves, reserve_short_mw: Floats, overload_mw: Floats
 ) -> list[Columns]:
     """The entries of the summary's `shortages`.
 
@@ -34,10 +35,13 @@ def list_shortages(
         missing_mw = np.maximum(sign * unserved_mw[:, slot], 0.0) * (grid.island == island)
         return diagnosis.of_imbalance(slot, sign, missing_mw)
 
-    if reserve_short_mw.any():
-        slot = int(reserve_short_mw.argmax())
-        cause = diagnosis.of_reserve(slot, float(reserve_short_mw[slot]))
-        add("reserve is short", reserve_short_mw, cause)
+    for product, label, short_mw in zip(
+        reserves.products, reserves.labels, reserve_short_mw, strict=True
+    ):
+        if short_mw.any():
+            slot = int(short_mw.argmax())
+            cause = diagnosis.of_reserve(product, slot, float(short_mw[slot]))
+            add(f"{label} is short", short_mw, cause)
     for bus in np.flatnonzero(unserved_mw.any(axis=1)):
         for sign, state in ((1, "short"), (-1, "in surplus")):
             if (by_slot_mw := np.maximum(sign * unserved_mw[bus], 0.0)).any():

@@ -10,22 +10,10 @@ import numpy as np
 
 from flexmarket.arrays import Columns, Floats, Ints, Mask
 from flexmarket.grid.model import DcLines, Generators, GridModel, Slacks
-from flexmarket.markets.commitment.rules import UnitRules
+from flexmarket.markets.commitment.rules import UnitRules, UnitSchedule
 
 # A narrower range of output is no range to the solver.
 NARROWEST_MW = 1e-7
-
-
-@dataclass(frozen=True)
-class ReserveTerms:
-    """The requirement per slot, and the hourly cost of each generator that offers reserve."""
-
-    required_mw: Floats
-    generator: Ints
-    linear: Floats
-    quadratic: Floats
-    by_share_mw: Floats
-    """The part of the requirement that follows the demand."""
 
 
 @dataclass(frozen=True)
@@ -105,6 +93,18 @@ class Supply:
             for last_mw, next_mw in pairwise(in_order):
                 np.minimum(next_mw, last_mw + ramp_mw, out=next_mw)
         return self.narrowed(self.base_mw + low_mw, self.base_mw + high_mw)
+
+    def near_neighbours(self, schedule: UnitSchedule, rules: UnitRules) -> Supply:
+        """The same, with each output within a ramp of those in the slots on either side."""
+        ramp_mw = rules.ramp_mw[:, None]
+        # Nothing is known beyond the window's ends.
+        around_mw = np.pad(schedule.above_min_mw, [(0, 0), (1, 1)], constant_values=np.nan)
+        supply = self
+        for beside_mw in (around_mw[:, :-2], around_mw[:, 2:]):
+            low_mw = np.fmax(self.base_mw + beside_mw - ramp_mw, -np.inf)
+            high_mw = np.fmin(self.base_mw + beside_mw + ramp_mw, np.inf)
+            supply = supply.narrowed(low_mw, high_mw)
+        return supply
 
     @cached_property
     def segment_limits_mw(self) -> tuple[Floats, Floats]:

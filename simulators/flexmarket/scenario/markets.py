@@ -15,8 +15,9 @@ from flexmarket.markets.commitment.rules import UnitRules
 from flexmarket.markets.market import CopperPlate, Demand, Market
 from flexmarket.markets.nodal import NodalMarket
 from flexmarket.markets.one_price import Curve, CurveMarket, TariffMarket
+from flexmarket.markets.reserves import ReserveProduct
 from flexmarket.markets.slot_markets import BiddingMarket, RealTimeMarket
-from flexmarket.markets.supply import ReserveTerms, Supply
+from flexmarket.markets.supply import Supply
 from flexmarket.scenario import schema
 from flexmarket.scenario.commitment import read_commitment
 from flexmarket.scenario.grids import ScenarioGrids
@@ -41,33 +42,29 @@ def read_nodal_market(
         required_mw += series.read(spec.reserve_mw, "market.reserve_mw", at_least=0.0)
     co2_price = series.read(spec.co2_price, "market.co2_price", "price", at_least=0.0)
     supply = read_supply(grids, available, co2_price, series)
-    reserve = _reserve(
-        spec.reserve_offer, required_mw, by_share_mw, grid, supply, series.label, faults
-    )
+    place = f"{series.label}, market.reserve_offer"
+    offers = _offers_by_generator(spec.reserve_offer, place, grid, supply, faults)
+    products = [_reserve_product("upward", required_mw, by_share_mw, offers)]
     terms = read_commitment(spec, grid, series)
     # A unit has to ramp down for a stop or an outage that lies beyond a window.
     on = supply.running > 0 if terms.given is None else terms.given
     rules = UnitRules.of(supply.units, terms, timeline.slot_hours, None)
     reach_mw = supply.committed(on).within_ramps(rules).max_mw
     supply = replace(supply, max_mw=np.where(on, reach_mw, supply.max_mw))
-    return partial(NodalMarket, timeline, grid, supply, demand, reserve, spec.shortage_price, terms)
+    return partial(
+        NodalMarket, timeline, grid, supply, demand, products, spec.shortage_price, terms
+    )
 
 
-def _reserve(
-    offers: list[schema.ReserveOffer],
-    required_mw: Floats,
-    by_share_mw: Floats,
-    grid: GridModel,
-    supply: Supply,
-    label: str,
-    faults: Faults,
-) -> ReserveTerms:
+def _offers_by_generator(
+    offers: list[schema.ReserveOffer], key: str, grid: GridModel, supply: Supply, faults: Faults
+) -> dict[int, schema.ReserveOffer]:
     """Who offers reserve, and at what cost. An offer with no bus is for the rest."""
     units = grid.generators
     bus_of_unit = grid.bus_numbers[units.bus].tolist()
     by_bus: dict[int | None, schema.ReserveOffer] = {}
     for index, offer in enumerate(offers):
-        place = f"{label}, market.reserve_offer[{index}].bus"
+        place = f"{key}[{index}].bus"
         if offer.bus in by_bus:
             which = "no bus" if offer.bus is None else f"bus {offer.bus}"
             faults.add(place, f"an earlier offer has {which} too; keep one of them")
@@ -75,18 +72,25 @@ def _reserve(
             what = "has no generator" if offer.bus in grid.bus_numbers else "is not in the grid"
             faults.add(place, f"bus {offer.bus} {what}; {name_buses(bus_of_unit)}")
         by_bus[offer.bus] = offer
-    holders = {
-        unit: chosen
-        for unit, bus in enumerate(bus_of_unit)
-        if (chosen := by_bus.get(bus, by_bus.get(None)))
-        and (supply.min_mw[unit] < supply.max_mw[unit]).any()
-    }
-    return ReserveTerms(
-        required_mw,
-        np.array(list(holders), np.int64),
-        np.array([offer.linear for offer in holders.values()]),
-        np.array([offer.quadratic for offer in holders.values()]),
-        by_share_mw,
+    by_generator = {}
+    for unit, bus in enumerate(bus_of_unit):
+        chosen = by_bus.get(bus, by_bus.get(None))
+        can_move = (supply.min_mw[unit] < supply.max_mw[unit]).any()
+        if chosen is not None and can_move:
+            by_generator[unit] = chosen
+    return by_generator
+
+
+def _reserve_product(
+    name: str, required_mw: Floats, by_share_mw: Floats, offers: dict[int, schema.ReserveOffer]
+) -> ReserveProduct:
+    return ReserveProduct(
+        name=name,
+        required_mw=required_mw,
+        by_share_mw=by_share_mw,
+        generator=np.array(list(offers), np.int64),
+        linear=np.array([offer.linear for offer in offers.values()]),
+        quadratic=np.array([offer.quadratic for offer in offers.values()]),
     )
 
 

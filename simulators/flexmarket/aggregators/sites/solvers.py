@@ -79,25 +79,22 @@ def by_piqp(program: QuadraticProgram) -> Floats | None:
 
 def by_clarabel(program: QuadraticProgram) -> Floats | None:
     """The same, and None only if there is none. Where Clarabel cannot tell, HiGHS is asked."""
-    import clarabel
+    from flexmarket import conic
 
     count = program.equations
-    each = sparse.eye(len(program.linear))
-    matrix = program.matrix
-    rows = sparse.vstack([matrix, -matrix[count:], each, -each], "csr")
-    most = np.r_[program.high, -program.low[count:], program.upper, -program.lower]
-    rows = rows[np.isfinite(most)].tocsc()
-    most = most[np.isfinite(most)]
-    cones = [clarabel.ZeroConeT(count), clarabel.NonnegativeConeT(len(most) - count)]
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.direct_solve_method = "qdldl"
-    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = TOLERANCE
-    settings.reduced_tol_feas = settings.reduced_tol_gap_rel = 100 * TOLERANCE
-    found = clarabel.DefaultSolver(*program.scaled_costs, rows, most, cones, settings).solve()
-    if found.status in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
-        return np.array(found.x)
-    if found.status == clarabel.SolverStatus.PrimalInfeasible:
+    model = conic.Model(
+        program.linear / program.cost_unit,
+        program.quadratic / program.cost_unit,
+        program.lower,
+        program.upper,
+        sparse.vstack([program.matrix, -program.matrix[count:]]),
+        most=np.r_[program.high, -program.low[count:]],
+        equations=count,
+    )
+    found = conic.solve(model, conic.Accuracy(TOLERANCE, stalled_tolerance=100 * TOLERANCE))
+    if found.status == conic.Status.SOLVED:
+        return found.values
+    if found.status == conic.Status.INFEASIBLE:
         return None
     from flexmarket import highs
 

@@ -7,7 +7,7 @@ from itertools import islice, product
 
 import numpy as np
 
-from flexmarket.markets.commitment.program import Cut
+from flexmarket.markets.commitment.fleets import Cut
 from flexmarket.markets.market import Inquiry
 from flexmarket.protocol.quantities import Prices, Totals
 

@@ -29,11 +29,13 @@ from scipy.ndimage import maximum_filter1d
 from flexmarket.arrays import Floats, Ints, Mask
 from flexmarket.errors import SolverError
 from flexmarket.highs import Bounds, Search, Solution
+from flexmarket.markets.commitment.fleets import Cut
 from flexmarket.markets.commitment.probes import probe
-from flexmarket.markets.commitment.program import CommitmentProgram, Cut, Proposal
-from flexmarket.markets.commitment.rules import CommitmentTerms, UnitRules
+from flexmarket.markets.commitment.program import CommitmentProgram, Proposal
+from flexmarket.markets.commitment.rules import CommitmentTerms
+from flexmarket.markets.formulation import Formulation
+from flexmarket.markets.formulation.system import PowerSystem
 from flexmarket.markets.market import Clearing, CommitmentBound, Inquiries, Inquiry, Offer
-from flexmarket.markets.network import PowerSystem
 from flexmarket.protocol.quantities import Prices, Totals
 
 T = TypeVar("T")
@@ -79,16 +81,15 @@ class CommitmentSearch:
     def __init__(
         self,
         system: PowerSystem,
-        rules: UnitRules,
         terms: CommitmentTerms,
-        clear: Callable[[Mask, Sequence[Offer]], Clearing],
+        clear: Callable[[Mask, Sequence[Offer], Clearing | None], Clearing],
         report: Callable[[float], None],
     ) -> None:
-        """`clear` dispatches a commitment, and `report` is told the gap so far."""
+        """`clear` dispatches a commitment from a warm start. `report` is told the gap so far."""
         assert terms.gap is not None
-        self._system, self._rules, self._clear, self._report = system, rules, clear, report
+        self._system, self._rules, self._clear, self._report = system, system.rules, clear, report
         self._target, self._deadline = terms.gap, monotonic() + terms.seconds
-        self._on_bounds = rules.bounds(system.supply.running > 0)
+        self._on_bounds = system.rules.bounds(system.supply.running > 0)
         self._tangents_mw: list[Floats] = []
         self._best: _Candidate | None = None
         self._least_cost = -np.inf
@@ -121,7 +122,7 @@ class CommitmentSearch:
         self._cuts: list[list[Cut]] = [[] for _ in offers]
         self._may_ask, self._is_sampled = may_ask and bool(offers), False
 
-        relaxed = yield from self._rounds(self._relaxed)
+        relaxed = yield from self._rounds(lambda last: self._relaxed())
         if relaxed is not None:
             self._take_scale_of(relaxed)
             self._least_cost = relaxed.total_cost - (yield from self._exact_regret(relaxed))
@@ -198,8 +199,9 @@ class CommitmentSearch:
         return [Offer(at, [answers[n] for n in offered]) for at, answers, offered in each]
 
     def _program(self, on_bounds: tuple[Mask, Mask], bounds_fleets: bool) -> CommitmentProgram:
-        parts = self._system, self._offers(), self._rules, on_bounds, self._tangents_mw
-        return CommitmentProgram(*parts, self._cuts if bounds_fleets else None)
+        formulation = Formulation(self._system, self._offers())
+        cuts = self._cuts if bounds_fleets else None
+        return CommitmentProgram(formulation, on_bounds, self._tangents_mw, cuts)
 
     def _learn(self, proposal: Proposal, attempt: int = 0) -> bool:
         """Add the limits that a proposal breaks, and tangents. Says if there were such limits."""
@@ -308,22 +310,23 @@ class CommitmentSearch:
 
     def _candidate(self, on: Mask) -> Asking[_Candidate | None]:
         """Find what a commitment really costs."""
-        clearing = yield from self._rounds(lambda: self._clear(on, self._offers()))
+        clearing = yield from self._rounds(lambda last: self._clear(on, self._offers(), last))
         if clearing is None:
             return None
         used = [[n for n, rounds in own.items() if not rounds] for own in self._unused]
         return _Candidate(on, clearing, used)
 
-    def _rounds(self, clear: Callable[[], Clearing]) -> Asking[Clearing | None]:
+    def _rounds(self, clear: Callable[[Clearing | None], Clearing]) -> Asking[Clearing | None]:
         """Price rounds, as in the equilibrium, but only to a share of the commitment's gap.
 
-        If the solver fails, the last round's clearing is returned, or None in the first round.
+        `clear` is given the last round's clearing, or None in the first round. If the solver fails,
+        that is returned.
         """
         mean = None
         clearing = None
         for _ in range(MOST_ROUNDS):
             try:
-                clearing = clear()
+                clearing = clear(clearing)
             except SolverError as failure:
                 self._failure = failure
                 break

@@ -5,14 +5,15 @@ from collections.abc import Iterator
 from flexmarket.errors import SolverError
 from flexmarket.markets.solver import interior_point, sparse
 from flexmarket.markets.solver.normal_equations import ByAnswers, ByRows
-from flexmarket.markets.solver.program import Found, Program, Solution, StandardForm
+from flexmarket.markets.solver.program import Found, Program, Solution, StandardForm, read
 from flexmarket.markets.solver.starts import Start
 
 __all__ = ["Program", "Solution", "solve"]
 
 # These count the operations of one factorisation. Above DEAR_FLOPS, Clarabel is tried first if the
 # answers are few. Above MOST_FLOPS, only Clarabel is tried.
-DEAR_FLOPS, MOST_FLOPS = 2e10, 1e12
+DEAR_FLOPS = 2e10
+MOST_FLOPS = 1e12
 
 
 def solve(program: Program, tolerance: float = 0.0, pays_penalties: bool = True) -> Solution:
@@ -24,11 +25,11 @@ def solve(program: Program, tolerance: float = 0.0, pays_penalties: bool = True)
     form = program.flatten()
     for found in _attempts(form, tolerance, pays_penalties):
         if found is not None:
-            return program.read(form, found)
+            return read(form, found)
     found = sparse.solve_by_highs(form)
     if found is None:
         raise SolverError("it could not clear the market")
-    return program.read(form, found)
+    return read(form, found)
 
 
 def _attempts(form: StandardForm, tolerance: float, pays_penalties: bool) -> Iterator[Found | None]:
@@ -36,17 +37,25 @@ def _attempts(form: StandardForm, tolerance: float, pays_penalties: bool) -> Ite
         yield sparse.solve(form)
         return
     by_rows = ByRows(form) if len(form.answers) else None
-    is_by_rows = by_rows is not None and by_rows.flops < 2 * ByAnswers.estimate(form)
-    equations = by_rows if by_rows and is_by_rows else ByAnswers(form)
-    is_sparse = equations.flops > DEAR_FLOPS and len(form.rhs) > 20 * len(form.answers)
-    if is_sparse or equations.flops > MOST_FLOPS:
+    equations: ByRows | ByAnswers
+    if by_rows is not None and by_rows.flops < 2 * ByAnswers.estimate(form):
+        equations = by_rows
+    else:
+        equations = ByAnswers(form)
+    if equations.flops > MOST_FLOPS:
         yield sparse.solve(form)
-    if equations.flops <= MOST_FLOPS:
-        starts = [Start.WARM] * (form.guess is not None) + [Start.LOW] * (not pays_penalties)
-        for start in (*starts, Start.HIGH):
-            yield interior_point.solve(form, equations, tolerance, start)
-        # Rounding does less harm by rows.
-        if by_rows and not is_by_rows and by_rows.flops < DEAR_FLOPS:
-            yield interior_point.solve(form, by_rows, tolerance, Start.HIGH)
-        if not is_sparse:
-            yield sparse.solve(form)
+        return
+
+    is_sparse = equations.flops > DEAR_FLOPS and len(form.rhs) > 20 * len(form.answers)
+    if is_sparse:
+        yield sparse.solve(form)
+    if form.guess is not None:
+        yield interior_point.solve(form, equations, tolerance, Start.WARM)
+    if not pays_penalties:
+        yield interior_point.solve(form, equations, tolerance, Start.LOW)
+    yield interior_point.solve(form, equations, tolerance, Start.HIGH)
+    # Rounding does less harm by rows.
+    if by_rows is not None and by_rows is not equations and by_rows.flops < DEAR_FLOPS:
+        yield interior_point.solve(form, by_rows, tolerance, Start.HIGH)
+    if not is_sparse:
+        yield sparse.solve(form)

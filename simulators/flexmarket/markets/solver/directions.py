@@ -36,19 +36,24 @@ def directions(
     program: Program, solution: Solution, can_rise: Mask, can_fall: Mask, noise: float
 ) -> Directions:
     """The directions at a solution. The masks are kinds of variable × slots."""
-    effects, (linear, quadratic, _, _) = program.all_variables()
-    values, slots = solution.values, solution.values.shape[1]
-    reduced_cost = linear + 2 * quadratic * values + effects.T @ solution.duals
-    links, met = None, np.zeros(0, bool)
+    variables = program.all_variables()
+    values = solution.values
+    slots = values.shape[1]
+    marginal_cost = variables.linear + 2 * variables.quadratic * values
+    reduced_cost = marginal_cost + variables.effects.T @ solution.duals
+    links = None
+    met = np.zeros(0, bool)
     if program.links is not None:
         links = program.links.matrix(values.size + slots)
         reduced_cost += (solution.link_duals @ links)[: values.size].reshape(values.shape)
         met = links[:, : values.size] @ values.ravel() > program.links.most - noise
+
     # One more variable, which is free and does nothing, is the partner of those under no cap.
-    nothing, free = len(values), np.ones((1, values.shape[1]), bool)
-    effects = np.hstack([effects, np.zeros((len(effects), 1))])
-    reduced_cost = np.vstack([reduced_cost, 0.0 * free])
-    can_rise, can_fall = np.vstack([can_rise, free]), np.vstack([can_fall, free])
+    nothing = len(values)
+    effects = np.hstack([variables.effects, np.zeros((len(variables.effects), 1))])
+    reduced_cost = np.vstack([reduced_cost, np.zeros(slots)])
+    can_rise = np.vstack([can_rise, np.ones(slots, bool)])
+    can_fall = np.vstack([can_fall, np.ones(slots, bool)])
 
     groups = program.capped_variables()
     alone = set(range(nothing)).difference(*groups)
@@ -58,7 +63,8 @@ def directions(
     link_effects = _without_links(feasible.size)
     if links is not None:
         by_variable = sparse.csr_array(links[np.flatnonzero(met)].T)
-        raised, lowered = (np.add.outer(x * slots, np.arange(slots)).ravel() for x in (up, down))
+        raised = np.add.outer(up * slots, np.arange(slots)).ravel()
+        lowered = np.add.outer(down * slots, np.arange(slots)).ravel()
         link_effects = by_variable[raised] - by_variable[lowered]
     return Directions(
         effects[:, up] - effects[:, down],

@@ -1,4 +1,4 @@
-"""A mixed-integer linear program, built from arrays of variables and solved by HiGHS."""
+"""A market's `Program` extended to a mixed-integer linear one, which HiGHS solves."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from scipy import sparse
 
 from flexmarket import highs
 from flexmarket.arrays import Floats, Ints
+from flexmarket.markets.solver.program import Program
 
 Term = tuple[ArrayLike, Ints]
 """Coefficients, and the variables that they multiply. The two are broadcast together."""
@@ -18,7 +19,8 @@ Term = tuple[ArrayLike, Ints]
 class IntegerProgram:
     """Minimise cost·x + `constant`, with bounds on x and on each row of A·x."""
 
-    def __init__(self, cost_unit: float) -> None:
+    def __init__(self, program: Program, cost_unit: float) -> None:
+        """It starts with the rows of the `program`'s slots, as equations that are still empty."""
         self.constant = 0.0
         self._cost_unit = cost_unit
         self._variables = 0
@@ -26,6 +28,10 @@ class IntegerProgram:
         self._columns: list[Floats] = []
         self._sides: list[Floats] = []
         self._entries: list[tuple[Floats, Ints, Ints]] = []
+        self._is_active = program.active
+        self._slot_rows = np.full(program.active.shape, -1)
+        sides = program.rhs[program.active]
+        self._slot_rows[program.active] = self.rows(sides, sides)
 
     def variables(self, cost: Floats, lower: ArrayLike = 0.0, upper: ArrayLike = np.inf) -> Ints:
         """A variable for each entry of `cost`, as an array of their positions."""
@@ -47,10 +53,23 @@ class IntegerProgram:
             used = values != 0
             self._entries.append((values[used], row[used], column[used]))
 
+    def enter(self, effects: Floats, variables: Ints, factor: Floats | float = 1.0) -> None:
+        """Put variables, as kinds × slots, into the slots' rows: `effects` times `factor`."""
+        factor = np.broadcast_to(factor, variables.shape)
+        for rows, is_active, by_kind in zip(self._slot_rows, self._is_active, effects, strict=True):
+            enters = by_kind != 0
+            cells = np.ix_(enters, is_active)
+            self.add(rows[is_active], (by_kind[enters, None] * factor[cells], variables[cells]))
+
+    def slot_duals(self, solution: highs.Solution) -> Floats:
+        """Those of the slots' rows, with the shape and the sign that `Program` gives them."""
+        return np.where(self._is_active, -solution.duals[self._slot_rows], 0.0)
+
     def at_most(self, most: ArrayLike, *terms: Term) -> Ints:
         """New rows, in which the sum of the terms is at most `most`."""
         shape = np.broadcast_shapes(np.shape(most), *(np.shape(x) for term in terms for x in term))
-        self.add(rows := self.rows(np.full(shape, -np.inf), most), *terms)
+        rows = self.rows(np.full(shape, -np.inf), most)
+        self.add(rows, *terms)
         return rows
 
     def solve(

@@ -6,10 +6,7 @@ and any links, reach across slots.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -67,7 +64,8 @@ class StandardForm(NamedTuple):
     effects: Floats
     """Kinds of row × kinds of variable."""
     free: Mask
-    """Kinds of variable × slots."""
+    fixed: Floats
+    """These two are kinds of variable × slots. The second has the values of those not free."""
     answers: AnswerColumns
     links: Links | None
     """With the fixed variables taken off their bounds."""
@@ -94,19 +92,38 @@ class Solution:
     link_duals: Floats
 
 
-class _SlotVariables(NamedTuple):
-    """The part of the standard form that no right-hand side and no mix changes."""
+class Variables(NamedTuple):
+    """All but `effects` are kinds of variable × slots."""
 
     effects: Floats
-    free: Mask
-    fixed: Floats
-    """Kinds of variable × slots; 0 for those that are free."""
-    terms: Floats
-    """The free ones' linear and quadratic costs, and their lower and upper bounds."""
-    cap: Ints
-    """Of each free one; −1 for none."""
-    cap_sums: Floats
-    slack_rows: Ints
+    """Kinds of row × kinds of variable."""
+    linear: Floats
+    quadratic: Floats
+    lower: Floats
+    upper: Floats
+
+    @property
+    def free(self) -> Mask:
+        return self.lower < self.upper
+
+    @property
+    def fixed(self) -> Floats:
+        """The values of those whose bounds are equal, and 0 for the others."""
+        return np.where(self.free, 0.0, self.lower)
+
+
+class _Caps(NamedTuple):
+    variables: Ints
+    cap_of: Ints
+    most: Floats
+
+
+class _Mix(NamedTuple):
+    costs: Floats
+    profiles: Floats
+    """Answers × channels × slots."""
+    effects: Floats
+    """Channels × kinds of row."""
 
 
 class Program:
@@ -117,17 +134,18 @@ class Program:
 
     def __init__(self, rhs: Floats, active: Mask, is_equality: Mask) -> None:
         """Rows are at most their `rhs`, or equal to it; both are kinds of row × slots."""
-        self._rhs, self._active = np.where(active, rhs, 0.0), active
-        self._kinds, self._slots = rhs.shape
-        self._blocks: list[list[Floats]] = []
-        self._count, self._caps = 0, list[tuple[Ints, Ints, Floats]]()
+        self.rhs = np.where(active, rhs, 0.0)
+        self.active = active
+        self.variable_kinds = 0
         self.links: Links | None = None
         self.guess: Solution | None = None
         """A solution of a similar program, to start from. Its slacks do not count."""
+        self._kinds, self._slots = rhs.shape
         self._is_equality = is_equality
-        self._mixes: list[Floats] = []
-        self._profiles: list[Floats] = []
-        self._mix_effects: list[Floats] = []
+        self._effects: list[Floats] = []
+        self._terms: list[Floats] = []
+        self._caps: list[_Caps] = []
+        self._mixes: list[_Mix] = []
         slack = np.eye(self._kinds)[:, ~is_equality]
         self.variables(slack, upper=np.where(active[~is_equality], np.inf, 0.0))
 
@@ -140,11 +158,14 @@ class Program:
         upper: ArrayLike = np.inf,
     ) -> Ints:
         """New kinds of variable, one per column of `effects`. The rest is per kind and slot."""
-        block = np.empty((4, effects.shape[1], self._slots))
-        block[0], block[1], block[2], block[3] = linear, quadratic, lower, upper
-        self._blocks.append([effects, block])
-        self._count += effects.shape[1]
-        return np.arange(self._count - effects.shape[1], self._count)
+        count = effects.shape[1]
+        terms = np.empty((4, count, self._slots))
+        for position, term in enumerate([linear, quadratic, lower, upper]):
+            terms[position] = term
+        self._effects.append(effects)
+        self._terms.append(terms)
+        self.variable_kinds += count
+        return np.arange(self.variable_kinds - count, self.variable_kinds)
 
     def cap(self, variables: Ints, cap_of: Ints, most: Floats) -> None:
         """In each slot, the variables of one cap sum to at most its `most`: caps × slots.
@@ -153,99 +174,92 @@ class Program:
         """
         caps = np.arange(len(most))
         slack = self.variables(np.zeros((self._kinds, len(most))))
-        self._caps.append((np.append(variables, slack), np.append(cap_of, caps), most))
+        self._caps.append(_Caps(np.append(variables, slack), np.append(cap_of, caps), most))
 
-    def mix(self, costs: Floats, profiles: ArrayLike, effects: Sequence[Floats]) -> None:
+    def mix(self, costs: Floats, profiles: ArrayLike, effects: ArrayLike) -> None:
         """Weights of answers that sum to 1. Each profile, answers × slots, has its own effects."""
-        self._mixes.append(costs)
-        self._profiles.append(np.asarray(profiles).swapaxes(0, 1))
-        self._mix_effects.append(np.array(effects))
+        self._mixes.append(_Mix(costs, np.asarray(profiles).swapaxes(0, 1), np.asarray(effects)))
 
-    @property
-    def variable_kinds(self) -> int:
-        return self._count
-
-    def all_variables(self) -> tuple[Floats, Floats]:
-        """The variables' effects; and their linear and quadratic costs, lower and upper bounds."""
-        effects, blocks = zip(*self._blocks, strict=True)
-        return np.hstack(effects), np.hstack(blocks)
+    def all_variables(self) -> Variables:
+        linear, quadratic, lower, upper = np.hstack(self._terms)
+        return Variables(np.hstack(self._effects), linear, quadratic, lower, upper)
 
     def capped_variables(self) -> list[list[int]]:
         """The kinds of variable under each cap, with its slack."""
         return [
-            variables[cap_of == cap].tolist()
-            for variables, cap_of, most in self._caps
-            for cap in range(len(most))
+            caps.variables[caps.cap_of == cap].tolist()
+            for caps in self._caps
+            for cap in range(len(caps.most))
         ]
-
-    def without_mixes(self, rhs: Floats) -> Program:
-        """A program with the same variables and links, but other right-hand sides."""
-        other = copy(self)
-        other._rhs, other._slot_variables = np.where(self._active, rhs, 0.0), self._slot_variables
-        other._mixes, other._profiles, other._mix_effects, other.guess = [], [], [], None
-        return other
 
     def flatten(self) -> StandardForm:
         """The standard form, in which variables with equal bounds are substituted out."""
-        effects, free, fixed, slot_terms, cap, cap_sums, slack_rows = self._slot_variables
-        sizes, count = np.array([len(costs) for costs in self._mixes], np.int64), len(cap)
-        answers, ungrouped = self._answer_columns(sizes), len(cap_sums) + len(sizes)
-        linear, quadratic, lower, upper = terms = np.zeros((4, count + len(answers)))
-        terms[:, :count], upper[count:] = slot_terms, np.inf
-        linear[count:] = np.concatenate([linear[:0], *self._mixes])
-        group = np.concatenate([np.where(cap < 0, ungrouped, cap), len(cap_sums) + answers.owner])
-        links, guess = self.links, None
-        if (near := self.guess) is not None:
-            x = np.concatenate([near.values[free], *near.weights])
-            guess = Found(x, near.duals[self._active], near.cap_duals)
+        variables = self.all_variables()
+        free = variables.free
+        fixed = variables.fixed
+        answers = self._answer_columns()
+        zeros = np.zeros(len(answers))
+
+        cap, cap_sums = self._flat_caps(fixed)
+        ungrouped = len(cap_sums) + len(self._mixes)
+        slot_group = np.where(cap < 0, ungrouped, cap)[free]
+        links = self.links
         if links is not None:
             links = links._replace(most=links.most - links.matrix(free.size) @ fixed.ravel())
+        guess = None
+        if self.guess is not None:
+            x = np.concatenate([self.guess.values[free], *self.guess.weights])
+            guess = Found(x, self.guess.duals[self.active], self.guess.cap_duals)
+        is_inequality = self.active & ~self._is_equality[:, None]
         return StandardForm(
-            linear=linear,
-            quadratic=quadratic,
-            lower=lower,
-            upper=upper,
-            group=group,
-            group_sum=np.concatenate([cap_sums, np.ones(len(sizes))]),
-            rhs=(self._rhs - effects @ fixed)[self._active],
-            active=self._active,
-            effects=effects,
+            linear=np.concatenate([variables.linear[free], *(mix.costs for mix in self._mixes)]),
+            quadratic=np.concatenate([variables.quadratic[free], zeros]),
+            lower=np.concatenate([variables.lower[free], zeros]),
+            upper=np.concatenate([variables.upper[free], np.full(len(answers), np.inf)]),
+            group=np.concatenate([slot_group, len(cap_sums) + answers.owner]),
+            group_sum=np.concatenate([cap_sums, np.ones(len(self._mixes))]),
+            rhs=(self.rhs - variables.effects @ fixed)[self.active],
+            active=self.active,
+            effects=variables.effects,
             free=free,
+            fixed=fixed,
             answers=answers,
             links=links,
-            slack_rows=slack_rows,
+            slack_rows=np.flatnonzero(is_inequality[self.active]),
             guess=guess,
         )
 
-    @cached_property
-    def _slot_variables(self) -> _SlotVariables:
-        """No variable or cap may be added once this has been used."""
-        effects, terms = self.all_variables()
-        lower, upper = terms[2:]
-        free = lower < upper
-        fixed, cap, sums = np.where(free, 0.0, lower), np.full(free.shape, -1), np.zeros(0)
+    def _flat_caps(self, fixed: Floats) -> tuple[Ints, Floats]:
+        """Each variable's cap in each slot, or −1; and what the fixed ones leave of each cap."""
+        cap = np.full(fixed.shape, -1)
+        sums = np.zeros(0)
         for variables, cap_of, most in self._caps:
             taken = np.zeros(most.shape)
             np.add.at(taken, cap_of, fixed[variables])
             cap[variables] = len(sums) + np.arange(most.size).reshape(most.shape)[cap_of]
             sums = np.append(sums, most - taken)
-        slack_rows = np.flatnonzero((self._active & ~self._is_equality[:, None])[self._active])
-        return _SlotVariables(effects, free, fixed, terms[:, free], cap[free], sums, slack_rows)
+        return cap, sums
 
-    def _answer_columns(self, sizes: Ints) -> AnswerColumns:
-        profiles = self._profiles or [np.zeros((0, 1, self._slots))]
-        effects = np.array(self._mix_effects).reshape(-1, profiles[0].shape[1], self._kinds)
-        return AnswerColumns(
-            np.ascontiguousarray(np.concatenate(profiles)), sizes, effects, self._active
-        )
+    def _answer_columns(self) -> AnswerColumns:
+        sizes = np.array([len(mix.costs) for mix in self._mixes], np.int64)
+        profiles = np.zeros((0, 1, self._slots))
+        effects = np.zeros((0, 1, self._kinds))
+        if self._mixes:
+            profiles = np.ascontiguousarray(np.concatenate([mix.profiles for mix in self._mixes]))
+            effects = np.array([mix.effects for mix in self._mixes])
+        return AnswerColumns(profiles, sizes, effects, self.active)
 
-    def read(self, form: StandardForm, found: Found) -> Solution:
-        """Put a solution of the standard form back into the program's own shape."""
-        values, duals = self._slot_variables.fixed.copy(), np.zeros(form.active.shape)
-        x, count = found.x, len(found.x) - len(form.answers)
-        values[form.free], duals[form.active] = x[:count], found.row_duals
-        shares, owner = np.maximum(x[count:], 0.0), form.answers.owner
-        shares /= np.bincount(owner, shares)[owner]
-        ends = np.cumsum(form.answers.sizes).tolist()
-        weights = [shares[first:end] for first, end in pairwise([0, *ends])]
-        return Solution(values, weights, duals, found.cap_duals, found.link_duals)
+
+def read(form: StandardForm, found: Found) -> Solution:
+    """Put a solution of the standard form back into its program's own shape."""
+    slot_variables = len(found.x) - len(form.answers)
+    values = form.fixed.copy()
+    values[form.free] = found.x[:slot_variables]
+    duals = np.zeros(form.active.shape)
+    duals[form.active] = found.row_duals
+
+    shares = np.maximum(found.x[slot_variables:], 0.0)
+    shares /= np.bincount(form.answers.owner, shares)[form.answers.owner]
+    ends = np.cumsum(form.answers.sizes).tolist()
+    weights = [shares[first:end] for first, end in pairwise([0, *ends])]
+    return Solution(values, weights, duals, found.cap_duals, found.link_duals)

@@ -5,7 +5,7 @@ Clarabel suits many slots with few participants, and links across slots. HiGHS i
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,17 +16,8 @@ from flexmarket.markets.solver.program import Found, StandardForm
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-
-class _Attempt(NamedTuple):
-    tolerance: float
-    refines: bool
-    """Whether linear solves are refined."""
-
-
-# The next is tried only if one stalls.
-_ATTEMPTS = (_Attempt(1e-11, False), _Attempt(1e-10, True), _Attempt(1e-8, True))
-# Beyond this many coefficients, the supernodal factorisation is the faster one.
-_LARGE = 200_000
+# Clarabel's tolerance in each attempt. The next is tried only if one stalls.
+_TOLERANCES = (1e-11, 1e-10, 1e-8)
 # The libraries have absolute tolerances. So they get the program in units in which a low price
 # and the largest power have these values, whatever the currency and the system's size.
 _LOW_PRICE = 10.0
@@ -75,33 +66,26 @@ class _Scaled:
 
 def solve(form: StandardForm) -> Found | None:
     """The optimum, or None if Clarabel does not converge."""
-    import clarabel
     from scipy import sparse
 
+    from flexmarket import conic
+
     program = _Scaled(form)
-    each = sparse.eye_array(len(program.linear), format="csr")
-    has_lower = program.lower > -np.inf
-    has_upper = program.upper < np.inf
-    blocks = [program.equations, program.links, -each[has_lower], each[has_upper]]
-    matrix = sparse.vstack(blocks, "csc")
-    sides = np.r_[program.sides, program.most, -program.lower[has_lower], program.upper[has_upper]]
-    equalities = len(program.sides)
-    cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(sides) - equalities)]
-    hessian = sparse.diags_array(2 * program.quadratic, format="csc")
-    for tolerance, refines in _ATTEMPTS:
-        settings = clarabel.DefaultSettings()
-        settings.verbose = False
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
-        # "Almost solved" must still be exact enough to certify a gap.
-        settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = 10 * tolerance
-        settings.reduced_tol_feas = 10 * tolerance
-        settings.iterative_refinement_enable = refines
-        settings.direct_solve_method = "faer" if matrix.nnz > _LARGE else "qdldl"
-        settings.max_threads = 1
-        solver = clarabel.DefaultSolver(hessian, program.linear, matrix, sides, cones, settings)
-        found = solver.solve()
-        if str(found.status) in ("Solved", "AlmostSolved"):
-            return program.unscaled(np.array(found.x), np.array(found.z))
+    model = conic.Model(
+        program.linear,
+        program.quadratic,
+        program.lower,
+        program.upper,
+        sparse.vstack([program.equations, program.links]),
+        most=np.r_[program.sides, program.most],
+        equations=len(program.sides),
+    )
+    for attempt, tolerance in enumerate(_TOLERANCES):
+        # A solve that stalls must still be exact enough to certify a gap.
+        accuracy = conic.Accuracy(tolerance, stalled_tolerance=10 * tolerance, refines=attempt > 0)
+        found = conic.solve(model, accuracy)
+        if found.status == conic.Status.SOLVED:
+            return program.unscaled(found.values, found.duals)
     return None
 
 
