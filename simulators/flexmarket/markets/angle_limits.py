@@ -24,9 +24,13 @@ class AngleLimits:
         bound_mw = side * np.abs(slope) * (degree - branches.shift_degree[branch])
         # In a DC flow, a limit that lies beyond the branch's rating can never bind.
         kept = bound_mw < (np.inf if ac else branches.limit_mw[branch])
-        self._branches, self._side = branches, side[kept]
-        self.branch, self.degree, self.bound_mw = branch[kept], degree[kept], bound_mw[kept]
-        self.direction, self.mw_per_degree = (side * np.sign(slope))[kept], np.abs(slope[kept])
+        self._branches = branches
+        self._side = side[kept]
+        self.branch = branch[kept]
+        self.degree = degree[kept]
+        self.bound_mw = bound_mw[kept]
+        self.direction = (side * np.sign(slope))[kept]
+        self.mw_per_degree = np.abs(slope[kept])
 
     def label(self, row: int) -> str:
         side = "upper" if self._side[row] > 0 else "lower"

@@ -68,7 +68,11 @@ def common_changes(causes: Sequence[Cause]) -> dict[str, list[int]]:
 def generator_label(grid: System, position: int) -> str:
     """Its number in the results, its table where another has that number too, and its bus."""
     units = grid.generators
-    number, bus = units.number[position], grid.bus_numbers[units.bus[position]]
-    table = f' (element "{units.element[position]}")' * bool((units.number == number).sum() > 1)
-    name = f" ({units.name[position]})" * bool(units.name[position])
-    return f"generator {number}{name}{table} at bus {bus}"
+    number = units.number[position]
+    bus = grid.bus_numbers[units.bus[position]]
+    label = f"generator {number}"
+    if units.name[position]:
+        label += f" ({units.name[position]})"
+    if (units.number == number).sum() > 1:
+        label += f' (element "{units.element[position]}")'
+    return f"{label} at bus {bus}"

@@ -46,8 +46,12 @@ class ClearingPrices:
         noise_mw: float,
     ) -> None:
         self.price_unit = duals.price_unit
-        self._clearing, self._duals, self._directions = clearing, duals, directions
-        self._offers, self._hours, self._noise_mw = offers, slot_hours, noise_mw
+        self._clearing = clearing
+        self._duals = duals
+        self._directions = directions
+        self._offers = offers
+        self._hours = slot_hours
+        self._noise_mw = noise_mw
         self._open, self._slot = _open_duals(directions, duals.rows.active)
 
     @property
@@ -64,7 +68,8 @@ class ClearingPrices:
     @cached_property
     def constraints(self) -> list[tuple[sparse.csr_array, Floats]]:
         """The blocks of A and b."""
-        directions, links = self._directions, len(self._directions.link_duals)
+        directions = self._directions
+        links = len(self._directions.link_duals)
         rows = _cleaned(-self._cost_changes(directions.feasible) @ self._basis)
         used = np.flatnonzero(np.diff(rows.indptr))
         blocks = [(rows[used], np.maximum(directions.cost.ravel()[used], 0.0))]
@@ -82,7 +87,8 @@ class ClearingPrices:
 
         `regrets` are theirs at the solver's prices. An answer that saves more becomes a cut.
         """
-        trial, blocks = self.at(shift), len(self.constraints)
+        trial = self.at(shift)
+        blocks = len(self.constraints)
         tolerance = PRICE_TOLERANCE * self.price_unit + 1e-9 * np.abs(shift).max()
         for index, (answer, regret) in enumerate(zip(answers, regrets, strict=True)):
             if trial.saving(index, answer, self._hours) > regret:
@@ -99,7 +105,8 @@ class ClearingPrices:
         """
         ties = [np.zeros((0, len(self._slot)))]
         for index, offer in enumerate(self._offers):
-            weights, answers = self._clearing.weights[index], offer.answers
+            weights = self._clearing.weights[index]
+            answers = offer.answers
             rows, size_mw = self._bill_changes(index, answers, answers[int(weights.argmax())])
             ties.append(rows[weights * size_mw > self._noise_mw])
         linked = self._cost_changes(self._directions.reversible & _is_linked(self._directions))
@@ -138,8 +145,9 @@ class ClearingPrices:
         """From kinds × open duals, to a row for each kind and slot and a column for each dual."""
         slots = self._duals.values.shape[1]
         kind, dual = np.nonzero(kept & (np.abs(per_dual) > NEGLIGIBLE_SENSITIVITY))
-        entries = per_dual[kind, dual], (kind * slots + self._slot[dual], dual)
-        return sparse.csr_array(entries, (len(per_dual) * slots, len(self._slot)))
+        row = kind * slots + self._slot[dual]
+        shape = (len(per_dual) * slots, len(self._slot))
+        return sparse.csr_array((per_dual[kind, dual], (row, dual)), shape)
 
 
 def _billed_mw(answer: Totals) -> Floats:
@@ -158,15 +166,19 @@ def _open_duals(directions: Directions, active: Mask) -> tuple[Floats, Ints]:
 
     An empty column follows for the dual of each link that is met.
     """
-    touches, reversible = directions.effects != 0, directions.reversible & ~_is_linked(directions)
+    touches = directions.effects != 0
+    reversible = directions.reversible & ~_is_linked(directions)
     is_single = touches.sum(axis=0) == 1
     # Most duals are fixed by a variable of their own, such as a limit's slack.
     unknown = active & ~(touches[:, is_single] @ reversible[is_single])
     bases: dict[bytes, Floats] = {}
-    columns, slots = [np.zeros((len(active), 0))], []
+    columns = [np.zeros((len(active), 0))]
+    slots = []
     for slot in np.flatnonzero(unknown.any(axis=0)).tolist():
-        rows, equations = unknown[:, slot], reversible[:, slot]
-        if (key := rows.tobytes() + equations.tobytes()) not in bases:
+        rows = unknown[:, slot]
+        equations = reversible[:, slot]
+        key = rows.tobytes() + equations.tobytes()
+        if key not in bases:
             found = _null_space(directions.effects[np.ix_(rows, equations)].T)
             bases[key] = np.zeros((len(rows), found.shape[1]))
             bases[key][rows] = found
@@ -183,7 +195,8 @@ def _sparse_null_space(equations: sparse.csr_array) -> sparse.csr_array:
 
     equations = equations[np.flatnonzero(np.diff(equations.indptr))]
     graph = sparse.block_array([[None, equations.T], [equations, None]])
-    group, group_of_row = np.split(connected_components(graph)[1], [equations.shape[1]])
+    _, labels = connected_components(graph)
+    group, group_of_row = np.split(labels, [equations.shape[1]])
     each = sparse.eye_array(len(group), format="csc")
     columns = [each[:, ~np.isin(group, group_of_row)]]
     for number in np.unique(group_of_row):
@@ -193,9 +206,11 @@ def _sparse_null_space(equations: sparse.csr_array) -> sparse.csr_array:
 
 
 def _null_space(equations: Floats) -> Floats:
-    square = np.zeros((equations.shape[1],) * 2)
-    triangle = np.linalg.qr(equations, "r") if equations.size else square[:0]
-    square[: len(triangle)] = triangle
+    unknowns = equations.shape[1]
+    square = np.zeros((unknowns, unknowns))
+    if equations.size:
+        triangle = np.linalg.qr(equations, "r")
+        square[: len(triangle)] = triangle
     _, singular, vectors = np.linalg.svd(square)
     return np.asarray(vectors[singular < RANK_TOLERANCE].T)
 

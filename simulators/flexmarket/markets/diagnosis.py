@@ -9,6 +9,7 @@ covers the shortage.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,8 +42,11 @@ _WIDER = {
 }
 
 
-_Option = tuple[Change, Ints, float]
-"""A change, its targets, and the most MW of the shortage that it can remove."""
+class _Option(NamedTuple):
+    change: Change
+    targets: Ints
+    relief_mw: float
+    """The most of the shortage that it can remove."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,8 @@ class Diagnosis:
 
     def of_reserve(self, product: ReserveProduct, slot: int, short_mw: float) -> Cause:
         """Reserve is short: generators make no offer, or have no room above their output."""
-        power_mw, supply = self.power_mw[:, slot], self.supply
+        power_mw = self.power_mw[:, slot]
+        supply = self.supply
         room_mw = supply.capacity_mw[:, slot] - power_mw
         holds = np.isin(np.arange(len(power_mw)), product.generator)
         idle = ~holds & (room_mw > self.tolerance_mw)
@@ -82,12 +87,12 @@ class Diagnosis:
         if holds.any():
             binds += self._named(idle, ["offers no reserve"] * len(idle))
         freed_mw = float((power_mw - supply.min_mw[:, slot])[holds].sum())
-        change, parts, mw = self._per_part(Change.LESS_DEMAND, self.demand.inflexible_mw[:, slot])
+        less_demand = self._per_part(Change.LESS_DEMAND, self.demand.inflexible_mw[:, slot])
         options: list[_Option] = [
             *self._less_reserve(product, slot),
             _where(Change.OFFER_RESERVE, idle, room_mw),
             *self._more_generation(holds, slot, np.inf, counts_ramps=False),
-            (change, parts, min(mw, freed_mw)),
+            less_demand._replace(relief_mw=min(less_demand.relief_mw, freed_mw)),
         ]
         return self._cause("reserve", slot, short_mw, binds, options)
 
@@ -99,16 +104,17 @@ class Diagnosis:
             Change.LESS_RESERVE: required_mw - by_share_mw,
             Change.LESS_RESERVE_SHARE: by_share_mw,
         }
-        options = [(change, _NO_TARGETS, mw) for change, mw in parts_mw.items() if mw > 0]
+        options = [_Option(change, _NO_TARGETS, mw) for change, mw in parts_mw.items() if mw > 0]
         if len(options) > 1:
-            options.append((Change.LESS_RESERVE_AND_SHARE, _NO_TARGETS, required_mw))
+            options.append(_Option(Change.LESS_RESERVE_AND_SHARE, _NO_TARGETS, required_mw))
         return options
 
     def of_imbalance(self, slot: int, sign: int, missing_mw: Floats) -> Cause:
         """An island has too little power (`sign` 1) or too much (−1), by so much at each bus."""
-        units, total_mw = self.supply.units, float(missing_mw.sum())
+        units = self.supply.units
+        total_mw = float(missing_mw.sum())
         inside = self.grid.island == self.grid.island[missing_mw.argmax()]
-        room_mw = self._room_mw(slot, sign) * inside[units.bus]
+        room_mw = np.where(inside[units.bus], self._room_mw(slot, sign), 0.0)
         # A limit is in the way if it is met, and a generator with room would add to its flow.
         bound_mw = (self.limits.bound_mw - 2 * self.limits.margin_mw)[:, slot]
         met = self.limited_mw[:, slot] > bound_mw - self.tolerance_mw
@@ -116,38 +122,39 @@ class Diagnosis:
         per_mw = self.limits.sensitivities(rows)[:, : len(inside)]
         relief = -sign * per_mw @ missing_mw / total_mw
         adds = sign * per_mw[:, units.bus[room_mw > 0]] + relief[:, None] > SAME_SENSITIVITY
-        if len(rows := rows[adds.any(axis=1)]):
-            return self._of_congestion(rows, slot, total_mw, float(room_mw.sum()))
+        in_the_way = rows[adds.any(axis=1)]
+        if len(in_the_way):
+            return self._of_congestion(in_the_way, slot, total_mw, float(room_mw.sum()))
 
-        stuck, options = inside[units.bus] & (room_mw == 0), list[_Option]()
+        stuck = inside[units.bus] & (room_mw == 0)
         if sign > 0:
             binds = self._at_maximum(stuck, slot)
-            load_mw = inside * self.demand.inflexible_mw[:, slot]
-            drawn_mw = inside * np.maximum(self.flexible_mw[:, slot], 0.0)
-            options += [
+            load_mw = np.where(inside, self.demand.inflexible_mw[:, slot], 0.0)
+            drawn_mw = np.where(inside, np.maximum(self.flexible_mw[:, slot], 0.0), 0.0)
+            options = [
                 self._per_part(Change.LESS_DEMAND, load_mw),
                 self._per_part(Change.LESS_DEMAND_AND_DEVICES, load_mw + drawn_mw),
                 _where(Change.FEWER_DEVICES, drawn_mw > 0, drawn_mw),
                 *self._more_generation(stuck, slot, np.inf),
-                (Change.ADD_GENERATOR, np.flatnonzero(missing_mw), np.inf),
+                _Option(Change.ADD_GENERATOR, np.flatnonzero(missing_mw), np.inf),
             ]
         else:
-            renewable_mw = inside * self.demand.renewable_mw[:, slot]
-            forced_mw = (
-                self.power_mw[:, slot] * (self.power_mw[:, slot] > self.tolerance_mw) * stuck
-            )
+            renewable_mw = np.where(inside, self.demand.renewable_mw[:, slot], 0.0)
+            power_mw = self.power_mw[:, slot]
+            forced_mw = np.where(stuck & (power_mw > self.tolerance_mw), power_mw, 0.0)
             # A substation's minimum can go below zero, so that it exports.
             forced_mw[stuck & units.is_slack] = np.inf
             binds = self._forced_output(forced_mw > 0, float(renewable_mw.sum()), slot)
-            options += self._less_generation(forced_mw, renewable_mw, slot)
-            parts = self._per_part(Change.MORE_DEMAND, inside * self.grid.load_mw)[1]
-            options.append((Change.MORE_DEMAND, parts, np.inf))
+            options = self._less_generation(forced_mw, renewable_mw, slot)
+            load_mw = np.where(inside, self.grid.load_mw, 0.0)
+            options.append(self._per_part(Change.MORE_DEMAND, load_mw)._replace(relief_mw=np.inf))
         binds += self._full_dc_lines(inside, slot, sign)
         return self._cause("energy" if sign > 0 else "surplus", slot, total_mw, binds, options)
 
     def _full_dc_lines(self, inside: Mask, slot: int, sign: int) -> list[str]:
         """The DC lines that can bring no more into an island (`sign` 1), or take no more out."""
-        lines, buses = self.grid.dc_lines, self.grid.bus_numbers
+        lines = self.grid.dc_lines
+        buses = self.grid.bus_numbers
         wanted = sign * (inside[lines.to_bus].astype(int) - inside[lines.from_bus])
         limit_mw = np.where(wanted > 0, lines.max_mw, lines.min_mw)
         is_full = (wanted != 0) & (np.abs(limit_mw - self.dc_flow_mw[:, slot]) <= self.tolerance_mw)
@@ -162,9 +169,11 @@ class Diagnosis:
         excess_mw = self.excess_mw(rows)[:, slot]
         pu_per_mw = np.array([self.limits.pu_per_mw(row) for row in rows.tolist()])
         of_branches = rows[pu_per_mw == 0][np.argsort(-excess_mw[pu_per_mw == 0])].tolist()
-        # Along a feeder, the worst voltage stands for the others.
-        of_voltage = [int(rows[(excess_mw * pu_per_mw).argmax()])] * bool(pu_per_mw.any())
-        causes = [self.of_limit(row, slot) for row in of_voltage + of_branches[:MOST_NAMED]]
+        named = of_branches[:MOST_NAMED]
+        if pu_per_mw.any():
+            # Along a feeder, the worst voltage stands for the others.
+            named.insert(0, int(rows[(excess_mw * pu_per_mw).argmax()]))
+        causes = [self.of_limit(row, slot) for row in named]
         changes = common_changes(causes)
         if room_mw < missing_mw:
             changes = {key: each for key, each in changes.items() if key not in _WIDER.values()}
@@ -180,36 +189,40 @@ class Diagnosis:
     def of_limit(self, row: int, slot: int) -> Cause:
         """A branch is overloaded, or a limit on a voltage or an angle is broken."""
         excess_mw = float(self.excess_mw(np.array([row]))[0, slot])
-        units, demand, power_mw = self.supply.units, self.demand, self.power_mw[:, slot]
+        units = self.supply.units
+        demand = self.demand
+        power_mw = self.power_mw[:, slot]
         per_mw, per_mvar = np.split(self.limits.sensitivities(np.array([row]))[0], 2)
         inside = self.grid.island == self.grid.island[np.abs(per_mw).argmax()]
         own = per_mw[units.bus]
-        up_mw, down_mw = (np.where(inside[units.bus], self._room_mw(slot, n), 0) for n in (1, -1))
+        up_mw = np.where(inside[units.bus], self._room_mw(slot, 1), 0.0)
+        down_mw = np.where(inside[units.bus], self._room_mw(slot, -1), 0.0)
         can_rise = up_mw > 0
         # A generator that would have to serve the shed load could also fall by that much.
         shed_mw = max(float(self.unserved_mw[inside, slot].sum()), 0.0)
         can_fall = (down_mw > 0) | (can_rise & (shed_mw > 0))
         # The relief per MW that is taken away at each bus, of feed-in and of load.
-        of_feed_in = inside * (per_mw - own[can_rise].min(initial=per_mw.max()))
-        of_load = inside * (own[can_fall].max(initial=per_mw.min()) - per_mw)
+        of_feed_in = np.where(inside, per_mw - own[can_rise].min(initial=per_mw.max()), 0.0)
+        of_load = np.where(inside, own[can_fall].max(initial=per_mw.min()) - per_mw, 0.0)
         forced = (down_mw == 0) & (of_feed_in[units.bus] > SAME_SENSITIVITY) & (power_mw > 0)
         exhausted = ~can_rise & (of_load[units.bus] > SAME_SENSITIVITY)
 
-        load_relief_mw, device_relief_mw = (
-            np.where(mw[:, slot] > 0, of_load, -of_feed_in) * mw[:, slot] - per_mvar * mvar[:, slot]
-            for mw, mvar in (
-                (demand.inflexible_mw, demand.inflexible_mvar),
-                (self.flexible_mw, self.flexible_mvar),
-            )
+        def relief_without(drawn_mw: Floats, drawn_mvar: Floats) -> Floats:
+            return np.where(drawn_mw > 0, of_load, -of_feed_in) * drawn_mw - per_mvar * drawn_mvar
+
+        load_relief_mw = relief_without(
+            demand.inflexible_mw[:, slot], demand.inflexible_mvar[:, slot]
         )
+        device_relief_mw = relief_without(self.flexible_mw[:, slot], self.flexible_mvar[:, slot])
+        unit_relief_mw = np.where(forced, of_feed_in[units.bus] * power_mw, 0.0)
         renewable_mw = demand.renewable_mw[:, slot]
         options = [
             self._per_part(Change.LESS_DEMAND, load_relief_mw),
             self._per_part(Change.LESS_DEMAND_AND_DEVICES, load_relief_mw + device_relief_mw),
-            (Change.FEWER_DEVICES, np.flatnonzero(device_relief_mw > 0), device_relief_mw.sum()),
-            *self._less_generation(
-                forced * of_feed_in[units.bus] * power_mw, of_feed_in * renewable_mw, slot
+            _Option(
+                Change.FEWER_DEVICES, np.flatnonzero(device_relief_mw > 0), device_relief_mw.sum()
             ),
+            *self._less_generation(unit_relief_mw, of_feed_in * renewable_mw, slot),
         ]
         binds = [self._state_of(row, slot, excess_mw)]
         binds += self._forced_output(
@@ -222,20 +235,24 @@ class Diagnosis:
             most_mw = spare_mw * of_load[units.bus][exhausted].max(initial=SAME_SENSITIVITY)
             options += [
                 *self._more_generation(exhausted, slot, most_mw),
-                (Change.ADD_GENERATOR, best, spare_mw * of_load.max(initial=SAME_SENSITIVITY)),
+                _Option(
+                    Change.ADD_GENERATOR, best, spare_mw * of_load.max(initial=SAME_SENSITIVITY)
+                ),
             ]
         kind, index = self.limits.locate(row)
         if "voltage" in kind:
-            index = sum(int(self.grid.voltages.buses[index] >= at.stop) for at in self.grid.spans)
-        options.append((_WIDER[kind], np.array([index]), np.inf))
+            # Voltage limits are set for a whole part of the system.
+            bus = self.grid.voltages.buses[index]
+            index = next(part for part, span in enumerate(self.grid.spans) if bus < span.stop)
+        options.append(_Option(_WIDER[kind], np.array([index]), np.inf))
         return self._cause(kind, slot, excess_mw, binds, options)
 
     def _cause(
         self, kind: str, slot: int, short_mw: float, binds: list[str], options: list[_Option]
     ) -> Cause:
-        possible = [each for each in options if len(each[1]) or each[0] in WITHOUT_TARGETS]
-        enough = [each for each in possible if each[2] >= short_mw - self.tolerance_mw]
-        changes = {str(change): targets.tolist() for change, targets, _ in enough or possible}
+        possible = [each for each in options if len(each.targets) or each.change in WITHOUT_TARGETS]
+        enough = [each for each in possible if each.relief_mw >= short_mw - self.tolerance_mw]
+        changes = {str(each.change): each.targets.tolist() for each in enough or possible}
         return Cause(kind=kind, slot=slot, mw=short_mw, binds=binds, changes=changes)
 
     def _room_mw(self, slot: int, sign: int) -> Floats:
@@ -259,18 +276,23 @@ class Diagnosis:
     def _more_generation(
         self, stuck: Mask, slot: int, most_mw: float, counts_ramps: bool = True
     ) -> list[_Option]:
-        off_mw, is_slow = self.off_mw[:, slot], stuck & self._held_by_ramp(slot, 1) & counts_ramps
+        off_mw = self.off_mw[:, slot]
+        is_slow = stuck & self._held_by_ramp(slot, 1) & counts_ramps
         return [
             _where(Change.SWITCH_ON, stuck & (off_mw > 0), off_mw),
             _where(Change.FASTER_RAMP, is_slow, (self.supply.capacity_mw - self.power_mw)[:, slot]),
-            (Change.RAISE_MAXIMUM, np.flatnonzero(stuck & ~is_slow & (off_mw == 0)), most_mw),
+            _Option(
+                Change.RAISE_MAXIMUM, np.flatnonzero(stuck & ~is_slow & (off_mw == 0)), most_mw
+            ),
         ]
 
     def _less_generation(
         self, unit_relief_mw: Floats, renewable_mw: Floats, slot: int
     ) -> list[_Option]:
-        units, is_slow = self.supply.units, (unit_relief_mw > 0) & self._held_by_ramp(slot, -1)
-        is_fixed, helps = units.min_mw == units.max_mw, (unit_relief_mw > 0) & ~is_slow
+        units = self.supply.units
+        is_slow = (unit_relief_mw > 0) & self._held_by_ramp(slot, -1)
+        is_fixed = units.min_mw == units.max_mw
+        helps = (unit_relief_mw > 0) & ~is_slow
         # A start cost shows that a unit is meant to stop, even in a run that keeps all of them on.
         can_stop = self.switches | (units.is_committable & (units.start_cost > 0))
         return [
@@ -282,11 +304,13 @@ class Diagnosis:
         ]
 
     def _state_of(self, row: int, slot: int, excess_mw: float) -> str:
-        grid, (kind, index) = self.grid, self.limits.locate(row)
+        grid = self.grid
+        (kind, index) = self.limits.locate(row)
         if kind == "angle":
             return f"the {self.limits.label(row)} binds"
         if "voltage" in kind:
-            bus, off_pu = grid.voltages.buses[index], excess_mw * self.limits.pu_per_mw(row)
+            bus = grid.voltages.buses[index]
+            off_pu = excess_mw * self.limits.pu_per_mw(row)
             is_low = kind == "low voltage"
             vm_pu = grid.min_vm_pu[bus] - off_pu if is_low else grid.max_vm_pu[bus] + off_pu
             state = f"the voltage at bus {grid.bus_numbers[bus]} would be about {vm_pu:.3f} pu"
@@ -298,7 +322,9 @@ class Diagnosis:
                 f"{self.limits.label(row)} has to carry {most_mw + excess_mw:,.4g} MW towards "
                 f"bus {ends[index]}, and may carry {most_mw:,.4g} MW"
             )
-        return "with nothing shed or spilled, " * bool(self.unserved_mw[:, slot].any()) + state
+        if self.unserved_mw[:, slot].any():
+            return f"with nothing shed or spilled, {state}"
+        return state
 
     def _maximum(self, unit: int, slot: int) -> str:
         most_mw = self.supply.capacity_mw[unit, slot]
@@ -311,7 +337,8 @@ class Diagnosis:
             "is unavailable" if out else f"is at {self._maximum(unit, slot)}"
             for unit, out in enumerate(is_out.tolist())
         ]
-        is_off, is_slow = chosen & (self.off_mw[:, slot] > 0), chosen & self._held_by_ramp(slot, 1)
+        is_off = chosen & (self.off_mw[:, slot] > 0)
+        is_slow = chosen & self._held_by_ramp(slot, 1)
         others = chosen & ~is_off & ~is_slow & (is_out | (self.supply.max_mw[:, slot] != 0))
         clauses = self._named(is_off, ["is off"] * len(states)) + self._at_ramp(is_slow, slot)
         return clauses + self._named(others, states)
@@ -328,10 +355,11 @@ class Diagnosis:
                 units.min_mw == units.max_mw, self.supply.min_mw[:, slot], strict=True
             )
         ]
-        renewable = [f"{renewable_mw:,.4g} MW of renewable output must be taken"]
         is_slow = chosen & self._held_by_ramp(slot, -1)
         clauses = self._at_ramp(is_slow, slot) + self._named(chosen & ~is_slow, states)
-        return clauses + renewable * bool(renewable_mw > 0)
+        if renewable_mw > 0:
+            clauses.append(f"{renewable_mw:,.4g} MW of renewable output must be taken")
+        return clauses
 
     def _named(self, chosen: Mask, states: list[str]) -> list[str]:
         """A clause for each of the largest few of the chosen generators."""
@@ -339,8 +367,10 @@ class Diagnosis:
         units = units[np.argsort(-self.supply.units.max_mw[units], kind="stable")].tolist()
         clauses = [f"{generator_label(self.grid, n)} {states[n]}" for n in units[:MOST_NAMED]]
         others = len(units) - MOST_NAMED
-        return clauses + [f"the like holds for {others:,} more generators"] * (others > 0)
+        if others > 0:
+            clauses.append(f"the like holds for {others:,} more generators")
+        return clauses
 
 
 def _where(change: Change, chosen: Mask, relief_mw: Floats) -> _Option:
-    return change, np.flatnonzero(chosen), float(relief_mw[chosen].sum())
+    return _Option(change, np.flatnonzero(chosen), float(relief_mw[chosen].sum()))

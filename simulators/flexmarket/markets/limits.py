@@ -20,14 +20,18 @@ NEAR_PU = 1e-4
 NEAR_SHARE_OF_RATING = 1e-3
 NEAR_DEGREE = 1e-3
 # After so many corrections limits that hold only tighten, so that they cannot go round in circles.
-FREE_CORRECTIONS, MOST_CORRECTIONS = 6, 20
+FREE_CORRECTIONS = 6
+MOST_CORRECTIONS = 20
 # Once a branch is overloaded, its nearly full slots are watched too: that saves solves.
 NEARLY_FULL = 0.9
 # A flow is idle with this share of its limit to spare. Voltages are many, and differ less.
-IDLE_FLOW, IDLE_VOLTAGE = 0.3, 0.05
+IDLE_FLOW = 0.3
+IDLE_VOLTAGE = 0.05
 # A cell is one limit in one slot. If there are at most FEW_CELLS, all are watched from the start.
 # If more than MANY_CELLS are watched, those that stay idle for MOST_IDLE_ROUNDS are dropped.
-FEW_CELLS, MANY_CELLS, MOST_IDLE_ROUNDS = 8, 200, 2
+FEW_CELLS = 8
+MANY_CELLS = 200
+MOST_IDLE_ROUNDS = 2
 
 _Cell = TypeVar("_Cell", bound=np.generic)
 
@@ -49,48 +53,68 @@ class GridLimits:
     """
 
     def __init__(self, grid: System, slots: int, is_secured: bool) -> None:
-        self.is_planning, self._is_secured = True, is_secured
+        self.is_planning = True
         self.security = SecurityLimits(grid)
-        self._grid, self._voltages = grid, (voltages := grid.voltages)
-        limit_mw, buses = grid.branches.limit_mw, voltages.buses
-        self._pu_per_mw = voltages.pu_per_mw
-        room_pu = (
-            voltages.no_load_pu - grid.min_vm_pu[buses],
-            grid.max_vm_pu[buses] - voltages.no_load_pu,
-        )
-        self._angles = angles = AngleLimits(grid.branches, grid.ac)
-        self._counts = {"forward flow": len(limit_mw), "backward flow": len(limit_mw)}
-        self._counts["angle"] = len(angles.branch)
-        self._counts |= {"low voltage": len(buses), "high voltage": len(buses)}
-        self._branch = np.concatenate([np.tile(np.arange(len(limit_mw)), 2), angles.branch])
-        self._direction = np.concatenate([np.repeat([1.0, -1.0], len(limit_mw)), angles.direction])
-        bounds_mw = limit_mw, limit_mw, angles.bound_mw, *(room_pu / self._pu_per_mw)
-        self._nominal_mw = np.concatenate(bounds_mw)[:, None]
+        self._is_secured = is_secured
+        self._grid = grid
+        self._voltages = grid.voltages
+        self._pu_per_mw = grid.voltages.pu_per_mw
+        self._angles = AngleLimits(grid.branches, grid.ac)
+
+        branches = len(grid.branches.limit_mw)
+        buses = len(grid.voltages.buses)
+        self._counts = {
+            "forward flow": branches,
+            "backward flow": branches,
+            "angle": len(self._angles.branch),
+            "low voltage": buses,
+            "high voltage": buses,
+        }
+        self._branch = np.append(np.tile(np.arange(branches), 2), self._angles.branch)
+        self._direction = np.append(np.repeat([1.0, -1.0], branches), self._angles.direction)
+        self._branch_rows = len(self._branch)
+        self._intact_rows = self._branch_rows + 2 * buses
+
+        self._nominal_mw = self._nominal_bounds_mw()
         self.bound_mw = np.repeat(self._nominal_mw, slots, axis=1)
-        near_mw = NEAR_SHARE_OF_RATING * grid.ac * np.nan_to_num(limit_mw, posinf=0.0)
-        voltage_mw = np.tile(NEAR_PU / self._pu_per_mw, 2)
-        angle_mw = NEAR_SHARE_OF_RATING * grid.ac * np.abs(angles.degree) * angles.mw_per_degree
-        self.margin_mw = np.concatenate([near_mw, near_mw, angle_mw, voltage_mw])[:, None]
+        self.margin_mw = self._uncertainty_mw(least_degree=0.0)
         # An angle limit of 0 has no margin, so that an idle branch can keep it.
-        angle_mw = np.maximum(angle_mw, NEAR_DEGREE * angles.mw_per_degree)
-        self._near_mw = np.concatenate([near_mw, near_mw, angle_mw, voltage_mw])[:, None]
+        self._near_mw = self._uncertainty_mw(least_degree=NEAR_DEGREE)
+        self.margin_used_mw = np.zeros(self.bound_mw.shape)
         self.watched = np.zeros(self.bound_mw.shape, bool)
         if np.isfinite(self.bound_mw).sum() <= FEW_CELLS:
             self.watched = np.isfinite(self.bound_mw)
         self._idle_rounds = np.zeros(self.bound_mw.shape)
-        self.margin_used_mw = np.zeros(self.bound_mw.shape)
-        self._branch_rows, self._corrections = len(self._branch), 0
-        self._optional = np.concatenate(
-            [~grid.feeder_branches[self._branch], np.zeros(2 * len(buses), bool)]
-        )
+        self._corrections = 0
+        self._optional = np.append(~grid.feeder_branches[self._branch], np.zeros(2 * buses, bool))
         self._frozen = np.zeros_like(self._optional)
-        self._latest = np.zeros(0, np.int64), np.zeros((0, 2 * len(grid.bus_numbers)))
-        self._intact_rows = len(self.bound_mw)
+        self._known_rows = np.zeros(0, np.int64)
+        self._known_sensitivities = np.zeros((0, 2 * len(grid.bus_numbers)))
+
+    def _nominal_bounds_mw(self) -> Floats:
+        """A column with each row's bound, before any correction."""
+        grid = self._grid
+        limit_mw = grid.branches.limit_mw
+        no_load_pu = self._voltages.no_load_pu
+        fall_mw = (no_load_pu - grid.min_vm_pu[self._voltages.buses]) / self._pu_per_mw
+        rise_mw = (grid.max_vm_pu[self._voltages.buses] - no_load_pu) / self._pu_per_mw
+        bounds_mw = np.concatenate([limit_mw, limit_mw, self._angles.bound_mw, fall_mw, rise_mw])
+        return bounds_mw[:, None]
+
+    def _uncertainty_mw(self, least_degree: float) -> Floats:
+        """A column that says how far each row's value may be from the AC flow's."""
+        share = NEAR_SHARE_OF_RATING if self._grid.ac else 0.0
+        flow_mw = share * np.nan_to_num(self._grid.branches.limit_mw, posinf=0.0)
+        degree = np.maximum(share * np.abs(self._angles.degree), least_degree)
+        angle_mw = degree * self._angles.mw_per_degree
+        voltage_mw = NEAR_PU / self._pu_per_mw
+        return np.concatenate([flow_mw, flow_mw, angle_mw, voltage_mw, voltage_mw])[:, None]
 
     @property
     def allowed_mw(self) -> Floats:
         """The bounds that the market keeps. Schedules that stand need not keep a plan's margin."""
-        return self.bound_mw - self.is_planning * self.margin_mw + self.margin_used_mw
+        margin_mw = self.margin_mw if self.is_planning else 0.0
+        return self.bound_mw - margin_mw + self.margin_used_mw
 
     def values_mw(self, injection: Injection) -> Floats:
         """Every row's value in each slot."""
@@ -103,31 +127,32 @@ class GridLimits:
 
     def sensitivities(self, rows: Ints) -> Floats:
         """Rows × (each bus's MW, then each bus's MVar). Most are those of the last call."""
-        earlier, found = self._latest
-        if not np.array_equal(rows, earlier):
-            is_known = np.zeros(len(self.watched), bool)
-            is_known[earlier] = True
-            is_known = is_known[rows]
-            known = found[np.searchsorted(earlier, rows[is_known])]
-            found = np.empty((len(rows), found.shape[1]))
-            found[is_known], found[~is_known] = known, self._sensitivities(rows[~is_known])
-            self._latest = rows, found
-        return found
+        if not np.array_equal(rows, self._known_rows):
+            is_known = np.isin(rows, self._known_rows, kind="table")
+            position = np.searchsorted(self._known_rows, rows[is_known])
+            found = np.empty((len(rows), self._known_sensitivities.shape[1]))
+            found[is_known] = self._known_sensitivities[position]
+            found[~is_known] = self._sensitivities(rows[~is_known])
+            self._known_rows = rows
+            self._known_sensitivities = found
+        return self._known_sensitivities
 
     def _sensitivities(self, rows: Ints) -> Floats:
-        grid, voltages, of_branch = self._grid, self._voltages, rows < self._branch_rows
-        found = np.zeros((len(rows), 2 * len(grid.bus_numbers)))
+        buses = len(self._grid.bus_numbers)
+        of_branch = rows < self._branch_rows
+        of_outage = rows >= self._intact_rows
+        of_voltage = ~of_branch & ~of_outage
+        found = np.zeros((len(rows), 2 * buses))
         if of_branch.any():
-            branch, direction = self._branch[rows[of_branch]], self._direction[rows[of_branch]]
-            found[of_branch, : len(grid.bus_numbers)] = grid.ptdf_rows(branch) * direction[:, None]
-        if (of_outage := rows >= self._intact_rows).any():
+            per_mw = self._grid.ptdf_rows(self._branch[rows[of_branch]])
+            found[of_branch, :buses] = per_mw * self._direction[rows[of_branch], None]
+        if of_outage.any():
             per_mw = self.security.sensitivities(rows[of_outage] - self._intact_rows)
-            found[of_outage, : len(grid.bus_numbers)] = per_mw
-        if (of_voltage := ~of_branch & ~of_outage).any():
-            high, bus = np.divmod(rows[of_voltage] - self._branch_rows, len(voltages.buses))
-            found[of_voltage] = (
-                voltages.slopes(bus) * ((2 * high - 1) / self._pu_per_mw[bus])[:, None]
-            )
+            found[of_outage, :buses] = per_mw
+        if of_voltage.any():
+            is_high, bus = np.divmod(rows[of_voltage] - self._branch_rows, len(self._pu_per_mw))
+            mw_per_pu = np.where(is_high, 1.0, -1.0) / self._pu_per_mw[bus]
+            found[of_voltage] = self._voltages.slopes(bus) * mw_per_pu[:, None]
         return np.where(np.abs(found) < 1e-12, 0.0, found)
 
     def locate(self, row: int) -> tuple[str, int]:
@@ -152,18 +177,24 @@ class GridLimits:
 
     def label(self, row: int) -> str:
         """The limit's name in messages and tables."""
-        grid, (kind, index) = self._grid, self.locate(row)
         if row >= self._intact_rows:
             return self.security.label(row - self._intact_rows)
-        if "voltage" not in kind:
-            return (self._angles if kind == "angle" else grid.branches).label(index)
-        bus, is_high = self._voltages.buses[index], kind == "high voltage"
-        side, limit_pu = ("upper", grid.max_vm_pu) if is_high else ("lower", grid.min_vm_pu)
-        return f"{side} voltage limit of {limit_pu[bus]:g} pu at bus {grid.bus_numbers[bus]}"
+        grid = self._grid
+        kind, index = self.locate(row)
+        if kind == "angle":
+            return self._angles.label(index)
+        if "flow" in kind:
+            return grid.branches.label(index)
+        bus = self._voltages.buses[index]
+        place = f"at bus {grid.bus_numbers[bus]}"
+        if kind == "high voltage":
+            return f"upper voltage limit of {grid.max_vm_pu[bus]:g} pu {place}"
+        return f"lower voltage limit of {grid.min_vm_pu[bus]:g} pu {place}"
 
     def complaint(self, row: int) -> str:
         """A clause which says that this limit is broken."""
-        if "flow" in self.locate(row)[0]:
+        kind, _ = self.locate(row)
+        if "flow" in kind:
             return f"{self.label(row)} is over its limit"
         measure = "flow" if row < self._branch_rows else "load"
         return f"the {self.label(row)} is broken, in terms of {measure},"
@@ -184,9 +215,11 @@ class GridLimits:
         if self._is_secured:
             flow_mw = self._grid.flows_mw(injection.mw)
             self._append(self.security.extend(flow_mw, tolerance_mw, most))
-        values_mw, bound_mw = self.values_mw(injection), self.allowed_mw - tolerance_mw
+        values_mw = self.values_mw(injection)
+        bound_mw = self.allowed_mw - tolerance_mw
         excess_mw = np.where(self.watched, 0.0, values_mw - bound_mw)
-        is_new, voltages = excess_mw > 0, slice(self._branch_rows, self._intact_rows)
+        is_new = excess_mw > 0
+        voltages = slice(self._branch_rows, self._intact_rows)
         overloaded = np.asarray((is_new | self.watched).any(axis=1))
         overloaded[voltages] = False
         # An angle limit can demand a least flow, and its bound is then below 0.
@@ -194,13 +227,22 @@ class GridLimits:
         self.watched[overloaded] |= values_mw[overloaded] > share * bound_mw[overloaded]
         if not is_new.any():
             return values_mw, 0.0
-        row, slot = np.nonzero(excess_mw[voltages] > 0)
-        bus = row % max(len(self._pu_per_mw), 1)
-        place = self._voltages.lateral[bus] * excess_mw.shape[1] + slot
-        order = np.lexsort((-excess_mw[voltages][row, slot] * self._pu_per_mw[bus], place))
-        worst = order[np.arange(len(order)) - np.searchsorted(place[order], place[order]) < most]
-        self.watched[voltages][row[worst], slot[worst]] = True
+        self.watched[voltages] |= self._worst_voltages(excess_mw[voltages], most)
         return values_mw, float((excess_mw[is_new] / (np.abs(bound_mw[is_new]) + 1e-9)).max())
+
+    def _worst_voltages(self, excess_mw: Floats, most: int) -> Mask:
+        """Of the voltage limits × slots that are exceeded, the `most` worst on each lateral."""
+        row, slot = np.nonzero(excess_mw > 0)
+        bus = row % max(len(self._pu_per_mw), 1)
+        excess_pu = excess_mw[row, slot] * self._pu_per_mw[bus]
+        # A group is one lateral in one slot.
+        group = self._voltages.lateral[bus] * excess_mw.shape[1] + slot
+        order = np.lexsort((-excess_pu, group))
+        rank_in_group = np.arange(len(order)) - np.searchsorted(group[order], group[order])
+        worst = order[rank_in_group < most]
+        is_worst = np.zeros(excess_mw.shape, bool)
+        is_worst[row[worst], slot[worst]] = True
+        return is_worst
 
     def release(self, values_mw: Floats) -> None:
         """Stop watching limits that rounds leave idle. One that is broken again stays."""
@@ -213,7 +255,8 @@ class GridLimits:
                 is_idle, self._idle_rounds + 1, self._idle_rounds.clip(max=0)
             )
             is_over = self._idle_rounds >= MOST_IDLE_ROUNDS
-            self.watched, self._idle_rounds[is_over] = self.watched & ~is_over, -np.inf
+            self.watched = self.watched & ~is_over
+            self._idle_rounds[is_over] = -np.inf
 
     def tables(self, injection: Injection, tolerance_mw: float) -> dict[str, Columns]:
         """The N-1 limits that these injections meet."""
@@ -237,7 +280,8 @@ class GridLimits:
             off = matters & (np.abs(true_mw - self.bound_mw) > self._near_mw)
         if not off.any() or self._corrections >= MOST_CORRECTIONS:
             return False
-        self.bound_mw, self._corrections = true_mw, self._corrections + 1
+        self.bound_mw = true_mw
+        self._corrections += 1
         return True
 
     def use_margin(self, values_mw: Floats, overload_mw: Floats) -> bool:
@@ -247,8 +291,9 @@ class GridLimits:
         The overload gathers in one slot, so it is shared among all in which the limit is met.
         """
         is_met = values_mw >= self.bound_mw - 1.01 * self.margin_mw
-        room_mw = is_met * (2 * self.margin_mw - self.margin_used_mw)
-        needed_mw, all_room_mw = overload_mw.sum(axis=1)[:, None], room_mw.sum(axis=1)[:, None]
+        room_mw = np.where(is_met, 2 * self.margin_mw - self.margin_used_mw, 0.0)
+        needed_mw = overload_mw.sum(axis=1)[:, None]
+        all_room_mw = room_mw.sum(axis=1)[:, None]
         if not needed_mw.any() or (needed_mw > all_room_mw).any():
             return False
         shared_mw = room_mw * needed_mw / np.maximum(all_room_mw, 1e-300)
@@ -274,22 +319,28 @@ class GridLimits:
 
         self.bound_mw = longer(self.bound_mw, bound_mw[:, None])
         self._nominal_mw = longer(self._nominal_mw, bound_mw[:, None])
-        self.margin_mw, self._near_mw = longer(self.margin_mw), longer(self._near_mw)
-        self.watched, self.margin_used_mw = longer(self.watched), longer(self.margin_used_mw)
+        self.margin_mw = longer(self.margin_mw)
+        self._near_mw = longer(self._near_mw)
+        self.watched = longer(self.watched)
+        self.margin_used_mw = longer(self.margin_used_mw)
         self._idle_rounds = longer(self._idle_rounds)
-        self._optional, self._frozen = longer(self._optional), longer(self._frozen)
+        self._optional = longer(self._optional)
+        self._frozen = longer(self._frozen)
 
     def _true_room_mw(self, ac: AcState, is_reached: Mask) -> Floats:
         """NaN where the AC flow says nothing: far from rating and bound, or against the flow."""
-        grid, buses, count = self._grid, self._voltages.buses, len(ac.flow_mw)
+        grid = self._grid
+        buses = self._voltages.buses
+        count = len(ac.flow_mw)
         least_used = np.where(is_reached[:count] | is_reached[count : 2 * count], 0.01, 0.5)
         with np.errstate(divide="ignore", invalid="ignore"):
             used = ac.loading * (grid.branches.rating_mw / grid.branches.limit_mw)[:, None]
-            most_mva = np.hypot(ac.flow_mw, ac.flow_mvar) / np.where(
-                used > least_used, used, np.nan
-            )
+            used = np.where(used > least_used, used, np.nan)
+            most_mva = np.hypot(ac.flow_mw, ac.flow_mvar) / used
         room_mw = np.sqrt(np.maximum(most_mva**2 - ac.flow_mvar**2, 0.0)) - np.abs(ac.flow_mw)
-        forwards, vm_pu, scale = ac.flow_mw >= 0, ac.vm_pu[buses], self._pu_per_mw[:, None]
+        forwards = ac.flow_mw >= 0
+        vm_pu = ac.vm_pu[buses]
+        scale = self._pu_per_mw[:, None]
         return np.vstack(
             [
                 np.where(forwards, room_mw, np.nan),
@@ -297,6 +348,6 @@ class GridLimits:
                 self._angles.room_mw(ac.angle_degree),
                 (vm_pu - grid.min_vm_pu[buses, None]) / scale,
                 (grid.max_vm_pu[buses, None] - vm_pu) / scale,
-                np.nan * self.bound_mw[self._intact_rows :],
+                np.full_like(self.bound_mw[self._intact_rows :], np.nan),
             ]
         )

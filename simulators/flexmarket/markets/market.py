@@ -46,7 +46,11 @@ class Demand:
         return float(max(np.abs(self.net_mw).sum(axis=0).max(), 1e-3))
 
     def over(self, slots: slice) -> Demand:
-        return Demand(*(each[:, slots] for each in vars(self).values()))
+        return Demand(
+            self.inflexible_mw[:, slots],
+            self.renewable_mw[:, slots],
+            self.inflexible_mvar[:, slots],
+        )
 
 
 @dataclass(frozen=True)
@@ -332,7 +336,8 @@ class Market(ABC):
         return np.asarray((self.demand.inflexible_mw + clearing.flexible_mw).sum(axis=0))
 
     def payments(self, clearing: Clearing) -> dict[str, float]:
-        hours, dispatch = self.timeline.slot_hours, clearing.dispatch
+        hours = self.timeline.slot_hours
+        dispatch = clearing.dispatch
         bought_mw = self.demand.inflexible_mw + clearing.flexible_mw - dispatch.unserved_mw
         sold_mw = dispatch.generation_mw + self.demand.renewable_mw
         return {

@@ -323,11 +323,13 @@ class NodalMarket(Market):
 
     def _with(self, on: Mask) -> Supply:
         """What the generators can do under a commitment."""
-        supply, conditions = self.supply.committed(on).within_ramps(self._rules), self._conditions
+        supply = self.supply.committed(on).within_ramps(self._rules)
+        conditions = self._conditions
         if conditions.adherence == Adherence.RAMPS and conditions.planned_units is not None:
             next_mw = conditions.planned_units.above_min_mw[:, 1:2]
             if next_mw.size:
-                aim_mw, ramp_mw = supply.base_mw + next_mw, self._rules.ramp_mw[:, None]
+                aim_mw = supply.base_mw + next_mw
+                ramp_mw = self._rules.ramp_mw[:, None]
                 supply = supply.narrowed(aim_mw - ramp_mw, aim_mw + ramp_mw)
         if conditions.least_mw is not None:
             supply = supply.narrowed(conditions.least_mw[:, None], supply.max_mw)

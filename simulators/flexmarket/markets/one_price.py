@@ -60,14 +60,16 @@ class OnePriceMarket(Market):
     buys_reserve = False
 
     def __init__(self, plate: CopperPlate) -> None:
-        self.timeline, self.bus_numbers, self.demand, self._infeed = plate
+        self.timeline = plate.timeline
+        self.bus_numbers = plate.bus_numbers
+        self.demand = plate.demand
+        self._infeed = plate.infeed
         self.base_mw = self.demand.net_mw.sum(axis=0) - self._infeed.fixed_mw
 
     def plate_over(self, conditions: Conditions) -> CopperPlate:
         timeline = self.timeline.over(conditions.slots)
-        infeed = self._infeed.over(conditions.slots, conditions.grid).mistaken(
-            conditions.weather_error
-        )
+        infeed = self._infeed.over(conditions.slots, conditions.grid)
+        infeed = infeed.mistaken(conditions.weather_error)
         return CopperPlate(timeline, self.bus_numbers, conditions.demand, infeed)
 
     @property
@@ -105,7 +107,8 @@ class OnePriceMarket(Market):
             net_load_mw[offer.connection.bus] += mix.power_mw
         generation_mw = self._infeed.generation_mw(net_load_mw)
         costs = {"energy": float(cost.sum())}
-        dispatch = Dispatch(costs, float(np.abs(cost).sum()), generation_mw, 0 * generation_mw)
+        unserved_mw = np.zeros_like(generation_mw)
+        dispatch = Dispatch(costs, float(np.abs(cost).sum()), generation_mw, unserved_mw)
         price = np.tile(self.price(demand_mw), (len(self.bus_numbers), 1))
         reserve_prices = np.zeros((1, self.timeline.slots))
         connections = [offer.connection for offer in offers]
@@ -123,7 +126,8 @@ class CurveMarket(OnePriceMarket):
     def __init__(self, plate: CopperPlate, curve: Curve, signal: Floats | None = None) -> None:
         """`signal` is for a broadcast, in place of inflexible demand."""
         super().__init__(plate)
-        self.curve, self.signal = curve, signal
+        self.curve = curve
+        self.signal = signal
 
     def over(self, conditions: Conditions) -> CurveMarket:
         signal = None if self.signal is None else self.signal[conditions.slots]
@@ -148,9 +152,11 @@ class CurveMarket(OnePriceMarket):
         unit_mw = float((most_mw - least_mw).max()) or 1.0
         edges_mw = np.clip(np.r_[-np.inf, self.curve.mw[1:-1], np.inf][:, None], least_mw, most_mw)
         widths = np.diff(edges_mw, axis=0) / unit_mw
-        used, slots = widths.any(axis=1), self.timeline.slots
+        used = widths.any(axis=1)
+        slots = self.timeline.slots
         program = Program(np.zeros((1, slots)), np.ones((1, slots), bool), np.ones(1, bool))
-        price, bend = self.price(edges_mw[:-1][used]), unit_mw * self.curve.slopes[used, None] / 2
+        price = self.price(edges_mw[:-1][used])
+        bend = unit_mw * self.curve.slopes[used, None] / 2
         program.variables(-np.ones((1, used.sum())), price, bend, upper=widths[used])
         # A dear mismatch gives a variable even to slots in which all answers agree.
         dearest = np.abs(self.price(np.array([least_mw, most_mw]))).max()
@@ -167,7 +173,8 @@ class TariffMarket(OnePriceMarket):
 
     def __init__(self, plate: CopperPlate, tariff: Floats) -> None:
         super().__init__(plate)
-        self.tariff, self.given_prices = tariff, Prices.for_energy(tariff)
+        self.tariff = tariff
+        self.given_prices = Prices.for_energy(tariff)
 
     def over(self, conditions: Conditions) -> TariffMarket:
         return TariffMarket(self.plate_over(conditions), self.tariff[conditions.slots])
@@ -182,6 +189,7 @@ class TariffMarket(OnePriceMarket):
         return [f"prices are {self.tariff.min():,.6g} to {self.tariff.max():,.6g}"]
 
     def best_weights(self, offers: Sequence[Offer]) -> list[Floats]:
-        prices, hours = Prices.for_energy(self.tariff), self.timeline.slot_hours
+        prices = Prices.for_energy(self.tariff)
+        hours = self.timeline.slot_hours
         bills = [[each.bill(prices, hours) for each in offer.answers] for offer in offers]
         return [np.eye(len(by_answer))[np.argmin(by_answer)] for by_answer in bills]

@@ -28,7 +28,7 @@ class Penalties:
         self, dearest_cost: float, shortage_price: float | None, slots: int, is_reserve_free: bool
     ) -> None:
         self.shortage_price = shortage_price
-        self.open_slots, self.revisions = np.zeros(slots, bool), 0
+        self.open_slots = np.zeros(slots, bool)
         self._most_saved = dearest_cost * (1 + TIE_MARGIN if is_reserve_free else 1)
         """By a generator that holds a MW in reserve, in place of giving it."""
         self._level = max(STEP * dearest_cost, shortage_price or 0.0)
@@ -56,7 +56,6 @@ class Penalties:
 
         `device_cost` is about what it costs the devices to move a MWh.
         """
-        self.revisions += 1
         if self.shortage_price is not None:
             self.open_slots = self.open_slots | strained_slots
             return True

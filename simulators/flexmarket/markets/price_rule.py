@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -28,6 +29,13 @@ MOST_TRIALS = 300
 UNIQUE_WITHIN = 1e-4
 # How much more the first sum counts than the second.
 PRIORITY = 1e3
+
+
+class _Excess(NamedTuple):
+    """The cost Σ weight·max(p − level, 0)."""
+
+    weight: Floats
+    level: Floats
 
 
 class PriceRule:
@@ -47,16 +55,24 @@ class PriceRule:
         `reference` is shaped like `Clearing.all_prices`. One more MW that costs more than
         `highest_cost` counts as not to be had.
         """
-        self._clearing, self._prices, self._regrets, self._cap = clearing, prices, regrets, cap
+        self._clearing = clearing
+        self._prices = prices
+        self._regrets = regrets
+        self._cap = cap
+        self._unit = prices.price_unit
         self._movable = np.flatnonzero(np.diff(prices.sensitivity.indptr))
-        rows, start = prices.sensitivity[self._movable], clearing.all_prices.ravel()[self._movable]
+        rows = prices.sensitivity[self._movable]
+        start = clearing.all_prices.ravel()[self._movable]
         target = reference.ravel()[self._movable]
         # Irrational multiples tell rows apart, and make weights that settle every tie alike.
-        self._unit = prices.price_unit
-        levels = start / self._unit, target / self._unit
-        keys = np.column_stack([rows @ _incommensurate(prices.dimension), *levels]).round(9)
-        _, first, self._alike, count = np.unique(keys, True, True, True, axis=0)
-        self._rows, self._start, self._reference = rows[first], start[first], target[first]
+        fingerprint = rows @ _incommensurate(prices.dimension)
+        keys = np.column_stack([fingerprint, start / self._unit, target / self._unit]).round(9)
+        _, first, self._alike, count = np.unique(
+            keys, return_index=True, return_inverse=True, return_counts=True, axis=0
+        )
+        self._rows = rows[first]
+        self._start = start[first]
+        self._reference = target[first]
         self._weight = count * (1 + 0.01 * _incommensurate(len(self._movable))[first])
         self._reach = highest_cost + 2 * np.abs(start).max(initial=0.0) * np.sqrt(count.sum())
         self._unbounded = np.zeros(len(first), bool)
@@ -82,9 +98,10 @@ class PriceRule:
             self._unbounded |= rising
         chosen = yield from self._confirmed(self._by_the_rule)
         lowest = yield from self._confirmed(lambda: self._minimise(self._weight, self._reach))
-        moves = np.array([self._rows @ chosen, self._rows @ lowest, 0 * self._start])
-        scale = np.maximum(np.abs(self._start + moves[0]), self._unit)
-        varies = self._unbounded | (np.ptp(moves, axis=0) > UNIQUE_WITHIN * scale)
+        move = self._rows @ chosen
+        spread = np.ptp([move, self._rows @ lowest, np.zeros_like(move)], axis=0)
+        scale = np.maximum(np.abs(self._start + move), self._unit)
+        varies = self._unbounded | (spread > UNIQUE_WITHIN * scale)
         unique = np.ones(self._clearing.all_prices.shape, bool)
         unique.ravel()[self._movable] = ~varies[self._alike.ravel()]
         return replace(self._prices.at(chosen), unique=unique)
@@ -98,55 +115,63 @@ class PriceRule:
             largest_move = np.abs(self._rows @ shift).max()
             if not self._regrets or largest_move <= PRICE_TOLERANCE * self._unit:
                 return shift
-            if self._prices.confirm(shift, (yield self._prices.at(shift)), self._regrets):
+            answers = yield self._prices.at(shift)
+            if self._prices.confirm(shift, answers, self._regrets):
                 return shift
         # The solver's own prices clear the market too.
-        return 0 * shift
+        return np.zeros_like(shift)
 
     def _ray(self) -> Floats:
         """A long shift that no constraint opposes, and that raises the prices not yet unbounded."""
-        weight = self._weight * ~self._unbounded
+        weight = np.where(self._unbounded, 0.0, self._weight)
         ray = self._minimise(-weight, self._unit, through_origin=True) / self._unit
-        return ray * self._reach * (weight @ (self._rows @ ray) > 1e-7)
+        raises_prices = weight @ (self._rows @ ray) > 1e-7
+        return ray * self._reach if raises_prices else np.zeros_like(ray)
 
     def _by_the_rule(self) -> Floats:
-        weight, unbounded = self._weight, self._unbounded
-        ceiling = np.full(len(weight), self._cap)
+        ceiling = np.full(len(self._weight), self._cap)
         if (self._start > self._cap).any():
-            least_excess = self._minimise(0 * weight, self._reach, (weight, ceiling))
+            above_cap = _Excess(self._weight, ceiling)
+            least_excess = self._minimise(np.zeros_like(self._weight), self._reach, above_cap)
             ceiling = np.maximum(ceiling, self._start + self._rows @ least_excess)
+        # The weights of the rule's two sums.
+        first = np.where(self._unbounded, 0.0, self._weight)
+        second = np.where(self._unbounded, self._weight, 0.0)
+        second /= PRIORITY * max(float(second.sum()), 1.0)
         # |p − r| = 2·max(p − r, 0) − p + r
-        second = weight * unbounded / (PRIORITY * max(float(weight @ unbounded), 1.0))
-        linear = -PRIORITY * (weight * ~unbounded + second)
-        excess = 2 * PRIORITY * second, self._reference
-        return self._minimise(linear, self._reach, excess, ceiling)
+        linear = -PRIORITY * (first + second)
+        above_reference = _Excess(2 * PRIORITY * second, self._reference)
+        return self._minimise(linear, self._reach, above_reference, ceiling)
 
     def _minimise(
         self,
         linear: Floats,
         reach: float,
-        excess: tuple[Floats, Floats] | None = None,
+        excess: _Excess | None = None,
         ceiling: Floats | None = None,
         through_origin: bool = False,
     ) -> Floats:
-        """The shift within ±`reach` with the least Σ linear·p + Σ weight·max(p − level, 0).
-
-        `excess` holds those weights and levels.
-        """
+        """The shift within ±`reach` with the least Σ linear·p, plus the cost of the `excess`."""
         # Few runs get here, and the others need not wait for the import.
         from flexmarket import highs
 
-        blocks = [(rows, bound * (not through_origin)) for rows, bound in self._prices.constraints]
+        blocks = list(self._prices.constraints)
+        if through_origin:
+            blocks = [(rows, np.zeros_like(bound)) for rows, bound in blocks]
         if ceiling is not None:
             blocks.append(self._at_most(ceiling, np.isfinite(ceiling)))
-        weight, level = excess or (0 * linear, 0 * linear)
-        blocks.append(self._at_most(level, weight > 0))
-        rows, extra = sparse.vstack([rows for rows, _ in blocks]), int((weight > 0).sum())
+        # Each excess that costs something gets a variable, which relieves one of the last rows.
+        excess_costs = np.zeros(0)
+        if excess is not None:
+            excess_costs = excess.weight[excess.weight > 0]
+            blocks.append(self._at_most(excess.level, excess.weight > 0))
+        extra = len(excess_costs)
+        rows = sparse.vstack([rows for rows, _ in blocks])
         slack = -sparse.eye_array(rows.shape[0], format="csc")[:, rows.shape[0] - extra :]
         dimension = self._prices.dimension
         most = np.concatenate([bound for _, bound in blocks]) / self._unit
         model = highs.Model(
-            linear=np.r_[linear @ self._rows, weight[weight > 0]],
+            linear=np.r_[linear @ self._rows, excess_costs],
             lower=np.r_[np.full(dimension, -reach / self._unit), np.zeros(extra)],
             upper=np.r_[np.full(dimension, reach / self._unit), np.full(extra, np.inf)],
             matrix=sparse.hstack([rows, slack]),

@@ -16,10 +16,12 @@ class SecurityLimits:
 
     def __init__(self, grid: System) -> None:
         self._grid = grid
-        self._listed = np.zeros((3, 0), np.int64)
-        """Each row's side (0 forwards), and its row and column in the outage factors."""
-        self.branch, self.outage = np.zeros((2, 0), np.int64)
-        self.direction, self.factor = np.zeros((2, 0))
+        self._listed = np.zeros(0, np.int64)
+        """Each row's flat position in an array of both directions × the outage factors."""
+        self.branch = np.zeros(0, np.int64)
+        self.outage = np.zeros(0, np.int64)
+        self.direction = np.zeros(0)
+        self.factor = np.zeros(0)
 
     @property
     def share_left(self) -> Floats:
@@ -39,28 +41,35 @@ class SecurityLimits:
 
     def sensitivities(self, rows: Ints) -> Floats:
         """What a MW that is fed in at each bus adds to these rows."""
-        own, lost = (self._grid.ptdf_rows(each[rows]) for each in (self.branch, self.outage))
+        own = self._grid.ptdf_rows(self.branch[rows])
+        lost = self._grid.ptdf_rows(self.outage[rows])
         return np.asarray(self.direction[rows, None] * (own + self.factor[rows, None] * lost))
 
     def extend(self, flow_mw: Floats, tolerance_mw: float, most: int) -> Floats:
         """List each branch's `most` worst outages that reach its limit. Returns the new bounds."""
-        found, limit_mw = self._grid.outage_factors, self._grid.branches.limit_mw
+        found = self._grid.outage_factors
+        limit_mw = self._grid.branches.limit_mw
         worst_mw = np.full((2, *found.factors.shape), -np.inf)
         for slot_mw in flow_mw.T:
             after_mw = slot_mw[found.monitored, None] + found.factors * slot_mw[found.outages]
             np.maximum(worst_mw, [after_mw, -after_mw], out=worst_mw)
-        excess_mw = (worst_mw - limit_mw[found.monitored, None] + tolerance_mw) * (
-            found.factors != 0
-        )
-        excess_mw[tuple(self._listed)] = 0.0
+        excess_mw = worst_mw - limit_mw[found.monitored, None] + tolerance_mw
+        excess_mw = np.where(found.factors != 0, excess_mw, 0.0)
+        excess_mw.flat[self._listed] = 0.0
+
         side, row = np.nonzero((excess_mw > 0).any(axis=2))
         worst = np.argsort(-excess_mw[side, row], axis=1, kind="stable")[:, :most]
-        new = np.reshape(np.broadcast_arrays(side[:, None], row[:, None], worst), (3, worst.size))
-        new = new[:, excess_mw[tuple(new)] > 0]
-        side, row, column = self._listed = np.hstack([self._listed, new])
-        self.branch, self.outage = found.monitored[row], found.outages[column]
-        self.direction, self.factor = 1.0 - 2 * side, found.factors[row, column]
-        return np.asarray(limit_mw[found.monitored[new[1]]])
+        new = np.ravel_multi_index((side[:, None], row[:, None], worst), excess_mw.shape).ravel()
+        new = new[excess_mw.flat[new] > 0]
+        known = len(self._listed)
+        self._listed = np.append(self._listed, new)
+
+        side, row, column = np.unravel_index(self._listed, excess_mw.shape)
+        self.branch = found.monitored[row]
+        self.outage = found.outages[column]
+        self.direction = np.where(side == 0, 1.0, -1.0)
+        self.factor = found.factors[row, column]
+        return np.asarray(limit_mw[self.branch[known:]])
 
     def label(self, row: int) -> str:
         own = self._grid.branches.label(self.branch[row])
@@ -69,7 +78,8 @@ class SecurityLimits:
 
     def table(self, values_mw: Floats, binds: Mask) -> Columns:
         """The table `contingencies`, which lists a row in the slots in which it `binds`."""
-        branches, columns = self._grid.branches, Columns()
+        branches = self._grid.branches
+        columns = Columns()
         for key, prefix, at in (("branch", "", self.branch), ("outage", "outage_", self.outage)):
             columns[key] = branches.number[at]
             for name in ("element", "from_bus", "to_bus"):

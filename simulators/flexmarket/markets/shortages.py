@@ -21,7 +21,9 @@ def list_shortages(
     `pu`, which is how far it would be broken with nothing shed or spilled.
     A branch that is overloaded in both directions is one entry with two causes.
     """
-    grid, limits, unserved_mw = diagnosis.grid, diagnosis.limits, diagnosis.unserved_mw
+    grid = diagnosis.grid
+    limits = diagnosis.limits
+    unserved_mw = diagnosis.unserved_mw
     amounts_mw: dict[str, Floats] = {}
     causes: dict[str, list[Cause]] = {}
     amounts_pu: dict[str, Floats] = {}
@@ -32,7 +34,8 @@ def list_shortages(
 
     @cache
     def of_island(island: int, slot: int, sign: int) -> Cause:
-        missing_mw = np.maximum(sign * unserved_mw[:, slot], 0.0) * (grid.island == island)
+        missing_mw = np.maximum(sign * unserved_mw[:, slot], 0.0)
+        missing_mw[grid.island != island] = 0.0
         return diagnosis.of_imbalance(slot, sign, missing_mw)
 
     for product, label, short_mw in zip(
@@ -44,14 +47,17 @@ def list_shortages(
             add(f"{label} is short", short_mw, cause)
     for bus in np.flatnonzero(unserved_mw.any(axis=1)):
         for sign, state in ((1, "short"), (-1, "in surplus")):
-            if (by_slot_mw := np.maximum(sign * unserved_mw[bus], 0.0)).any():
+            by_slot_mw = np.maximum(sign * unserved_mw[bus], 0.0)
+            if by_slot_mw.any():
                 cause = of_island(int(grid.island[bus]), int(by_slot_mw.argmax()), sign)
                 add(f"energy at bus {grid.bus_numbers[bus]} is {state}", by_slot_mw, cause)
     for row in np.flatnonzero(overload_mw.any(axis=1)).tolist():
-        what, excess_mw = limits.complaint(row), diagnosis.excess_mw(np.array([row]))[0]
-        excess_mw = np.maximum(excess_mw, overload_mw[row]) * (overload_mw[row] > 0)
+        what = limits.complaint(row)
+        excess_mw = diagnosis.excess_mw(np.array([row]))[0]
+        excess_mw = np.where(overload_mw[row] > 0, np.maximum(excess_mw, overload_mw[row]), 0.0)
         add(what, overload_mw[row], diagnosis.of_limit(row, int(excess_mw.argmax())))
-        if pu_per_mw := limits.pu_per_mw(row):
+        pu_per_mw = limits.pu_per_mw(row)
+        if pu_per_mw:
             amounts_pu[what] = pu_per_mw * excess_mw
 
     entries = []

@@ -47,7 +47,8 @@ class RealTimeMarket(SlotMarket):
 
     def __init__(self, plate: CopperPlate, supply_mw: Floats, base_price: Floats) -> None:
         super().__init__(plate)
-        self.supply_mw, self.base_price = supply_mw, base_price
+        self.supply_mw = supply_mw
+        self.base_price = base_price
 
     def describe(self) -> list[str]:
         return [f"houses get {self.supply_mw.min():,.6g} to {self.supply_mw.max():,.6g} MW"]

@@ -38,8 +38,11 @@ class Supply:
     """The same, whether it may be curtailed or has to be taken."""
 
     def over(self, slots: slice, tripped: Mask) -> Supply:
-        arrays = (getattr(self, each.name)[:, slots] for each in fields(self)[1:])
-        return Supply(self.units, *(np.where(tripped[:, None], 0.0, each) for each in arrays))
+        names = [field.name for field in fields(self) if field.name != "units"]
+        arrays: Columns = {
+            name: np.where(tripped[:, None], 0.0, getattr(self, name)[:, slots]) for name in names
+        }
+        return replace(self, **arrays)
 
     def mistaken(self, error: Floats | float) -> Supply:
         """The same as it is forecast, with wind and sun too high by this share in each slot.
@@ -75,20 +78,24 @@ class Supply:
 
     def narrowed(self, low_mw: Floats, high_mw: Floats) -> Supply:
         """The same, with each generator's output in this range, or as near to it as it can get."""
-        low_mw, high_mw = (np.clip(x, self.min_mw, self.max_mw) for x in (low_mw, high_mw))
+        low_mw = np.clip(low_mw, self.min_mw, self.max_mw)
+        high_mw = np.clip(high_mw, self.min_mw, self.max_mw)
         low_mw = np.where(low_mw > high_mw - NARROWEST_MW, high_mw, low_mw)
         return replace(self, min_mw=low_mw, max_mw=high_mw)
 
     def within_ramps(self, rules: UnitRules) -> Supply:
         """The same, with only the outputs that ramps can reach. Outages do not wait for them."""
-        if np.isinf(ramp_mw := rules.ramp_mw).all():
+        ramp_mw = rules.ramp_mw
+        if np.isinf(ramp_mw).all():
             return self
         slots = self.min_mw.shape[1]
-        low_mw, high_mw = np.full(self.min_mw.shape, -np.inf), self.max_mw - self.base_mw
+        low_mw = np.full(self.min_mw.shape, -np.inf)
+        high_mw = self.max_mw - self.base_mw
         if rules.before is not None:
             before_mw = rules.before.above_min_mw
             low_mw = before_mw[:, None] - np.outer(ramp_mw, np.arange(slots) + 1)
             high_mw[:, 0] = np.minimum(high_mw[:, 0], before_mw + ramp_mw)
+        # A low maximum in one slot bounds those after it, and then those before it.
         for in_order in (high_mw.T, high_mw.T[::-1]):
             for last_mw, next_mw in pairwise(in_order):
                 np.minimum(next_mw, last_mw + ramp_mw, out=next_mw)
@@ -109,10 +116,11 @@ class Supply:
     @cached_property
     def segment_limits_mw(self) -> tuple[Floats, Floats]:
         """The least and the most of each segment, as segments × slots."""
-        owner, (below_mw, *range_mw) = self.units.segment_owner, self.units.segment_ranges_mw
+        owner = self.units.segment_owner
+        below_mw, least_mw, most_mw = self.units.segment_ranges_mw
         return (
-            np.clip(self.min_mw[owner] - below_mw, *range_mw),
-            np.clip(self.max_mw[owner] - below_mw, *range_mw),
+            np.clip(self.min_mw[owner] - below_mw, least_mw, most_mw),
+            np.clip(self.max_mw[owner] - below_mw, least_mw, most_mw),
         )
 
     @cached_property

@@ -58,7 +58,8 @@ def read_commitment(
 def _given(table: Table, spec: schema.CommitmentFile, grid: System, timeline: Timeline) -> Mask:
     """A generator that is not committable needs no column."""
     table.require_rows()
-    faults, texts = Faults(), {x: table.texts(x) for x in table.positions}
+    faults = Faults()
+    texts = {x: table.texts(x) for x in table.positions}
     values = {column: map_distinct(table.cells(column), _state) for column in texts}
     columns = _columns_of_units(table, values, grid)
     for column in columns.values():
@@ -88,15 +89,20 @@ def _state(cell: str) -> float:
 
 def _columns_of_units(table: Table, values: dict[str, Floats], grid: System) -> dict[int, str]:
     """The column of each generator that has one, by its position."""
-    units, faults, columns = grid.generators, Faults(), dict[int, str]()
+    units = grid.generators
+    faults = Faults()
+    columns = dict[int, str]()
     for column in dict.fromkeys(x for x in table.columns if x and x not in values):
         faults.add(table.column_place(column), "comes twice; keep one")
     for column in filter(None, values):
-        place, found = table.column_place(column), np.char.lower(units.name) == column.lower()
-        if not found.any() and (number := _NUMBER.fullmatch(column)):
-            found = units.number == int(number[2])
-            if found.sum() > 1 and number[1]:
-                found &= np.array(units.element) == number[1].lower()
+        place = table.column_place(column)
+        found = np.char.lower(units.name) == column.lower()
+        numbered = _NUMBER.fullmatch(column)
+        if numbered and not found.any():
+            element, number = numbered.groups()
+            found = units.number == int(number)
+            if found.sum() > 1 and element:
+                found &= np.array(units.element) == element.lower()
         is_state = not np.isnan(values[column]).any() and values[column].any()
         if found.sum() == 1 and int(found.argmax()) not in columns:
             columns[int(found.argmax())] = column
@@ -106,7 +112,8 @@ def _columns_of_units(table: Table, values: dict[str, Floats], grid: System) -> 
         elif is_state and not {*_TIME_WORDS, *_COUNTERS} & set(words(column)):
             known = [each for each in units.name if each] or map(str, units.number)
             faults.add(place, f"is no generator in service; {suggest(column, known)}")
-    if lacking := [n for n in np.flatnonzero(units.is_committable).tolist() if n not in columns]:
+    lacking = [n for n in np.flatnonzero(units.is_committable).tolist() if n not in columns]
+    if lacking:
         labels = some_of([generator_label(grid, n) for n in lacking])
         fix = "add one of 0 and 1, under its number or name"
         faults.add(table.path.name, f"there is no column for {labels}; {fix}")
@@ -123,32 +130,38 @@ def _by_slot(
     means show whether a slot holds rows that differ.
     """
     distinct, numbers = np.unique(states, axis=1, return_inverse=True)
-    keys, means = spec.model_dump(exclude={"file"}), []
+    keys = spec.model_dump(exclude={"file"})
+    means = []
     keys["time"] = tuple(spec.time)
     for series in (numbers.ravel(), numbers.ravel() ** 2):
         own = table.with_columns(others, {"commitment": pa.array(series.astype(str))})
         source = SeriesSource(table.path, "commitment", unit="MW", hours_across=False, **keys)
         means.append(read_series(source, timeline, "power", own).values)
-    if (is_mixed := means[1] - means[0] ** 2 > 1e-3).any():
+    mean, mean_square = means
+    is_mixed = mean_square - mean**2 > 1e-3
+    if is_mixed.any():
         slot = int(is_mixed.argmax())
         raise InputError(
             f"{table.path.name}: a generator starts or stops within slot {slot} "
             f"({timeline.label(slot)}); change it at a slot's start, or use shorter slots"
         )
-    return distinct[:, means[0].round().astype(int)]
+    return distinct[:, mean.round().astype(int)]
 
 
 def _check_minimum_times(
     terms: CommitmentTerms, grid: System, timeline: Timeline, name: str
 ) -> None:
     assert terms.given is not None
-    units, faults, hours = grid.generators, Faults(), timeline.slot_hours
+    units = grid.generators
+    faults = Faults()
+    hours = timeline.slot_hours
     rules = UnitRules.of(units, terms, hours, None)
     for unit in np.flatnonzero(rules.switches).tolist():
         changes = np.flatnonzero(np.diff(terms.given[unit])) + 1
         for first, slots in zip(changes.tolist(), np.diff(changes).tolist(), strict=False):
             is_on = terms.given[unit, first]
-            state, key = ("on", "min_up_h") if is_on else ("off", "min_down_h")
+            state = "on" if is_on else "off"
+            key = "min_up_h" if is_on else "min_down_h"
             least = (rules.up_slots if is_on else rules.down_slots)[unit]
             if slots < least and len(faults.found) < MOST_FAULTS:
                 faults.add(

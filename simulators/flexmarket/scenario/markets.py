@@ -35,7 +35,8 @@ def read_nodal_market(
     faults: Faults,
 ) -> Callable[[], Market]:
     """Read the generators' costs, the reserve and the commitment. The result makes the market."""
-    grid, timeline = grids.system(), series.timeline
+    grid = grids.system()
+    timeline = series.timeline
     by_share_mw = spec.reserve_share * np.maximum(demand.inflexible_mw.sum(axis=0), 0.0)
     required_mw = by_share_mw.copy()
     with faults.collect():
@@ -118,7 +119,8 @@ def read_one_price_market(
         base_price = series.read(spec.base_price, "market.base_price", "price")
         return lambda plate: RealTimeMarket(plate, supply_mw, base_price)
     assert isinstance(spec, schema.PriceCurveMarket)
-    points, signal = np.array(spec.curve), None
+    points = np.array(spec.curve)
+    signal = None
     for index in np.flatnonzero((np.diff(points, axis=0) <= 0).any(axis=1)) + 1:
         faults.add(
             f"{place}curve[{index}]",
@@ -131,5 +133,5 @@ def read_one_price_market(
             signal = series.read(spec.signal, "market.signal", "power")
         except InputError:
             signal = series.read(spec.signal, "market.signal", "price")
-    curve = Curve(*points.T)
+    curve = Curve(mw=points[:, 0], prices=points[:, 1])
     return lambda plate: CurveMarket(plate, curve, signal)

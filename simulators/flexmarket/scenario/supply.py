@@ -33,13 +33,14 @@ def read_availability(
     grids: ScenarioGrids, profile_mw: Floats, series: SeriesReader
 ) -> Availability:
     """A generator is out while its series is 0, or its `available_mw` is below its minimum."""
-    units, slots = grids.system().generators, series.timeline.slots
-    min_mw, max_mw = (np.repeat(mw[:, None], slots, axis=1) for mw in (units.min_mw, units.max_mw))
+    units = grids.system().generators
+    slots = series.timeline.slots
+    min_mw = np.repeat(units.min_mw[:, None], slots, axis=1)
+    max_mw = np.repeat(units.max_mw[:, None], slots, axis=1)
     follows = ~np.isnan(profile_mw)
     is_fixed = (units.min_mw == units.max_mw)[:, None]
-    min_mw = np.where(
-        follows, np.where(is_fixed, profile_mw, np.minimum(min_mw, profile_mw)), min_mw
-    )
+    followed_min_mw = np.where(is_fixed, profile_mw, np.minimum(min_mw, profile_mw))
+    min_mw = np.where(follows, followed_min_mw, min_mw)
     max_mw = np.where(follows, profile_mw, max_mw)
     for at, unit, key in positions_of(grids.generators, units, series.label):
         if unit.available_mw is not None:
@@ -65,7 +66,7 @@ def scheduled_infeed(grid: System, profile_mw: Floats) -> Infeed:
     is_supplier = ((units.min_mw < units.max_mw) & (units.set_point_mw > 0))[:, None] & ~follows
     flow_mw = grid.dc_lines.set_flows_mw(profile_mw.shape[1])
     scheduled_mw = grid.dc_lines.infeed_mw(flow_mw, len(grid.bus_numbers))
-    fixed_mw = (power_mw * ~is_supplier).sum(axis=0) + scheduled_mw.sum(axis=0)
+    fixed_mw = np.where(is_supplier, 0.0, power_mw).sum(axis=0) + scheduled_mw.sum(axis=0)
     np.add.at(scheduled_mw, units.bus, power_mw)
     is_weather = follows & _is_renewable(units, np.zeros(power_mw.shape), power_mw)[:, None]
     weather_mw = np.zeros(scheduled_mw.shape)
@@ -77,12 +78,12 @@ def read_supply(
     grids: ScenarioGrids, available: Availability, co2_price: Floats, series: SeriesReader
 ) -> Supply:
     """For the nodal market, in which every generator that can be dispatched needs a cost."""
-    spec, units, (min_mw, max_mw, is_out, follows) = (
-        grids.spec,
-        grids.system().generators,
-        available,
-    )
-    price, elements = np.full(min_mw.shape, np.nan), np.array(units.element)
+    spec = grids.spec
+    units = grids.system().generators
+    min_mw = available.min_mw
+    max_mw = available.max_mw
+    price = np.full(min_mw.shape, np.nan)
+    elements = np.array(units.element)
     if spec.import_price is not None:
         price[units.is_slack] = series.read(spec.import_price, "grid.import_price", "price")
     for at, unit, key in positions_of(grids.generators, units, series.label):
@@ -93,20 +94,25 @@ def read_supply(
     free = ~units.priced & ~repriced & (min_mw < max_mw).any(axis=1) & (units.min_mw < units.max_mw)
     if free.any():
         names = [f"{e} {n}" for e, n in zip(elements[free], units.number[free], strict=True)]
+        listed = ", ".join(names[:12])
+        if len(names) > 12:
+            listed += " and more"
         raise InputError(
-            f"{series.label}, grid.case: {', '.join(names[:12])}{' and more' * (len(names) > 12)} "
+            f"{series.label}, grid.case: {listed} "
             "can be dispatched but has no cost. Give costs in the file, grid.import_price for a "
             "substation, or a price in [[grid.generator]]"
         )
     own = ~repriced[units.segment_owner]
     units = replace(
         units,
-        cost_per_h=units.cost_per_h * ~repriced,
-        segment_linear=units.segment_linear * own,
-        segment_quadratic=units.segment_quadratic * own,
+        cost_per_h=np.where(repriced, 0.0, units.cost_per_h),
+        segment_linear=np.where(own, units.segment_linear, 0.0),
+        segment_quadratic=np.where(own, units.segment_quadratic, 0.0),
     )
     price = np.nan_to_num(price)
-    is_weather = follows & (max_mw > 0) & _is_renewable(units, price, max_mw)[:, None]
+    is_weather = (
+        available.follows_series & (max_mw > 0) & _is_renewable(units, price, max_mw)[:, None]
+    )
     return Supply(
         units,
         min_mw,
@@ -114,7 +120,7 @@ def read_supply(
         base_mw=np.where(np.isfinite(min_mw), min_mw, 0.0),
         capacity_mw=max_mw,
         surcharge=price + units.co2_t_per_mwh[:, None] * co2_price,
-        running=np.where(is_out, 0.0, 1.0),
+        running=np.where(available.is_out, 0.0, 1.0),
         renewable_mw=np.where(is_weather & (min_mw < max_mw), max_mw, 0.0),
         weather_mw=np.where(is_weather, max_mw, 0.0),
     )

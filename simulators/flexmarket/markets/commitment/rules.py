@@ -39,8 +39,10 @@ class CommitmentTerms(NamedTuple):
 
     def describe(self, units: int) -> list[str]:
         """Lines for `flexmarket check`, given the number of units that can be switched."""
+        if not self.switches_units:
+            return []
         how = "as the file says" if self.gap is None else f"at least cost, within {self.gap:.2%}"
-        return [f"{units} generators start and stop {how}"] * self.switches_units
+        return [f"{units} generators start and stop {how}"]
 
 
 class UnitSchedule(NamedTuple):
@@ -96,12 +98,13 @@ class UnitRules:
         cls, units: Generators, terms: CommitmentTerms, hours: float, before: UnitStates | None
     ) -> UnitRules:
         """The rules for slots of so many `hours`."""
-        up_slots, down_slots = (
-            np.maximum(np.ceil(time_h / hours - 1e-9), 1).astype(np.int64)
-            for time_h in (units.min_up_h, units.min_down_h)
+        return cls(
+            switches=units.is_committable & terms.switches_units,
+            ramp_mw=units.ramp_mw_per_h * hours,
+            up_slots=_whole_slots(units.min_up_h, hours),
+            down_slots=_whole_slots(units.min_down_h, hours),
+            before=before,
         )
-        switches = units.is_committable & terms.switches_units
-        return cls(switches, units.ramp_mw_per_h * hours, up_slots, down_slots, before)
 
     def starts(self, on: Mask) -> Mask:
         """Where a unit starts. This and `on` are generators × slots."""
@@ -111,18 +114,19 @@ class UnitRules:
     def bounds(self, available: Mask) -> tuple[Mask, Mask]:
         """Where each unit has to be on, and where it may be, given its state before the window."""
         must = available & ~self.switches[:, None]
-        if (before := self.before) is None:
+        before = self.before
+        if before is None:
             return must, available
         slot = np.arange(available.shape[1])
         is_young = slot < (self.up_slots - before.slots)[:, None]
-        is_high = (before.above_min_mw - RAMP_TOLERANCE_MW)[:, None] > np.outer(
-            self.ramp_mw, slot + 1
-        )
+        can_fall_mw = np.outer(self.ramp_mw, slot + 1)
+        is_high = (before.above_min_mw - RAMP_TOLERANCE_MW)[:, None] > can_fall_mw
         # An outage ends the duty to stay on.
         lasts = np.logical_and.accumulate(available, axis=1)
         must |= lasts & before.on[:, None] & (is_young | is_high)
-        rests = (self.switches & ~before.on)[:, None]
-        return must, available & ~(rests & (slot < (self.down_slots - before.slots)[:, None]))
+        has_stopped = (self.switches & ~before.on)[:, None]
+        rests = has_stopped & (slot < (self.down_slots - before.slots)[:, None])
+        return must, available & ~rests
 
     def nearest(self, wanted: Mask, available: Mask) -> Mask:
         """The `wanted` commitment, as far as outages and the state before the window allow it."""
@@ -141,3 +145,7 @@ class UnitRules:
             this_slot = on[:, [slot]]
             states = UnitStates.after(states, UnitSchedule(this_slot, np.zeros(this_slot.shape)))
         return on
+
+
+def _whole_slots(time_h: Floats, slot_hours: float) -> Ints:
+    return np.maximum(np.ceil(time_h / slot_hours - 1e-9), 1).astype(np.int64)

@@ -42,7 +42,8 @@ T = TypeVar("T")
 Asking = Generator[Inquiry, Sequence[Totals], T]
 
 # The rounds of one step end at this share of the commitment's gap.
-ROUNDS_SHARE_OF_GAP, MOST_ROUNDS = 0.03, 60
+ROUNDS_SHARE_OF_GAP = 0.03
+MOST_ROUNDS = 60
 ROUNDS_KEPT_UNUSED = 4
 # The search ends once so many proposals have not closed a twentieth of the gap.
 PATIENCE = 4
@@ -87,8 +88,12 @@ class CommitmentSearch:
     ) -> None:
         """`clear` dispatches a commitment from a warm start. `report` is told the gap so far."""
         assert terms.gap is not None
-        self._system, self._rules, self._clear, self._report = system, system.rules, clear, report
-        self._target, self._deadline = terms.gap, monotonic() + terms.seconds
+        self._system = system
+        self._rules = system.rules
+        self._clear = clear
+        self._report = report
+        self._target = terms.gap
+        self._deadline = monotonic() + terms.seconds
         self._on_bounds = system.rules.bounds(system.supply.running > 0)
         self._tangents_mw: list[Floats] = []
         self._best: _Candidate | None = None
@@ -120,12 +125,14 @@ class CommitmentSearch:
         self._unused = [dict.fromkeys(range(len(own)), 0) for own in self._answers]
         """For each answer that is still offered, for how many rounds it has had no weight."""
         self._cuts: list[list[Cut]] = [[] for _ in offers]
-        self._may_ask, self._is_sampled = may_ask and bool(offers), False
+        self._may_ask = may_ask and bool(offers)
+        self._is_sampled = False
 
         relaxed = yield from self._rounds(lambda last: self._relaxed())
         if relaxed is not None:
             self._take_scale_of(relaxed)
-            self._least_cost = relaxed.total_cost - (yield from self._exact_regret(relaxed))
+            regret = yield from self._exact_regret(relaxed)
+            self._least_cost = relaxed.total_cost - regret
         for bounds in self._settled_parts(planned):
             if not self._is_over():
                 yield from self._try(self._propose(bounds, self._target / 4, may_violate=False))
@@ -134,18 +141,24 @@ class CommitmentSearch:
         # Fleets that answer from a sample are too large to be probed.
         elif self._may_ask and relaxed is not None and not self._is_over():
             yield from self._probe(relaxed)
-        gaps, share = [self._gap()], 0.7 if self._may_ask else 0.98
-        while not self._is_over():
-            on = self._propose(self._on_bounds, share * self._target, proves=True)
-            yield from self._try(on)
-            gaps, share = [*gaps, self._gap()], max(0.7 * share, 0.2)
-            if len(gaps) > PATIENCE and gaps[-1] >= 0.95 * gaps[-1 - PATIENCE]:
-                break
+        yield from self._close_gap()
         if self._best is None or (self._failure and not self._best.clearing.feasible):
             yield from self._do_without_integer_program()
         yield from self._avoid_shortage()
         assert self._best is not None
         return self._best.answers
+
+    def _close_gap(self) -> Asking[None]:
+        """Steps 4 and 3 in turn. Each integer program is solved more exactly than the last."""
+        gaps = [self._gap()]
+        share_of_target = 0.7 if self._may_ask else 0.98
+        while not self._is_over():
+            on = self._propose(self._on_bounds, share_of_target * self._target, proves=True)
+            yield from self._try(on)
+            gaps.append(self._gap())
+            share_of_target = max(0.7 * share_of_target, 0.2)
+            if len(gaps) > PATIENCE and gaps[-1] >= 0.95 * gaps[-1 - PATIENCE]:
+                break
 
     def _do_without_integer_program(self) -> Asking[None]:
         """Try step 1's commitment, rounded up, and then all units. Raises if neither will do."""
@@ -164,11 +177,9 @@ class CommitmentSearch:
             return
         must, may = self._on_bounds
         program = self._program((must | best.on, may), bounds_fleets=False)
+        gap = MENDING_SHARE_OF_GAP * self._target
         search = Search(
-            absolute_gap=MENDING_SHARE_OF_GAP
-            * self._target
-            * self._scale
-            / self._system.slot_hours,
+            absolute_gap=gap * self._scale / self._system.slot_hours,
             most_nodes=MOST_NODES_TO_MEND,
             seconds=max(self._deadline - monotonic(), LEAST_SECONDS_TO_MEND),
         )
@@ -187,7 +198,9 @@ class CommitmentSearch:
 
     def _gap(self, found: Bounds = Bounds()) -> float:  # noqa: B008
         upper = self._best.clearing.total_cost if self._best else np.inf
-        return max(min(upper, found.upper) - max(self._least_cost, found.lower), 0.0) / self._scale
+        upper = min(upper, found.upper)
+        lower = max(self._least_cost, found.lower)
+        return max(upper - lower, 0.0) / self._scale
 
     def _is_over(self) -> bool:
         if self._best is None:
@@ -195,8 +208,11 @@ class CommitmentSearch:
         return self._gap() <= 0.99 * self._target or monotonic() > self._deadline
 
     def _offers(self) -> list[Offer]:
-        each = zip(self._connections, self._answers, self._unused, strict=True)
-        return [Offer(at, [answers[n] for n in offered]) for at, answers, offered in each]
+        fleets = zip(self._connections, self._answers, self._unused, strict=True)
+        return [
+            Offer(connection, [answers[index] for index in offered])
+            for connection, answers, offered in fleets
+        ]
 
     def _program(self, on_bounds: tuple[Mask, Mask], bounds_fleets: bool) -> CommitmentProgram:
         formulation = Formulation(self._system, self._offers())
@@ -204,8 +220,9 @@ class CommitmentSearch:
         return CommitmentProgram(formulation, on_bounds, self._tangents_mw, cuts)
 
     def _learn(self, proposal: Proposal, attempt: int = 0) -> bool:
-        """Add the limits that a proposal breaks, and tangents. Says if there were such limits."""
-        return self._system.limits.watch(proposal.injection, 0.0, 3**attempt)[1] > 0
+        """Watch the limits that a proposal breaks. Says if there were any."""
+        _, excess = self._system.limits.watch(proposal.injection, 0.0, most=3**attempt)
+        return excess > 0
 
     def _relaxed(self) -> Clearing:
         for attempt in count():
@@ -228,7 +245,8 @@ class CommitmentSearch:
         must, may = self._on_bounds
         if planned is not None and planned.shape[1] >= LEAST_SHARE_PLANNED * must.shape[1]:
             new = [(0, 0), (0, must.shape[1] - planned.shape[1])]
-            on, off = (np.pad(each, new) for each in (planned, ~planned))
+            on = np.pad(planned, new)
+            off = np.pad(~planned, new)
             yield must | (on & may), must | (may & ~off)
         # Open are the slots in which a unit is partly on, and those near its starts and stops.
         share = self._partly_on
@@ -236,7 +254,9 @@ class CommitmentSearch:
             return
         changes = np.abs(np.diff(share, prepend=share[:, :1])) > 1e-6
         is_settled = ~maximum_filter1d(changes, 2 * SLOTS_NEAR_A_CHANGE + 1)
-        yield must | (is_settled & (share > 1 - 1e-6)), may & ~(is_settled & (share < 1e-6))
+        on = is_settled & (share > 1 - 1e-6)
+        off = is_settled & (share < 1e-6)
+        yield must | on, may & ~off
 
     def _propose(
         self,
@@ -247,11 +267,13 @@ class CommitmentSearch:
     ) -> Mask | None:
         """Solve the integer program. If that `proves` a lower bound, it is kept."""
         program = self._program(on_bounds, bounds_fleets=proves and self._may_ask)
-        hours, best = self._system.slot_hours, self._best
+        hours = self._system.slot_hours
+        best = self._best
         is_real = not (proves and self._may_ask)
 
         def gap_with(found: Bounds) -> float:
-            upper, lower = hours * found.upper, hours * found.lower
+            upper = hours * found.upper
+            lower = hours * found.lower
             return self._gap(Bounds(upper if is_real else np.inf, lower if proves else -np.inf))
 
         def is_enough(found: Bounds) -> bool:
@@ -299,7 +321,10 @@ class CommitmentSearch:
 
     def _try(self, on: Mask | None) -> Asking[None]:
         """Keep a commitment if it is the best so far."""
-        if on is None or (candidate := (yield from self._candidate(on))) is None:
+        if on is None:
+            return
+        candidate = yield from self._candidate(on)
+        if candidate is None:
             return
         if self._best is None or candidate.rank < self._best.rank:
             self._best = candidate
@@ -322,7 +347,7 @@ class CommitmentSearch:
         `clear` is given the last round's clearing, or None in the first round. If the solver fails,
         that is returned.
         """
-        mean = None
+        mean: list[Prices] | None = None
         clearing = None
         for _ in range(MOST_ROUNDS):
             try:
@@ -335,17 +360,21 @@ class CommitmentSearch:
                 break
             self._drop_unused(clearing.weights)
             prices = [clearing.prices_at(connection) for connection in self._connections]
-            self._regret = self._regret_of(clearing, (yield from self._ask(prices)))
+            answers = yield from self._ask(prices)
+            self._regret = self._regret_of(clearing, answers)
             allowed = ROUNDS_SHARE_OF_GAP * self._target * clearing.cost_scale
             if not clearing.feasible:
                 allowed = 1e-3 * clearing.dispatch.violation_cost
             if self._regret <= allowed or (self._best and monotonic() > self._deadline):
                 break
-            if mean is not None:
-                yield from self._ask(
-                    mean := [x.towards(y, 0.5) for x, y in zip(mean, prices, strict=True)]
-                )
-            mean = (mean or prices) if clearing.feasible else None
+            # Answers to a running mean of the prices keep the rounds from swinging.
+            if mean is None:
+                mean = prices
+            else:
+                mean = [old.towards(new, 0.5) for old, new in zip(mean, prices, strict=True)]
+                yield from self._ask(mean)
+            if not clearing.feasible:
+                mean = None
         return clearing
 
     def _drop_unused(self, weights: Sequence[Floats]) -> None:
@@ -376,7 +405,8 @@ class CommitmentSearch:
         if not self._is_sampled:
             return self._regret if self._may_ask else 0.0
         prices = [clearing.prices_at(connection) for connection in self._connections]
-        return self._regret_of(clearing, (yield from self._ask(prices, is_exact=True)))
+        answers = yield from self._ask(prices, is_exact=True)
+        return self._regret_of(clearing, answers)
 
     def _probe(self, clearing: Clearing) -> Asking[None]:
         slots = clearing.price.shape[1]
@@ -391,4 +421,5 @@ class CommitmentSearch:
             inquiry = next(probes)
             while monotonic() < end:
                 self._report(self._gap())
-                inquiry = probes.send((yield inquiry))
+                answers = yield inquiry
+                inquiry = probes.send(answers)

@@ -26,7 +26,10 @@ class AnswerColumns:
 
         `effects` are participants × channels × kinds of row.
         """
-        self._profiles, self.sizes, self.effects, self._active = profiles, sizes, effects, active
+        self._profiles = profiles
+        self.sizes = sizes
+        self.effects = effects
+        self._active = active
         self.flat_profiles = profiles.reshape(len(profiles), profiles.shape[1] * profiles.shape[2])
         self.owner = np.repeat(np.arange(len(sizes)), sizes)
 
@@ -66,7 +69,8 @@ class AnswerColumns:
 
     def product(self, scaling: Floats) -> Floats:
         """Cᵀ·C, where C is the centred matrix. Only its lower triangle is sure to be filled."""
-        if self.flops == self._flops_by_way[0]:
+        multiplied_out, by_factors = self._flops_by_way
+        if multiplied_out <= by_factors:
             return gram(self.centred(self.matrix, scaling))
         factored = self._factored
         _centre(self.flat_profiles, self.owner, scaling, factored.profiles, factored.positions)
@@ -92,7 +96,8 @@ def _multiply_out(
 ) -> None:
     for answer in range(len(profiles)):
         for channel in range(profiles.shape[1]):
-            profile, effect = profiles[answer, channel], effects[owner[answer], channel]
+            profile = profiles[answer, channel]
+            effect = effects[owner[answer], channel]
             for row in range(len(kind)):
                 matrix[answer, row] += profile[slot[row]] * effect[kind[row]]
 
@@ -102,9 +107,11 @@ def _centre(
     answers: Floats, group: Ints, scaling: Floats, centred: Floats, positions: Ints
 ) -> None:
     """Each answer less its group's weighted mean. That is stable where one weight outgrows all."""
-    first, mean = 0, np.empty(answers.shape[1])
+    first = 0
+    mean = np.empty(answers.shape[1])
     while first < len(group):
-        end, total = first, 0.0
+        end = first
+        total = 0.0
         mean[:] = 0.0
         while end < len(group) and group[end] == group[first]:
             total += scaling[end]
@@ -112,7 +119,9 @@ def _centre(
                 mean[row] += scaling[end] * answers[end, row]
             end += 1
         for answer in range(first, end):
-            root, share, own = np.sqrt(scaling[answer]), 1 / total, centred[positions[answer]]
+            root = np.sqrt(scaling[answer])
+            share = 1 / total
+            own = centred[positions[answer]]
             for row in range(len(mean)):
                 own[row] = root * (answers[answer, row] - share * mean[row])
         first = end

@@ -42,42 +42,48 @@ class Equalities(NamedTuple):
 
     @classmethod
     def of(cls, form: StandardForm) -> Equalities:
-        answers, (kinds, slots) = form.answers, form.active.shape
+        answers = form.answers
+        (kinds, slots) = form.active.shape
         effects = np.vstack([form.effects.T, answers.effects.reshape(-1, kinds)])
         source, kind = np.divmod(np.flatnonzero(effects), kinds)
         return cls(
-            np.searchsorted(source, np.arange(len(effects) + 1)),
-            kind,
-            effects[source, kind],
-            np.flatnonzero(form.free),
-            np.flatnonzero(form.active),
-            answers.flat_profiles,
-            form.free.size + answers.owner * answers.flat_profiles.shape[1],
-            form.group,
-            np.empty((len(effects), slots)),
-            np.empty((kinds, slots)),
+            first_effect=np.searchsorted(source, np.arange(len(effects) + 1)),
+            effect_kind=kind,
+            effect=effects[source, kind],
+            variable_cell=np.flatnonzero(form.free),
+            row_cell=np.flatnonzero(form.active),
+            profiles=answers.flat_profiles,
+            answer_cell=form.free.size + answers.owner * answers.flat_profiles.shape[1],
+            group=form.group,
+            by_source=np.empty((len(effects), slots)),
+            by_kind=np.empty((kinds, slots)),
         )
 
 
 @inner_kernel
 def rows_of(a: Equalities, x: Floats) -> Floats:
     """The rows' part of A·x."""
-    cells, count = a.by_source.reshape(-1), len(a.variable_cell)
+    cells = a.by_source.reshape(-1)
+    count = len(a.variable_cell)
     cells[:] = 0.0
     for variable in range(count):
         cells[a.variable_cell[variable]] = x[variable]
     for answer in range(len(a.profiles)):
-        weight, mix = x[count + answer], cells[a.answer_cell[answer] :]
+        weight = x[count + answer]
+        mix = cells[a.answer_cell[answer] :]
         for cell in range(a.profiles.shape[1]):
             mix[cell] += weight * a.profiles[answer, cell]
-    by_source, by_kind = a.by_source, a.by_kind
+    by_source = a.by_source
+    by_kind = a.by_kind
     by_kind[:] = 0.0
     for source in range(len(by_source)):
         for entry in range(a.first_effect[source], a.first_effect[source + 1]):
-            kind, effect = a.effect_kind[entry], a.effect[entry]
+            kind = a.effect_kind[entry]
+            effect = a.effect[entry]
             for slot in range(by_kind.shape[1]):
                 by_kind[kind, slot] += effect * by_source[source, slot]
-    rows, cells = np.empty(len(a.row_cell)), by_kind.reshape(-1)
+    rows = np.empty(len(a.row_cell))
+    cells = by_kind.reshape(-1)
     for row in range(len(rows)):
         rows[row] = cells[a.row_cell[row]]
     return rows
@@ -86,20 +92,27 @@ def rows_of(a: Equalities, x: Floats) -> Floats:
 @inner_kernel
 def columns_of(a: Equalities, row_duals: Floats) -> Floats:
     """The rows' part of Aᵀ·y."""
-    by_source, by_kind, cells = a.by_source, a.by_kind, a.by_kind.reshape(-1)
-    by_source[:], by_kind[:] = 0.0, 0.0
+    by_source = a.by_source
+    by_kind = a.by_kind
+    cells = a.by_kind.reshape(-1)
+    by_source[:] = 0.0
+    by_kind[:] = 0.0
     for row in range(len(row_duals)):
         cells[a.row_cell[row]] = row_duals[row]
     for source in range(len(by_source)):
         for entry in range(a.first_effect[source], a.first_effect[source + 1]):
-            kind, effect = a.effect_kind[entry], a.effect[entry]
+            kind = a.effect_kind[entry]
+            effect = a.effect[entry]
             for slot in range(by_kind.shape[1]):
                 by_source[source, slot] += effect * by_kind[kind, slot]
-    columns, cells, count = np.empty(len(a.group)), by_source.reshape(-1), len(a.variable_cell)
+    columns = np.empty(len(a.group))
+    cells = by_source.reshape(-1)
+    count = len(a.variable_cell)
     for variable in range(count):
         columns[variable] = cells[a.variable_cell[variable]]
     for answer in range(len(a.profiles)):
-        total, prices = 0.0, cells[a.answer_cell[answer] :]
+        total = 0.0
+        prices = cells[a.answer_cell[answer] :]
         for cell in range(a.profiles.shape[1]):
             total += a.profiles[answer, cell] * prices[cell]
         columns[count + answer] = total

@@ -31,7 +31,8 @@ class Factors(NamedTuple):
 def solve_with(factors: Factors, of_rows: Floats) -> Floats:
     """All unknowns. The right-hand side is 0 for those that are not rows."""
     order, sizes, blocks, coupling, border, sign = factors
-    z, inner = np.zeros(len(order)), coupling.shape[1]
+    z = np.zeros(len(order))
+    inner = coupling.shape[1]
     for position in range(len(order)):
         if order[position] < len(of_rows):
             z[position] = of_rows[order[position]]
@@ -65,7 +66,8 @@ def factorise_blocks(sizes: Ints, blocks: Floats) -> None:
             own = blocks[at + row * size :]
             least = 1e-15 * own[row] + 1e-300
             for column in range(row + 1):
-                other, rest = blocks[at + column * size :], own[column]
+                other = blocks[at + column * size :]
+                rest = own[column]
                 for k in range(column):
                     rest -= own[k] * other[k]
                 own[column] = rest / other[column] if column < row else np.sqrt(max(rest, least))
@@ -75,7 +77,8 @@ def factorise_blocks(sizes: Ints, blocks: Floats) -> None:
 @inner_kernel
 def forwards(sizes: Ints, blocks: Floats, z: Floats) -> None:
     """z ← L⁻¹·z."""
-    at, first = 0, 0
+    at = 0
+    first = 0
     for size in sizes:
         for row in range(size):
             rest = z[first + row]
@@ -89,11 +92,13 @@ def forwards(sizes: Ints, blocks: Floats, z: Floats) -> None:
 @inner_kernel
 def _backwards(sizes: Ints, blocks: Floats, z: Floats) -> None:
     """z ← L⁻ᵀ·z."""
-    at, first = 0, 0
+    at = 0
+    first = 0
     for size in sizes:
         for row in range(size - 1, -1, -1):
             own = at + row * size
             z[first + row] = value = z[first + row] / blocks[own + row]
             for column in range(row):
                 z[Index(first + column)] -= blocks[Index(own + column)] * value
-        at, first = at + size * size, first + size
+        at = at + size * size
+        first = first + size

@@ -33,9 +33,13 @@ from flexmarket.markets.solver.points import Point, Problem, cost_scale, measure
 from flexmarket.markets.solver.program import Found, StandardForm
 from flexmarket.markets.solver.starts import Start, starting_point
 
-EXACT, GOOD_ENOUGH = 1e-11, 2e-9
-MOST_ITERATIONS, PATIENCE = {Start.WARM: 50, Start.LOW: 80, Start.HIGH: 120}, 4
-CORRECTORS, LONG_ENOUGH, MOST_CENTRING = 2, 0.8, 0.3
+EXACT = 1e-11
+GOOD_ENOUGH = 2e-9
+MOST_ITERATIONS = {Start.WARM: 50, Start.LOW: 80, Start.HIGH: 120}
+PATIENCE = 4
+CORRECTORS = 2
+LONG_ENOUGH = 0.8
+MOST_CENTRING = 0.3
 TO_THE_BOUND = 0.995
 
 
@@ -43,21 +47,28 @@ def solve(
     form: StandardForm, equations: ByRows | ByAnswers, tolerance: float, start: Start
 ) -> Found | None:
     """The optimum, or None if the method does not converge."""
-    a, problem = Equalities.of(form), Problem.of(form, max(tolerance / EXACT, 1.0))
+    a = Equalities.of(form)
+    problem = Problem.of(form, max(tolerance / EXACT, 1.0))
     point = starting_point(form, a, problem, start)
     # Only near the limits of rounding does slow progress mean that there will be no more.
     progress = 0.5 if tolerance <= GOOD_ENOUGH else 0.95
-    error, best, found, stalled = measure(a, problem, point), np.inf, None, 0
+    error = measure(a, problem, point)
+    best = np.inf
+    found = None
+    stalled = 0
     caps = len(form.group_sum) - len(form.answers.sizes)
     # The library's threads slow small matrices down, and would make results depend on their number.
     with _libraries().limit(limits=1), np.errstate(all="ignore"):
         for _ in range(MOST_ITERATIONS[start]):
             stalled = stalled + 1 if best <= GOOD_ENOUGH and error > progress * best else 0
             if error < best:
-                best, duals = error, (-point.row_duals, -point.group_duals[:caps])
-                found = Found(point.x.copy(), *duals) if best <= GOOD_ENOUGH else None
-            is_over = best <= EXACT or stalled >= PATIENCE or not error < np.inf
-            if is_over or (factors := equations.factorise(point.scaling)) is None:
+                best = error
+                if best <= GOOD_ENOUGH:
+                    found = Found(point.x.copy(), -point.row_duals, -point.group_duals[:caps])
+            if best <= EXACT or stalled >= PATIENCE or not np.isfinite(error):
+                break
+            factors = equations.factorise(point.scaling)
+            if factors is None:
                 break
             # With quadratic costs, unequal lengths can undo what earlier steps have gained.
             error = _advance(a, problem, point, factors, bool(error > best))
@@ -84,10 +95,14 @@ def _advance(
     a: Equalities, problem: Problem, point: Point, factors: Factors, is_cautious: bool
 ) -> float:
     """Take one step, and measure the new point. A cautious one moves x and y by the same share."""
-    s, z = point.slack, point.multiplier
+    s = point.slack
+    z = point.multiplier
     target = np.zeros(len(s))
     step = _newton_step(a, problem, point, factors, target)
-    products, reached, primal, dual = 0.0, 0.0, step.primal_length, step.dual_length
+    products = 0.0
+    reached = 0.0
+    primal = step.primal_length
+    dual = step.dual_length
     for n in range(len(s)):
         products += s[n] * z[n]
         reached += (s[n] + primal * step.ds[n]) * (z[n] + dual * step.dz[n])
@@ -99,10 +114,8 @@ def _advance(
     for _ in range(CORRECTORS):
         if step.primal_length + step.dual_length > 2 * LONG_ENOUGH:
             break
-        primal, dual = (
-            min(1.5 * step.primal_length + 0.1, 1.0),
-            min(1.5 * step.dual_length + 0.1, 1.0),
-        )
+        primal = min(1.5 * step.primal_length + 0.1, 1.0)
+        dual = min(1.5 * step.dual_length + 0.1, 1.0)
         corrected = target.copy()
         for n in range(len(s)):
             product = (s[n] + primal * step.ds[n]) * (z[n] + dual * step.dz[n])
@@ -110,12 +123,14 @@ def _advance(
         tried = _newton_step(a, problem, point, factors, corrected)
         if tried.primal_length + tried.dual_length < 1.02 * (step.primal_length + step.dual_length):
             break
-        step, target = tried, corrected
+        step = tried
+        target = corrected
     # Rounding matters only once the rows all but hold.
     is_feasible = _largest(point.row_residual) < 1e-6 * problem.size
     if is_feasible and products < 1e-4 * cost_scale(problem, point.x):
         step = _refined(a, problem, point, factors, target, step)
-    primal, dual = step.primal_length, step.dual_length
+    primal = step.primal_length
+    dual = step.dual_length
     if is_cautious:
         primal = dual = min(primal, dual)
     primal *= 1.0 if primal == 1 else TO_THE_BOUND
@@ -136,8 +151,10 @@ def _newton_step(
     of_duals = point.dual_residual.copy()
     for bound, variable in enumerate(problem.bounded):
         of_duals[variable] += problem.sign[bound] * target[bound] / point.slack[bound]
-    residuals = of_duals, point.row_residual, point.group_residual
-    return _with_bounds(problem, point, target, *_direction(a, point.scaling, factors, *residuals))
+    dx, rows, groups = _direction(
+        a, point.scaling, factors, of_duals, point.row_residual, point.group_residual
+    )
+    return _with_bounds(problem, point, target, dx, rows, groups)
 
 
 @inner_kernel
@@ -145,7 +162,8 @@ def _refined(
     a: Equalities, problem: Problem, point: Point, factors: Factors, target: Floats, step: _Step
 ) -> _Step:
     """One round of iterative refinement, if rounding has left the rows unmet."""
-    of_rows, of_groups = point.row_residual.copy(), point.group_residual.copy()
+    of_rows = point.row_residual.copy()
+    of_groups = point.group_residual.copy()
     _add(of_rows, -1.0, rows_of(a, step.dx))
     if not _largest(of_rows) > EXACT * problem.size / 10:
         return step
@@ -168,12 +186,15 @@ def _direction(
     of_groups: Floats,
 ) -> tuple[Floats, Floats, Floats]:
     """The step dx = scaling·(of_duals + Aᵀ·dy) that removes both primal residuals, and dy."""
-    group, groups, count = a.group, len(of_groups), len(a.variable_cell)
+    group = a.group
+    groups = len(of_groups)
+    count = len(a.variable_cell)
     totals = sums_of(group, scaling, groups)
     dy_groups = _means(group, scaling, totals, of_duals)
     for n in range(groups):
         dy_groups[n] = of_groups[n] / totals[n] - dy_groups[n]
-    dx, rest = np.empty(len(scaling)), of_rows.copy()
+    dx = np.empty(len(scaling))
+    rest = of_rows.copy()
     for n in range(len(dx)):
         dx[n] = scaling[n] * (of_duals[n] + dy_groups[group[n]])
     _add(rest, -1.0, rows_of(a, dx))
@@ -209,12 +230,17 @@ def _with_bounds(
     problem: Problem, point: Point, target: Floats, dx: Floats, rows: Floats, groups: Floats
 ) -> _Step:
     """Add the changes of the slacks and the multipliers, and how far both stay positive."""
-    s, z = point.slack, point.multiplier
-    ds, dz, primal, dual = np.empty(len(s)), np.empty(len(s)), 1.0, 1.0
+    s = point.slack
+    z = point.multiplier
+    ds = np.empty(len(s))
+    dz = np.empty(len(s))
+    primal = 1.0
+    dual = 1.0
     for n in range(len(s)):
         ds[n] = problem.sign[n] * dx[problem.bounded[n]]
         dz[n] = (target[n] - z[n] * ds[n]) / s[n] - z[n]
-        primal, dual = max(primal, -1.0001 * ds[n] / s[n]), max(dual, -1.0001 * dz[n] / z[n])
+        primal = max(primal, -1.0001 * ds[n] / s[n])
+        dual = max(dual, -1.0001 * dz[n] / z[n])
     return _Step(dx, rows, groups, ds, dz, 1 / primal, 1 / dual)
 
 

@@ -57,18 +57,23 @@ class ByRows:
 
         The factors hold until the next call.
         """
-        blocks, couplings, border = [], [], _NO_BORDER
+        blocks = []
+        couplings = []
+        border = _NO_BORDER
         for part in self._parts:
-            system, own = part.answers.product(scaling[self._count :][part.weights]), part.own_rows
+            system = part.answers.product(scaling[self._count :][part.weights])
+            own = part.own_rows
             _add_blocks(system, part.slots.rows, part.slots.sizes, part.slots.blocks(scaling))
             if own:
-                if (block := _cholesky(system[:own, :own])) is None:
+                block = _cholesky(system[:own, :own])
+                if block is None:
                     return None
                 couplings.append(dtrsm(1.0, block.T, system[own:, :own].T, trans_a=1).T)
                 blocks.append(block.ravel())
                 system = system[own:, own:] - couplings[-1] @ couplings[-1].T
             border = system if border is _NO_BORDER else border + system
-        if (factor := _cholesky(border, self._border)) is None:
+        factor = _cholesky(border, self._border)
+        if factor is None:
             return None
         coupling = np.concatenate([factor[:, :0], *couplings], axis=1).copy()
         inner = np.concatenate([self._sizes[:0], *blocks], dtype=float)
@@ -82,7 +87,8 @@ class ByAnswers:
     """
 
     def __init__(self, form: StandardForm) -> None:
-        self._answers, self._count = form.answers, len(form.linear) - len(form.answers)
+        self._answers = form.answers
+        self._count = len(form.linear) - len(form.answers)
         self._slots = _SlotBlocks.of(form, np.arange(len(form.active)), None)
         self._order = np.concatenate(
             [self._slots.rows, len(form.rhs) + np.arange(len(form.answers))]
@@ -93,14 +99,16 @@ class ByAnswers:
     @staticmethod
     def estimate(form: StandardForm) -> float:
         """The work of one factorisation."""
-        answers, by_slot = len(form.answers), form.active.sum(axis=0)
+        answers = len(form.answers)
+        by_slot = form.active.sum(axis=0)
         return float(
             answers**2 * (len(form.rhs) + answers / 3) / 2 + 4 * answers * by_slot @ by_slot
         )
 
     def factorise(self, scaling: Floats) -> Factors | None:
         """The same as `ByRows.factorise`."""
-        sizes, blocks = self._slots.sizes, self._slots.blocks(scaling)
+        sizes = self._slots.sizes
+        blocks = self._slots.blocks(scaling)
         factorise_blocks(sizes, blocks)
         if not len(self._answers):
             return Factors(self._order, sizes, blocks, self._matrix, _NO_BORDER, -1.0)
@@ -108,7 +116,8 @@ class ByAnswers:
         _forwards_each(sizes, blocks, coupling)
         border = gram(coupling.T)
         border.flat[:: len(border) + 1] += 1
-        if (factor := _cholesky(border)) is None:
+        factor = _cholesky(border)
+        if factor is None:
             return None
         return Factors(self._order, sizes, blocks, coupling, factor, -1.0)
 
@@ -120,11 +129,13 @@ def _cholesky(system: Floats, work: Floats | None = None) -> Floats | None:
     """
     if not len(system):
         return _NO_BORDER
-    diagonal, work = system.diagonal(), np.empty(system.shape) if work is None else work
+    diagonal = system.diagonal()
+    work = np.empty(system.shape) if work is None else work
     for regularisation in (1e-15, 1e-13, 1e-10):
         work[:] = system
         work.ravel()[:: len(work) + 1] = diagonal * (1 + regularisation) + 1e-300
-        if not dpotrf(work.T, lower=0, clean=0, overwrite_a=1)[1]:
+        _, failure = dpotrf(work.T, lower=0, clean=0, overwrite_a=1)
+        if not failure:
             return work
     return None
 
@@ -147,25 +158,35 @@ class _SlotBlocks(NamedTuple):
 
     @classmethod
     def of(cls, form: StandardForm, kinds: Ints, variable_kinds: Mask | None) -> _SlotBlocks:
-        active, (kind, slot) = form.active[kinds], np.nonzero(form.free)
+        active = form.active[kinds]
+        (kind, slot) = np.nonzero(form.free)
         variables = np.argsort(form.group[: len(kind)], kind="stable")
         if variable_kinds is not None:
             variables = variables[variable_kinds[kind[variables]]]
         group = form.group[variables]
         return cls(
-            (np.cumsum(active).reshape(active.shape) - 1).T[active.T],
-            np.flatnonzero(active.T) % max(len(kinds), 1),
-            active.sum(axis=0),
-            np.ascontiguousarray(form.effects[kinds].T),
-            variables,
-            kind[variables],
-            slot[variables],
-            np.where(group < len(form.group_sum), group, -1),
+            rows=(np.cumsum(active).reshape(active.shape) - 1).T[active.T],
+            kinds=np.flatnonzero(active.T) % max(len(kinds), 1),
+            sizes=active.sum(axis=0),
+            effects=np.ascontiguousarray(form.effects[kinds].T),
+            variables=variables,
+            variable_kind=kind[variables],
+            slot=slot[variables],
+            group=np.where(group < len(form.group_sum), group, -1),
         )
 
     def blocks(self, scaling: Floats) -> Floats:
         """The lower triangles of S, laid out like `Factors.blocks`."""
-        return _slot_blocks(scaling, *self[1:])
+        return _slot_blocks(
+            scaling,
+            self.kinds,
+            self.sizes,
+            self.effects,
+            self.variables,
+            self.variable_kind,
+            self.slot,
+            self.group,
+        )
 
 
 class _Part(NamedTuple):
@@ -200,16 +221,24 @@ def _slot_blocks(
     group: Ints,
 ) -> Floats:
     """Σ scaling·column·columnᵀ, where a column is less its group's weighted mean."""
-    first_row, first_cell = np.zeros(len(sizes) + 1, np.int64), np.zeros(len(sizes) + 1, np.int64)
+    first_row = np.zeros(len(sizes) + 1, np.int64)
+    first_cell = np.zeros(len(sizes) + 1, np.int64)
     for n, size in enumerate(sizes):
-        first_row[n + 1], first_cell[n + 1] = first_row[n] + size, first_cell[n] + size * size
+        first_row[n + 1] = first_row[n] + size
+        first_cell[n + 1] = first_cell[n] + size * size
     blocks = np.zeros(first_cell[-1])
-    mean, columns, first = np.empty(effects.shape[1]), np.empty((4, effects.shape[1])), 0
+    mean = np.empty(effects.shape[1])
+    columns = np.empty((4, effects.shape[1]))
+    first = 0
     while first < len(variables):
-        size, row, cell = sizes[slot[first]], first_row[slot[first]], first_cell[slot[first]]
-        end, total = first, 0.0
+        size = sizes[slot[first]]
+        row = first_row[slot[first]]
+        cell = first_cell[slot[first]]
+        end = first
+        total = 0.0
         if group[first] < 0:
-            weight, kind = scaling[variables[first]], Index(variable_kind[first])
+            weight = scaling[variables[first]]
+            kind = Index(variable_kind[first])
             for one in range(size):
                 columns[0, one] = p = effects[kind, Index(kinds[Index(row + one)])]
                 for k in range(one + 1 if p else 0):
@@ -219,10 +248,12 @@ def _slot_blocks(
         for k in range(size):
             mean[k] = 0.0
         while end < len(variables) and group[end] == group[first]:
-            weight, kind = scaling[variables[end]], Index(variable_kind[end])
+            weight = scaling[variables[end]]
+            kind = Index(variable_kind[end])
             for k in range(size):
                 mean[k] += weight * effects[kind, Index(kinds[Index(row + k)])]
-            end, total = end + 1, total + weight
+            end = end + 1
+            total = total + weight
         share = 1 / total
         # The loops are short, so four columns at a time cost little more than one.
         for four in range(first, end, 4):
@@ -234,7 +265,10 @@ def _slot_blocks(
                     effect = effects[kind, Index(kinds[Index(row + k)])] if root else 0.0
                     columns[n, k] = root * (effect - share * mean[k])
             for one in range(size):
-                p, q, r, s = columns[0, one], columns[1, one], columns[2, one], columns[3, one]
+                p = columns[0, one]
+                q = columns[1, one]
+                r = columns[2, one]
+                s = columns[3, one]
                 for k in range(one + 1 if p or q or r or s else 0):
                     added = p * columns[0, k] + q * columns[1, k] + r * columns[2, k]
                     blocks[Index(cell + one * size + k)] += added + s * columns[3, k]
@@ -244,12 +278,14 @@ def _slot_blocks(
 
 @kernel
 def _add_blocks(system: Floats, rows: Ints, sizes: Ints, blocks: Floats) -> None:
-    first, at = 0, 0
+    first = 0
+    at = 0
     for size in sizes:
         for one in range(size):
             for other in range(one + 1):
                 system[rows[first + one], rows[first + other]] += blocks[at + one * size + other]
-        first, at = first + size, at + size * size
+        first = first + size
+        at = at + size * size
 
 
 @kernel

@@ -34,14 +34,25 @@ class Problem(NamedTuple):
 
     @classmethod
     def of(cls, form: StandardForm, relaxation: float) -> Problem:
-        low, high = np.flatnonzero(form.lower > -np.inf), np.flatnonzero(form.upper < np.inf)
-        bounds = np.concatenate([low, high]), np.repeat([1.0, -1.0], [len(low), len(high)])
+        low = np.flatnonzero(form.lower > -np.inf)
+        high = np.flatnonzero(form.upper < np.inf)
         size = float(max(np.abs(form.rhs).max(), form.answers.largest, 1e-9))
+        # A low price is the cost that a tenth of the variables stay below.
         costs = form.marginal_costs(size)
-        tenth = (len(costs := costs[costs > 0]) - 1) // 10
+        costs = costs[costs > 0]
+        tenth = (len(costs) - 1) // 10
         price = float(np.partition(costs, tenth)[tenth]) if len(costs) else 1.0
-        given = form.linear, form.quadratic, form.rhs, form.group_sum
-        return cls(*given, *bounds, size, price, relaxation)
+        return cls(
+            linear=form.linear,
+            quadratic=form.quadratic,
+            rhs=form.rhs,
+            group_sum=form.group_sum,
+            bounded=np.concatenate([low, high]),
+            sign=np.repeat([1.0, -1.0], [len(low), len(high)]),
+            size=size,
+            price=price,
+            relaxation=relaxation,
+        )
 
 
 class Point(NamedTuple):
@@ -62,18 +73,32 @@ class Point(NamedTuple):
     @classmethod
     def at(cls, x: Floats, problem: Problem) -> Point:
         """With duals of 0. The slacks and multipliers are yet to be set."""
-        rows, groups = len(problem.rhs), len(problem.group_sum)
-        duals = np.zeros(rows), np.zeros(groups + 1)
-        measured = map(np.zeros, (rows, groups, len(x), len(x)))
-        return cls(x, *duals, *np.ones((2, len(problem.sign))), *measured)
+        rows = len(problem.rhs)
+        groups = len(problem.group_sum)
+        return cls(
+            x=x,
+            row_duals=np.zeros(rows),
+            group_duals=np.zeros(groups + 1),
+            slack=np.ones(len(problem.sign)),
+            multiplier=np.ones(len(problem.sign)),
+            row_residual=np.zeros(rows),
+            group_residual=np.zeros(groups),
+            dual_residual=np.zeros(len(x)),
+            scaling=np.zeros(len(x)),
+        )
 
 
 @kernel
 def measure(a: Equalities, problem: Problem, point: Point) -> float:
     """Work out the residuals and the scaling. Returns the largest scaled residual."""
-    x, size, count = point.x, problem.size, len(a.variable_cell)
-    rows, sums = rows_of(a, x), sums_of(a.group, x, len(problem.group_sum))
-    error, price, is_sound = 0.0, problem.price, 0.0
+    x = point.x
+    size = problem.size
+    count = len(a.variable_cell)
+    rows = rows_of(a, x)
+    sums = sums_of(a.group, x, len(problem.group_sum))
+    error = 0.0
+    price = problem.price
+    is_sound = 0.0
     for row in range(len(rows)):
         point.row_residual[row] = problem.rhs[row] - rows[row]
         error = max(error, abs(point.row_residual[row]) / size)
@@ -82,14 +107,18 @@ def measure(a: Equalities, problem: Problem, point: Point) -> float:
     for group in range(len(problem.group_sum)):
         point.group_residual[group] = problem.group_sum[group] - sums[group]
         error = max(error, abs(point.group_residual[group]) / (size if group < first_mix else 1.0))
-    of_bounds, barrier, products = np.zeros(len(x)), np.zeros(len(x)), 0.0
+    of_bounds = np.zeros(len(x))
+    barrier = np.zeros(len(x))
+    products = 0.0
     for bound, variable in enumerate(problem.bounded):
         of_bounds[variable] += problem.sign[bound] * point.multiplier[bound]
         barrier[variable] += point.multiplier[bound] / point.slack[bound]
         products += point.multiplier[bound] * point.slack[bound]
-    columns, loosened = columns_of(a, point.row_duals), max(10.0, problem.relaxation)
+    columns = columns_of(a, point.row_duals)
+    loosened = max(10.0, problem.relaxation)
     for n in range(len(x)):
-        unit, curvature = size if n < count else 1.0, 2 * problem.quadratic[n]
+        unit = size if n < count else 1.0
+        curvature = 2 * problem.quadratic[n]
         marginal = problem.linear[n] + curvature * x[n]
         point.dual_residual[n] = columns[n] + point.group_duals[a.group[n]] - marginal
         stationarity = point.dual_residual[n] + of_bounds[n]

@@ -16,7 +16,8 @@ from numba import njit
 from flexmarket.arrays import Floats, Index, Ints, Mask
 from flexmarket.threads import on_all_cores
 
-FLOPS_PER_PIECE, MOST_PIECES = 1e8, 8
+FLOPS_PER_PIECE = 1e8
+MOST_PIECES = 8
 
 
 def gram(matrix: Floats) -> Floats:
@@ -49,14 +50,18 @@ class FactoredColumns:
     def __init__(self, effects: Floats, owner: Ints, active: Mask) -> None:
         """`effects` are participants × channels × kinds of row; `owner` is each answer's."""
         effects, of_owner = np.unique(effects, axis=0, return_inverse=True)
-        effect, channels, slots = of_owner.ravel()[owner], effects.shape[1], active.shape[1]
+        effect = of_owner.ravel()[owner]
+        channels = effects.shape[1]
+        slots = active.shape[1]
         order = np.argsort(effect, kind="stable")
-        self.positions, self.profiles = order.argsort(), np.empty((len(owner), channels * slots))
+        self.positions = order.argsort()
+        self.profiles = np.empty((len(owner), channels * slots))
         """Each answer's row in `profiles`, which the caller fills."""
         self._firsts = np.searchsorted(effect[order], np.arange(len(effects) + 1))
         self._row_of = np.where(active, np.cumsum(active).reshape(active.shape) - 1, -1)
         # Pairs of slots whose sum is even, and those whose sum is odd, fill different entries.
-        self._halves, self._cells = (list[_ChannelPair](), list[_ChannelPair]()), np.zeros(0, int)
+        self._halves = (list[_ChannelPair](), list[_ChannelPair]())
+        self._cells = np.zeros(0, int)
         for one, other in combinations_with_replacement(range(channels), 2):
             enters = np.outer(effects[:, one].any(axis=0), effects[:, other].any(axis=0))
             kinds = np.argwhere(np.tril(enters) if one == other else enters)
@@ -85,9 +90,11 @@ class FactoredColumns:
         _grams(self.profiles, firsts, self._cells, self._by_slots[effects])
 
     def _apply_effects(self, half: list[_ChannelPair]) -> None:
-        for is_one_channel, kinds, slots, by_kinds, cells, sums in half:
-            np.matmul(by_kinds.T, self._by_slots[:, cells], out=sums)
-            _enter(self._system, sums, kinds, slots, self._row_of, is_one_channel)
+        for pair in half:
+            np.matmul(pair.by_kinds.T, self._by_slots[:, pair.cells], out=pair.sums)
+            _enter(
+                self._system, pair.sums, pair.kinds, pair.slots, self._row_of, pair.is_one_channel
+            )
 
 
 @njit(cache=True, nogil=True)
@@ -107,13 +114,17 @@ def _enter(
 ) -> None:
     """Add each sum to the lower triangle. Within one channel, it also holds with slots swapped."""
     for pair in range(len(kinds)):
-        left, right = row_of[kinds[pair, 0]], row_of[kinds[pair, 1]]
+        left = row_of[kinds[pair, 0]]
+        right = row_of[kinds[pair, 1]]
         is_mirrored = is_one_channel and kinds[pair, 0] != kinds[pair, 1]
         for cell in range(len(slots)):
-            one, other, value = left[slots[cell, 0]], right[slots[cell, 1]], sums[pair, cell]
+            one = left[slots[cell, 0]]
+            other = right[slots[cell, 1]]
+            value = sums[pair, cell]
             if min(one, other) >= 0:
                 is_twice = one == other and not is_one_channel
                 system[max(one, other), min(one, other)] += value * (1 + is_twice)
-            one, other = left[slots[cell, 1]], right[slots[cell, 0]]
+            one = left[slots[cell, 1]]
+            other = right[slots[cell, 0]]
             if is_mirrored and slots[cell, 0] != slots[cell, 1] and min(one, other) >= 0:
                 system[one, other] += value

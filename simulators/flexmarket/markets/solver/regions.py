@@ -29,14 +29,21 @@ def regions(form: StandardForm) -> tuple[Ints, list[Region]]:
     if len(form.rhs) >= max(FEWEST_ROWS, 2 * form.active[is_shared].sum()):
         of_kind, of_source = _labels(form, of_participants, is_shared)
         # Sources that enter the shared rows alone make one more region, without rows of its own.
-        of_source[~np.isin(of_source, own := np.unique(of_kind[~is_shared]))] = -1
+        own = np.unique(of_kind[~is_shared])
+        of_source[~np.isin(of_source, own)] = -1
         if len(own) > 1:
-            return np.flatnonzero(is_shared), [
-                Region(np.flatnonzero(of_kind == n), *np.split(of_source == n, [variable_kinds]))
+            of_variable, of_participant = np.split(of_source, [variable_kinds])
+            found = [
+                Region(np.flatnonzero(of_kind == n), of_variable == n, of_participant == n)
                 for n in np.union1d(own, of_source)
             ]
-    everything = np.ones(variable_kinds, bool), np.ones(len(of_participants), bool)
-    return np.arange(kinds), [Region(np.arange(0), *everything)]
+            return np.flatnonzero(is_shared), found
+    everything = Region(
+        kinds=np.arange(0),
+        variable_kinds=np.ones(variable_kinds, bool),
+        participants=np.ones(len(of_participants), bool),
+    )
+    return np.arange(kinds), [everything]
 
 
 def _labels(form: StandardForm, of_participants: Mask, is_shared: Mask) -> list[Ints]:
@@ -47,12 +54,15 @@ def _labels(form: StandardForm, of_participants: Mask, is_shared: Mask) -> list[
     enters = np.vstack([((form.effects != 0) & form.free.any(axis=1)).T, of_participants])
     source, kind = np.nonzero(enters & ~is_shared)
     # Variables under one cap belong together too.
-    variable_kind = np.nonzero(form.free)[0]
+    variable_kind, _ = np.nonzero(form.free)
     group = form.group[: len(variable_kind)]
-    is_capped, leader = group < len(form.group_sum), np.zeros(len(form.group_sum) + 1, np.int64)
+    is_capped = group < len(form.group_sum)
+    leader = np.zeros(len(form.group_sum) + 1, np.int64)
     leader[group] = variable_kind
-    kinds, size = len(is_shared), len(is_shared) + len(enters)
+    kinds = len(is_shared)
+    size = len(is_shared) + len(enters)
     one = kinds + np.concatenate([source, variable_kind[is_capped]])
     other = np.concatenate([kind, kinds + leader[group[is_capped]]])
     graph = sparse.coo_array((np.ones(len(one)), (one, other)), (size, size))
-    return np.split(connected_components(graph, directed=False)[1], [kinds])
+    _, labels = connected_components(graph, directed=False)
+    return np.split(labels, [kinds])

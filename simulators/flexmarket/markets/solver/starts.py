@@ -12,9 +12,11 @@ from flexmarket.markets.solver.points import Point, Problem, measure
 from flexmarket.markets.solver.program import StandardForm
 
 # A warm start's products s·z add up to so many times the guess's own gap.
-GAP_FACTOR, LEAST_GAP = 30, 1e-7
+GAP_FACTOR = 30
+LEAST_GAP = 1e-7
 # The stiffness k of `_near_guess`, for slots' variables and for weights. It need not be precise.
-SLOT_STIFFNESS, WEIGHT_STIFFNESS = 50, 2
+SLOT_STIFFNESS = 50
+WEIGHT_STIFFNESS = 2
 
 
 class Start(Enum):
@@ -29,7 +31,9 @@ def starting_point(form: StandardForm, a: Equalities, problem: Problem, start: S
     """`Start.WARM` needs the form's guess."""
     if start == Start.WARM:
         return _near_guess(form, a, problem)
-    price, size, answers = problem.price, problem.size, form.answers
+    price = problem.price
+    size = problem.size
+    answers = form.answers
     product = 3 * price * size / max(len(answers.sizes) / 10, 1)
     if start == Start.HIGH:
         product = form.marginal_costs(size).max(initial=price) * size
@@ -48,16 +52,24 @@ def _near_guess(form: StandardForm, a: Equalities, problem: Problem) -> Point:
     the root of  s − μ/(k·s) = s_guess − d/k,  unless it is larger already. μ follows from the gap
     of the guess: what the new answers would save, and what the new limits would cost.
     """
-    guess, answers = form.guess, form.answers
+    guess = form.guess
+    answers = form.answers
     assert guess is not None
-    point, owner, caps = Point.at(guess.x + 0.0, problem), answers.owner, len(guess.cap_duals)
-    x, count = point.x, len(point.x) - len(answers)
-    weights, slacks = x[count:], x[: len(form.slack_rows)]
+    point = Point.at(guess.x.copy(), problem)
+    owner = answers.owner
+    caps = len(guess.cap_duals)
+    x = point.x
+    count = len(point.x) - len(answers)
+    weights = x[count:]
+    slacks = x[: len(form.slack_rows)]
     weights += 1e-12
     weights /= np.bincount(owner, weights)[owner]
-    slacks[:], point.row_duals[:], point.group_duals[:caps] = 0, -guess.row_duals, -guess.cap_duals
+    slacks[:] = 0
+    point.row_duals[:] = -guess.row_duals
+    point.group_duals[:caps] = -guess.cap_duals
     measure(a, problem, point)
-    slacks[:], reduced = point.row_residual[form.slack_rows], -point.dual_residual
+    slacks[:] = point.row_residual[form.slack_rows]
+    reduced = -point.dual_residual
     cheapest = np.minimum.reduceat(reduced[count:], np.cumsum(answers.sizes) - answers.sizes)
     point.group_duals[caps:-1] = cheapest
     reduced[count:] -= cheapest[owner]
@@ -68,7 +80,8 @@ def _near_guess(form: StandardForm, a: Equalities, problem: Problem) -> Point:
     stiffness[count:] = WEIGHT_STIFFNESS * mu * answers.sizes[owner] ** 2
     aim = x - reduced / stiffness
     is_low = aim - form.lower <= form.upper - aim
-    bound, side = np.where(is_low, form.lower, form.upper), np.where(is_low, 1.0, -1.0)
+    bound = np.where(is_low, form.lower, form.upper)
+    side = np.where(is_low, 1.0, -1.0)
     with np.errstate(all="ignore"):
         slack = np.maximum(_positive_root(side * (aim - bound), mu / stiffness), side * (x - bound))
         inside = bound + side * np.minimum(slack, (form.upper - form.lower) / 2)
