@@ -169,16 +169,16 @@ class Clearing:
         return self.dispatch.violation_cost == 0
 
     @property
-    def discomfort(self) -> float:
+    def own_cost(self) -> float:
         return float(sum(mix.own_cost for mix in self.mixes))
 
     @property
     def total_cost(self) -> float:
-        return sum(self.dispatch.costs.values()) + self.discomfort
+        return sum(self.dispatch.costs.values()) + self.own_cost
 
     @property
     def cost_scale(self) -> float:
-        return self.dispatch.absolute_cost + self.discomfort
+        return self.dispatch.absolute_cost + self.own_cost
 
     @property
     def flexible_mw(self) -> Floats:

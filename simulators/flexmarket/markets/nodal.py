@@ -300,7 +300,7 @@ class NodalMarket(Market):
             ),
             "reserve_short_mw": details.reserve_short_mw,
         }
-        prices = {
+        prices: Columns = {
             "reserve_price": clearing.reserve_prices,
             "reserve_price_unique": clearing.is_reserve_price_unique,
         }

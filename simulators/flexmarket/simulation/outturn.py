@@ -46,7 +46,7 @@ class Outturn:
             totals=clearing.mixes,
             prices=[clearing.prices_at(connection) for connection in clearing.connections],
             statements=statements,
-            costs=clearing.dispatch.costs | {"discomfort": clearing.discomfort},
+            costs=clearing.dispatch.costs | {"discomfort": clearing.own_cost},
             cost_scale=clearing.cost_scale,
             payments=market.payments(clearing),
             shortages=market.shortages(clearing),

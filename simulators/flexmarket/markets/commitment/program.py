@@ -152,9 +152,7 @@ class CommitmentProgram:
         reserves = self._system.reserves
         generators = self._formulation.generators
         pool = self._reserve_pools()
-        holds = np.zeros(supply.capacity_mw.shape, bool)
-        np.logical_or.at(holds, reserves.generator, generators.can_hold)
-        room_mw = np.where(holds, supply.capacity_mw - supply.base_mw, 0.0)
+        room_mw = np.where(generators.holds, supply.capacity_mw - supply.base_mw, 0.0)
         pool_room_mw = np.zeros((pool.max(initial=-1) + 1, self._system.slots))
         np.add.at(pool_room_mw, pool[pool >= 0], room_mw[pool >= 0])
 

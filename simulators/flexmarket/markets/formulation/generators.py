@@ -42,13 +42,15 @@ class GeneratorBlock:
             upper_mw,
         )
         is_required = (reserves.required_mw > 0)[reserves.product]
-        self.can_hold = is_required & (supply.min_mw < supply.capacity_mw)[reserves.generator]
-        """Offers of reserve × slots."""
+        can_hold = is_required & (supply.min_mw < supply.capacity_mw)[reserves.generator]
+        self.holds = np.zeros(supply.capacity_mw.shape, bool)
+        """Generators × slots: where one can hold any product."""
+        np.logical_or.at(self.holds, reserves.generator, can_hold)
         self.reserves = program.variables(
             rows.relief(Block.RESERVES)[:, reserves.product],
             reserves.linear[:, None],
             reserves.quadratic[:, None],
-            upper=np.where(self.can_hold, np.inf, 0.0),
+            upper=np.where(can_hold, np.inf, 0.0),
         )
         self._add_headroom()
         self.kinds = slice(first, program.variable_kinds)
@@ -61,9 +63,8 @@ class GeneratorBlock:
         """A generator's output and all its reserves together stay within its capacity."""
         supply = self._system.supply
         generator = self._system.reserves.generator
-        holds = np.zeros(supply.capacity_mw.shape, bool)
-        np.logical_or.at(holds, generator, self.can_hold)
-        is_capped = np.isfinite(supply.capacity_mw).all(axis=1) & holds.any(axis=1)
+        holds = self.holds
+        is_capped = np.asarray(np.isfinite(supply.capacity_mw).all(axis=1) & holds.any(axis=1))
         capped = np.flatnonzero(is_capped)
 
         offers = np.flatnonzero(is_capped[generator])

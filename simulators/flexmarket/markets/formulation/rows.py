@@ -43,9 +43,9 @@ class Rows:
         self.limit_labels = [limits.label(row) for row in self.limit_rows.tolist()]
 
         is_required = system.reserves.required_mw > 0
-        room = np.zeros((0, system.slots), bool)
+        room: Mask = np.zeros((0, system.slots), bool)
         if system.reserves.are_several:
-            room = is_required.any(axis=0, keepdims=True)
+            room = np.atleast_2d(is_required.any(axis=0))
         active = {
             Block.BALANCE: np.ones((len(shares), system.slots), bool),
             Block.LIMITS: limits.watched[self.limit_rows],
