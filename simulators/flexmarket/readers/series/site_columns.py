@@ -60,7 +60,10 @@ def _why_no_load(table: Table, name: str, names: list[str]) -> str | None:
     for word in _OTHER_MEASURES.intersection(words(name)):
         if not all(word in words(other) for other in names):
             return "is named like something else"
-    if not has_unit and 2 * sum(map(_has_unit_of_load, names[:100])) >= len(names[:100]):
+    # A column without a unit is in kW, unless it holds a few whole numbers, as a flag does.
+    holds_codes = repeats and fits(cells[:100], r"^\d+$").all()
+    most_have_units = 2 * sum(map(_has_unit_of_load, names[:100])) >= len(names[:100])
+    if not has_unit and holds_codes and most_have_units:
         return "has no unit of power or energy, unlike the others"
     return None
 
