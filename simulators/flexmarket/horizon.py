@@ -5,13 +5,17 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from math import inf
+from math import ceil, inf
 from typing import NamedTuple
 
-TRIP, OUTAGE = "generator-trip", "line-outage"
-SHORTFALL, MESSAGES = "renewable-shortfall", "message-delay"
-DEPARTURE, PLUG_IN = "early-departure", "plug-in"
-FEWEST_SLOTS_PER_CHECKPOINT, MOST_CHECKPOINTS = 8, 200
+TRIP = "generator-trip"
+OUTAGE = "line-outage"
+SHORTFALL = "renewable-shortfall"
+MESSAGES = "message-delay"
+DEPARTURE = "early-departure"
+PLUG_IN = "plug-in"
+FEWEST_SLOTS_PER_CHECKPOINT = 8
+MOST_CHECKPOINTS = 200
 # Devices that draw ahead keep their rows for each slot in which an event befalls them.
 MOST_EVENTFUL_SLOTS = 4
 
@@ -63,7 +67,7 @@ class Calendar:
 
     def is_quiet(self, slot: int) -> bool:
         """Whether this slot and the one before have no events other than departures or plug-ins."""
-        lasting = *self._by_slot.get(slot, ()), *self._by_slot.get(slot - 1, ())
+        lasting = self._by_slot.get(slot, []) + self._by_slot.get(slot - 1, [])
         return all(each.kind in (DEPARTURE, PLUG_IN) for each in lasting)
 
     def calls_for_clearing(self, slot: int) -> bool:
@@ -79,7 +83,7 @@ class Calendar:
 
 @dataclass(frozen=True)
 class Horizon:
-    """The windows of a run.
+    """The windows of one market stage, in the run's slots.
 
     A run in advance has one window, and a market that clears each slot alone has windows of one
     slot. Their plans are final. In a receding run, each slot can turn out otherwise than planned.
@@ -101,14 +105,19 @@ class Horizon:
         if self.slots // 12 <= FEWEST_SLOTS_PER_CHECKPOINT:
             return FEWEST_SLOTS_PER_CHECKPOINT
         slots = max(min(self.slots // 6, 48), self.slots // MOST_CHECKPOINTS)
-        return slots + (-slots % self.every_slots if self.every_slots <= 2 * slots else 0)
+        if self.every_slots > 2 * slots:
+            return slots
+        return ceil(slots / self.every_slots) * self.every_slots
 
     def quiet_slots(self, slot: int) -> int:
         """How many quiet slots from this one on pass without a clearing or a checkpoint."""
-        periods, eventful = (self.every_slots, self.slots_per_checkpoint), 0
-        end = min(self.slots, *(slot + each - slot % each for each in periods))
+        next_clearing = _next_multiple(slot, self.every_slots)
+        next_checkpoint = _next_multiple(slot, self.slots_per_checkpoint)
+        end = min(self.slots, next_clearing, next_checkpoint)
+        eventful = 0
         for later in range(slot, end):
-            eventful += bool(self.calendar.during(later, DEPARTURE, PLUG_IN))
+            if self.calendar.during(later, DEPARTURE, PLUG_IN):
+                eventful += 1
             if eventful > MOST_EVENTFUL_SLOTS or not self.calendar.is_quiet(later):
                 return later - slot
         return end - slot
@@ -120,3 +129,8 @@ class Horizon:
     def slots_to_keep(self, fleet: str) -> int:
         """How far a fleet may have to follow a plan: to its end, if the next one can be late."""
         return self.window_slots if self.may_delay(fleet) else self.every_slots
+
+
+def _next_multiple(slot: int, period: int) -> int:
+    """The first after this slot."""
+    return (slot // period + 1) * period

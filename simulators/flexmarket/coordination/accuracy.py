@@ -9,9 +9,12 @@ from __future__ import annotations
 from flexmarket.coordination.pools import MANY_PARTICIPANTS
 from flexmarket.markets.market import Clearing
 
-EXACT_SHARE_OF_GAP, ROUGH_SHARE_OF_GAP, ROUGHEST = 1e-4, 0.1, 1e-3
+EXACT_SHARE_OF_GAP = 1e-4
+ROUGH_SHARE_OF_GAP = 0.1
+ROUGHEST = 1e-3
 # While devices could save MENDING times a violation's penalty, the tolerance is WHILE_MENDING.
-MENDING, WHILE_MENDING = 0.3, 1e-6
+MENDING = 0.3
+WHILE_MENDING = 1e-6
 # Clearings are exact within the distance NEAR; with many participants, within 1.
 NEAR = 3
 # A fleet that is still far from its own target keeps them rough, for at most this many rounds.
@@ -24,7 +27,8 @@ class Accuracy:
     """The solver's `tolerance` for the next clearing. The first one is exact."""
 
     def __init__(self, gap: float, participants: int) -> None:
-        self.tolerance = self._exact = EXACT_SHARE_OF_GAP * min(gap, 1e-5)
+        self._exact = EXACT_SHARE_OF_GAP * min(gap, 1e-5)
+        self.tolerance = self._exact
         self._near = NEAR if participants < MANY_PARTICIPANTS else 1
         self._rough_for_fleets = MOST_ROUGH_FOR_FLEETS
 
@@ -48,14 +52,16 @@ class Accuracy:
     def may_wait_for_fleets(self, distance: float) -> bool:
         """Whether the farthest fleet's distance counts in this round. Each yes uses up a round."""
         may_wait = TINY_FLEET_DISTANCE < distance <= self._near and self._rough_for_fleets > 0
-        self._rough_for_fleets -= may_wait
+        if may_wait:
+            self._rough_for_fleets -= 1
         return may_wait
 
     def follow(self, clearing: Clearing, gap: float, distance: float) -> None:
         """Set the tolerance for the round after this clearing."""
+        rough = 0.0
         if clearing.feasible:
-            rough = min(ROUGH_SHARE_OF_GAP * gap, ROUGHEST) * (distance > self._near)
-        else:
-            is_mending = gap * clearing.cost_scale > MENDING * clearing.dispatch.violation_cost
-            rough = WHILE_MENDING * is_mending
+            if distance > self._near:
+                rough = min(ROUGH_SHARE_OF_GAP * gap, ROUGHEST)
+        elif gap * clearing.cost_scale > MENDING * clearing.dispatch.violation_cost:
+            rough = WHILE_MENDING
         self.tolerance = max(rough, self._exact)

@@ -53,14 +53,15 @@ class Auction:
             return share + ROUNDING
 
         found = yield from find_crossing(excess, start_price, tolerance)
-        return self._cleared(*found.points) if len(found.points) == 1 else found
+        return self._cleared(found.points[0]) if len(found.points) == 1 else found
 
     def follow(
         self, price: float, step: float, tolerance: float, rounds: int
     ) -> Exchange[Crossing | None]:
         """The paper's fixed step, equations (12) and (27). None if it does not settle."""
         for _ in range(rounds):
-            excess_mw = (yield from self._bids(price)).offered_mw - self.needed_mw
+            offered = yield from self._bids(price)
+            excess_mw = offered.offered_mw - self.needed_mw
             if abs(excess_mw) <= min(tolerance, 0.5) * self.needed_mw:
                 return self._cleared(price)
             price = max(price - step * excess_mw, 0.0)
@@ -73,15 +74,20 @@ class Auction:
 
         `most_mw` is what `can_clear` takes.
         """
-        if (price := self._limits_met_at) is None:
+        price = self._limits_met_at
+        if price is None:
             return cleared
-        # A price taker offers no more than the need, which must not pass for its own limit.
-        deficit_mw = self.deficit_mw * (1 + 1e-6 * (self.behaviour == "competitive"))
+        deficit_mw = self.deficit_mw
+        if self.behaviour == "competitive":
+            # A price taker offers no more than the need, which must not pass for its own limit.
+            deficit_mw *= 1 + 1e-6
 
         def excess(price: float) -> Exchange[float]:
-            return (yield from self._bids(price, deficit_mw)).offered_mw / self.needed_mw - 1
+            offered = yield from self._bids(price, deficit_mw)
+            return offered.offered_mw / self.needed_mw - 1
 
-        if not (yield from is_flat_after(excess, min(price, cleared.value))):
+        is_flat = yield from is_flat_after(excess, min(price, cleared.value))
+        if not is_flat:
             return cleared
         self.price_is_unique = False
         if most_mw <= self.needed_mw * (1 + 1e-9):
@@ -90,9 +96,10 @@ class Auction:
 
     def award(self, cleared: Crossing, binding: bool, customers: int) -> Exchange[list[Awarded]]:
         """Only a binding award is carried out; another is for comparison."""
-        mix = np.array(cleared.points), np.array(cleared.weights)
+        prices = np.array(cleared.points)
+        weights = np.array(cleared.weights)
         return self.channel.ask_each(
-            Award(*mix, binding, customers, self.deficit_mw, self.behaviour)
+            Award(prices, weights, binding, customers, self.deficit_mw, self.behaviour)
         )
 
     def _bids(self, price: float, deficit_mw: float | None = None) -> Exchange[Offered]:
@@ -127,13 +134,14 @@ def cover_shortfall(
         tried_mw = shortfall_mw * np.linspace(1, 0.01, 100)
         enrolled = yield from bidders.ask_each(Enrol(tried_mw))
         most_mw = np.sum([getattr(each, behaviour) for each in enrolled], axis=0)
-        if (possible := can_clear(behaviour, most_mw, tried_mw)).any():
-            auction, tolerance = (
-                Auction(bidders, float(tried_mw[possible][0]), behaviour),
-                tolerance_for(gap),
-            )
+        possible = can_clear(behaviour, most_mw, tried_mw)
+        if possible.any():
+            auction = Auction(bidders, float(tried_mw[possible][0]), behaviour)
+            tolerance = tolerance_for(gap)
             cleared = yield from auction.search(1.0, tolerance)
             cleared = yield from auction.choose_price(cleared, most_mw[possible][0], tolerance)
             customers = sum(each.devices for each in enrolled)
-            return cleared.value, (yield from auction.award(cleared, True, customers))
-    return 0.0, (yield from bidders.ask_each(Idle()))
+            awards = yield from auction.award(cleared, binding=True, customers=customers)
+            return cleared.value, awards
+    awards = yield from bidders.ask_each(Idle())
+    return 0.0, awards

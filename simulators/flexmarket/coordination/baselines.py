@@ -17,14 +17,15 @@ def answer_once(
     negotiation: Negotiation, rules: Sequence[Rule], offers_reserve: bool
 ) -> Exchange[Agreement]:
     """Each aggregator follows one rule, and the market clears around that."""
-    market, totals = negotiation.market, (yield from negotiation.quote(rules))
+    market = negotiation.market
+    totals = yield from negotiation.quote(rules)
     if not offers_reserve:
         totals = [answer.without_reserve() for answer in totals]
     clearing = market.priced(market.clear_fixed(negotiation.connections, totals))
     stop = Stop.ANSWERED_ONCE if clearing.feasible else Stop.INFEASIBLE
-    broadcasts = int(any(isinstance(rule, Prices) for rule in rules))
+    broadcasts = 1 if any(isinstance(rule, Prices) for rule in rules) else 0
     mixes = [Mix([rule], np.ones(1)) for rule in rules]
-    return Agreement(clearing, mixes, stop, offers_reserve, broadcasts)
+    return Agreement(clearing, mixes, stop, offers_reserve, messages=broadcasts)
 
 
 class Flat(Scheme):
@@ -40,7 +41,8 @@ class Flat(Scheme):
 class TimeGreedy(Flat):
     """No flexibility: devices meet their needs as early as they can."""
 
-    baseline, is_eager = TIME_GREEDY, True
+    baseline = TIME_GREEDY
+    is_eager = True
 
 
 class PriceGreedy(Scheme):

@@ -23,11 +23,14 @@ class _Bids(SchemeMemory):
     behaviour: str
     by_round: list[Floats] = field(default_factory=list)
 
+    def is_for(self, slot: int, behaviour: str) -> bool:
+        return slot == self.slot and behaviour == self.behaviour
+
     def sample(self, slot: int) -> Rows:
         if slot != self.slot or len(self.by_round) <= 1:
             return {}
         index, device = np.indices(np.shape(self.by_round)).reshape(2, -1)
-        rows = {"device": device, "slot": 0 * device + slot, "round": index + 1}
+        rows = {"device": device, "slot": np.full_like(device, slot), "round": index + 1}
         return {"sample_bids": rows | {"bid": np.ravel(self.by_round)}}
 
 
@@ -46,17 +49,14 @@ def _enrol(aggregator: Aggregator, signal: Enrol) -> Enrolled:
 @answers(Bid)
 def _bid(aggregator: Aggregator, signal: Bid) -> Offered:
     cost = aggregator.fleet.recall(Sheddable).shedding_cost(abs(signal.deficit_mw))
-    offer_mw, memory, auction = (
-        _offer_mw(cost, signal.price, signal),
-        aggregator.fleet.memory,
-        (aggregator.slot, signal.behaviour),
-    )
-    if not isinstance(memory, _Bids) or (memory.slot, memory.behaviour) != auction:
-        aggregator.fleet.memory = memory = _Bids(*auction)
+    offer_mw = _offer_mw(cost, signal.price, signal)
+    memory = aggregator.fleet.memory
+    if not isinstance(memory, _Bids) or not memory.is_for(aggregator.slot, signal.behaviour):
+        memory = _Bids(aggregator.slot, signal.behaviour)
+        aggregator.fleet.memory = memory
     memory.by_round.append(offer_mw[:SAMPLED_DEVICES] / (signal.price or 1.0))
-    return Offered(
-        float(offer_mw.sum()), int(np.count_nonzero((offer_mw > 0) & (offer_mw < cost.upper)))
-    )
+    at_the_margin = (offer_mw > 0) & (offer_mw < cost.upper)
+    return Offered(float(offer_mw.sum()), int(at_the_margin.sum()))
 
 
 @answers(Idle)
@@ -70,18 +70,21 @@ def _idle(aggregator: Aggregator, signal: Idle) -> Awarded:
 
 @answers(Award)
 def _award(aggregator: Aggregator, signal: Award) -> Awarded:
-    devices, needed_mw, price = (
-        aggregator.fleet.recall(Sheddable),
-        abs(signal.deficit_mw),
-        abs(signal.price),
-    )
-    cost, hours = devices.shedding_cost(needed_mw), devices.data.timeline.slot_hours
-    offers_mw = (_offer_mw(cost, each, signal) for each in signal.prices.tolist())
-    shed_mw = np.minimum(sum(map(np.multiply, offers_mw, signal.weights)), cost.upper)
-    costs, regret, columns = hours * cost.value(shed_mw), 0.0, _columns(aggregator)
-    revenue, slots = (f"{signal.behaviour}_{name}" for name in ("net_revenue", "slots"))
+    devices = aggregator.fleet.recall(Sheddable)
+    needed_mw = abs(signal.deficit_mw)
+    price = abs(signal.price)
+    cost = devices.shedding_cost(needed_mw)
+    hours = devices.data.timeline.slot_hours
+    points = zip(signal.prices.tolist(), signal.weights, strict=True)
+    mixed_mw = sum(weight * _offer_mw(cost, point, signal) for point, weight in points)
+    shed_mw = np.minimum(mixed_mw, cost.upper)
+    costs = hours * cost.value(shed_mw)
+    regret = 0.0
+    columns = _columns(aggregator)
+    revenue = f"{signal.behaviour}_net_revenue"
+    slots = f"{signal.behaviour}_slots"
     columns[revenue] = columns[revenue] + hours * price * shed_mw - costs
-    columns[slots] = columns[slots] + (shed_mw > 0)
+    columns[slots] = columns[slots] + (shed_mw > 0).astype(np.int32)
     power_mw = -np.sign(signal.deficit_mw) * shed_mw
     if signal.binding:
         best = _best_revenue(cost, shed_mw, price, signal)
@@ -102,7 +105,8 @@ def _award(aggregator: Aggregator, signal: Award) -> Awarded:
 
 def _columns(aggregator: Aggregator) -> dict[str, Floats]:
     """What bidding adds to the table `devices`."""
-    columns, count = aggregator.fleet.group.scheme_columns, aggregator.fleet.devices.data.count
+    columns = aggregator.fleet.group.scheme_columns
+    count = aggregator.fleet.devices.data.count
     if not columns:
         columns |= dict.fromkeys(("net_revenue", "last_bid"), np.zeros(count))
         columns["reserve_income"] = np.full(count, np.nan)
@@ -115,7 +119,7 @@ def _columns(aggregator: Aggregator) -> dict[str, Floats]:
 def _offer_mw(cost: Cost, price: float, terms: Bid | Award) -> Floats:
     """A bid times the price: equations (11) and (26)."""
     if price == 0:
-        return 0 * cost.upper
+        return np.zeros_like(cost.upper)
     if terms.behaviour == "strategic":
         return cost.best_in_oligopoly(price, abs(terms.deficit_mw))
     return cost.best(price, 0.0)

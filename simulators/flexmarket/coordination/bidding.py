@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from flexmarket.arrays import Floats
+from flexmarket.arrays import Floats, Mask
 from flexmarket.coordination import bidders  # noqa: F401 - it answers the signals
 from flexmarket.coordination.auction import BEHAVIOURS, Auction, can_clear
 from flexmarket.coordination.negotiation import Negotiation, Options
@@ -28,6 +28,14 @@ TOO_FEW = (
 MOST_LISTED = 12
 
 
+class _Outcome(NamedTuple):
+    """One slot's auction under one behaviour."""
+
+    auction: Auction
+    price: float
+    awards: list[Awarded]
+
+
 class Bidding(Coordination):
     """Customers shed b·p at the price p = d / Σb, where d is the deficit and b each one's bid.
 
@@ -35,37 +43,49 @@ class Bidding(Coordination):
     cleared for both behaviours, and the scenario's is carried out.
     """
 
-    serves, plans_ahead = Sheddable, False
+    serves = Sheddable
+    plans_ahead = False
 
     def __init__(self, whole_run: Market, options: Options) -> None:
         super().__init__(whole_run, options)
         assert isinstance(whole_run, BiddingMarket)
         self.market = whole_run
+        self._customers = 0
+        self._most_mw: dict[str, Floats] = {}
+        """By behaviour: the most that is on offer in each slot."""
+        self._possible: dict[str, Mask] = {}
+        """By behaviour: the slots that can be cleared."""
         self._total_bid: dict[str, float] = {}
         self._same_bids = True
         self._unsettled: str | None = None
         self._power: list[dict[str, float]] = []
 
     def clear(self, negotiation: Negotiation) -> Exchange[Settlement]:
-        if (slot := negotiation.first_slot) == 0:
+        slot = negotiation.first_slot
+        if slot == 0:
             yield from self._enrol(negotiation)
-        deficit_mw, own = float(self.market.deficit_mw[slot]), self.options.behaviour
+        deficit_mw = float(self.market.deficit_mw[slot])
+        own = self.options.behaviour
         tables: Tables = {"system": {"deficit_mw": [deficit_mw]}}
-        auction, awards = Auction(negotiation, deficit_mw, own), {}
         if deficit_mw == 0:
-            awards[own] = 0.0, (yield from negotiation.ask_each(Idle()))
-        for behaviour in sorted(BEHAVIOURS, key=own.__eq__) if deficit_mw else ():
-            if self._possible[behaviour][slot]:
-                auction = Auction(negotiation, deficit_mw, behaviour)
-                cleared = yield from self._run(negotiation, auction)
-                answers = yield from auction.award(cleared, behaviour == own, self._customers)
-                awards[behaviour] = cleared.value, answers
-        if deficit_mw:
-            self._power.append(_market_power(awards, abs(deficit_mw), self._customers))
-            tables["market_power"] = {key: [value] for key, value in self._power[-1].items()}
-        price, answers = float(np.sign(deficit_mw)) * awards[own][0], awards[own][1]
-        outcome = price, auction.price_is_unique, [each.totals for each in answers], answers
-        return settle_slot(negotiation, *outcome, auction.trace, self._unsettled, tables)
+            answers = yield from negotiation.ask_each(Idle())
+            outcome = _Outcome(Auction(negotiation, deficit_mw, own), 0.0, answers)
+        else:
+            outcomes = yield from self._clear_each_behaviour(negotiation, deficit_mw)
+            outcome = outcomes[own]
+            row = _market_power(outcomes, abs(deficit_mw), self._customers)
+            self._power.append(row)
+            tables["market_power"] = {key: [value] for key, value in row.items()}
+        return settle_slot(
+            negotiation,
+            price=float(np.sign(deficit_mw)) * outcome.price,
+            price_is_unique=outcome.auction.price_is_unique,
+            totals=[each.totals for each in outcome.awards],
+            answers=outcome.awards,
+            trace=outcome.auction.trace,
+            unsettled=self._unsettled,
+            slot_tables=tables,
+        )
 
     def findings(self) -> dict[str, object]:
         def most(key: str) -> float | None:
@@ -77,24 +97,42 @@ class Bidding(Coordination):
         own = {"behaviour": self.options.behaviour, "one_set_of_bids": one_set}
         return {**own, "market_power": power}
 
+    def _clear_each_behaviour(
+        self, negotiation: Negotiation, deficit_mw: float
+    ) -> Exchange[dict[str, _Outcome]]:
+        """The scenario's own goes last, since its award is carried out."""
+        own = self.options.behaviour
+        others = [behaviour for behaviour in BEHAVIOURS if behaviour != own]
+        outcomes = {}
+        for behaviour in [*others, own]:
+            if self._possible[behaviour][negotiation.first_slot]:
+                auction = Auction(negotiation, deficit_mw, behaviour)
+                cleared = yield from self._run(negotiation, auction)
+                awards = yield from auction.award(cleared, behaviour == own, self._customers)
+                outcomes[behaviour] = _Outcome(auction, cleared.value, awards)
+        return outcomes
+
     def _enrol(self, negotiation: Negotiation) -> Exchange[None]:
-        needed_mw, behaviour = np.abs(self.market.deficit_mw), self.options.behaviour
+        needed_mw = np.abs(self.market.deficit_mw)
+        behaviour = self.options.behaviour
         answers = yield from negotiation.ask_each(Enrol(needed_mw))
         self._customers = sum(each.devices for each in answers)
         if behaviour == "strategic" and self._customers < FEWEST_STRATEGIC:
             raise InputError(f"market.behaviour: {TOO_FEW.format(self._customers)}")
-        self._most_mw = most_mw = {
-            b: sum((getattr(each, b) for each in answers), 0 * needed_mw) for b in BEHAVIOURS
-        }
-        self._possible = {b: can_clear(b, most_mw[b], needed_mw) for b in BEHAVIOURS}
+        for each in BEHAVIOURS:
+            most_mw = sum((getattr(answer, each) for answer in answers), np.zeros_like(needed_mw))
+            self._most_mw[each] = most_mw
+            self._possible[each] = can_clear(each, most_mw, needed_mw)
         fleets = dict.fromkeys(each.fleet for each in negotiation.participants)
         names = " or ".join(f"'{name}'" for name in fleets)
-        more = f"Raise limit_mw or add customers in fleet {names}"
-        more = more if fleets else 'Add a [[fleet]] with kind = "curtailable"'
+        if fleets:
+            more = f"Raise limit_mw or add customers in fleet {names}"
+        else:
+            more = 'Add a [[fleet]] with kind = "curtailable"'
         fix = f"{more}, or bring market.deficit_mw nearer to 0 in these slots."
         if not self._possible["competitive"].all():
             head = "No feasible solution: more is needed than the customers' limits allow."
-            self._refuse("competitive", most_mw, head, fix)
+            self._refuse("competitive", head, fix)
         if not self._possible[behaviour].all():
             head = (
                 "No Nash equilibrium: a strategic customer gives less than half of what is needed, "
@@ -104,11 +142,12 @@ class Bidding(Coordination):
                 f"In fleet {names}, give at least three customers a limit_mw of half the need, "
                 'or set market.behaviour = "competitive".'
             )
-            self._refuse(behaviour, most_mw, head, fix)
+            self._refuse(behaviour, head, fix)
 
-    def _refuse(self, behaviour: str, most_mw: dict[str, Floats], head: str, fix: str) -> NoReturn:
+    def _refuse(self, behaviour: str, head: str, fix: str) -> NoReturn:
         slots = np.flatnonzero(~self._possible[behaviour]).tolist()
-        needed_mw, offered_mw = np.abs(self.market.deficit_mw), most_mw[behaviour]
+        needed_mw = np.abs(self.market.deficit_mw)
+        offered_mw = self._most_mw[behaviour]
         lines = [
             f"  slot {slot} ({self.market.timeline.label(slot)}): {needed_mw[slot]:,.6g} MW are "
             f"needed, and at most {offered_mw[slot]:,.6g} MW offered, which is "
@@ -121,20 +160,25 @@ class Bidding(Coordination):
 
     def _run(self, negotiation: Negotiation, auction: Auction) -> Exchange[Crossing]:
         slot = negotiation.first_slot
-        options, is_own = self.options, auction.behaviour == self.options.behaviour
-        last_bid, cleared = self._total_bid.get(auction.behaviour), None
+        options = self.options
+        is_own = auction.behaviour == self.options.behaviour
+        last_bid = self._total_bid.get(auction.behaviour)
+        cleared = None
         if is_own and options.step is not None and not self._unsettled:
-            limits = options.step, options.gap, options.max_rounds
-            cleared = yield from auction.follow(options.start_price, *limits)
+            cleared = yield from auction.follow(
+                options.start_price, options.step, options.gap, options.max_rounds
+            )
             if cleared is None:
-                self._unsettled = why_unsettled(negotiation, *_why_not(auction, options.step))
+                figures, fix = _why_not(auction, options.step)
+                self._unsettled = why_unsettled(negotiation, figures, fix)
         if cleared is None:
             # With purely quadratic costs, the last slot's bids clear this one at once (Theorem 6).
             start = options.start_price if last_bid is None else auction.needed_mw / last_bid
             try:
                 cleared = yield from auction.search(start, tolerance_for(options.gap))
             except NoCrossingError as error:
-                price, offered_mw = auction.trace[-1].values()
+                price = auction.trace[-1]["price"]
+                offered_mw = auction.trace[-1]["offered_mw"]
                 raise NoSolutionError(
                     f"{error} In slot {slot} ({self.market.timeline.label(slot)}), "
                     f"{auction.needed_mw:,.6g} MW are needed, and {offered_mw:,.6g} MW are offered "
@@ -154,7 +198,10 @@ class Bidding(Coordination):
 
 
 def _why_not(auction: Auction, step: float) -> tuple[str, str]:
-    prices, offers_mw = np.array([list(each.values()) for each in auction.trace[-10:]]).T
+    """The figures and the fix, for a fixed step that does not settle."""
+    last_rounds = auction.trace[-10:]
+    prices = np.array([each["price"] for each in last_rounds])
+    offers_mw = np.array([each["offered_mw"] for each in last_rounds])
     figures = (
         f"with a step of {step:g}, the last prices lie between {prices.min():,.6g} and "
         f"{prices.max():,.6g}, and the offers between {offers_mw.min():,.6g} and "
@@ -166,20 +213,21 @@ def _why_not(auction: Auction, step: float) -> tuple[str, str]:
 
 
 def _market_power(
-    awards: dict[str, tuple[float, list[Awarded]]], needed_mw: float, customers: int
+    outcomes: dict[str, _Outcome], needed_mw: float, customers: int
 ) -> dict[str, float]:
     """Both equilibria beside the bounds of Theorem 5, which hold only while no limit binds."""
     row: dict[str, float] = {}
     for behaviour in BEHAVIOURS:
-        price, answers = awards.get(behaviour, (np.nan, []))
-        row[f"{behaviour}_price"] = price
+        outcome = outcomes.get(behaviour)
+        answers = outcome.awards if outcome else []
+        row[f"{behaviour}_price"] = outcome.price if outcome else np.nan
         row[f"{behaviour}_cost"] = sum(each.cost for each in answers) if answers else np.nan
         row[f"{behaviour}_participants"] = sum(each.taking_part for each in answers)
-    competitive = awards["competitive"][1]
+    competitive = outcomes["competitive"].awards
     share = max(each.largest_mw for each in competitive) / needed_mw
     marginal = np.array([each.marginal_costs for each in competitive])
-    binds = any(each.at_limit for _, answers in awards.values() for each in answers)
-    bounded = "strategic" in awards and not binds
+    binds = any(each.at_limit for outcome in outcomes.values() for each in outcome.awards)
+    bounded = "strategic" in outcomes and not binds
     with np.errstate(divide="ignore", invalid="ignore"):
         price_bound = marginal.max() * (customers - 1) / (marginal.min() * (customers - 2))
         cost_ratio = np.divide(row["strategic_cost"], row["competitive_cost"])

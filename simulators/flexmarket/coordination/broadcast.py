@@ -42,8 +42,9 @@ def gap_at_scale(
     market: CurveMarket, tables: Sequence[ClassTable], flexible_mw: Floats, scale: float
 ) -> float:
     """The gap that these schedules leave, if there are `scale` times as many devices."""
-    demand_mw, hours = market.base_mw + scale * flexible_mw, market.timeline.slot_hours
-    prices = Prices(market.price(demand_mw), 0 * demand_mw)
+    demand_mw = market.base_mw + scale * flexible_mw
+    hours = market.timeline.slot_hours
+    prices = Prices.for_energy(market.price(demand_mw))
     least = sum(table.classes.quote(prices).bill(prices, hours) for table in tables)
     regret = scale * (hours * float(prices.price @ flexible_mw) - least)
     return gap_of(regret, hours * float(np.abs(market.cost_per_h(demand_mw)).sum()))
@@ -53,7 +54,8 @@ class Broadcast(Scheme):
     """From De Paola, Angeli and Strbac, "On Distributed Scheduling of Flexible Demand and Nash
     Equilibria in the Electricity Market"."""
 
-    needs_whole_run = needs_single_devices = True
+    needs_whole_run = True
+    needs_single_devices = True
     objection = staticmethod(always_available)
 
     def negotiate(self, negotiation: Negotiation) -> Exchange[Agreement]:
@@ -63,7 +65,8 @@ class Broadcast(Scheme):
         signal = market.base_mw if market.signal is None else market.signal
         agreement = yield from send(negotiation, signal, tables)
 
-        hours, slots = market.timeline.slot_hours, market.timeline.slots
+        hours = market.timeline.slot_hours
+        slots = market.timeline.slots
         order = np.argsort(signal, kind="stable")
         base_mw = market.base_mw[order]
         flexible_mw = agreement.clearing.flexible_mw.sum(axis=0)[order]
@@ -71,29 +74,30 @@ class Broadcast(Scheme):
         for table in tables:
             np.add.at(stopping_mw, table.columns["end_low"].astype(np.int64), table.weights / 1000)
         cuts = np.flatnonzero(stopping_mw[1:-1] > 0) + 1
-        capacity, density = _rise_at(base_mw, cuts) / hours, stopping_mw[cuts] / hours
+        capacity = _rise_at(base_mw, cuts) / hours
+        density = stopping_mw[cuts] / hours
         rounding = ROUNDING * np.abs(base_mw + flexible_mw).max() / hours
         fails = density > capacity + rounding
 
         total_mw = base_mw + flexible_mw
+        holds = not fails.any()
+        rebound_peak_mw = float(total_mw[flexible_mw > 0].max()) if flexible_mw.any() else None
         verdict: dict[str, object] = {
-            "holds": not fails.any(),
+            "holds": holds,
             "failing_q_h": _ranges(cuts, fails, hours),
             "margin_mw_per_h": float((capacity - density).min()) if len(cuts) else None,
             "largest_fall_mw": float((np.maximum.accumulate(total_mw) - total_mw).max()),
-            "pareto_optimal": not fails.any()
-            and _is_pareto(market.curve, total_mw, flexible_mw, cuts),
-            "rebound_peak_mw": float(total_mw[flexible_mw > 0].max())
-            if flexible_mw.any()
-            else None,
+            "pareto_optimal": holds and _is_pareto(market.curve, total_mw, flexible_mw, cuts),
+            "rebound_peak_mw": rebound_peak_mw,
         }
-        energy_mwh, gap = hours * float(flexible_mw.sum()), negotiation.options.gap
+        energy_mwh = hours * float(flexible_mw.sum())
+        gap = negotiation.options.gap
         strict = max(float((capacity / density).min()), 0.0) if len(cuts) else None
         gap_at = partial(gap_at_scale, market, tables, agreement.clearing.flexible_mw.sum(axis=0))
         verdict |= _population(strict, tables, energy_mwh)
-        verdict["within_gap"] = {"holds": gap_at(1.0) <= gap} | _population(
-            None if strict is None else _last_within(gap_at, gap), tables, energy_mwh
-        )
+        within_gap = None if strict is None else _last_within(gap_at, gap)
+        population = _population(within_gap, tables, energy_mwh)
+        verdict["within_gap"] = {"holds": gap_at(1.0) <= gap} | population
         by_q = {
             "q_h": cuts * hours,
             "valley_capacity_mw_per_h": capacity,
@@ -123,14 +127,20 @@ def _is_pareto(curve: Curve, total_mw: Floats, flexible_mw: Floats, cuts: Ints) 
 
 
 def _last_within(gap_at: Callable[[float], float], gap: float) -> float | None:
-    low, high = 0.0, 1.0
+    """The largest scale at which the gap is kept, by bisection. None if every scale keeps it."""
+    low = 0.0
+    high = 1.0
     while gap_at(high) <= gap:
-        if (low := high) > 1e12:
+        low = high
+        if low > 1e12:
             return None
         high *= 2
     for _ in range(20):
         middle = (low + high) / 2
-        low, high = (middle, high) if gap_at(middle) <= gap else (low, middle)
+        if gap_at(middle) <= gap:
+            low = middle
+        else:
+            high = middle
     return low
 
 

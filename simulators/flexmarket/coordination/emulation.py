@@ -40,7 +40,7 @@ class ClassTable:
     @property
     def classes(self) -> DeviceClasses:
         tasks = Tasks(self.window, np.arange(self.rows), self.columns, self.series)
-        fixed = Totals(self.fixed_mw, 0 * self.fixed_mw)
+        fixed = Totals(self.fixed_mw)
         return DeviceClasses(KINDS[self.kind], tasks, self.weights, fixed)
 
 
@@ -61,7 +61,8 @@ class Emulation(Equilibrium):
         return None
 
     def negotiate(self, negotiation: Negotiation) -> Exchange[Agreement]:
-        classes = [table.classes for table in (yield from negotiation.ask_each(SendClasses()))]
+        tables = yield from negotiation.ask_each(SendClasses())
+        classes = [table.classes for table in tables]
 
         def answer(index: int, signal: Signal[object]) -> object:
             if isinstance(signal, QuoteEach):
@@ -75,8 +76,16 @@ class Emulation(Equilibrium):
 
 @answers(SendClasses)
 def _send_classes(aggregator: Aggregator, signal: SendClasses) -> ClassTable:
-    classes, devices = aggregator.fleet.responses.classes, aggregator.fleet.devices
+    classes = aggregator.fleet.responses.classes
+    devices = aggregator.fleet.devices
     tasks = classes.tasks
-    table = len(tasks), tasks.window, dict(tasks.columns), dict(tasks.series)
-    sums = classes.weights, classes.fixed.power_mw
-    return ClassTable(devices.name, devices.data.count, *table, *sums)
+    return ClassTable(
+        kind=devices.name,
+        devices=devices.data.count,
+        rows=len(tasks),
+        window=tasks.window,
+        columns=dict(tasks.columns),
+        series=dict(tasks.series),
+        weights=classes.weights,
+        fixed_mw=classes.fixed.power_mw,
+    )

@@ -7,6 +7,7 @@ the rounds go on until each fleet is also near its own best response.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ import numpy as np
 
 from flexmarket.coordination.accuracy import Accuracy
 from flexmarket.coordination.gaps import gap_of
-from flexmarket.coordination.negotiation import Negotiation
+from flexmarket.coordination.negotiation import Negotiation, is_power_of_two
 from flexmarket.coordination.pools import (
     Answer,
     Pools,
@@ -30,7 +31,7 @@ from flexmarket.coordination.tariffs import as_the_market_weighs, clear_with_tar
 from flexmarket.coordination.trial_prices import TrialPrices
 from flexmarket.errors import SolverError
 from flexmarket.markets.market import Clearing, Inquiries, Offer
-from flexmarket.protocol.quantities import FLAT, Prices, Totals
+from flexmarket.protocol.quantities import FLAT, Prices, Rule, Totals
 from flexmarket.protocol.signals import Commit, Exchange, Quote
 
 # A violation is beyond the devices once all that they could save is this share of its penalty.
@@ -58,7 +59,8 @@ class _Nearest:
         if fleet_gap < 0.9 * self.fleet_gap:
             self.last_progress = round_number
         if fleet_gap < self.fleet_gap:
-            self.agreement, self.fleet_gap = agreement, fleet_gap
+            self.agreement = agreement
+            self.fleet_gap = fleet_gap
 
 
 class _Round(NamedTuple):
@@ -80,16 +82,20 @@ class Equilibrium(Scheme):
 
     def negotiate(self, negotiation: Negotiation) -> Exchange[Agreement]:
         negotiation.may_estimate = True
-        return (yield from _Rounds(negotiation, (yield from _first_answers(negotiation))).hold())
+        pools = yield from _first_answers(negotiation)
+        return (yield from _Rounds(negotiation, pools).hold())
 
 
 class _Rounds:
     """The rounds of one window."""
 
     def __init__(self, negotiation: Negotiation, pools: Pools) -> None:
-        self._negotiation, self._options, self._pools = negotiation, negotiation.options, pools
+        self._negotiation = negotiation
+        self._options = negotiation.options
+        self._pools = pools
         self._target = negotiation.options.gap
-        self._accuracy, self._trials = Accuracy(self._target, len(pools)), TrialPrices()
+        self._accuracy = Accuracy(self._target, len(pools))
+        self._trials = TrialPrices()
         self._nearest = _Nearest()
         self._best: _Round | None = None
         """The latest exact round, unless only an earlier one was feasible."""
@@ -101,7 +107,8 @@ class _Rounds:
         negotiation = self._negotiation
         unsettled = None
         try:
-            if agreement := (yield from self._all_rounds()):
+            agreement = yield from self._all_rounds()
+            if agreement is not None:
                 return agreement
         except SolverError:
             if self._best is None or not self._best.clearing.feasible:
@@ -121,38 +128,49 @@ class _Rounds:
     def _all_rounds(self) -> Exchange[Agreement | None]:
         """None if they run out, or stall."""
         for rounds_left in reversed(range(self._options.max_rounds)):
-            if not rounds_left:
+            if rounds_left == 0:
                 self._accuracy.be_exact()
             yield from self._choose_units()
-            if agreement := (yield from self._one_round()):
+            agreement = yield from self._one_round()
+            if agreement is not None:
                 return agreement
             if self._nearest.is_stalled(len(self._negotiation.rounds)):
                 break
         return None
 
     def _choose_units(self) -> Exchange[None]:
-        negotiation, charges = self._negotiation, self._usual_charges
+        negotiation = self._negotiation
+        charges = self._usual_charges
         offers = weighed(offers_of(negotiation, self._pools), charges)
         if inquiries := negotiation.market.commit_units(offers):
             self._pools = yield from _commit_units(negotiation, self._pools, inquiries, charges)
-            self._best, self._trials, self._nearest = None, TrialPrices(), _Nearest()
+            self._best = None
+            self._trials = TrialPrices()
+            self._nearest = _Nearest()
 
     def _one_round(self) -> Exchange[Agreement | None]:
-        negotiation, market, accuracy = self._negotiation, self._negotiation.market, self._accuracy
+        negotiation = self._negotiation
+        market = self._negotiation.market
+        accuracy = self._accuracy
         offers = offers_of(negotiation, self._pools)
-        clearing = self._clearing = clear_with_tariffs(
+        clearing = clear_with_tariffs(
             market, offers, accuracy.tolerance, self._clearing, self._target / 10
         )
+        self._clearing = clearing
         rules = negotiation.prices_of(clearing)
         trial = self._trials.after(rules, clearing.feasible, len(negotiation.rounds) + 1)
         # Another round always follows a rough one, so the trial prices go in the same message.
-        asked = [rules, trial] if trial and not accuracy.is_exact else [rules]
-        answers, *tried = yield from negotiation.quote_each(asked)
+        trial_answers = None
+        if trial and not accuracy.is_exact:
+            answers, trial_answers = yield from negotiation.quote_each([rules, trial])
+        else:
+            answers = yield from negotiation.quote(rules)
         latest = self._judge(clearing, offers, answers)
 
         is_reached = clearing.feasible and latest.gap <= self._target and latest.is_exact
         # Corrections come early too, so that few rounds go into a model that is then changed.
-        is_due = is_reached or latest.is_stuck or len(negotiation.rounds).bit_count() == 1
+        # They thin out, since each costs a power flow and later rounds move less.
+        is_due = is_reached or latest.is_stuck or is_power_of_two(len(negotiation.rounds))
         if is_due and market.correct(clearing):
             self._nearest = _Nearest()
         elif is_reached:
@@ -165,15 +183,18 @@ class _Rounds:
         if self._nearest.is_stalled(len(negotiation.rounds)):
             return None
         if trial:
-            quoted = tried[0] if tried else (yield from negotiation.quote(trial))
-            add_answers(self._pools, trial, quoted)
+            if trial_answers is None:
+                trial_answers = yield from negotiation.quote(trial)
+            add_answers(self._pools, trial, trial_answers)
         add_answers(self._pools, rules, answers)
         self._set_accuracy(latest)
         return None
 
     def _judge(self, clearing: Clearing, offers: list[Offer], answers: list[Totals]) -> _Round:
         """Log the round, and drop the answers that are no longer in use."""
-        negotiation, accuracy, is_exact = self._negotiation, self._accuracy, self._accuracy.is_exact
+        negotiation = self._negotiation
+        accuracy = self._accuracy
+        is_exact = self._accuracy.is_exact
         if any(answer.is_provisional for answer in answers):
             self._target = OPEN_SHARE_OF_GAP * self._options.gap
         regret = negotiation.regret(clearing, answers)
@@ -183,7 +204,8 @@ class _Rounds:
         is_idle = regret <= HOPELESS * clearing.dispatch.violation_cost or gap <= SOLVER_NOISE_GAP
         is_stuck = is_idle and is_exact and not clearing.feasible
         mixes = list(map(mix_of, self._pools, clearing.weights)) if is_exact else []
-        latest, best = _Round(clearing, offers, answers, mixes, gap, is_exact, is_stuck), self._best
+        latest = _Round(clearing, offers, answers, mixes, gap, is_exact, is_stuck)
+        best = self._best
         if is_exact and (clearing.feasible or best is None or not best.clearing.feasible):
             self._best = latest
         self._pools = still_in_use(self._pools, clearing.weights, accuracy.tolerance)
@@ -191,17 +213,22 @@ class _Rounds:
 
     def _try_to_agree(self, latest: _Round) -> Exchange[tuple[Agreement | None, bool]]:
         """The gap is reached. Returns any agreement, and whether devices were committed instead."""
-        negotiation, options, pools = self._negotiation, self._options, self._pools
+        negotiation = self._negotiation
+        options = self._options
+        pools = self._pools
         chosen, responses = yield from negotiation.choose_prices(
             latest.clearing, latest.offers, latest.answers
         )
         agreement = Agreement(chosen, latest.mixes, Stop.GAP_REACHED)
-        marginal, rounds = chosen.marginal or chosen, len(negotiation.rounds)
+        marginal = chosen.marginal or chosen
+        rounds = len(negotiation.rounds)
         fleet_gap = negotiation.largest_fleet_gap(marginal, responses)
         is_near = fleet_gap <= options.fleet_gap * self._target / options.gap
         if is_near or self._nearest.is_stalled(rounds + 1):
-            if (yield from _commit(negotiation, pools, marginal, responses, latest.mixes)):
-                self._nearest, self._trials = _Nearest(), TrialPrices()
+            has_changed = yield from _commit(negotiation, pools, marginal, responses, latest.mixes)
+            if has_changed:
+                self._nearest = _Nearest()
+                self._trials = TrialPrices()
                 return None, True
             if is_near:
                 return agreement, False
@@ -226,15 +253,22 @@ def _first_answers(negotiation: Negotiation) -> Exchange[Pools]:
     Where the prices are given, only the answer to those matters.
     """
     pools: Pools = [[] for _ in negotiation.participants]
-    rounds = [[FLAT] * len(pools), *negotiation.earlier_rules]
-    if (given := negotiation.market.given_prices) is not None:
+    given = negotiation.market.given_prices
+    rounds: list[Sequence[Rule]]
+    if given is None:
+        rounds = [[FLAT] * len(pools), *negotiation.earlier_rules]
+    else:
         rounds = [[given] * len(pools)]
-    for rules, quoted in zip(rounds, (yield from negotiation.quote_each(rounds)), strict=True):
+    by_round = yield from negotiation.quote_each(rounds)
+    for rules, quoted in zip(rounds, by_round, strict=True):
         add_answers(pools, rules, quoted)
-    if given is None and any(has_own_price := [pool[0].totals.has_own_price for pool in pools]):
+    has_own_price = [pool[0].totals.has_own_price for pool in pools]
+    if given is None and any(has_own_price):
+        # Meters with a price of their own give the same answer to all of the market's prices.
         any_price = Prices.for_energy(np.zeros(negotiation.market.timeline.slots))
-        first = [any_price if each else FLAT for each in has_own_price]
-        add_answers(pools, first, (yield from negotiation.quote(first)))
+        rules = [any_price if each else FLAT for each in has_own_price]
+        quoted = yield from negotiation.quote(rules)
+        add_answers(pools, rules, quoted)
     return pools
 
 
@@ -244,9 +278,10 @@ def _commit_units(
     """Pass on the market's questions while it chooses which generators are on."""
     negotiation.charges_left_out = sum(usual_charges)
     try:
-        prices, is_exact = next(inquiries)
+        inquiry = next(inquiries)
         while True:
-            if is_exact:
+            prices = inquiry.prices
+            if inquiry.is_exact:
                 answers = yield from negotiation.ask_all([Quote(each) for each in prices])
             else:
                 answers = yield from negotiation.quote(prices)
@@ -255,7 +290,7 @@ def _commit_units(
                 # Devices whose schedules are fixed may be far from their best responses.
                 if negotiation.has_committed:
                     answers = [replace(each, is_provisional=True) for each in answers]
-            prices, is_exact = inquiries.send([*map(as_the_market_weighs, answers, usual_charges)])
+            inquiry = inquiries.send(list(map(as_the_market_weighs, answers, usual_charges)))
     except StopIteration as end:
         return [[pool[n] for n in kept] for pool, kept in zip(pools, end.value, strict=True)]
 
@@ -275,13 +310,18 @@ def _commit(
     ]
     if not provisional:
         return False
-    options, prices = negotiation.options, negotiation.prices_of(clearing)
-    changed = yield from negotiation.commit({n: Commit(*mixes[n], prices[n]) for n in provisional})
-    if not changed and not (yield from _is_proved(negotiation, clearing)):
+    options = negotiation.options
+    prices = negotiation.prices_of(clearing)
+    signals = {n: Commit(mixes[n].rules, mixes[n].weights, prices[n]) for n in provisional}
+    changed = yield from negotiation.commit(signals)
+    if not changed:
+        is_proved = yield from _is_proved(negotiation, clearing)
+        if is_proved:
+            return False
         turnovers = np.array(negotiation.turnovers(clearing, best))
         by_turnover = options.gap * clearing.cost_scale / max(turnovers[provisional].sum(), 1e-300)
         allowed = (1 - OPEN_SHARE_OF_GAP) * min(by_turnover, options.fleet_gap) * turnovers
-        signals = {n: Commit(*mixes[n], prices[n], float(allowed[n])) for n in provisional}
+        signals = {n: replace(signals[n], allowed_regret=float(allowed[n])) for n in provisional}
         changed = yield from negotiation.commit(signals)
     for index, quotes in changed.items():
         pools[index] = list(map(Answer, mixes[index].rules, quotes))
@@ -290,7 +330,8 @@ def _commit(
 
 def _is_proved(negotiation: Negotiation, clearing: Clearing) -> Exchange[bool]:
     """Whether both gaps hold against the best response of every device."""
-    options, best = negotiation.options, (yield from negotiation.exact_responses(clearing))
+    options = negotiation.options
+    best = yield from negotiation.exact_responses(clearing)
     return (
         gap_of(negotiation.regret(clearing, best), clearing.cost_scale) <= options.gap
         and negotiation.largest_fleet_gap(clearing, best) <= options.fleet_gap
@@ -302,13 +343,16 @@ def _free_the_tiny(negotiation: Negotiation, agreement: Agreement) -> Exchange[A
 
     At a limit that is met exactly, they would otherwise chase a price that they tip themselves.
     """
-    clearing, market = agreement.clearing.marginal or agreement.clearing, negotiation.market
+    clearing = agreement.clearing.marginal or agreement.clearing
+    market = negotiation.market
     best = yield from negotiation.best_responses(clearing)
     share = min(TINY_SHARE_OF_PEAK, negotiation.options.gap / 10)
     tiny_mw = share * np.abs(market.demand_mw(clearing)).max()
-    totals, mixes = list(clearing.mixes), list(agreement.mixes)
+    totals = list(clearing.mixes)
+    mixes = list(agreement.mixes)
     for index, prices in enumerate(negotiation.prices_of(clearing)):
         if np.abs(best[index].power_mw - totals[index].power_mw).max() <= tiny_mw:
-            totals[index], mixes[index] = best[index], Mix([prices], np.ones(1))
+            totals[index] = best[index]
+            mixes[index] = Mix([prices], np.ones(1))
     is_feasible = market.clear_fixed(negotiation.connections, totals).feasible
     return replace(agreement, mixes=mixes) if is_feasible else agreement

@@ -9,7 +9,8 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 
-FLEET_GAP_FACTOR, LOOSEST_FLEET_GAP = 100, 1e-3
+FLEET_GAP_FACTOR = 100
+LOOSEST_FLEET_GAP = 1e-3
 
 
 def gap_of(regret: float, cost_scale: float) -> float:
@@ -27,11 +28,12 @@ def fleet_gaps(
     fleets: Sequence[str], regrets: Sequence[float], turnovers: Sequence[float]
 ) -> dict[str, float]:
     """Each fleet's gap, from one entry for each of its buses."""
-    sums: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])
+    fleet_regret: dict[str, float] = defaultdict(float)
+    fleet_turnover: dict[str, float] = defaultdict(float)
     for fleet, regret, turnover in zip(fleets, regrets, turnovers, strict=True):
-        sums[fleet][0] += regret
-        sums[fleet][1] += turnover
-    return {fleet: fleet_gap_of(*amounts) for fleet, amounts in sums.items()}
+        fleet_regret[fleet] += regret
+        fleet_turnover[fleet] += turnover
+    return {name: fleet_gap_of(fleet_regret[name], fleet_turnover[name]) for name in fleet_regret}
 
 
 def fleet_gap_target(gap: float) -> float:

@@ -85,7 +85,18 @@ class Channel:
 
     def ask(self, index: int, signal: Signal[A]) -> Exchange[A]:
         self.messages += 2
-        return (yield {index: signal})[index]
+        answers = yield {index: signal}
+        return answers[index]
+
+
+class _Quotes(NamedTuple):
+    """A rule for each participant, and what each answered."""
+
+    rules: Sequence[Rule]
+    answers: list[Totals]
+
+
+_NO_QUOTES = _Quotes(rules=(), answers=[])
 
 
 @dataclass
@@ -108,7 +119,7 @@ class Negotiation(Channel):
     has_committed: bool = False
     charges_left_out: float | None = None
     """If a search for a commitment has weighed the charges of tariffs as costs: all but these."""
-    _last_quote: tuple[Sequence[Rule], list[Totals]] = ((), [])
+    _last_quote: _Quotes = _NO_QUOTES
 
     @cached_property
     def market(self) -> Market:
@@ -117,11 +128,9 @@ class Negotiation(Channel):
 
     def quote(self, rules: Sequence[Rule]) -> Exchange[list[Totals]]:
         """What each participant would draw under a rule. Nothing is binding yet."""
-        self._last_quote = (
-            rules,
-            (yield from self.ask_all([Quote(rule, self.may_estimate) for rule in rules])),
-        )
-        return self._last_quote[1]
+        answers = yield from self.ask_all([Quote(rule, self.may_estimate) for rule in rules])
+        self._last_quote = _Quotes(rules, answers)
+        return answers
 
     def quote_each(self, rounds: Sequence[Sequence[Rule]]) -> Exchange[list[list[Totals]]]:
         """Several rounds of `quote` in one exchange. The first counts as the latest."""
@@ -131,7 +140,7 @@ class Negotiation(Channel):
         answers = yield from self.ask_all(signals)
         self.messages += 2 * len(signals) * (len(rounds) - 1)
         quoted = [[each.quotes[n] for each in answers] for n in range(len(rounds))]
-        self._last_quote = rounds[0], quoted[0]
+        self._last_quote = _Quotes(rounds[0], quoted[0])
         return quoted
 
     def commit(self, signals: Mapping[int, Commit]) -> Exchange[dict[int, list[Totals]]]:
@@ -140,7 +149,8 @@ class Negotiation(Channel):
         answers: dict[int, Quoted] = yield dict(signals)
         changed = {index: each.quotes for index, each in answers.items() if each.quotes}
         if changed:
-            self._last_quote, self.has_committed = ((), []), True
+            self._last_quote = _NO_QUOTES
+            self.has_committed = True
         return changed
 
     def exact_responses(self, clearing: Clearing) -> Exchange[list[Totals]]:
@@ -157,8 +167,8 @@ class Negotiation(Channel):
     def best_responses(self, clearing: Clearing) -> Exchange[list[Totals]]:
         """The quotes at a clearing's prices. They are not asked for twice in a row."""
         prices = self.prices_of(clearing)
-        if prices == self._last_quote[0]:
-            return self._last_quote[1]
+        if prices == self._last_quote.rules:
+            return self._last_quote.answers
         return (yield from self.quote(prices))
 
     def regrets(self, clearing: Clearing, better: Sequence[Totals]) -> list[float]:
@@ -176,12 +186,12 @@ class Negotiation(Channel):
         stands in.
         """
         hours = self.market.timeline.slot_hours
-        return [
-            max(own.turnover(prices, hours), IDLE_SHARE * other.turnover(prices, hours))
-            for prices, own, other in zip(
-                map(clearing.prices_at, clearing.connections), clearing.mixes, best, strict=True
-            )
-        ]
+        turnovers = []
+        for connection, own, other in zip(clearing.connections, clearing.mixes, best, strict=True):
+            prices = clearing.prices_at(connection)
+            least = IDLE_SHARE * other.turnover(prices, hours)
+            turnovers.append(max(own.turnover(prices, hours), least))
+        return turnovers
 
     def largest_fleet_gap(self, clearing: Clearing, best: Sequence[Totals]) -> float:
         fleets = [participant.fleet for participant in self.participants]
@@ -201,21 +211,28 @@ class Negotiation(Channel):
         try:
             trial = next(trials)
             while True:
-                trial = trials.send((yield from self.best_responses(trial)))
+                answers = yield from self.best_responses(trial)
+                trial = trials.send(answers)
         except StopIteration as end:
             chosen: Clearing = end.value
-        if self.prices_of(chosen.marginal or chosen) != self.prices_of(clearing):
-            best = yield from self.best_responses(chosen.marginal or chosen)
+        marginal = chosen.marginal or chosen
+        if self.prices_of(marginal) != self.prices_of(clearing):
+            best = yield from self.best_responses(marginal)
         return chosen, best
 
     def log_round(self, clearing: Clearing, regret: float) -> Round:
         self.rounds.append(
             Round(clearing.total_cost, gap_of(regret, clearing.cost_scale), clearing.feasible)
         )
-        if len(self.rounds).bit_count() == 1:
+        if is_power_of_two(len(self.rounds)):
             self.demand_mw[len(self.rounds)] = self.market.demand_mw(clearing)
         self.on_round(self.rounds[-1])
         return self.rounds[-1]
+
+
+def is_power_of_two(number: int) -> bool:
+    """For what is done in rounds 1, 2, 4, 8 and so on."""
+    return number.bit_count() == 1
 
 
 def among(exchange: Exchange[T], indices: Sequence[int]) -> Exchange[T]:

@@ -8,6 +8,7 @@ keeps as much of those moves as lowers the true cost.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from math import ceil
 
 import numpy as np
 
@@ -71,15 +72,20 @@ class NodalSwaps(Scheme):
     objection = staticmethod(lossless)
 
     def negotiate(self, negotiation: Negotiation) -> Exchange[Agreement]:
-        market, options = negotiation.market, negotiation.options
+        market = negotiation.market
+        options = negotiation.options
         totals = yield from negotiation.ask_each(StartSwaps())
         caution = np.zeros((len(totals), market.timeline.slots))
-        since, fleet_gaps = 0, []
+        # The rounds before this one were on a model that has been changed since.
+        since = 0
+        fleet_gaps = []
         while True:
-            clearing = market.clear(offers := _offers(negotiation, totals))
+            offers = _offers(negotiation, totals)
+            clearing = market.clear(offers)
             best = yield from negotiation.best_responses(clearing)
             regret = negotiation.regret(clearing, best)
-            gap, stop = negotiation.log_round(clearing, regret).gap, None
+            gap = negotiation.log_round(clearing, regret).gap
+            stop = None
             is_last = len(negotiation.rounds) >= options.max_rounds
             if clearing.feasible and gap <= options.gap:
                 fleet_gaps.append(negotiation.largest_fleet_gap(clearing, best))
@@ -90,7 +96,8 @@ class NodalSwaps(Scheme):
                 if clearing.feasible or not market.revise(clearing):
                     stop = Stop.SWAPS_STALLED
             if (stop or len(negotiation.rounds) == 1) and market.correct(clearing):
-                stop, since = None, len(negotiation.rounds)
+                stop = None
+                since = len(negotiation.rounds)
             if stop or is_last:
                 clearing, _ = yield from negotiation.choose_prices(clearing, offers, best)
                 return Agreement(clearing, [HELD] * len(totals), stop or Stop.OUT_OF_ROUNDS)
@@ -98,7 +105,9 @@ class NodalSwaps(Scheme):
 
 
 def _closing(gaps: list[float]) -> bool:
-    earlier, lately = gaps[:-PATIENCE], gaps[-PATIENCE:]
+    """Whether the last few passes have still narrowed the gap."""
+    earlier = gaps[:-PATIENCE]
+    lately = gaps[-PATIENCE:]
     return not earlier or min(lately) < STALLED_GAP_SHARE * min(earlier)
 
 
@@ -120,7 +129,8 @@ def _one_pass(
         answer = yield from negotiation.ask(index, signal)
         if not answer.swaps:
             continue
-        before, moved = totals[index], answer.totals
+        before = totals[index]
+        moved = answer.totals
         offers = _offers(negotiation, totals)
         offers[index] = Offer(connection, [moved, before])
         clearing = negotiation.market.clear(offers, warm_start=clearing)
@@ -136,7 +146,8 @@ def _one_pass(
 
 def _secant(before: Totals, moved: Totals, prices: Prices, reached: Prices) -> Floats:
     """How steeply each slot's prices turned against a move."""
-    power_mw, reserve_mw = moved.power_mw - before.power_mw, moved.reserve_mw - before.reserve_mw
+    power_mw = moved.power_mw - before.power_mw
+    reserve_mw = moved.reserve_mw - before.reserve_mw
     against = (reached.price - prices.price) * power_mw
     against -= (reached.reserve_price - prices.reserve_price) * reserve_mw
     return np.asarray(np.maximum(against, 0.0) / np.maximum(power_mw**2 + reserve_mw**2, 1e-30))
@@ -165,15 +176,9 @@ def _measure_slopes(
     slopes = {}
     for connection in set(negotiation.connections):
         more_power = probe(connection, Totals(probe_mw))
-        own = (
-            np.maximum(
-                more_power.prices_at(connection).price - clearing.prices_at(connection).price, 0.0
-            )
-            / probe_mw
-        )
-        cross = (
-            more_reserve.prices_at(connection).price - clearing.prices_at(connection).price
-        ) / probe_mw
+        price = clearing.prices_at(connection).price
+        own = np.maximum(more_power.prices_at(connection).price - price, 0.0) / probe_mw
+        cross = (more_reserve.prices_at(connection).price - price) / probe_mw
         # The cost is convex; probes that straddle a kink may not show it.
         bound = np.sqrt(own * reserve)
         slopes[connection] = np.array([own, np.clip(cross, -bound, bound), reserve])
@@ -202,16 +207,15 @@ def _start(aggregator: Aggregator, signal: StartSwaps) -> Totals:
 
 @answers(Swap)
 def _swap(aggregator: Aggregator, signal: Swap) -> Swapped:
-    own, model = (
-        aggregator.fleet.recall(_Schedules),
-        StorageKind.model(aggregator.fleet.responses.tasks),
-    )
+    own = aggregator.fleet.recall(_Schedules)
+    model = StorageKind.model(aggregator.fleet.responses.tasks)
     prices = signal.prices
+    # One array gives the kernel five rows of the same layout.
     margins = Margins(*np.array([prices.price, prices.reserve_price, *signal.slopes]))
-    size = signal.group_size or len(own.power) // MOST_GROUPS + bool(len(own.power) % MOST_GROUPS)
+    size = signal.group_size or max(ceil(len(own.power) / MOST_GROUPS), 1)
     least_gain = 1e-8 * np.abs(margins.price).mean()
     own.proposed[:] = own.power
-    swaps = take_turns(model, own.proposed, own.rating_kw / 1000, margins, size or 1, least_gain)
+    swaps = take_turns(model, own.proposed, own.rating_kw / 1000, margins, size, least_gain)
     return Swapped(aggregator.fleet.evaluate(replace(own, power=own.proposed).power_kw), swaps)
 
 

@@ -61,10 +61,12 @@ def drop_unresolved(
     An exact solution mixes only a participant's cheapest answers. The solver is exact only beside
     the whole system's cost, so it leaves a tiny participant some weight on every answer.
     """
-    hours, turnovers = negotiation.market.timeline.slot_hours, negotiation.turnovers(clearing, best)
+    hours = negotiation.market.timeline.slot_hours
+    turnovers = negotiation.turnovers(clearing, best)
     for index, (pool, turnover) in enumerate(zip(pools, turnovers, strict=True)):
         savings = np.array([clearing.saving(index, each.totals, hours) for each in pool])
-        if savings.max() > (allowed := negotiation.options.fleet_gap * turnover / 4):
+        allowed = negotiation.options.fleet_gap * turnover / 4
+        if savings.max() > allowed:
             pool[:] = compress(pool, savings >= savings.max() - allowed)
 
 
@@ -85,12 +87,17 @@ def add_answers(pools: Pools, rules: Sequence[Rule], quoted: Sequence[Totals]) -
 
 def still_in_use(pools: Pools, weights: Sequence[Floats], tolerance: float) -> Pools:
     """The pools without the answers that the last few clearings have not used."""
-    # A rough clearing leaves some weight on every answer.
     count = sum(map(len, pools))
-    least = np.clip(1e3 * tolerance, UNUSED_WEIGHT, 1e-3) * (count > ALWAYS_KEPT)
+    least = 0.0
+    if count > ALWAYS_KEPT:
+        # A rough clearing leaves some weight on every answer.
+        least = np.clip(1e3 * tolerance, UNUSED_WEIGHT, 1e-3)
     kept = ROUNDS_KEPT_UNUSED if count < MANY_ANSWERS else 1
     for answer, weight in zip(chain(*pools), chain(*weights), strict=True):
-        answer.rounds_unused = answer.rounds_unused + 1 if weight < least else 0
+        if weight < least:
+            answer.rounds_unused += 1
+        else:
+            answer.rounds_unused = 0
     return [[each for each in pool if each.rounds_unused <= kept] for pool in pools]
 
 

@@ -17,7 +17,6 @@ from flexmarket.coordination.scheme import Coordination
 from flexmarket.coordination.search import (
     FLAT_HEIGHT,
     FLAT_WIDTH,
-    Crossing,
     NoCrossingError,
     end_of_flat,
     find_crossing,
@@ -37,6 +36,8 @@ from flexmarket.protocol.signals import Exchange
 
 @dataclass
 class _Slot:
+    """The search for one slot's price. `open` finds the sums over the houses that it needs."""
+
     channel: Channel
     supply_kwh: float
     base_price: float
@@ -48,9 +49,11 @@ class _Slot:
 
     def open(self) -> Exchange[None]:
         answers = yield from self.channel.ask_each(signals.OpenSlot(self.base_price))
-        self.houses, self.at_base_kwh = sum(x.devices for x in answers), _sum_kwh(answers)
+        self.houses = sum(x.devices for x in answers)
+        self.at_base_kwh = _sum_kwh(answers)
         self.unbounded_kwh = sum(each.unbounded_kwh for each in answers)
-        self.curvature = self.houses / (sum(each.kwh_per_price for each in answers) or np.inf)
+        kwh_per_price = sum(each.kwh_per_price for each in answers)
+        self.curvature = self.houses / kwh_per_price if kwh_per_price else 0.0
         self.log("search", self.base_price, 0.0, self.at_base_kwh)
         self._note_limits(answers)
 
@@ -67,8 +70,10 @@ class _Slot:
 
     def predicted_mismatch_kwh(self, slope: float) -> float:
         """Equation (23), with its sign."""
-        exact, others = self.formula(self.unbounded_kwh, self.houses + 1), self.houses + 1
-        gamma, error = self.curvature + exact * others, (slope - exact) * others
+        exact = self.formula(self.unbounded_kwh, self.houses + 1)
+        others = self.houses + 1
+        gamma = self.curvature + exact * others
+        error = (slope - exact) * others
         return -self.curvature * self.unbounded_kwh * error / (gamma**2 + error * gamma)
 
     def find_slope(self) -> Exchange[list[Term]]:
@@ -81,64 +86,76 @@ class _Slot:
             return self._miss(slope, self.supply_kwh)
 
         found = yield from find_crossing(excess, guess, self.tolerance)
-        return self._mix(found, [(slope, self.supply_kwh) for slope in found.points])
+        return [
+            self._term(slope, self.supply_kwh, weight)
+            for slope, weight in zip(found.points, found.weights, strict=True)
+        ]
 
     def choose_price(self, terms: list[Term]) -> Exchange[list[Term]]:
         """The price rule: of the prices that meet the supply, the highest."""
 
         def excess(slope: float) -> Exchange[float]:
-            return 1 - (yield from self._load_kwh(slope, self.supply_kwh)) / self.supply_kwh
+            drawn_kwh = yield from self._load_kwh(slope, self.supply_kwh)
+            return 1 - drawn_kwh / self.supply_kwh
 
         if not self.limits_met:
             return terms
         least_slope = FLAT_WIDTH * max(abs(self.base_price), 1e-3) / self.supply_kwh
         slope = max(least_slope, *(each.slope for each in terms))
-        if not (yield from is_flat_after(excess, slope)):
+        is_flat = yield from is_flat_after(excess, slope)
+        if not is_flat:
             return terms
         self.price_is_unique = False
         found = yield from end_of_flat(excess, slope, self.tolerance)
-        return self._mix(found, [(found.value, self.supply_kwh)])
+        return [self._term(found.value, self.supply_kwh, 1.0)]
 
     def find_load(self, slope: float) -> Exchange[list[Term]]:
         """The total at which houses rest under a given λ."""
         found = yield from find_crossing(
             lambda load_kwh: self._miss(slope, load_kwh), self.supply_kwh, self.tolerance
         )
-        return self._mix(found, [(slope, load_kwh) for load_kwh in found.points])
-
-    def _mix(self, found: Crossing, points: list[tuple[float, float]]) -> list[Term]:
         return [
-            Term(self.price(*point), point[0], weight)
-            for point, weight in zip(points, found.weights, strict=True)
+            self._term(slope, load_kwh, weight)
+            for load_kwh, weight in zip(found.points, found.weights, strict=True)
         ]
 
+    def _term(self, slope: float, load_kwh: float, weight: float) -> Term:
+        return Term(self.price(slope, load_kwh), slope, weight)
+
     def _miss(self, slope: float, load_kwh: float) -> Exchange[float | None]:
-        miss = 1 - (yield from self._load_kwh(slope, load_kwh)) / load_kwh
+        drawn_kwh = yield from self._load_kwh(slope, load_kwh)
+        miss = 1 - drawn_kwh / load_kwh
         return None if abs(miss) <= self.tolerance else miss
 
     def _load_kwh(self, slope: float, assumed_kwh: float) -> Exchange[float]:
         price = self.price(slope, assumed_kwh)
         answers = yield from self.channel.ask_each(signals.Rest(price, slope))
-        self.log("search", price, slope, drawn_kwh := _sum_kwh(answers))
+        drawn_kwh = _sum_kwh(answers)
+        self.log("search", price, slope, drawn_kwh)
         self._note_limits(answers)
         return drawn_kwh
 
     def _note_limits(self, answers: Sequence[Loaded]) -> None:
         is_met = abs(_sum_kwh(answers) - self.supply_kwh) < FLAT_HEIGHT * self.supply_kwh
-        self.limits_met |= is_met and not any(each.at_the_margin for each in answers)
+        if is_met and not any(each.at_the_margin for each in answers):
+            self.limits_met = True
 
 
 class RealTimePricing(Coordination):
     """From Ma, Hu and Spanos, "Distributed Energy Consumption Control via Real-Time Pricing
     Feedback in Smart Grid"."""
 
-    serves, plans_ahead, is_flat = Thermostatic, False, False
+    serves = Thermostatic
+    plans_ahead = False
+    is_flat = False
 
     def __init__(self, whole_run: Market, options: Options) -> None:
         super().__init__(whole_run, options)
         assert isinstance(whole_run, RealTimeMarket)
-        self.market, self._hours = whole_run, whole_run.timeline.slot_hours
-        self._unique, self._mismatch_mw = True, 0.0
+        self.market = whole_run
+        self._hours = whole_run.timeline.slot_hours
+        self._unique = True
+        self._mismatch_mw = 0.0
         self._unsettled: str | None = None
         self._shifted: dict[str, float] = {}
 
@@ -153,7 +170,8 @@ class RealTimePricing(Coordination):
             method, terms = yield from self._choose_terms(negotiation, now)
             if not self.is_flat and self.options.slope == "exact":
                 terms = yield from now.choose_price(terms)
-                method = method if now.price_is_unique else "root"
+                if not now.price_is_unique:
+                    method = "root"
         except NoCrossingError as error:
             last: Columns = now.trace[-1]
             raise NoSolutionError(
@@ -169,7 +187,8 @@ class RealTimePricing(Coordination):
             yield from self._play(negotiation, now, slope, self.options.step, _sum_kwh(aims))
 
         loads = yield from negotiation.ask_each(signals.DrawLoad())
-        price = now.price(slope, load_kwh := _sum_kwh(loads))
+        load_kwh = _sum_kwh(loads)
+        price = now.price(slope, load_kwh)
         answers = yield from negotiation.ask_each(signals.Bill(price, slope))
         totals = [
             Totals.of_one_slot(load.load_kwh / kwh_per_mw, cost=answer.cost)
@@ -178,7 +197,7 @@ class RealTimePricing(Coordination):
         # Supply that is left over at the base price is no mismatch.
         mismatch_kwh = load_kwh - supply_kwh if slope else max(load_kwh - supply_kwh, 0.0)
         self._mismatch_mw = max(self._mismatch_mw, abs(mismatch_kwh) / kwh_per_mw)
-        self._unique &= unique
+        self._unique = self._unique and unique
         predicted_kwh = now.predicted_mismatch_kwh(slope) if method == "estimate" else np.nan
         system = {
             "supply_mw": [supply_kwh / kwh_per_mw],
@@ -189,8 +208,16 @@ class RealTimePricing(Coordination):
             "slope_from": [method],
             "unique": [unique],
         }
-        outcome = KWH_PER_MWH * price, now.price_is_unique, totals, answers
-        return settle_slot(negotiation, *outcome, now.trace, self._unsettled, {"system": system})
+        return settle_slot(
+            negotiation,
+            price=KWH_PER_MWH * price,
+            price_is_unique=now.price_is_unique,
+            totals=totals,
+            answers=answers,
+            trace=now.trace,
+            unsettled=self._unsettled,
+            slot_tables={"system": system},
+        )
 
     def set_beside_flat(self, rows: Rows, flat: Rows) -> None:
         more_mw = rows["system"]["demand_mw"][0] - flat["system"]["demand_mw"][0]
@@ -205,12 +232,14 @@ class RealTimePricing(Coordination):
     def _choose_terms(
         self, negotiation: Negotiation, now: _Slot
     ) -> Exchange[tuple[str, list[Term]]]:
-        slot, at_base = negotiation.first_slot, [Term(now.base_price, 0.0, 1.0)]
+        """How the slope was found, and the prices whose mix the houses aim at."""
+        slot = negotiation.first_slot
+        at_base = [Term(now.base_price, 0.0, 1.0)]
         if self.is_flat or now.at_base_kwh <= now.supply_kwh * (1 + now.tolerance):
             return "base price", at_base
         if now.supply_kwh == 0:
             later = int((self.market.supply_mw[slot + 1 :] == 0).sum())
-            others = f", and in the {later:,} later slots without supply" * bool(later)
+            others = f", and in the {later:,} later slots without supply" if later else ""
             raise NoSolutionError(
                 f"No feasible solution: slot {slot} ({self.market.timeline.label(slot)}) has no "
                 f"supply, and houses want {now.at_base_kwh / KWH_PER_MWH / self._hours:,.6g} MW. "
@@ -219,28 +248,33 @@ class RealTimePricing(Coordination):
             )
         if self.options.slope == "estimate":
             slope = max(now.formula(now.unbounded_kwh, now.houses), 0.0)
-            return "estimate", (yield from now.find_load(slope)) if slope else at_base
+            if slope == 0:
+                return "estimate", at_base
+            terms = yield from now.find_load(slope)
+            return "estimate", terms
         terms = yield from now.find_slope()
         if len(now.trace) > self.options.max_rounds:
             why = why_unsettled(
                 negotiation, f"it takes {len(now.trace)}", "Raise market.max_rounds"
             )
             self._unsettled = self._unsettled or why
-        return "closed form" if len(now.trace) == 2 else "root", terms
+        # The base price and the closed form take one round each.
+        method = "closed form" if len(now.trace) == 2 else "root"
+        return method, terms
 
     def _play(
         self, negotiation: Negotiation, now: _Slot, slope: float, step: float, resting_kwh: float
     ) -> Exchange[None]:
         """Gradient play (20), from the loads that would reach the set points."""
-        load_kwh = _sum_kwh(
-            (yield from negotiation.ask_each(signals.StartPlay(step, slope, now.houses)))
-        )
+        started = yield from negotiation.ask_each(signals.StartPlay(step, slope, now.houses))
+        load_kwh = _sum_kwh(started)
         near_kwh = self.options.gap * max(resting_kwh / max(now.houses, 1), 1e-3)
         for _ in range(self.options.max_rounds):
             price = now.price(slope, load_kwh)
             answers = yield from negotiation.ask_each(signals.Play(price, slope))
             distance_kwh = max((each.distance_kwh for each in answers), default=0.0)
-            now.log("play", price, slope, load_kwh := _sum_kwh(answers), distance_kwh)
+            load_kwh = _sum_kwh(answers)
+            now.log("play", price, slope, load_kwh, distance_kwh)
             if distance_kwh <= near_kwh:
                 yield from negotiation.ask_each(signals.KeepPlay())
                 return

@@ -28,7 +28,8 @@ class Coordination(ABC):
     """Whether devices put nothing off beyond a window."""
 
     def __init__(self, whole_run: Market, options: Options) -> None:
-        self.whole_run, self.options = whole_run, options
+        self.whole_run = whole_run
+        self.options = options
 
     @abstractmethod
     def clear(self, negotiation: Negotiation) -> Exchange[Settlement]:
@@ -55,4 +56,5 @@ class Scheme(Coordination):
         """Find the prices, and what each aggregator is to run."""
 
     def clear(self, negotiation: Negotiation) -> Exchange[Settlement]:
-        return (yield from settle(negotiation, (yield from self.negotiate(negotiation))))
+        agreement = yield from self.negotiate(negotiation)
+        return (yield from settle(negotiation, agreement))

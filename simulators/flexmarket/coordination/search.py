@@ -12,7 +12,8 @@ from flexmarket.protocol.signals import Exchange
 FIRST_STRIDE = 0.25
 LARGEST_LOG = 300.0
 # Prices this share apart both clear, if the quantities at them differ by less than that share.
-FLAT_WIDTH, FLAT_HEIGHT = 1e-4, 1e-11
+FLAT_WIDTH = 1e-4
+FLAT_HEIGHT = 1e-11
 
 
 class NoCrossingError(NoSolutionError):
@@ -43,36 +44,44 @@ def find_crossing(
     Strides grow until the root is bracketed. Chandrupatla's method then interpolates where that
     is safe, and halves where not, so steps and flat stretches cannot mislead it. All on log x.
     """
-    at, stride = log(start), FIRST_STRIDE
-    last = other = former = None
+    at = log(start)
+    stride = FIRST_STRIDE
+    last: _Probe | None = None
+    # The bracket's other end, and the probe that was dropped last.
+    other: _Probe | None = None
+    former: _Probe | None = None
     while True:
         found = yield from excess(exp(at))
         if found is None:
             return Crossing([exp(at)], [1.0])
         new = _Probe(at, found)
         if last is not None and (new.excess < 0) != (last.excess < 0):
-            other, former = last, other
+            former = other
+            other = last
         else:
             former = last
         last = new
         if other is None:
-            at, stride = at + (stride if found < 0 else -stride), 2 * stride
+            at = at + (stride if found < 0 else -stride)
+            stride = 2 * stride
             if abs(at) > LARGEST_LOG:
                 side = "high" if found < 0 else "low"
                 raise NoCrossingError(
                     f"No price that was tried is {side} enough to clear the market."
                 )
-        elif (width := abs(other.at - last.at)) <= tolerance:
+        elif abs(other.at - last.at) <= tolerance:
             share = last.excess / (last.excess - other.excess)
             return Crossing([exp(last.at), exp(other.at)], [1 - share, share])
         else:
-            least = tolerance / width / 2
-            at += min(max(_share(last, other, former), least), 1 - least) * (other.at - last.at)
+            least = tolerance / abs(other.at - last.at) / 2
+            share = min(max(_share(last, other, former), least), 1 - least)
+            at += share * (other.at - last.at)
 
 
 def is_flat_after(excess: Callable[[float], Exchange[float]], root: float) -> Exchange[bool]:
     """Whether a rising `excess`, which is 0 at `root`, is still 0 a little further on."""
-    return (yield from excess(root * (1 + FLAT_WIDTH))) <= FLAT_HEIGHT
+    further_on = yield from excess(root * (1 + FLAT_WIDTH))
+    return further_on <= FLAT_HEIGHT
 
 
 def end_of_flat(
@@ -91,8 +100,11 @@ def _share(last: _Probe, other: _Probe, former: _Probe | None) -> float:
     """How far to go from the last point towards the bracket's other end."""
     if former is None:
         return 0.5
-    (a, fa), (b, fb), (c, fc) = last, other, former
-    along, up = (a - b) / (c - b), (fa - fb) / (fc - fb)
+    a, fa = last
+    b, fb = other
+    c, fc = former
+    along = (a - b) / (c - b)
+    up = (fa - fb) / (fc - fb)
     if not (up**2 < along and (1 - up) ** 2 < 1 - along):
         return 0.5
     return fa / (fb - fa) * fc / (fb - fc) + (c - a) / (b - a) * fa / (fc - fa) * fb / (fc - fb)

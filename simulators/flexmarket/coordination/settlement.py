@@ -16,6 +16,7 @@ from flexmarket.markets.market import Clearing, Market, Tables
 from flexmarket.protocol.bidding import SlotStatement
 from flexmarket.protocol.quantities import Rule, Totals
 from flexmarket.protocol.signals import Exchange, Settle, Statement
+from flexmarket.protocol.traded import ENERGY, RESERVES, ROW, Traded
 
 
 class Stop(StrEnum):
@@ -91,19 +92,23 @@ class Settlement:
 
 def settle(negotiation: Negotiation, agreement: Agreement) -> Exchange[Settlement]:
     """Tell each aggregator its mix and the final prices, and take its regret."""
-    market, agreed = negotiation.market, negotiation.keep_prices(agreement.clearing)
+    market = negotiation.market
+    agreed = negotiation.keep_prices(agreement.clearing)
     messages = negotiation.messages + 2 * len(negotiation.participants)
-    ask = negotiation.exact_responses if agreed.marginal else negotiation.best_responses
-    best = yield from ask(agreed.marginal or agreed)
+    marginal = agreed.marginal or agreed
+    if agreed.marginal:
+        best = yield from negotiation.exact_responses(marginal)
+    else:
+        best = yield from negotiation.best_responses(marginal)
     offers_reserve = agreement.offers_reserve and market.buys_reserve
     answers = yield from negotiation.ask_all(
         [
-            Settle(prices.price, prices.reserve_price, offers_reserve, *mix)
+            Settle(prices.price, prices.reserve_price, offers_reserve, mix.rules, mix.weights)
             for mix, prices in zip(agreement.mixes, negotiation.prices_of(agreed), strict=True)
         ]
     )
     priced_shortages = market.shortages(agreed) if agreed.feasible else []
-    proved, generators_regret = _around(negotiation, agreed.marginal or agreed, list(answers))
+    proved, generators_regret = _around(negotiation, marginal, list(answers))
     clearing = replace(agreed, mixes=proved.mixes, dispatch=proved.dispatch)
     regrets = [answer.regret for answer in answers]
     # Only regrets at the marginal costs bound the total cost.
@@ -111,33 +116,31 @@ def settle(negotiation: Negotiation, agreement: Agreement) -> Exchange[Settlemen
     if not negotiation.rounds:
         negotiation.log_round(clearing, devices_regret + generators_regret)
 
-    rounds, tables, left_out = negotiation.rounds, Tables(), negotiation.charges_left_out
-    # A tariff market needs only one round, but programs may rely on its having this table.
-    if len(rounds) > 1 or (negotiation.may_estimate and market.given_prices is not None):
-        numbers, demand_mw = zip(*negotiation.demand_mw.items(), strict=True)
-        tables["round_demand"] = {"round": numbers, "demand_mw": np.array(demand_mw)}
+    charges_in_bound = 0.0
+    if negotiation.charges_left_out is not None:
+        charges = sum(answer.market_charges for answer in answers)
+        charges_in_bound = charges - negotiation.charges_left_out
+    rounds = {key: [getattr(each, key) for each in negotiation.rounds] for key in Round._fields}
     found = Settlement(
-        market,
-        clearing,
-        answers,
-        regrets,
-        negotiation.turnovers(clearing, best),
-        {"devices": devices_regret, "generators": generators_regret},
-        agreement.stop,
-        _numbered(dict(zip(Round._fields, zip(*rounds, strict=True), strict=True))),
-        messages if agreement.messages is None else agreement.messages,
+        market=market,
+        clearing=clearing,
+        statements=answers,
+        regrets=regrets,
+        turnovers=negotiation.turnovers(clearing, best),
+        proved_regret={"devices": devices_regret, "generators": generators_regret},
+        stop=agreement.stop,
+        rounds=_numbered(rounds),
+        messages=messages if agreement.messages is None else agreement.messages,
         unsettled=agreement.unsettled,
-        slot_tables=tables,
+        slot_tables=_round_demand(negotiation),
         priced_shortages=priced_shortages,
         agreement=agreement,
-        charges_in_bound=0.0
-        if left_out is None
-        else sum(x.market_charges for x in answers) - left_out,
+        charges_in_bound=charges_in_bound,
     )
-    is_short = found.gap > 1.01 * negotiation.options.gap or not clearing.feasible
-    return (
-        replace(found, stop=Stop.LOSSES) if found.stop == Stop.GAP_REACHED and is_short else found
-    )
+    misses_gap = found.gap > 1.01 * negotiation.options.gap or not clearing.feasible
+    if found.stop == Stop.GAP_REACHED and misses_gap:
+        return replace(found, stop=Stop.LOSSES)
+    return found
 
 
 def settle_slot(
@@ -151,28 +154,32 @@ def settle_slot(
     slot_tables: Tables,
 ) -> Settlement:
     """For a market that clears each slot alone. `trace` has an entry for each round."""
-    market, regrets = negotiation.market, [answer.regret for answer in answers]
+    market = negotiation.market
+    regrets = [answer.regret for answer in answers]
     clearing = market.clear_fixed(negotiation.connections, totals)
     unique = clearing.unique_prices
     unique[: len(clearing.price)] = price_is_unique
     clearing = replace(clearing, price=clearing.price + price, unique=unique)
     last = negotiation.log_round(clearing, sum(regrets))
-    # Costs are known only once the slot is settled.
-    unknown = [np.nan] * (len(trace) - 1)
-    rounds = {"total_cost": [*unknown, last.total_cost], "gap": [*unknown, last.gap]}
-    columns = {key: [each[key] for each in trace] for key in trace[0]} if trace else {}
+    rounds: Columns = {}
+    if trace:
+        # Costs are known only once the slot is settled.
+        unknown = [np.nan] * (len(trace) - 1)
+        costs = {"total_cost": [*unknown, last.total_cost], "gap": [*unknown, last.gap]}
+        traced = {key: [each[key] for each in trace] for key in trace[0]}
+        rounds = _numbered(costs | traced)
     return Settlement(
-        market,
-        clearing,
-        answers,
-        regrets,
-        negotiation.turnovers(clearing, totals),
-        {"devices": sum(regrets), "generators": 0.0},
-        Stop.OUT_OF_ROUNDS if unsettled else Stop.SLOTS_CLEARED,
-        _numbered({**rounds, **columns}) if trace else {},
-        negotiation.messages,
-        unsettled,
-        slot_tables,
+        market=market,
+        clearing=clearing,
+        statements=answers,
+        regrets=regrets,
+        turnovers=negotiation.turnovers(clearing, totals),
+        proved_regret={"devices": sum(regrets), "generators": 0.0},
+        stop=Stop.OUT_OF_ROUNDS if unsettled else Stop.SLOTS_CLEARED,
+        rounds=rounds,
+        messages=negotiation.messages,
+        unsettled=unsettled,
+        slot_tables=slot_tables,
     )
 
 
@@ -183,6 +190,17 @@ def why_unsettled(negotiation: Negotiation, figures: str, fix: str) -> str:
         f"{negotiation.options.max_rounds} rounds: {figures}. {fix}. The trace is in the table "
         "`rounds`; the default method then cleared that slot and the rest."
     )
+
+
+def _round_demand(negotiation: Negotiation) -> Tables:
+    """The table of the system's demand after some of the rounds."""
+    # A tariff market needs only one round, but programs may rely on its having this table.
+    is_tariff = negotiation.may_estimate and negotiation.market.given_prices is not None
+    if len(negotiation.rounds) <= 1 and not is_tariff:
+        return {}
+    by_round = negotiation.demand_mw
+    demand_mw = np.array(list(by_round.values()))
+    return {"round_demand": {"round": list(by_round), "demand_mw": demand_mw}}
 
 
 def _numbered(rounds: Columns) -> Columns:
@@ -198,9 +216,9 @@ def _around(
     agreed prices stand: at a kink, the duals of a new clearing could be others, that no device has
     answered. The generators' regret at those prices keeps the gap a true bound.
     """
-    draws_less = _differs(agreed, real, "power_mw")
+    draws_less = _differs(agreed, real, ENERGY)
     anew = agreed
-    if draws_less or _differs(agreed, real, "reserve_mw"):
+    if draws_less or any(_differs(agreed, real, reserve) for reserve in RESERVES):
         anew = negotiation.market.clear_fixed(agreed.connections, real)
     dispatch = anew.dispatch if anew.feasible or draws_less else agreed.dispatch
     clearing = replace(agreed, mixes=real, dispatch=dispatch)
@@ -212,9 +230,13 @@ def _around(
     return clearing, max(regret - saved, 0.0)
 
 
-def _differs(agreed: Clearing, real: list[Totals], what: str) -> bool:
-    return agreed.feasible and any(
-        np.abs(getattr(mix, what) - getattr(own, what)).max()
-        > 1e-8 * np.abs(getattr(own, what)).max() + 1e-12
-        for mix, own in zip(agreed.mixes, real, strict=True)
-    )
+def _differs(agreed: Clearing, real: list[Totals], traded: Traded) -> bool:
+    """Whether any participant's real quantity is not the agreed one, beyond rounding."""
+    if not agreed.feasible:
+        return False
+    for mix, own in zip(agreed.mixes, real, strict=True):
+        real_mw = own.traded_mw[ROW[traded]]
+        agreed_mw = mix.traded_mw[ROW[traded]]
+        if np.abs(agreed_mw - real_mw).max() > 1e-8 * np.abs(real_mw).max() + 1e-12:
+            return True
+    return False

@@ -27,8 +27,10 @@ def as_the_market_weighs(
     answer: Totals, less: float, price_per_slot: Floats | float = 0.0
 ) -> Totals:
     """`less` is taken off its charges. `price_per_slot` is p̂ times the slot's hours."""
-    if answer.metering is None or answer.has_own_price:
-        return replace(answer, metering=None) if answer.metering else answer
+    if answer.metering is None:
+        return answer
+    if answer.has_own_price:
+        return replace(answer, metering=None)
     charges = answer.charges - less + np.sum(price_per_slot * (answer.billed_mw - answer.power_mw))
     return replace(answer, own_cost=answer.own_cost + charges, metering=None)
 
@@ -46,7 +48,8 @@ def clear_with_tariffs(
 ) -> Clearing:
     """`last` gives the first p̂. Repeats end once no offered answer saves more than `gap`."""
     metered = [n for n, offer in enumerate(offers) if offer.answers[0].metering]
-    hours, shown = market.timeline.slot_hours, list(offers)
+    hours = market.timeline.slot_hours
+    shown = list(offers)
     for _ in range(MOST_REPEATS):
         for index in metered:
             connection, answers = offers[index]

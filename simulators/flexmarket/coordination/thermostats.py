@@ -21,7 +21,8 @@ class _Houses(SchemeMemory):
     """One slot's comfort costs, the loads that the houses aim at, and where play has got to."""
 
     cost: Cost
-    curvatures: tuple[Floats, Floats]
+    least_curvature: Floats
+    most_curvature: Floats
     load_kwh: Floats
     played_kwh: Floats
     step: Floats | float = 0.0
@@ -31,8 +32,9 @@ class _Houses(SchemeMemory):
 def _open(aggregator: Aggregator, signal: signals.OpenSlot) -> signals.Opened:
     """Sums over the houses are all that the closed form needs."""
     cost, wanted_kwh = aggregator.fleet.recall(Thermostatic).comfort_cost(aggregator.slot)
-    aggregator.fleet.memory = houses = _Houses(cost, cost.curvatures(), wanted_kwh, wanted_kwh)
-    kwh_per_price = float((1 / np.maximum(houses.curvatures[1], 1e-12)).sum())
+    least, most = cost.curvatures()
+    aggregator.fleet.memory = _Houses(cost, least, most, load_kwh=wanted_kwh, played_kwh=wanted_kwh)
+    kwh_per_price = float((1 / np.maximum(most, 1e-12)).sum())
     return signals.Opened(
         **vars(_rest(aggregator, signals.Rest(signal.price, 0.0))),
         devices=len(wanted_kwh),
@@ -45,25 +47,24 @@ def _open(aggregator: Aggregator, signal: signals.OpenSlot) -> signals.Opened:
 def _rest(aggregator: Aggregator, signal: signals.Rest) -> Loaded:
     cost = aggregator.fleet.recall(_Houses).cost
     load_kwh = cost.best(-signal.price, signal.slope)
-    return Loaded(
-        float(load_kwh.sum()), int(np.count_nonzero((load_kwh > 0) & (load_kwh < cost.upper)))
-    )
+    at_the_margin = (load_kwh > 0) & (load_kwh < cost.upper)
+    return Loaded(float(load_kwh.sum()), int(at_the_margin.sum()))
 
 
 @answers(signals.Aim)
 def _aim(aggregator: Aggregator, signal: signals.Aim) -> signals.Aimed:
     houses = aggregator.fleet.recall(_Houses)
-    parts = (each.weight * houses.cost.best(-each.price, each.slope) for each in signal.terms)
-    houses.load_kwh = sum(parts, next(parts))
+    parts = [each.weight * houses.cost.best(-each.price, each.slope) for each in signal.terms]
+    houses.load_kwh = sum(parts[1:], start=parts[0])
     # Conditions (7) and (16).
-    unique = (signal.houses - 3) * signal.slope <= houses.curvatures[0].min()
+    unique = (signal.houses - 3) * signal.slope <= houses.least_curvature.min()
     return signals.Aimed(float(houses.load_kwh.sum()), bool(unique))
 
 
 @answers(signals.StartPlay)
 def _start_play(aggregator: Aggregator, signal: signals.StartPlay) -> Loaded:
     houses = aggregator.fleet.recall(_Houses)
-    curvature = houses.curvatures[1] + (signal.houses + 1) * signal.slope
+    curvature = houses.most_curvature + (signal.houses + 1) * signal.slope
     houses.step = signal.step * 2 / np.maximum(curvature, 1e-12)
     houses.played_kwh = np.clip(houses.played_kwh, 0.0, houses.cost.upper)
     return Loaded(float(houses.played_kwh.sum()))
@@ -97,18 +98,21 @@ def _draw(aggregator: Aggregator, signal: signals.DrawLoad) -> Loaded:
 @answers(signals.Bill)
 def _bill(aggregator: Aggregator, signal: signals.Bill) -> signals.Billed:
     """A house's least bill is what it could reach alone, knowing its effect on the price."""
-    houses, devices, slope = (
-        aggregator.fleet.recall(_Houses),
-        aggregator.fleet.recall(Thermostatic),
-        signal.slope,
-    )
+    houses = aggregator.fleet.recall(_Houses)
+    devices = aggregator.fleet.recall(Thermostatic)
+    slope = signal.slope
     without_it = signal.price - slope * houses.load_kwh
     best_kwh = houses.cost.best(-without_it, 2 * slope)
-    below_kwh, above_kwh = (devices.to_stages(best_kwh, way) for way in (np.floor, np.ceil))
-    options_kwh = [below_kwh] if below_kwh is above_kwh else [below_kwh, above_kwh]
-    bills = [houses.cost.value(x) + (without_it + slope * x) * x for x in options_kwh]
+
+    def bill_for(load_kwh: Floats) -> Floats:
+        return houses.cost.value(load_kwh) + (without_it + slope * load_kwh) * load_kwh
+
+    below_kwh = devices.to_stages(best_kwh, np.floor)
+    above_kwh = devices.to_stages(best_kwh, np.ceil)
+    least_bills = bill_for(below_kwh)
+    # Without stages, both are the best load itself.
+    if above_kwh is not below_kwh:
+        least_bills = np.minimum(least_bills, bill_for(above_kwh))
     power_kw = houses.load_kwh / devices.data.timeline.slot_hours
-    totals, regret = aggregator.fleet.book(
-        power_kw, KWH_PER_MWH * signal.price, np.minimum(bills[0], bills[-1])
-    )
+    totals, regret = aggregator.fleet.book(power_kw, KWH_PER_MWH * signal.price, least_bills)
     return signals.Billed(cost=totals.own_cost, regret=regret, **vars(aggregator.fleet.statement()))

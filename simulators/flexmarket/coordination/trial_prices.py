@@ -33,7 +33,8 @@ def _scattered(means: list[Prices], latest: list[Prices], seed: int) -> list[Pri
     At equal prices all participants crowd into the same slots. At these they spread out, so one
     round gives the market as much to choose from as several would.
     """
-    mean, last = (np.array([each.price for each in x]) for x in (means, latest))
+    mean = np.array([each.price for each in means])
+    last = np.array([each.price for each in latest])
     spread = np.abs(last - mean).mean(axis=1, keepdims=True)
     moved = mean + spread * np.random.default_rng(seed).standard_normal(mean.shape)
     return [each.with_price(price) for price, each in zip(moved, means, strict=True)]

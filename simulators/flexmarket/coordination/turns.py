@@ -80,20 +80,25 @@ class FindEpsilon(Signal[Epsilon], kind="epsilon"):
 class Swaps(Scheme):
     """Algorithm 1: a move is the least of the room, the load and half the difference in demand."""
 
-    needs_single_devices, on_off = True, False
+    needs_single_devices = True
+    on_off = False
     objection = staticmethod(single_devices)
 
     def negotiate(self, negotiation: Negotiation) -> Exchange[Agreement]:
-        options, stop, moved = self.options, None, 0
+        options = self.options
+        stop = None
+        moved = 0
         start = StartTurns(_view(negotiation, []).ranking, self.on_off, options.signals)
         started = yield from negotiation.ask_each(start)
-        power_mw, stays = [each.power_mw for each in started], sum(each.stays for each in started)
+        power_mw = [each.power_mw for each in started]
+        stays = sum(each.stays for each in started)
         while stop is None:
-            totals = [Totals(each, 0 * each) for each in power_mw]
+            totals = [Totals(each) for each in power_mw]
             clearing = negotiation.market.clear_fixed(negotiation.connections, totals)
             best = yield from negotiation.best_responses(clearing)
             gap = negotiation.log_round(clearing, negotiation.regret(clearing, best)).gap
-            is_last, before = len(negotiation.rounds) >= options.max_rounds, moved
+            is_last = len(negotiation.rounds) >= options.max_rounds
+            before = moved
             are_near = negotiation.largest_fleet_gap(clearing, best) <= options.fleet_gap
             if not self.on_off and gap <= options.gap and (are_near or is_last):
                 stop = Stop.GAP_REACHED
@@ -102,11 +107,10 @@ class Swaps(Scheme):
             else:
                 for index in range(len(power_mw)):
                     answer = yield from negotiation.ask(index, _view(negotiation, power_mw))
-                    moved, power_mw[index] = (
-                        moved + answer.moves,
-                        power_mw[index] + answer.change_mw,
-                    )
-                stop = Stop.NO_MOVE_LEFT if moved == before else None
+                    moved += answer.moves
+                    power_mw[index] = power_mw[index] + answer.change_mw
+                if moved == before:
+                    stop = Stop.NO_MOVE_LEFT
         return (yield from self._conclude(negotiation, clearing, stop, stays, moved))
 
     def _conclude(
@@ -115,9 +119,8 @@ class Swaps(Scheme):
         yield from ()
         # A price and a schedule at the start, the demand in each later turn, and each move.
         messages = (len(negotiation.rounds) + 1) * stays + moved
-        return Agreement(
-            clearing, [HELD] * len(clearing.mixes), stop, True, messages, {"moves": moved}
-        )
+        mixes = [HELD] * len(clearing.mixes)
+        return Agreement(clearing, mixes, stop, messages=messages, findings={"moves": moved})
 
 
 class OneShot(Swaps):
@@ -131,14 +134,16 @@ class OneShot(Swaps):
     def _conclude(
         self, negotiation: Negotiation, clearing: Clearing, stop: Stop, stays: int, moved: int
     ) -> Exchange[Agreement]:
-        market, epsilon = negotiation.market, 0.0
+        market = negotiation.market
+        epsilon = 0.0
         if isinstance(market, CurveMarket):
             demand_mw = market.base_mw + clearing.flexible_mw.sum(axis=0)
             found = yield from negotiation.ask_each(FindEpsilon(demand_mw, market.curve))
             epsilon = max((each.epsilon for each in found), default=0.0)
         findings: dict[str, object] = {"moves": moved, "epsilon": epsilon}
+        mixes = [HELD] * len(clearing.mixes)
         # Each device sends its values, and is sent its signal.
-        return Agreement(clearing, [HELD] * len(clearing.mixes), stop, True, 2 * stays, findings)
+        return Agreement(clearing, mixes, stop, messages=2 * stays, findings=findings)
 
 
 def _view(negotiation: Negotiation, power_mw: list[Floats]) -> Move:
@@ -161,10 +166,14 @@ class _Turns(SchemeMemory):
         return self.schedules.power(rows) * self.rating_kw[rows, None]
 
     def tables(self, delivery: Delivery) -> Iterator[tuple[str, Columns]]:
-        tasks, slots = delivery.tasks, np.arange(delivery.tasks.window.slots)
-        for rows in delivery.runs_of_devices() if self.start.own_signals else ():
+        if not self.start.own_signals:
+            return
+        tasks = delivery.tasks
+        slots = np.arange(tasks.window.slots)
+        for rows in delivery.runs_of_devices():
             price = moves.own_signals(self.schedules.power(rows), delivery.prices.price)
-            first, end = tasks["first_slot"][rows, None], tasks["end_slot"][rows, None]
+            first = tasks["first_slot"][rows, None]
+            end = tasks["end_slot"][rows, None]
             inside = (first <= slots) & (slots < end)
             yield "signals", delivery.cells(tasks.device[rows], inside, price=price)
 
@@ -181,25 +190,29 @@ def _start(aggregator: Aggregator, signal: StartTurns) -> Started:
 
 @answers(Move)
 def _move(aggregator: Aggregator, signal: Move) -> Moved:
-    turns, ranking = aggregator.fleet.recall(_Turns), signal.ranking.copy()
+    turns = aggregator.fleet.recall(_Turns)
+    ranking = signal.ranking.copy()
     own = turns.schedules
-    terms = own.model, own.offset, own.cells, turns.rating_kw / 1000, ranking, signal.response
+    rating_mw = turns.rating_kw / 1000
+    response = signal.response
     if turns.start.on_off:
-        return Moved(moves.move_whole(*terms), ranking - signal.ranking)
-    return Moved(*moves.move_freely(*terms, len(ranking)))
+        count = moves.move_whole(own.model, own.offset, own.cells, rating_mw, ranking, response)
+        return Moved(count, ranking - signal.ranking)
+    count, change_mw = moves.move_freely(
+        own.model, own.offset, own.cells, rating_mw, ranking, response, len(ranking)
+    )
+    return Moved(count, change_mw)
 
 
 @answers(FindEpsilon)
 def _epsilon(aggregator: Aggregator, signal: FindEpsilon) -> Epsilon:
-    turns, tasks, curve = (
-        aggregator.fleet.recall(_Turns),
-        aggregator.fleet.responses.tasks,
-        signal.curve,
-    )
-    own, rating_mw = turns.schedules, turns.rating_kw / 1000
+    turns = aggregator.fleet.recall(_Turns)
+    tasks = aggregator.fleet.responses.tasks
+    curve = signal.curve
+    own = turns.schedules
+    rating_mw = turns.rating_kw / 1000
     highest_mw = moves.highest_signal_used(own.model, own.offset, own.cells, signal.demand_mw)
     spread = curve.price(highest_mw) - curve.price(highest_mw - 2 * rating_mw)
     energy_mwh = own.model.end_low * rating_mw * tasks.window.slot_hours
-    return Epsilon(
-        float(aggregator.fleet.group.bills.per_device(tasks.device, spread * energy_mwh).max())
-    )
+    by_device = aggregator.fleet.group.bills.per_device(tasks.device, spread * energy_mwh)
+    return Epsilon(float(by_device.max()))

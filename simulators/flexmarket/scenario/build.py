@@ -66,7 +66,7 @@ class RunBuilder(FleetBuilder):
     def mosaik(self) -> schema.Mosaik:
         spec = self.section(schema.Mosaik, "mosaik")
         is_spread = spec.fleets != "python" or any(
-            map(self.addresses, filter(None, self.fleet_names))
+            self.addresses(name) for name in self.fleet_names if name
         )
         if is_spread and any(isinstance(x, dict) and "cost" in x for x in self.top.fleet):
             fix = 'objects from Python cannot reach another process; use "python", and no addresses'
@@ -147,7 +147,8 @@ class RunBuilder(FleetBuilder):
 
     def describe(self) -> Iterator[tuple[str, list[str]]]:
         """What `flexmarket check` says it understood: headings, each with its lines."""
-        timeline, market = self.timeline, self.market
+        timeline = self.timeline
+        market = self.market
         yield "scenario", [f"{self.top.name}, seed {self.top.seed}"]
         span = f"{timeline.label(0)} to {timeline.label(timeline.slots)} ({timeline.zone})"
         slots = "1 slot" if timeline.slots == 1 else f"{timeline.slots} slots"
@@ -167,13 +168,19 @@ class RunBuilder(FleetBuilder):
         yield "market", lines
         if self.receding:
             yield "receding horizon", list(describe_horizon(self.horizon, timeline))
-        yield from ((f"site {name}", [*x.describe()]) for name, x in self.sites.items())
+        for name, sites in self.sites.items():
+            yield f"site {name}", list(sites.describe())
         for index, name in enumerate(self.fleet_names):
-            where = ", ".join(self.addresses(name))
-            split = [f"that is a sample; the fleet is split among {where}"] * bool(where)
-            fleet = self.fleet(index, share=None)
-            tariff = map(describe_tariff, filter(None, [self._tariff(fleet)]))
-            unfit = unfit_energy(self.groups(fleet))
-            yield f"fleet {name}", [*fleet.describe(), *tariff, *unfit, *split]
+            yield f"fleet {name}", self._describe_fleet(index, name)
         if self.remarks:
             yield "remarks", self.remarks
+
+    def _describe_fleet(self, index: int, name: str) -> list[str]:
+        fleet = self.fleet(index, share=None)
+        lines = list(fleet.describe())
+        if tariff := self._tariff(fleet):
+            lines.append(describe_tariff(tariff))
+        lines += unfit_energy(self.groups(fleet))
+        if addresses := self.addresses(name):
+            lines.append(f"that is a sample; the fleet is split among {', '.join(addresses)}")
+        return lines

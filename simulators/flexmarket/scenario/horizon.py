@@ -74,8 +74,14 @@ def make_horizon(
     if keys is None:
         window_slots = slots if plans_ahead else 1
         return Horizon(slots, window_slots, window_slots, calendar)
-    lengths = min(keys.window_slots, slots), min(keys.every_slots, slots)
-    return Horizon(slots, *lengths, calendar, True, keys.foresight == "perfect")
+    return Horizon(
+        slots,
+        window_slots=min(keys.window_slots, slots),
+        every_slots=min(keys.every_slots, slots),
+        calendar=calendar,
+        is_receding=True,
+        foresees_arrivals=keys.foresight == "perfect",
+    )
 
 
 def make_forecast(
@@ -92,13 +98,17 @@ def make_forecast(
         written = getattr(keys, key, None)
         return None if written is None else series.read(written, f"receding.{key}")
 
-    timeline, real, grid = series.timeline, loads.demand(), grid_without(())
-    total_mw, renewable_mw = read("demand_forecast_mw"), read("renewable_forecast_mw")
-    given = (
-        real if total_mw is None and renewable_mw is None else loads.demand(total_mw, renewable_mw)
-    )
+    timeline = series.timeline
+    real = loads.demand()
+    grid = grid_without(())
+    total_mw = read("demand_forecast_mw")
+    renewable_mw = read("renewable_forecast_mw")
+    given = real
+    if total_mw is not None or renewable_mw is not None:
+        given = loads.demand(total_mw, renewable_mw)
     spreads = np.array([[keys.demand_error], [keys.renewable_error]]) if keys else 0.0
-    steps = [stream(seed, "error", name).normal(size=timeline.slots + 1) for name in "dr"]
+    # The random streams of demand and of renewables.
+    steps = [stream(seed, "error", name).normal(size=timeline.slots + 1) for name in ("d", "r")]
     drift = spreads * np.sqrt(timeline.slot_hours / 24) * np.cumsum(steps, axis=1)
     standing_mw = np.zeros(1) if grid is None else grid.standing_mw
     return Forecast(horizon, real, given, drift, standing_mw, grid_without)
@@ -108,7 +118,8 @@ def weather_forecast(
     keys: schema.Receding, outdoor_c: Floats, series: SeriesReader, seed: int
 ) -> Callable[[slice], Floats]:
     """The outdoor temperature that is expected for some slots, at their start."""
-    if (written := keys.outdoor_forecast_c) is not None:
+    written = keys.outdoor_forecast_c
+    if written is not None:
         outdoor_c = series.read(written, "receding.outdoor_forecast_c", "temperature", -100.0)
     steps = stream(seed, "error", "t").normal(size=series.timeline.slots + 1)
     drift_c = keys.outdoor_error_c * np.sqrt(series.timeline.slot_hours / 24) * np.cumsum(steps)
@@ -122,5 +133,6 @@ def describe_horizon(horizon: Horizon, timeline: Timeline) -> Iterator[str]:
     yield f"{window} every {horizon.every_slots}, with {foresight} foresight"
     for each in horizon.calendar.occurrences:
         if each.label:
-            start, end = map(timeline.label, (each.start, each.end))
+            start = timeline.label(each.start)
+            end = timeline.label(each.end)
             yield f"{each.label} is out from {start} to {end}"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -11,23 +12,37 @@ from flexmarket.horizon import MESSAGES, OUTAGE, SHORTFALL, TRIP, Calendar
 from flexmarket.protocol.signals import EventEffect
 
 
+@dataclass
+class _Row:
+    kind: str
+    what: str
+    devices: int = 0
+    energy_kwh: float = 0.0
+    power_mw: float = 0.0
+
+
 class EventLog:
     """What happens in one slot."""
 
     def __init__(self, calendar: Calendar, slot: int) -> None:
-        self._calendar, self._slot = calendar, slot
-        self._rows: dict[tuple[str, str], list[float]] = {}
+        self._calendar = calendar
+        self._slot = slot
+        self._rows: dict[tuple[str, str], _Row] = {}
 
     def note(self, kind: str, what: str, devices: int = 0, kwh: float = 0, mw: float = 0) -> None:
-        sums = self._rows.setdefault((kind, what), [0, 0.0, 0.0])
-        sums[:] = sums[0] + devices, sums[1] + kwh, sums[2] + mw
+        """Amounts for the same `kind` and `what` add up in one row."""
+        row = self._rows.setdefault((kind, what), _Row(kind, what))
+        row.devices += devices
+        row.energy_kwh += kwh
+        row.power_mw += mw
 
     def note_elements(self, lost_mw: dict[int, float], shortfall_mw: float) -> None:
-        calendar, slot = self._calendar, self._slot
+        """Generators and branches that fail or return. `lost_mw` is by generator."""
+        calendar = self._calendar
+        slot = self._slot
         for kind in (TRIP, OUTAGE):
-            before, now = (
-                {e.position: e for e in calendar.during(s, kind)} for s in (slot - 1, slot)
-            )
+            before = {each.position: each for each in calendar.during(slot - 1, kind)}
+            now = {each.position: each for each in calendar.during(slot, kind)}
             for position in sorted(before.keys() - now.keys()):
                 self.note("back-in-service", before[position].label)
             for position in sorted(now.keys() - before.keys()):
@@ -48,6 +63,5 @@ class EventLog:
 
     @property
     def columns(self) -> Columns:
-        rows = [(*key, *sums) for key, sums in self._rows.items()]
-        names = ("kind", "what", "devices", "energy_kwh", "power_mw")
-        return {name: [row[index] for row in rows] for index, name in enumerate(names)}
+        rows = self._rows.values()
+        return {each.name: [getattr(row, each.name) for row in rows] for each in fields(_Row)}

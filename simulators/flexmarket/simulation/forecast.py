@@ -37,18 +37,20 @@ class Forecast:
         """What is out now is taken to stay out: nobody knows when it will be back."""
         calendar = self.horizon.calendar
         slots = slice(slot, min(slot + self.horizon.window_slots, self.horizon.slots))
-        error = np.maximum(self.drift[:, 1:][:, slots] - self.drift[:, [slot]], -1.0)
+        moved = self.drift[:, 1:][:, slots] - self.drift[:, [slot]]
+        load_error, renewable_error = np.maximum(moved, -1.0)
         forecast = self.given.over(slots)
         loads_mw = forecast.inflexible_mw - self.standing_mw[:, None]
-        errors_mw = loads_mw * error[0], forecast.renewable_mw * error[1]
-        demand = _plus(forecast, *errors_mw, self.injected_ahead)
+        renewable_error_mw = forecast.renewable_mw * renewable_error
+        demand = _plus(forecast, loads_mw * load_error, renewable_error_mw, self.injected_ahead)
         grid = self.grid_without(tuple(calendar.known_out(slot, OUTAGE)))
         tripped = calendar.known_out(slot, TRIP)
-        return Conditions(slots, demand, grid, tripped, weather_error=error[1])
+        return Conditions(slots, demand, grid, tripped, weather_error=renewable_error)
 
     def actual(self, slot: int, count: int = 1) -> Conditions:
         """Several slots have to be without events."""
-        calendar, slots = self.horizon.calendar, slice(slot, slot + count)
+        calendar = self.horizon.calendar
+        slots = slice(slot, slot + count)
         demand = _plus(self.real.over(slots), 0.0, -self.shortfall_mw(slot), self.injected)
         grid = self.grid_without(tuple(calendar.out(slot, OUTAGE)))
         # In the slot of a failure, the grid uses the margin that N-1 security has kept for it.
@@ -66,7 +68,8 @@ def _plus(
     demand: Demand, load_mw: Floats | float, renewable_mw: Floats, more: Demand | None
 ) -> Demand:
     if more is not None:
-        load_mw, renewable_mw = load_mw + more.inflexible_mw, renewable_mw + more.renewable_mw
+        load_mw = load_mw + more.inflexible_mw
+        renewable_mw = renewable_mw + more.renewable_mw
     return replace(
         demand,
         inflexible_mw=demand.inflexible_mw + load_mw,
