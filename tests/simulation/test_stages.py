@@ -75,3 +75,14 @@ def test_a_later_position_pays_for_its_change_also_after_a_checkpoint():
     resumed.enter(energy(1, [5.0, 2.0], [30.0, 40.0]))
     expected = 0.5 * (4 * 10 + 6 * 20 + (5 - 6) * 30 + 2 * 40)
     assert resumed.mean_bill([0], devices=1).payment == expected
+
+
+def test_the_gap_counts_the_devices_regret_in_every_window():
+    """Flat schedules have one round in each window, and all costs here are positive."""
+    changes = {"market.coordination": "flat", "market.compare": [], "receding.every_slots": 2}
+    results = flexmarket.run("pjm5-week", overrides=STUDY | changes, report=False)
+    rounds = results.tables["rounds"]
+    regrets = rounds.gap * rounds.total_cost
+    assert regrets.sum() > 1.5 * regrets.max()
+    assert sum(results.summary["regret"].values()) == pytest.approx(regrets.sum())
+    assert results.summary["gap"] == pytest.approx(regrets.sum() / rounds.total_cost.sum())
