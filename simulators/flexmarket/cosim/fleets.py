@@ -93,8 +93,11 @@ class ScenarioFleets(SlotSimulator):
     def _answer(self, eid: str, signal: Json) -> object:
         try:
             member = self._members[eid]
-            answer = member.answer(signal["slot"], signal.get("compared"), Signal.from_wire(signal))
-            return to_wire(answer)
+            slot = signal["slot"]
+            compared = signal.get("compared")
+            if "object" in signal:
+                return member.answer(slot, compared, signal["object"])
+            return to_wire(member.answer(slot, compared, Signal.from_wire(signal)))
         except Exception as error:
             return self._failure(error)
 

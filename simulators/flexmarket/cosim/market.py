@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cached_property
 
 from mosaik_api_v3.types import CreateResult, InputData, Meta
@@ -53,9 +53,15 @@ META: Meta = {
 class MarketSimulator(SlotSimulator):
     """Its entities are the market with its buses, the participants, and the injections."""
 
-    def __init__(self, on_round: Callable[[str, Round], None] = lambda *_: None) -> None:
+    def __init__(
+        self,
+        on_round: Callable[[str, Round], None] = lambda *_: None,
+        fleets_without_json: Collection[str] = (),
+    ) -> None:
+        """`fleets_without_json` run in this process, so their messages may be Python objects."""
         super().__init__(META)
         self._on_round = on_round
+        self._fleets_without_json = fleets_without_json
         self._participants: list[Participant] = []
         self._index_of: dict[str, int] = {}
         self._injections: dict[str, Injection] = {}
@@ -192,7 +198,7 @@ class MarketSimulator(SlotSimulator):
         source = params.get("source")
         ours = params.get("ours", False)
         bus = self._bus_of(f"fleet '{fleet}'", params)
-        endpoint = Endpoint(fleet, bus, source, ours)
+        endpoint = Endpoint(fleet, bus, source, ours, fleet in self._fleets_without_json)
         mvar_per_mw = params.get("mvar_per_mw", 0.0)
         if not is_number(mvar_per_mw):
             raise InputError(f"{endpoint}: mvar_per_mw is {mvar_per_mw!r}; give a finite number")

@@ -40,6 +40,8 @@ class Endpoint:
     source: str | None
     """Its full ID."""
     is_ours: bool
+    skips_json: bool
+    """Whether messages go to and fro as objects. JSON takes about a tenth of a receding week."""
     external: dict[str | None, ExternalAggregator] = field(default_factory=dict)
     """For a user's fleet: by the coordination that is compared, and None for the run's own."""
 
@@ -129,8 +131,7 @@ class Participants:
         several = {index: x for index, x in signals.items() if isinstance(x, QuoteEach)}
         if not all(self.endpoints[index].is_ours for index in several):
             return (yield from self._ask_singly(several, tags))
-        window = {"slots": self._slots, "slot_hours": self._slot_hours}
-        heard = yield {index: x.to_wire() | tags | window for index, x in signals.items()}
+        heard = yield {index: self._message(index, x, tags) for index, x in signals.items()}
         if silent := [str(self.endpoints[index]) for index in signals if heard.get(index) is None]:
             raise FlexmarketError(
                 f"No answer came from {first_few(silent)} to `{first.kind}` "
@@ -175,8 +176,15 @@ class Participants:
                 quotes[index].append(totals)
         return {index: Quoted(own) for index, own in quotes.items()}
 
+    def _message(self, index: int, signal: Signal[object], tags: Json) -> Json:
+        if self.endpoints[index].skips_json:
+            return {"object": signal} | tags
+        return signal.to_wire() | tags | {"slots": self._slots, "slot_hours": self._slot_hours}
+
     def _read(self, index: int, signal: Signal[object], data: object, tags: Json) -> object:
         endpoint = self.endpoints[index]
+        if endpoint.skips_json:
+            return data
         if isinstance(data, (dict, Mapping)) and "error" in data:
             raise FlexmarketError(f"{endpoint} failed: {data['error']}")
         try:

@@ -105,8 +105,12 @@ def _simulate(job: Job) -> Path:
         starters = {name: _starters(builder, name) for name in builder.participant_names}
         here = [name for name in starters if not starters[name]]
         collections = list[Entity]()
+        # A user's own kind may answer with NaN, and the checks on JSON find that.
+        trusted = [] if builder.has_own_kinds else here
         with world.group():
-            market_simulator = start(MarketSimulator, "Market", on_round=job.on_round)
+            market_simulator = start(
+                MarketSimulator, "Market", on_round=job.on_round, fleets_without_json=trusted
+            )
             for name, own in starters.items():
                 collections += _elsewhere(world, job, name, own, resume)
             if here:
