@@ -14,7 +14,7 @@ from flexmarket.devices import KINDS, DeviceData
 from flexmarket.horizon import Calendar, Horizon
 from flexmarket.protocol.contract import Contract
 from flexmarket.protocol.quantities import Prices
-from flexmarket.protocol.signals import Settle
+from flexmarket.protocol.signals import FixSchedules
 from flexmarket.timeline import Timeline
 
 
@@ -37,9 +37,10 @@ def aggregator_of(devices, **options):
 
 def settled(devices, rule, prices):
     """The answer, the devices' columns, and their power in kW, if all follow one rule."""
-    aggregator, slots = aggregator_of(devices), len(prices.price)
+    aggregator = aggregator_of(devices)
+    slots = len(prices.price)
     answer = aggregator.answer(
-        0, Settle(prices.price, prices.reserve_price, True, [rule], np.ones(1))
+        0, FixSchedules(prices.price, prices.reserve_price, True, [rule], np.ones(1))
     )
     power_kw = np.zeros((devices.data.count, slots))
     for table, rows in aggregator.fleet.group.device_tables(slots - 1, schedules=True):
@@ -53,7 +54,8 @@ def random_prices(rng, slots):
     price = rng.normal(rng.choice([-10, 0, 30]), 15, slots)
     reserve_price = np.maximum(rng.normal(rng.choice([-5, 10, 40]), 10, slots), 0)
     if rng.random() < 0.3:
-        price, reserve_price = np.round(price, -1), np.round(reserve_price, -1)
+        price = np.round(price, -1)
+        reserve_price = np.round(reserve_price, -1)
     return Prices(price, reserve_price)
 
 
@@ -61,7 +63,8 @@ def random_evs(rng, slots, hours, count=12):
     evs = []
     for _ in range(count):
         first = int(rng.integers(slots))
-        end, power_mw = int(rng.integers(first + 1, slots + 1)), rng.uniform(0.5, 2)
+        end = int(rng.integers(first + 1, slots + 1))
+        power_mw = rng.uniform(0.5, 2)
         need = rng.choice([rng.uniform(0, end - first), rng.integers(end - first + 1)])
         evs.append(Ev(0, first, end, need * power_mw * hours, power_mw, rng.choice([0, 3, 50])))
     _, first, end, energy_mwh, power_mw, discomfort = np.array(evs).T

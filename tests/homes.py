@@ -8,11 +8,13 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from studies import schedules_kw
 
-SLOTS, HOURS = 16, 1.0
+SLOTS = 16
+HOURS = 1.0
 START = pd.Timestamp("2030-01-31 16:00", tz="UTC")
 SHAPE = 1 + 0.4 * np.sin(np.arange(SLOTS) / 1.3)
 SUN = np.maximum(np.cos(np.arange(SLOTS) / 2.2), 0)
-OUTDOOR_C, COP = 2 + 3 * np.sin(np.arange(SLOTS) / 3), 3.0
+OUTDOOR_C = 2 + 3 * np.sin(np.arange(SLOTS) / 3)
+COP = 3.0
 PERIODS = {"run": np.zeros(SLOTS), "day": np.arange(SLOTS) >= 8, "month": np.arange(SLOTS) >= 8}
 MARKETS = {
     "nodal": {"reserve_mw": 50, "reserve_offer": [{"linear": 5}]},
@@ -85,7 +87,11 @@ class Home:
     """A mixed-integer program with dense rows. A variable is a slice of the columns."""
 
     def __init__(self):
-        self.upper, self.whole, self.cost, self.rows, self.squares = [], [], [], [], []
+        self.upper = []
+        self.whole = []
+        self.cost = []
+        self.rows = []
+        self.squares = []
         self.power = []
 
     def variables(self, upper, cost=0.0, whole=False, count=SLOTS):
@@ -128,7 +134,8 @@ class Home:
             self.require([(charge, EYE), (on, -2.5 * EYE)], 0, np.inf)
             self.require([(charge, EYE), (on, -7 * EYE)], -np.inf, 0)
         if name == "cars":
-            lack, before = self.variables(np.inf, 20 / 1000), HOURS * np.tri(SLOTS, k=-1)
+            lack = self.variables(np.inf, 20 / 1000)
+            before = HOURS * np.tri(SLOTS, k=-1)
             self.require([(lack, EYE), (charge, before)], store.needed_kwh, np.inf)
         if name == "cosy":
             self.squares.append((state, store.idle - 20, 0.01 * HOURS))
@@ -159,9 +166,12 @@ class Home:
             )
             for n in (1, 2)
         )
-        matrix, cost, upper = np.vstack(matrices), 1000 * np.array(self.cost), np.array(self.upper)
+        matrix = np.vstack(matrices)
+        cost = 1000 * np.array(self.cost)
+        upper = np.array(self.upper)
         if not self.squares:
-            rows, exact = LinearConstraint(matrix, low, high), {"mip_rel_gap": 0}
+            rows = LinearConstraint(matrix, low, high)
+            exact = {"mip_rel_gap": 0}
             found = milp(
                 cost,
                 constraints=rows,
@@ -170,16 +180,22 @@ class Home:
                 options=exact,
             )
             return found.fun / 1000 if found.success else None
-        square, constant = 0, 0
+        square = 0
+        constant = 0
         for terms, offset, weight in self.squares:
-            own, weight = self._matrix(terms), 1000 * weight
-            square, cost = square + 2 * weight * own.T @ own, cost + 2 * weight * offset @ own
+            own = self._matrix(terms)
+            weight = 1000 * weight
+            square = square + 2 * weight * own.T @ own
+            cost = cost + 2 * weight * offset @ own
             constant += weight * offset @ offset
         each = np.eye(len(cost))
-        rows, bound = np.vstack([matrix, -matrix, each, -each]), np.r_[high, -low, upper, 0 * cost]
-        rows, bound = sparse.csc_matrix(rows[np.isfinite(bound)]), bound[np.isfinite(bound)]
+        rows = np.vstack([matrix, -matrix, each, -each])
+        bound = np.r_[high, -low, upper, 0 * cost]
+        rows = sparse.csc_matrix(rows[np.isfinite(bound)])
+        bound = bound[np.isfinite(bound)]
         settings = clarabel.DefaultSettings()
-        settings.verbose, cones = False, [clarabel.NonnegativeConeT(len(bound))]
+        settings.verbose = False
+        cones = [clarabel.NonnegativeConeT(len(bound))]
         upper_half = sparse.triu(square, format="csc")
         found = clarabel.DefaultSolver(upper_half, cost, rows, bound, cones, settings).solve()
         return (found.obj_val + constant) / 1000 if "Solved" in str(found.status) else None
@@ -191,11 +207,13 @@ class Home:
         return matrix
 
 
-EYE, THERE = np.eye(SLOTS), (np.arange(SLOTS) >= 2) & (np.arange(SLOTS) < 13)
+EYE = np.eye(SLOTS)
+THERE = (np.arange(SLOTS) >= 2) & (np.arange(SLOTS) < 13)
 
 
 def washer_runs_kw(device):
-    length, slots = device.run_h / HOURS, np.arange(SLOTS)
+    length = device.run_h / HOURS
+    slots = np.arange(SLOTS)
     starts = range(2, 14 - int(np.ceil(length)))
     return np.array([2 * np.clip(length - (slots - s), 0, 1) * (slots >= s) for s in starts])
 
@@ -204,36 +222,59 @@ class Store:
     """state = idle + by_charge·c + by_discharge·d, with c and d in kW."""
 
     def __init__(self, name, device):
-        keep, inflow, gain, drain, first = 1.0, 0.0, HOURS, HOURS, 0.0
-        self.name, self.wear, self.discharge_kw = name, 3 * (name == "v2g"), 0
+        keep = 1.0
+        inflow = 0.0
+        gain = HOURS
+        drain = HOURS
+        first = 0.0
+        self.name = name
+        self.wear = 3 * (name == "v2g")
+        self.discharge_kw = 0
         if name in ("v2g", "batteries"):
-            gain, drain = 0.93 * HOURS, HOURS / 0.9
+            gain = 0.93 * HOURS
+            drain = HOURS / 0.9
         if name in ("cars", "chargers"):
-            self.charge_kw, band, end = 7 * THERE, (0, np.inf), (device.energy_kwh,) * 2
+            self.charge_kw = 7 * THERE
+            band = (0, np.inf)
+            end = (device.energy_kwh,) * 2
             later_kwh = 7 * HOURS * (12 - np.arange(SLOTS))
             self.needed_kwh = np.where(THERE, device.energy_kwh - later_kwh, 0)
         elif name == "v2g":
-            self.charge_kw, self.discharge_kw, first = 7 * THERE, 5 * THERE, 12
-            band, end = (10, 40), (12 + 0.93 * device.energy_kwh,) * 2
+            self.charge_kw = 7 * THERE
+            self.discharge_kw = 5 * THERE
+            first = 12
+            band = (10, 40)
+            end = (12 + 0.93 * device.energy_kwh,) * 2
         elif name in ("batteries", "cells"):
             self.charge_kw = self.discharge_kw = device.power_kw
-            keep, first, end = 0.99**HOURS if name == "batteries" else 1.0, 4, (4, 4)
+            keep = 0.99**HOURS if name == "batteries" else 1.0
+            first = 4
+            end = (4, 4)
             band = 2 * (name == "batteries"), device.capacity_kwh
         elif name == "tanks":
-            self.charge_kw, first, band, end = 3, 3, (0, 6), (3, 6)
+            self.charge_kw = 3
+            first = 3
+            band = (0, 6)
+            end = (3, 6)
             inflow = -device.draw_kwh_per_day * HOURS / 24
         else:
             keep = np.exp(-HOURS * device.heat_loss_kw_per_c / device.heat_capacity_kwh_per_c)
-            gain, inflow = (1 - keep) * COP / device.heat_loss_kw_per_c, (1 - keep) * OUTDOOR_C
-            self.charge_kw, first, band, end = 3, 20, (18.5, 21.5), (20, 21.5)
+            gain = (1 - keep) * COP / device.heat_loss_kw_per_c
+            inflow = (1 - keep) * OUTDOOR_C
+            self.charge_kw = 3
+            first = 20
+            band = (18.5, 21.5)
+            end = (20, 21.5)
         decay = np.tril(keep ** np.abs(np.subtract.outer(np.arange(SLOTS), np.arange(SLOTS))))
         self.idle = first * keep ** np.arange(1, SLOTS + 1) + decay @ (inflow * np.ones(SLOTS))
-        self.by_charge, self.by_discharge = decay * gain, -decay * drain
+        self.by_charge = decay * gain
+        self.by_discharge = -decay * drain
         self.low, self.high = (np.append(np.full(SLOTS - 1, band[n]), end[n]) for n in (0, 1))
 
     def own_cost(self, power_kw):
         """Also checks that the device can follow the schedule."""
-        charge, discharge = np.maximum(power_kw, 0), np.maximum(-power_kw, 0)
+        charge = np.maximum(power_kw, 0)
+        discharge = np.maximum(-power_kw, 0)
         state = self.idle + self.by_charge @ charge + self.by_discharge @ discharge
         assert (charge <= self.charge_kw + 1e-6).all()
         assert (discharge <= self.discharge_kw + 1e-6).all()
@@ -259,7 +300,8 @@ def own_cost(name, device, power_kw):
 def devices_of(results, number=None):
     """The fleet, the row and the schedule of each device, or of those at one site."""
     for name in results.summary["fleets"]:
-        rows, power_kw = results.devices[results.devices.fleet == name], schedules_kw(results, name)
+        rows = results.devices[results.devices.fleet == name]
+        power_kw = schedules_kw(results, name)
         for device in rows.itertuples():
             if number is None or device.site_number == number:
                 yield name, device, power_kw[device.device]
@@ -267,7 +309,8 @@ def devices_of(results, number=None):
 
 def checked_bills(devices, site, market_price):
     """A meter's bill for the written schedules, and the least that it could be."""
-    load_kw, home = np.array(site.get("load_kw", np.zeros(SLOTS))), Home()
+    load_kw = np.array(site.get("load_kw", np.zeros(SLOTS)))
+    home = Home()
     net_kw = load_kw + sum(power_kw for _, _, power_kw in devices)
     assert net_kw.max() <= site.get("import_limit_kw", np.inf) + 1e-5
     assert net_kw.min() >= -site.get("export_limit_kw", np.inf) - 1e-5

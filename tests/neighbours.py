@@ -15,7 +15,9 @@ class Neighbour(mosaik_api_v3.Simulator):
     def __init__(self, step_s, gives=None, seen=None):
         model = {"public": True, "params": [], "attrs": [*(gives or ())], "any_inputs": True}
         super().__init__({"type": "time-based", "models": {"One": model}})
-        self.step_s, self.gives, self.seen = step_s, gives, seen
+        self.step_s = step_s
+        self.gives = gives
+        self.seen = seen
 
     def create(self, num, model):
         return [{"eid": "one", "type": model}]

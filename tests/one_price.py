@@ -42,7 +42,8 @@ def random_day(seed, evs=30, slots=16):
     day = Day(rng.choice([0.25, 0.5, 1.0]), rng.uniform(25, 70, slots), [])
     for _ in range(evs):
         first = int(rng.integers(slots - 2))
-        end, power_mw = int(rng.integers(first + 2, slots + 1)), rng.uniform(0.3, 3)
+        end = int(rng.integers(first + 2, slots + 1))
+        power_mw = rng.uniform(0.3, 3)
         energy_mwh = rng.uniform(0, 1) * (end - first) * day.hours * power_mw
         day.evs.append(Ev(0, first, end, energy_mwh, power_mw, 0.0))
     return day
@@ -52,7 +53,8 @@ def price_of(curve, demand_mw):
     (x0, y0), (x1, y1), *_ = curve
     (x2, y2), (x3, y3) = curve[-2:]
     far = 1e6
-    below, above = y0 - far * (y1 - y0) / (x1 - x0), y3 + far * (y3 - y2) / (x3 - x2)
+    below = y0 - far * (y1 - y0) / (x1 - x0)
+    above = y3 + far * (y3 - y2) / (x3 - x2)
     return np.interp(demand_mw, *np.array([[x0 - far, below], *curve, [x3 + far, above]]).T)
 
 
@@ -69,9 +71,11 @@ def best_demand_mw(day):
     """Least squares fills the valleys, and that is the optimum under every rising curve."""
     cells = [(n, t) for n, ev in enumerate(day.evs) for t in range(ev.first_slot, ev.end_slot)]
     owner, slot = np.array(cells).T
-    ones, count = np.ones(len(cells)), np.arange(len(cells))
+    ones = np.ones(len(cells))
+    count = np.arange(len(cells))
     by_slot = sparse.csc_array((ones, (slot, count)), (len(day.demand_mw), len(cells)))
-    by_ev, eye = sparse.csc_array((ones, (owner, count))), sparse.eye_array(len(cells))
+    by_ev = sparse.csc_array((ones, (owner, count)))
+    eye = sparse.eye_array(len(cells))
     needs = [ev.energy_mwh / day.hours for ev in day.evs]
     settings = clarabel.DefaultSettings()
     settings.verbose = False

@@ -34,7 +34,9 @@ def least_ev_bill(ev, price, reserve_price, hours):
 
 def least_battery_bill(battery, price, reserve_price, hours, last_mwh=None):
     n = len(price)
-    sums, eye, zero = hours * np.tri(n), np.eye(n), np.zeros((n, n))
+    sums = hours * np.tri(n)
+    eye = np.eye(n)
+    zero = np.zeros((n, n))
     initial = battery.initial_mwh
     return _minimum(
         hours * np.r_[price, -reserve_price],

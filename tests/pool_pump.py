@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from flexmarket.devices import Course, DeviceKind, Parameter
+from flexmarket.devices import DeviceKind, Parameter, Trajectory
 
 
 class PoolPump(DeviceKind):
@@ -27,21 +27,26 @@ class PoolPump(DeviceKind):
 
     @classmethod
     def simulate(cls, tasks, planned_kw, reserve_call=0.0):
-        hours, rating_kw, done_h = tasks.window.slot_hours, tasks["power_kw"], tasks["done_h"]
-        power_kw, state = np.empty_like(planned_kw), np.empty_like(planned_kw)
+        hours = tasks.window.slot_hours
+        rating_kw = tasks["power_kw"]
+        done_h = tasks["done_h"]
+        power_kw = np.empty_like(planned_kw)
+        state = np.empty_like(planned_kw)
         for column in range(tasks.window.slots):
             later_h = -(tasks.window.start + column + 1) * hours % 24
             left_h = tasks["run_h"] - done_h
             run_h = np.clip(hours * planned_kw[:, column] / rating_kw, left_h - later_h, left_h)
             run_h = np.clip(run_h, 0, hours)
             done_h = (done_h + run_h) * (later_h > 0)
-            power_kw[:, column], state[:, column] = rating_kw * run_h / hours, done_h
-        return Course(power_kw, {"done_h": state})
+            power_kw[:, column] = rating_kw * run_h / hours
+            state[:, column] = done_h
+        return Trajectory(power_kw, {"done_h": state})
 
     @staticmethod
     def fill(tasks, ranking):
         """Run in each day's lowest-ranked slots. A day that the window cuts off does its share."""
-        window, hours = tasks.window, tasks.window.slot_hours
+        window = tasks.window
+        hours = tasks.window.slot_hours
         start_h = (window.start + np.arange(window.slots)) * hours
         power_kw = np.zeros((len(tasks), window.slots))
         for day in np.unique(start_h // 24):

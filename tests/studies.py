@@ -29,7 +29,8 @@ def random_case(seed, slots=12, slot_hours=0.5, scale=1.0):
     case = Case(slot_hours, demand_mw, scale * rng.uniform(30, 70, slots), generators, lines)
     for _ in range(12):
         first = int(rng.integers(slots - 1))
-        end, power_mw = int(rng.integers(first + 1, slots + 1)), scale * rng.uniform(1, 6)
+        end = int(rng.integers(first + 1, slots + 1))
+        power_mw = scale * rng.uniform(1, 6)
         energy_mwh = rng.uniform(0, 1) * (end - first) * slot_hours * power_mw
         discomfort = rng.choice([0, 2, 15])
         case.evs.append(Ev(int(rng.integers(buses)), first, end, energy_mwh, power_mw, discomfort))

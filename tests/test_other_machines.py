@@ -87,7 +87,9 @@ def test_a_terminal_in_cp1252_gets_progress_and_results(tmp_path):
 @pytest.mark.parametrize("has_home", [True, False])
 def test_a_read_only_install_caches_its_kernels_elsewhere(has_home, tmp_path):
     """Permissions do not stop root, so a file stands wherever a cache would need a folder."""
-    install, home, temporary = tmp_path / "install", tmp_path / "home", tmp_path / "tmp"
+    install = tmp_path / "install"
+    home = tmp_path / "home"
+    temporary = tmp_path / "tmp"
     shutil.copytree(PACKAGE, install / "flexmarket", ignore=shutil.ignore_patterns("__pycache__"))
     for module in list(install.rglob("__init__.py")):
         module.with_name("__pycache__").touch()

@@ -39,9 +39,11 @@ def random_study(seed, slots=8, hours=1.0, quadratic=0.0, devices=4, is_secured=
     lines = [
         Line(bus, (bus + 1) % 4, rng.uniform(0.02, 0.1), rng.uniform(95, 130)) for bus in range(4)
     ]
-    generators, units = [], []
+    generators = []
+    units = []
     for number, bus in enumerate([0, 0, 1, 2, 3]):
-        most_mw, reserve = rng.uniform(70, 110), (2.0 + bus, quadratic)
+        most_mw = rng.uniform(70, 110)
+        reserve = (2.0 + bus, quadratic)
         costs = 10 + 9 * number + rng.uniform(0, 5), quadratic * rng.uniform(1, 3)
         generators.append(
             Generator(bus, rng.uniform(0.1, 0.25) * most_mw, most_mw, *costs, reserve)
@@ -53,8 +55,10 @@ def random_study(seed, slots=8, hours=1.0, quadratic=0.0, devices=4, is_secured=
     demand_mw = np.outer(rng.uniform(35, 60, 4), shape)
     case = Case(hours, demand_mw, np.full(slots, 25.0), generators, lines)
     for _ in range(devices):
-        first, bus = int(rng.integers(slots - 2)), int(rng.integers(1, 3))
-        end, power_mw = int(rng.integers(first + 2, slots + 1)), rng.uniform(2, 6)
+        first = int(rng.integers(slots - 2))
+        bus = int(rng.integers(1, 3))
+        end = int(rng.integers(first + 2, slots + 1))
+        power_mw = rng.uniform(2, 6)
         case.evs.append(Ev(bus, first, end, 0.4 * (end - first) * hours * power_mw, power_mw, 2.0))
         case.batteries.append(Battery(bus, 10.0, rng.uniform(0, 10), rng.uniform(1, 4)))
     return Study(case, units, 15.0, is_secured)
@@ -84,14 +88,13 @@ def scenario_of(study, folder, on=None, **market):
 
 class _CommitmentModel(Model):
     def add_unit(self, generator, unit, co2_price, given):
-        hours, slots = self.hours, self.slots
+        hours = self.hours
+        slots = self.slots
         linear = generator.linear + co2_price * unit.co2_t_per_mwh
         power = self.variables(slots, hours * linear, hours * generator.quadratic)
         reserve = self.variables(slots, *(hours * cost for cost in generator.reserve or (0, 0)))
-        on, start = (
-            self.variables(slots, hours * unit.no_load),
-            self.variables(slots - 1, unit.start_cost),
-        )
+        on = self.variables(slots, hours * unit.no_load)
+        start = self.variables(slots - 1, unit.start_cost)
         self.add("=", self.balance[generator.bus], power, 1)
         self.add("<", self.requirement, reserve, -1.0 * bool(generator.reserve))
         self.bound(np.r_[reserve, start], 0.0, np.inf)
@@ -115,19 +118,22 @@ class _CommitmentModel(Model):
 
     def add_outages(self):
         """Each copy of the grid carries the same injections as the intact one."""
-        case, intact = self.case, self.balance
+        case = self.case
+        intact = self.balance
         own = [each for each in self.terms["="] if each[0][0] < intact.size]
         for lost in range(len(case.lines)):
             self.balance = self.rows("=", case.demand_mw.ravel()).reshape(intact.shape)
             self.terms["="] += [(self.balance.ravel()[rows], *rest) for rows, *rest in own]
             self.case = replace(case, lines=case.lines[:lost] + case.lines[lost + 1 :])
             self.add_lines()
-        self.case, self.balance = case, intact
+        self.case = case
+        self.balance = intact
 
 
 def optimum(study, on=None):
     """The least cost and its commitment; None if there is none. Squares need a given `on`."""
-    case, model = study.case, _CommitmentModel(study.case)
+    case = study.case
+    model = _CommitmentModel(study.case)
     given = [None] * len(study.units) if on is None else on
     each = zip(case.generators, study.units, given, strict=True)
     integers = np.array([model.add_unit(g, unit, study.co2_price, own) for g, unit, own in each])
@@ -146,7 +152,8 @@ def optimum(study, on=None):
         LinearConstraint(model.matrix("<"), ub=model.sides["<"]),
     ]
     whole = np.isin(np.arange(len(model.linear)), integers) & (on is None)
-    free, exact = Bounds(-np.inf, np.inf), {"mip_rel_gap": 1e-7}
+    free = Bounds(-np.inf, np.inf)
+    exact = {"mip_rel_gap": 1e-7}
     found = milp(model.linear, constraints=rows, integrality=whole, bounds=free, options=exact)
     return (found.fun, found.x[integers] > 0.5) if found.success else None
 
@@ -157,7 +164,8 @@ def by_unit(results, column):
 
 def cost_of_tables(study, results, tripped=None):
     """Checks every rule of the units, and returns what each costs. A trip need keep no rule."""
-    hours, costs = study.case.slot_hours, []
+    hours = study.case.slot_hours
+    costs = []
     tables = [by_unit(results, column) for column in ("on", "power_mw", "reserve_mw", "co2_t")]
     for number, (generator, unit, on, power_mw, reserve_mw, co2_t) in enumerate(
         zip(study.case.generators, study.units, *tables, strict=True), 1

@@ -31,7 +31,8 @@ CURVE = {
 class Scripted(mosaik_api_v3.Simulator):
     def __init__(self, reply=None, power_mw=0.0, model=MODEL):
         super().__init__({"type": "hybrid", "models": {"Mine": model}})
-        self.reply, self.power_mw = reply, power_mw
+        self.reply = reply
+        self.power_mw = power_mw
 
     def create(self, num, model):
         return [{"eid": "mine", "type": model}]

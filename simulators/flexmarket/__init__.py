@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from flexmarket.api import run, start
     from flexmarket.capacity.study import hosting_capacity
     from flexmarket.devices import (
+        Constraints,
         Course,
         DeviceKind,
         FleetKey,
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
         StorageDevice,
         StorageLimits,
         Tasks,
+        Trajectory,
     )
     from flexmarket.report.results import Results, open_results
     from flexmarket.running.stepped import SlotResults, SteppedRun
@@ -79,6 +81,7 @@ __all__ = [
     "Battery",
     "ByBus",
     "CommitmentFile",
+    "Constraints",
     "Course",
     "Curtailable",
     "Demand",
@@ -122,6 +125,7 @@ __all__ = [
     "TariffMarket",
     "Tasks",
     "Time",
+    "Trajectory",
     "WaterHeater",
     "Weather",
     "hosting_capacity",

@@ -11,7 +11,7 @@ from flexmarket.cosim.world import Job, simulate
 from flexmarket.report.results import Results, open_results
 from flexmarket.running.stepped import SteppedRun, converged
 from flexmarket.scenario.build import RunBuilder
-from flexmarket.scenario.document import ScenarioSource
+from flexmarket.scenario.documents.document import ScenarioSource
 
 
 def run(

@@ -1,5 +1,6 @@
 """Names for the array types used throughout."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -18,3 +19,5 @@ Rows = dict[str, Columns]
 """Some rows of each of several tables, by the table's name."""
 State = dict[str, Any]
 """What a checkpoint holds: arrays and plain data, nested."""
+Summary = Mapping[str, Any]
+"""A parsed summary.json, or one of the objects in it."""

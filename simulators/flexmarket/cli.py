@@ -300,7 +300,7 @@ def schema(
 
 def _overrides(assignments: list[str] | None) -> dict[str, object]:
     """The keys and values that --set gives."""
-    from flexmarket.scenario.document import parse_assignment
+    from flexmarket.scenario.documents.document import parse_assignment
 
     return dict(parse_assignment(text) for text in assignments or [])
 

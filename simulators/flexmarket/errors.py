@@ -87,6 +87,12 @@ def some_of(names: Sequence[str], most: int = 6) -> str:
     return f"{', '.join(names[:most])} and {len(names) - most} more"
 
 
+def first_few(items: Sequence[str], most: int = 12) -> str:
+    """The same for a longer list, whose full length does not matter."""
+    listed = ", ".join(items[:most])
+    return f"{listed} and more" if len(items) > most else listed
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """The fix for an unknown word: the nearest known one, or else all of them."""
     by_folded = {name.casefold(): name for name in known}

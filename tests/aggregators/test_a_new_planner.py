@@ -6,7 +6,7 @@ import pytest
 from aggregating import aggregator_of, make_devices
 from flexmarket.aggregators.planners.planner import Planner
 from flexmarket.protocol.quantities import Prices, Totals
-from flexmarket.protocol.signals import Quote, Settle
+from flexmarket.protocol.signals import FixSchedules, Quote
 
 
 class LastMinute(Planner):
@@ -35,7 +35,7 @@ def test_a_controller_is_billed_and_its_regret_is_proved():
     prices = Prices.for_energy([50.0, 20.0, 80.0])
 
     assert aggregator.answer(0, Quote(prices)).power_mw == pytest.approx([0, 0, 0.03])
-    signal = Settle(prices.price, prices.reserve_price, False, [prices], np.ones(1))
+    signal = FixSchedules(prices.price, prices.reserve_price, False, [prices], np.ones(1))
     settled = aggregator.answer(0, signal)
     assert settled.power_mw == pytest.approx([0, 0, 0.03])
     assert settled.regret == pytest.approx(0.03 * (80 - 20))

@@ -10,7 +10,8 @@ from flexmarket.aggregators.bills import invoice
 from flexmarket.aggregators.planners import classes
 from flexmarket.protocol.quantities import FLAT
 
-SLOTS, HOURS = 12, 0.5
+SLOTS = 12
+HOURS = 0.5
 
 
 def bound_and_own_bills(devices, rules, weights, prices):
@@ -23,7 +24,8 @@ def bound_and_own_bills(devices, rules, weights, prices):
 @pytest.mark.parametrize("random_devices", [random_evs, random_batteries])
 def test_no_device_pays_more_than_its_bound_under_any_mix(random_devices, monkeypatch):
     monkeypatch.setattr(classes, "NEARLY_EXACT", 1e12)
-    rng, slack = np.random.default_rng(0), 0.0
+    rng = np.random.default_rng(0)
+    slack = 0.0
     for _ in range(30):
         _, devices, _ = random_devices(rng, SLOTS, HOURS)
         prices, *rules = *(random_prices(rng, SLOTS) for _ in range(3)), FLAT
@@ -40,7 +42,8 @@ def test_no_device_pays_more_than_its_bound_under_any_mix(random_devices, monkey
 def test_the_bound_is_used_only_near_the_best_response(random_devices):
     rng = np.random.default_rng(1)
     for _ in range(10):
-        (_, devices, _), prices = random_devices(rng, SLOTS, HOURS), random_prices(rng, SLOTS)
+        (_, devices, _) = random_devices(rng, SLOTS, HOURS)
+        prices = random_prices(rng, SLOTS)
         (_, bound), own = bound_and_own_bills(devices, [prices], [1.0], prices)
         assert bound == pytest.approx(own.bills, abs=1e-9)
         assert bound_and_own_bills(devices, [FLAT], [1.0], prices)[0] is None

@@ -61,7 +61,9 @@ def test_a_daily_stay_that_wraps_round_uses_its_part_slots():
 @pytest.mark.parametrize("seed", range(5))
 def test_several_cars_miss_no_more_than_a_linear_program(seed, tmp_path):
     rng = np.random.default_rng(seed)
-    cars, slots, limit_kw = 5, 8, 12
+    cars = 5
+    slots = 8
+    limit_kw = 12
     arrival_h = rng.integers(0, 40, cars) / 10
     stay_h = rng.integers(5, 40, cars) / 10
     energy_kwh = rng.uniform(0.3, 1, cars) * 11 * stay_h

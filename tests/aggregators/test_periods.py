@@ -33,7 +33,8 @@ def week(fleet, **market):
 @pytest.fixture
 def in_periods(monkeypatch):
     """Makes even a small fleet go in periods, and lists the plans that do."""
-    made, original = [], by_period.PeriodPlanner.__init__
+    made = []
+    original = by_period.PeriodPlanner.__init__
 
     def start():
         monkeypatch.setattr(periods, "FEWEST_CELLS", 0)
@@ -77,8 +78,11 @@ def test_sampled_periods_reach_the_same_cost(in_periods, monkeypatch):
 @pytest.mark.parametrize("gap", [0.1, 1e-8])
 def test_devices_are_opened_again_only_while_the_real_gap_is_too_wide(gap, monkeypatch):
     scenario = week(FLEETS["two-way"] | {"count": 100}, gap=gap)
-    scenario["time"]["slots"], scenario["demand"]["total_mw"][24:] = 24, []
-    whole, reopened, original = flexmarket.run(scenario), [], sample.SamplePlanner._reopen_worst
+    scenario["time"]["slots"] = 24
+    scenario["demand"]["total_mw"][24:] = []
+    whole = flexmarket.run(scenario)
+    reopened = []
+    original = sample.SamplePlanner._reopen_worst
     monkeypatch.setattr(sample, "SAMPLE_ROWS", 12)
     monkeypatch.setattr(sample, "MOST_EXACT_ROWS", 30)
     monkeypatch.setattr(
@@ -116,7 +120,8 @@ def test_the_tables_of_schedules_and_states_are_those_of_the_whole_window(name, 
 
 
 def assert_schedules_add_up(results):
-    schedules, price = results.schedules, results.buses.price.to_numpy()
+    schedules = results.schedules
+    price = results.buses.price.to_numpy()
     power_mw = np.bincount(schedules.slot, schedules.power_kw, len(price)) / 1000
     assert power_mw == pytest.approx(results.buses.flexible_mw, abs=1e-9)
     energy_mwh = schedules.groupby("device").power_kw.sum().to_numpy() / 1000

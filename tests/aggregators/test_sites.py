@@ -71,7 +71,8 @@ def test_the_reference_homes(shared):
     expected = json.loads((shared / "cases/homes/expected.json").read_text())["mean_bill"]
     assert results.summary["sites"]["homes"]["mean_bill"] == pytest.approx(expected, rel=1e-6)
 
-    site, price = flexmarket.Scenario.load(shared / "cases/homes").site[0], by_bus(results, "price")
+    site = flexmarket.Scenario.load(shared / "cases/homes").site[0]
+    price = by_bus(results, "price")
     net_kw = site.load_kw + sum(schedules_kw(results, name) for name in results.summary["fleets"])
     paid = np.maximum(net_kw, 0) @ (price[0] + site.tariff.fee)
     paid = (paid - np.maximum(-net_kw, 0) @ site.tariff.export_price) / 2000
@@ -244,8 +245,10 @@ def test_devices_that_do_not_respond_run_as_under_time_greedy():
 def test_self_consumption_and_the_parts_of_the_bill():
     scenario = study(names=["roofs"], count=1, site={"load_kw": 2}, tariff=TARIFF)
     scenario["fleet"][0]["power_kw"] = 5
-    site, net_kw = flexmarket.run(scenario).sites.iloc[0], 2 - 5 * SUN
-    bought, sold = np.maximum(net_kw, 0), np.maximum(-net_kw, 0)
+    site = flexmarket.run(scenario).sites.iloc[0]
+    net_kw = 2 - 5 * SUN
+    bought = np.maximum(net_kw, 0)
+    sold = np.maximum(-net_kw, 0)
     expected = {
         "import_kwh": bought.sum(),
         "export_kwh": sold.sum(),
@@ -267,7 +270,8 @@ def test_each_load_of_a_feeder_becomes_a_site_whose_net_power_the_ac_flow_sees()
     scenario["grid"] = {"case": "create_kerber_landnetz_kabel_1", "power_flow": "ac"}
     scenario["grid"]["import_price"] = (40 * SHAPE).tolist()
     net = pandapower.networks.create_kerber_landnetz_freileitung_1()
-    scenario["grid"]["case"], scenario["demand"]["total_mw"] = net, (0.02 * SHAPE).tolist()
+    scenario["grid"]["case"] = net
+    scenario["demand"]["total_mw"] = (0.02 * SHAPE).tolist()
     scenario["site"] = [{"name": "homes", "bus": "loads", "tariff": {"fee": 30}}]
     results = flexmarket.run(scenario, schedules=True)
     assert results.sites.number.tolist() == net.load.index.tolist()

@@ -38,13 +38,15 @@ def test_each_device_has_the_least_bill_under_its_tariff(tariff, market, recedes
 
 def test_fleets_with_different_tariffs_share_a_price_that_they_move():
     scenario = metered_alone(study("price-curve", ["cars", "cells", "v2g", "roofs"], 4))
-    scenario["market"]["curve"], scenario["demand"]["total_mw"] = [[0, 20], [0.1, 120]], 0.02
+    scenario["market"]["curve"] = [[0, 20], [0.1, 120]]
+    scenario["demand"]["total_mw"] = 0.02
     for fleet, tariff in zip(
         scenario["fleet"], ("a night rate", "a fee", "a fee", "a feed-in rate"), strict=True
     ):
         fleet["tariff"] = TARIFFS[tariff]
     results = flexmarket.run(scenario, schedules=True)
-    price, tariffs = by_bus(results, "price")[0], {x["name"]: x for x in scenario["fleet"]}
+    price = by_bus(results, "price")[0]
+    tariffs = {x["name"]: x for x in scenario["fleet"]}
     assert price == pytest.approx(20 + 1000 * results.system.demand_mw, abs=1e-5)
     for name, device, power_kw in devices_of(results):
         _, least = checked_bills(

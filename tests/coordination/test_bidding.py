@@ -33,7 +33,8 @@ def assert_no_one_gains(results, deficit_mw, cost_of, limit_mw):
     assert power_mw.sum(axis=0) == pytest.approx(-np.array(deficit_mw), rel=1e-9)
     net = np.zeros(len(power_mw))
     for slot in np.flatnonzero(deficit_mw):
-        need, price = abs(deficit_mw[slot]), abs(results.buses.price[slot])
+        need = abs(deficit_mw[slot])
+        price = abs(results.buses.price[slot])
         bids = np.abs(power_mw[:, slot]) / price
         assert (bids * price <= limit_mw + 1e-12).all()
         for who, (bid, others) in enumerate(zip(bids, bids.sum() - bids, strict=True)):
@@ -122,7 +123,9 @@ def test_quadratic_costs_give_one_set_of_bids(behaviour):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_papers_step_and_its_trace(seed):
     results = flexmarket.run("bidders-30", overrides={"seed": seed})
-    linear, quadratic, trace = results.devices.linear, results.devices.quadratic, results.rounds
+    linear = results.devices.linear
+    quadratic = results.devices.quadratic
+    trace = results.rounds
 
     def offered_mw(price):
         return np.maximum((price - linear) / (2 * quadratic), 0).sum()

@@ -85,7 +85,8 @@ def test_the_reference_falls(source, request):
 @pytest.mark.slow
 def test_the_reference_valley():
     results = flexmarket.run("single-valley")
-    verdict, valley = results.summary["single_valley"], results.valley
+    verdict = results.summary["single_valley"]
+    valley = results.valley
     assert verdict["exists"] and verdict["t0_h"] == pytest.approx(4.357, abs=0.02)
     left_h = np.interp([2, 4, 6, 8], valley.q_h, valley.theta_left_h)
     assert left_h == pytest.approx([3.449, 2.916, 2.686, 1.952], abs=0.02)

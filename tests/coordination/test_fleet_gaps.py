@@ -22,7 +22,8 @@ RUNS = [
 
 def study(seed, share, market, coordination, folder):
     """EVs that draw `share` of the load. Where they may, large batteries trade beside them."""
-    case, rng = random_case(seed, slots=8), np.random.default_rng(seed)
+    case = random_case(seed, slots=8)
+    rng = np.random.default_rng(seed)
     case.lines = [line._replace(limit_mw=4 * line.limit_mw) for line in case.lines]
     case.batteries = [Battery(1, 12.0, 5.0, 6.0)] * (coordination != "swaps")
     energy_mwh = share * case.slot_hours * case.demand_mw.sum() / 6
@@ -43,7 +44,8 @@ def study(seed, share, market, coordination, folder):
 def true_gap(results, case, fleet):
     """From the written schedules and prices, with a linear program for each device."""
     devices, (bill, least_bill, _) = (case.evs, EV) if fleet == "evs" else (case.batteries, BATTERY)
-    price, reserve_price = by_bus(results, "price"), results.system.reserve_price.to_numpy()
+    price = by_bus(results, "price")
+    reserve_price = results.system.reserve_price.to_numpy()
     regret = 0.0
     for device, power_kw in zip(devices, schedules_kw(results, fleet), strict=True):
         # In units of its rating, so that the program's tolerance fits a device of any size.
@@ -108,7 +110,8 @@ def small_fleet(demand_mw, market, arrival, **ev):
 
 def test_twenty_evs_in_a_national_market_charge_in_its_cheapest_slot():
     market = {"kind": "price-curve", "curve": [[0, 12], [50_000, 100]]}
-    demand_mw, ev = [44_000, 40_000, 23_000, 30_000], {"energy_kwh": 10, "power_kw": 10}
+    demand_mw = [44_000, 40_000, 23_000, 30_000]
+    ev = {"energy_kwh": 10, "power_kw": 10}
     summary = flexmarket.run(small_fleet(demand_mw, market, "00:00", stay_h=4, **ev)).summary
     price = 12 + 88 * 23_000.2 / 50_000
     assert summary["fleets"]["evs"]["mean_bill"] == pytest.approx(0.01 * price, rel=1e-4)

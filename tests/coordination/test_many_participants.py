@@ -5,7 +5,8 @@ import pytest
 
 import device_program
 import flexmarket
-from flexmarket.coordination import accuracy, pools, trial_prices
+from flexmarket.coordination import accuracy, trial_prices
+from flexmarket.coordination import offer_columns as pools
 from flexmarket.markets import limits, nodal
 from studies import as_scenario, by_bus, random_case
 

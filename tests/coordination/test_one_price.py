@@ -9,7 +9,7 @@ import flexmarket
 import oracles
 from device_program import Ev
 from flexmarket.devices.storage.model import StorageModel
-from flexmarket.devices.storage.moves import StaySchedules, move_freely, move_whole
+from flexmarket.schemes.moves import StaySchedules, move_freely, move_whole
 from one_price import BENT, LINE, Day, best_demand_mw, cost_of, price_of, random_day
 from studies import schedules_kw
 
@@ -18,7 +18,8 @@ SCHEMES = ["equilibrium", "swaps", "one-shot", "flat", "time-greedy", "price-gre
 
 @pytest.mark.parametrize("seed", range(6))
 def test_schemes_against_the_device_by_device_program(seed, tmp_path):
-    day, curve = random_day(seed), [LINE, BENT][seed % 2]
+    day = random_day(seed)
+    curve = [LINE, BENT][seed % 2]
     least = cost_of(curve, best_demand_mw(day), day.hours)
     summary = flexmarket.run(day.scenario(tmp_path, curve=curve, compare=SCHEMES)).summary
     for name, run in summary["compared"].items():
@@ -40,7 +41,8 @@ def test_every_device_has_a_feasible_schedule_its_bill_and_its_regret(coordinati
     assert results.summary["total_cost"] == pytest.approx(cost_of(BENT, net_mw, day.hours))
     for ev, row, own_mw in zip(day.evs, results.devices.itertuples(), power_mw, strict=True):
         oracles.assert_ev_feasible(ev, own_mw, day.hours)
-        bill, least = day.hours * price @ own_mw, oracles.least_ev_bill(ev, price, 0, day.hours)
+        bill = day.hours * price @ own_mw
+        least = oracles.least_ev_bill(ev, price, 0, day.hours)
         assert (row.bill, row.regret) == pytest.approx((bill, bill - least), abs=1e-7)
         last = np.flatnonzero(own_mw > 1e-6 * ev.power_mw)[-1]
         assert row.finish_h == pytest.approx((last + 1) * day.hours)
@@ -52,7 +54,8 @@ def test_cost_falls_with_every_move(seed, on_off):
     day = random_day(seed)
     first, end, energy_mwh, rating_mw = np.array([ev[1:5] for ev in day.evs]).T
     need = energy_mwh / (rating_mw * day.hours)
-    first, end = first.astype(np.int64), end.astype(np.int64)
+    first = first.astype(np.int64)
+    end = end.astype(np.int64)
     windows = StaySchedules(StorageModel(first, end, end_low=need), day.demand_mw, on_off)
 
     def demand_mw():
@@ -60,7 +63,8 @@ def test_cost_falls_with_every_move(seed, on_off):
 
     moved = 0
     for row in [*range(len(need))] * 3:
-        level, one = demand_mw(), slice(row, row + 1)
+        level = demand_mw()
+        one = slice(row, row + 1)
         before = cost_of(BENT, level, day.hours)
         model = StorageModel(first[one], end[one], end_low=need[one])
         state = model, windows.offset[row:], windows.cells, rating_mw[one].copy(), level
@@ -74,8 +78,10 @@ def test_cost_falls_with_every_move(seed, on_off):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_one_shot_is_on_off_and_fair_within_epsilon(seed, tmp_path):
-    day, curve = random_day(seed), [LINE, BENT][seed % 2]
-    twins, slots = list(day.evs), len(day.demand_mw)
+    day = random_day(seed)
+    curve = [LINE, BENT][seed % 2]
+    twins = list(day.evs)
+    slots = len(day.demand_mw)
     wider = [ev._replace(first_slot=ev.first_slot // 2, end_slot=slots) for ev in twins]
     day.evs.extend([*twins, *wider])
     scenario = day.scenario(tmp_path, curve=curve, coordination="one-shot")
@@ -117,7 +123,8 @@ def test_a_device_that_answers_its_own_signal_gets_just_its_schedule(market, tmp
 
 
 def test_devices_do_not_move_a_tariff(tmp_path):
-    day, price = random_day(5), np.random.default_rng(5).uniform(-20, 60, 16)
+    day = random_day(5)
+    price = np.random.default_rng(5).uniform(-20, 60, 16)
     scenario = day.scenario(tmp_path, kind="tariff", price=price, compare=SCHEMES)
     results = flexmarket.run(scenario)
     assert results.buses.price.tolist() == price.tolist()

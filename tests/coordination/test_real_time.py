@@ -40,14 +40,19 @@ def scenario(seed, houses=(), **market):
 
 def regrets(made, results, comfort=None):
     """Follow each house through the day, and search its payoff in each slot."""
-    houses, load_kwh = results.devices, 0.5 * schedules_kw(results, "houses")
-    indoor_c, found, bills = houses.initial_c.to_numpy(), np.zeros_like(load_kwh), 0 * houses.bill
+    houses = results.devices
+    load_kwh = 0.5 * schedules_kw(results, "houses")
+    indoor_c = houses.initial_c.to_numpy()
+    found = np.zeros_like(load_kwh)
+    bills = 0 * houses.bill
     for slot, outdoor_c in enumerate(made["weather"]["outdoor_c"]):
-        slope, total_kwh = results.system.slope[slot], load_kwh[:, slot].sum()
+        slope = results.system.slope[slot]
+        total_kwh = load_kwh[:, slot].sum()
         assert results.buses.price[slot] == pytest.approx(100 + 1000 * slope * total_kwh)
         drifted_c = indoor_c + 0.5 * houses.leak_per_h.to_numpy() * (outdoor_c - indoor_c)
         for who, house in enumerate(houses.itertuples()):
-            own_kwh, most_kwh = load_kwh[who, slot], 0.5 * house.power_kw
+            own_kwh = load_kwh[who, slot]
+            most_kwh = 0.5 * house.power_kw
 
             def bill(kwh, h=house, at=drifted_c[who], rest=total_kwh - own_kwh, slope=slope):
                 error_c = at + h.gain_c_per_kwh * kwh - h.setpoint_c
@@ -99,7 +104,8 @@ def test_any_convex_comfort_cost(step):
 def test_stages_are_rounded_to_and_the_mismatch_and_the_gap_reported():
     made = scenario(0, {"stages": 2})
     results = flexmarket.run(made, schedules=True)
-    found, system = regrets(made, results), results.system
+    found = regrets(made, results)
+    system = results.system
     assert results.devices.regret.to_numpy() == pytest.approx(found.sum(axis=1), abs=1e-9)
     short = system[system.slope > 0]
     assert short.mismatch_mw.tolist() == pytest.approx((short.demand_mw - 0.012).tolist())
@@ -108,7 +114,8 @@ def test_stages_are_rounded_to_and_the_mismatch_and_the_gap_reported():
 
 def test_what_is_curtailed_comes_back():
     results = flexmarket.run("hot-day")
-    summary, flat = results.summary, results.summary["compared"]["flat"]
+    summary = results.summary
+    flat = results.summary["compared"]["flat"]
     more_mw = results.buses.flexible_mw - results.compared.flexible_mw
     assert more_mw.idxmin() < more_mw.idxmax()
     assert summary["rebound_mwh"] == pytest.approx(more_mw.clip(lower=0).sum())

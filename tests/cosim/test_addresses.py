@@ -21,7 +21,8 @@ class Relay:
     """A fleet simulator behind a relay that counts the bytes that pass."""
 
     def __init__(self, stack):
-        self.bytes, self._door = [0, 0], stack.enter_context(socket.create_server(("127.0.0.1", 0)))
+        self.bytes = [0, 0]
+        self._door = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
         self.address = "{}:{}".format(*self._door.getsockname())
         with socket.create_server(("127.0.0.1", 0)) as free:
             self._port = free.getsockname()[1]
@@ -71,7 +72,8 @@ def test_a_split_fleet_gives_the_whole_fleets_result(tmp_path):
 
 @pytest.mark.slow
 def test_a_rounds_traffic_does_not_grow_with_the_devices(tmp_path):
-    scenario, seen = days_of_evs("2024-06-03 12:00", 24), []
+    scenario = days_of_evs("2024-06-03 12:00", 24)
+    seen = []
     evs = scenario["fleet"][0]
     with relays(2) as (few, many):
         scenario["fleet"] = [

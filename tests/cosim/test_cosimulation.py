@@ -27,7 +27,7 @@ SIM_CONFIG = {
 FAULTY_FLEET = """
 import os, runpy
 from flexmarket.aggregators.aggregator import Aggregator
-from flexmarket.scenario.fleet import Fleet
+from flexmarket.scenario.fleets.fleet import Fleet
 
 def fail(*args):
     {failure}
@@ -92,7 +92,8 @@ def test_a_failure_in_another_process_fails_the_run_with_its_cause(
 def test_a_process_that_dies_between_two_requests_fails_the_run(
     scenario_file, tmp_path, monkeypatch
 ):
-    script, pid_file = tmp_path / "fleet.py", tmp_path / "pid"
+    script = tmp_path / "fleet.py"
+    pid_file = tmp_path / "pid"
     failure = f"pass\nopen({str(pid_file)!r}, 'w').write(str(os.getpid()))"
     script.write_text(FAULTY_FLEET.format(method="unused", failure=failure))
     monkeypatch.setattr(our_world, "FLEET_COMMAND", f"%(python)s {script} %(addr)s")

@@ -54,7 +54,8 @@ def test_pv_and_a_table_reach_the_market_and_the_grid(copied):
 
     script = runpy.run_path(copied("pv_and_csv"))
     results = flexmarket.open_results(script["OUT"])
-    panel, sun_mw = PVpanel(40, 1e6, 0.2, start_date=script["START"]), []
+    panel = PVpanel(40, 1e6, 0.2, start_date=script["START"])
+    sun_mw = []
     for dni in script["DNI_W_M2"][:12]:
         sun_mw.append(panel.power(dni))
         panel.step_time(3600)
@@ -93,11 +94,13 @@ def test_the_csv_writer_gets_one_row_a_slot_with_the_commands_figures(copied):
 def test_a_users_fleet_in_another_process_ends_on_its_cheapest_schedule(copied):
     subprocess.run([sys.executable, copied("own_fleet")], check=True, timeout=90)
     results = flexmarket.open_results("results/own_fleet")
-    summary, pumps_mw = results.summary, results.fleets.query("fleet == 'pumps'").power_mw.values
+    summary = results.summary
+    pumps_mw = results.fleets.query("fleet == 'pumps'").power_mw.values
     price = results.buses.query("bus == 3").price.values
     assert summary["converged"] and summary["gap"] <= 1e-6
     assert pumps_mw.sum() / 2 == pytest.approx(300) and pumps_mw.max() <= 40 + 1e-9
-    bill, least = price @ pumps_mw / 2, 40 * np.sort(price)[:15].sum() / 2
+    bill = price @ pumps_mw / 2
+    least = 40 * np.sort(price)[:15].sum() / 2
     assert summary["fleets"]["pumps"]["mean_bill"] == pytest.approx(bill)
     assert summary["fleets"]["pumps"]["max_regret"] == pytest.approx(bill - least, abs=1e-7)
     assert bill - least <= 1e-6 * summary["cost_scale"]
@@ -115,11 +118,13 @@ def test_a_users_fleet_in_another_process_ends_on_its_cheapest_schedule(copied):
 def test_a_fleet_alone_learns_the_cheap_hours_and_loads_pandapowers_grid(copied):
     script = runpy.run_path(copied("fleet_on_prices"))
     written = pd.read_csv(script["OUT"], parse_dates=["date"]).set_index("date")
-    power_mw, vm_pu = written["Fleets-0.EV-0-P[MW]"], written["Grid-0.Bus-17-Vm[pu]"]
+    power_mw = written["Fleets-0.EV-0-P[MW]"]
+    vm_pu = written["Grid-0.Bus-17-Vm[pu]"]
     second_day = power_mw["2024-01-16 12:00":]
     assert second_day.between_time("00:00", "05:30").sum() > 0.97 * second_day.sum()
     assert 40 * 0.008 < second_day.sum() / 2 < 40 * 0.020
-    net, at = pandapower.networks.case33bw(), "2024-01-17 02:00"
+    net = pandapower.networks.case33bw()
+    at = "2024-01-17 02:00"
     pandapower.create_load(net, 17, power_mw[at], power_mw[at] * np.sqrt(1 / 0.95**2 - 1))
     pandapower.runpp(net, numba=False)
     assert power_mw[at] > 0.2 and vm_pu[at] == pytest.approx(net.res_bus.vm_pu[17], abs=1e-7)
@@ -134,8 +139,10 @@ def test_a_controller_holds_the_transformers_limit_and_every_car_is_charged(copi
 
 def test_a_forecast_of_pv_draws_the_charging_to_the_sunny_hours(copied):
     script = runpy.run_path(copied("pv_forecast"))
-    results, sun_mw = flexmarket.open_results(script["OUT"]), np.array(script["SUN_MW"])
-    bus, cars_mw = results.buses.query("bus == 2"), results.fleets.power_mw.values
+    results = flexmarket.open_results(script["OUT"])
+    sun_mw = np.array(script["SUN_MW"])
+    bus = results.buses.query("bus == 2")
+    cars_mw = results.fleets.power_mw.values
     assert bus.planned_renewable_mw.values == pytest.approx(sun_mw)
     assert bus.renewable_mw.values == pytest.approx(0.9 * sun_mw)
     # The cars' 180 MWh cut the top off the forecast.
@@ -147,7 +154,8 @@ def test_a_forecast_of_pv_draws_the_charging_to_the_sunny_hours(copied):
 
 def test_a_users_own_device_keeps_its_limits_and_saves(copied):
     results = runpy.run_path(copied("own_device"))["results"]
-    summary, towers = results.summary, results.devices.set_index("device")
+    summary = results.summary
+    towers = results.devices.set_index("device")
     full = results.states.energy_kwh / results.states.device.map(towers.tank_m3 * 9.81 * 40 / 3600)
     assert (full.min(), full.max()) == pytest.approx((0.2, 1))
     pumped_kwh = 24 * towers.use_m3_per_h * 9.81 * 40 / 3600 / 0.7

@@ -51,7 +51,8 @@ def fleet(name):
 def random_cars(seed, count=25):
     """Whole hours, so that a linear program can be written down."""
     rng = np.random.default_rng(seed)
-    first, stay = rng.integers(0, 10, count), rng.integers(6, 14, count)
+    first = rng.integers(0, 10, count)
+    stay = rng.integers(6, 14, count)
     power_kw = rng.choice([3.7, 7.0, 11.0], count)
     cars = pd.DataFrame({"stay_h": stay, "power_kw": power_kw})
     cars["arrival"] = pd.Timestamp(START) + pd.to_timedelta(first, "h")
@@ -109,7 +110,8 @@ def test_a_building_follows_its_equation_and_stays_in_its_band(wanted_mw):
     keys = HOUSES | {"count": 1, "heat_loss_kw_per_c": 0.2, "cop": 3}
     gives = {"P_set[MW]": lambda n: wanted_mw, "T_air[C]": lambda n: OUTDOOR_C[n]}
     seen = run_fleet("HeatPump", keys, 24, gives)
-    indoor_c, kept = 20.0, np.exp(-0.2 / 8)
+    indoor_c = 20.0
+    kept = np.exp(-0.2 / 8)
     for row, outdoor_c in zip(seen.itertuples(), OUTDOOR_C, strict=True):
         indoor_c = kept * indoor_c + (1 - kept) * (outdoor_c + 3 * 1000 * row.P / 0.2)
         assert row.T_indoor == pytest.approx(indoor_c)
@@ -249,7 +251,8 @@ def test_wrong_settings(settings, expected):
 @pytest.mark.slow
 def test_another_process_gives_the_same_and_its_error_ends_the_script(capfd):
     config = {"F": {"cmd": "%(python)s -m mosaik_components.flexmarket %(addr)s"}}
-    gives, seen = {"price_forecast[/MWh]": lambda n: PRICES[n:] if n < 8 else "soon"}, []
+    gives = {"price_forecast[/MWh]": lambda n: PRICES[n:] if n < 8 else "soon"}
+    seen = []
     with quiet_world(config, mosaik_config={"start_timeout": 90}) as world:
         simulator = world.start("F", "Far", start_date=START, step_size=3600)
         battery = simulator.Battery(**ONE_BATTERY)

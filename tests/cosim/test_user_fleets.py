@@ -18,7 +18,8 @@ def test_alone_it_fills_the_valley(tmp_path):
 
 def test_the_gap_counts_a_regret_that_it_does_not_state(tmp_path):
     summary = run(tmp_path, scenario=CURVE | {"market": CURVE["market"] | {"coordination": "flat"}})
-    summary, price = summary.summary, BASE_MW + 1.5
+    summary = summary.summary
+    price = BASE_MW + 1.5
     regret = 0.5 * (1.5 * price.sum() - 6 * price.min())
     assert summary["regret"]["devices"] == pytest.approx(regret)
     assert summary["gap"] == pytest.approx(regret / ((price**2).sum() / 4))

@@ -94,7 +94,8 @@ def test_debugging_changes_nothing(tables, tmp_path):
 def test_results_open_without_our_grid_simulator(tables, tmp_path, command):
     cars = CURVE["fleet"][0] | {"bus": 2, "count": 50}
     scenario = CURVE | tables | {"demand": {}, "fleet": [cars]}
-    results, whole = run(tmp_path, scenario), flexmarket.run(scenario)
+    results = run(tmp_path, scenario)
+    whole = flexmarket.run(scenario)
     assert results.summary["total_cost"] == pytest.approx(whole.summary["total_cost"])
     assert "grid" not in results.summary and "prices" in results.figures()
     assert "could not be drawn" not in (tmp_path / "report.html").read_text("utf-8")

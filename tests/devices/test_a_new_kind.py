@@ -62,7 +62,8 @@ def assert_six_hours_a_day(results):
 @pytest.mark.parametrize("market", MARKETS)
 def test_each_pump_pays_for_its_six_cheapest_hours(market, tmp_path):
     results = flexmarket.run(scenario(market), tmp_path, schedules=True)
-    devices, power_kw = results.devices, assert_six_hours_a_day(results)
+    devices = results.devices
+    power_kw = assert_six_hours_a_day(results)
     price = by_bus(results, "price")[devices.bus - (market == "nodal")]
     cheapest = np.sort(price.reshape(30, 2, 24), axis=2)[:, :, :6].sum(axis=(1, 2))
     assert devices.bill.to_numpy() == pytest.approx((price * power_kw).sum(axis=1) / 1000)

@@ -10,7 +10,8 @@ import flexmarket
 from flexmarket.results.collector import Collector
 from studies import by_bus, schedules_kw
 
-SLOTS, HOURS = 12, 0.5
+SLOTS = 12
+HOURS = 0.5
 SHAPE = 1 + 0.4 * np.sin(np.arange(SLOTS) / 1.1)
 OUTDOOR_C = 2 + 3 * np.sin(np.arange(SLOTS) / 3)
 STAY = {"arrival": "2030-01-10 01:00", "stay_h": 4}
@@ -79,14 +80,16 @@ def checked_least_bill(name, device, power_kw, price):
         assert (power_kw <= 0).all() and (power_kw >= -available_kw - 1e-9).all()
         return -available_kw @ np.maximum(price, 0) * HOURS / 1000
     if name == "washers":
-        length, slots = device.run_h / HOURS, np.arange(SLOTS)
+        length = device.run_h / HOURS
+        slots = np.arange(SLOTS)
         starts = range(2, 11 - int(np.ceil(length)))
         runs_kw = [2 * np.clip(length - (slots - s), 0, 1) * (slots >= s) for s in starts]
         assert any(np.allclose(power_kw, each) for each in runs_kw)
         return min(each @ price for each in runs_kw) * HOURS / 1000
 
     keep, inflow, gain, first, band, end, charge_kw, discharge_kw = store(name, device)
-    ones, since = np.ones(SLOTS), np.subtract.outer(np.arange(SLOTS), np.arange(SLOTS))
+    ones = np.ones(SLOTS)
+    since = np.subtract.outer(np.arange(SLOTS), np.arange(SLOTS))
     decay = np.tril(float(keep) ** np.abs(since))
     idle = first * float(keep) ** np.arange(1, SLOTS + 1) + decay @ (inflow * ones)
     effect = np.hstack([decay * gain, -decay * HOURS / 0.9])
@@ -211,7 +214,8 @@ def test_fleets_in_other_processes_give_the_same_bills():
 
 def test_a_fleet_that_is_sampled_is_still_proved_device_by_device():
     results = flexmarket.run(study("price-curve", ["pumps"], 12_000, gap=1e-5), schedules=True)
-    price, power_kw = by_bus(results, "price")[0], schedules_kw(results, "pumps")
+    price = by_bus(results, "price")[0]
+    power_kw = schedules_kw(results, "pumps")
     assert results.summary["gap"] <= 1e-5
     assert results.fleets.power_mw.to_numpy() == pytest.approx(power_kw.sum(axis=0) / 1000)
     for device in results.devices[::400].itertuples():

@@ -20,7 +20,8 @@ MARKETS = {
 
 def run(market, fleet, **tables):
     if market == "nodal":
-        tables, fleet = tables | {"grid": {"case": "pjm5"}}, fleet | {"bus": 2}
+        tables = tables | {"grid": {"case": "pjm5"}}
+        fleet = fleet | {"bus": 2}
     scenario = {
         "time": {"start": "2030-07-01 08:00", "slot_minutes": 60, "slots": 12},
         "demand": {"total_mw": (500 * SHAPE).tolist()},

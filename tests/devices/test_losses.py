@@ -21,10 +21,15 @@ LOSSY = {
 
 def least_bill(battery, price, reserve_price, hours):
     """In kW. It may charge for a part of a slot and discharge for the rest, so this is a bound."""
-    n, up, back = len(price), battery["charge_efficiency"], battery["discharge_efficiency"]
-    most, least, initial = battery["power_kw"], battery["discharge_kw"], battery["initial_kwh"]
+    n = len(price)
+    up = battery["charge_efficiency"]
+    back = battery["discharge_efficiency"]
+    most = battery["power_kw"]
+    least = battery["discharge_kw"]
+    initial = battery["initial_kwh"]
     level = hours * np.hstack([up * np.tri(n), -np.tri(n) / back, np.zeros((n, n))])
-    before, eye = np.vstack([np.zeros(3 * n), level[:-1]]), np.eye(n)
+    before = np.vstack([np.zeros(3 * n), level[:-1]])
+    eye = np.eye(n)
     found = linprog(
         hours * np.r_[price - reserve_price, reserve_price - price, -reserve_price],
         A_ub=np.vstack(
@@ -45,7 +50,8 @@ def least_bill(battery, price, reserve_price, hours):
 
 def bill_of(battery, power_kw, price, reserve_price, hours):
     """Also checks the limits, and that one power a slot gives the levels."""
-    up, back = battery["charge_efficiency"], battery["discharge_efficiency"]
+    up = battery["charge_efficiency"]
+    back = battery["discharge_efficiency"]
     level = battery["initial_kwh"] + hours * np.cumsum(
         power_kw * np.where(power_kw > 0, up, 1 / back)
     )
@@ -64,7 +70,9 @@ def bill_of(battery, power_kw, price, reserve_price, hours):
 
 @pytest.mark.parametrize("seed", range(16))
 def test_the_kernel_matches_a_linear_program(seed):
-    rng, slots, hours = np.random.default_rng(seed), 1 + 3 * seed, [0.25, 1, 3][seed % 3]
+    rng = np.random.default_rng(seed)
+    slots = 1 + 3 * seed
+    hours = [0.25, 1, 3][seed % 3]
     values = {
         "capacity_kwh": rng.uniform(0, 30, 8) * (np.arange(8) > 0),
         "power_kw": rng.uniform(1, 9, 8),
@@ -100,18 +108,20 @@ def test_what_is_sold_is_what_real_schedules_give(change, tmp_path):
     scenario = as_scenario(case, tmp_path)
     scenario["fleet"][1] |= LOSSY
     results = flexmarket.run(scenario, overrides=change, schedules=True)
-    price, reserve_price = by_bus(results, "price"), results.system.reserve_price.to_numpy()
-    batteries, regret, held_kw = results.devices.query("fleet == 'batteries'"), 0.0, 0.0
+    price = by_bus(results, "price")
+    reserve_price = results.system.reserve_price.to_numpy()
+    batteries = results.devices.query("fleet == 'batteries'")
+    regret = 0.0
+    held_kw = 0.0
     for (_, row), power_kw in zip(
         batteries.iterrows(), schedules_kw(results, "batteries"), strict=True
     ):
         bill, reserve_kw = bill_of(row, power_kw, price[row.bus - 1], reserve_price, 0.5)
         assert row.bill == pytest.approx(bill, abs=1e-6)
-        regret, held_kw = (
-            regret + bill - least_bill(row, price[row.bus - 1], reserve_price, 0.5),
-            held_kw + reserve_kw,
-        )
-    buses, summary = results.buses.groupby("slot").sum(numeric_only=True), results.summary
+        regret = regret + bill - least_bill(row, price[row.bus - 1], reserve_price, 0.5)
+        held_kw = held_kw + reserve_kw
+    buses = results.buses.groupby("slot").sum(numeric_only=True)
+    summary = results.summary
     drawn_mw = results.schedules.groupby("slot").power_kw.sum() / 1000
     assert buses.generation_mw.to_numpy() == pytest.approx(buses.inflexible_mw + drawn_mw, abs=1e-5)
     if summary["market"] == "nodal":

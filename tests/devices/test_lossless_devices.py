@@ -11,16 +11,17 @@ from aggregating import (
     random_prices,
     settled,
 )
-from flexmarket.devices.storage.swapping import Margins, take_turns
 from flexmarket.protocol.quantities import Prices
 from flexmarket.protocol.signals import Quote
+from flexmarket.schemes.swapping import Margins, take_turns
 
 
 @pytest.mark.parametrize("draw", [random_evs, random_batteries])
 @pytest.mark.parametrize("seed", range(25))
 def test_best_response_matches_a_linear_program(draw, seed):
     rng = np.random.default_rng(seed)
-    slots, hours = int(rng.integers(1, 16)), rng.choice([0.25, 1 / 3, 2.0])
+    slots = int(rng.integers(1, 16))
+    hours = rng.choice([0.25, 1 / 3, 2.0])
     prices = random_prices(rng, slots)
     devices, members, (bill_of, least_bill_of, assert_feasible) = draw(rng, slots, hours)
 
@@ -46,7 +47,8 @@ def test_the_sum_of_the_classes_is_that_of_their_simulated_schedules(draw, seed)
     prices = random_prices(rng, slots)
     # Rounded prices have ties.
     for each in (prices, Prices(prices.price.round(-1), prices.reserve_price.round(-1))):
-        found, expected = classes.flexible(each), classes.priced(each).totals
+        found = classes.flexible(each)
+        expected = classes.priced(each).totals
         for name in ("power_mw", "reserve_mw", "discomfort"):
             assert getattr(found, name) == pytest.approx(getattr(expected, name), abs=1e-9)
 
@@ -57,10 +59,8 @@ def test_swaps_at_fixed_prices_lower_each_bill_to_the_least(draw, seed):
     rng = np.random.default_rng(seed)
     prices = random_prices(rng, 10)
     devices, members, (bill_of, least_bill_of, assert_feasible) = draw(rng, 10, 0.5)
-    tasks, terms = (
-        aggregator_of(members).fleet.responses.tasks,
-        (prices.price, prices.reserve_price, 0.5),
-    )
+    tasks = aggregator_of(members).fleet.responses.tasks
+    terms = (prices.price, prices.reserve_price, 0.5)
     rating_mw = tasks["rating_kw"] / 1000
     power = members.baseline(tasks, "flat") / tasks["rating_kw"][:, None]
     margins = Margins(prices.price.copy(), prices.reserve_price.copy(), *np.zeros((3, 10)))

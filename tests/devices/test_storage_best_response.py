@@ -26,7 +26,8 @@ def solve(price, **columns):
 def random_case(seed, most_slots=14):
     """Half of the cases use round numbers, which make ties and limits that are met exactly."""
     rng = np.random.default_rng(seed)
-    rounded, slots = rng.random() < 0.5, rng.integers(1, most_slots + 1)
+    rounded = rng.random() < 0.5
+    slots = rng.integers(1, most_slots + 1)
 
     def number(low, high, size=None):
         value = rng.uniform(low, high, size)
@@ -35,7 +36,8 @@ def random_case(seed, most_slots=14):
     def one_of(*values):
         return values[rng.integers(len(values))]
 
-    low, end = number(-1, 1), number(-1, 4)
+    low = number(-1, 1)
+    end = number(-1, 4)
     high = low + one_of(0, np.inf, *number(0, 5, 4))
     end = np.clip(end, low, high)
     columns = {
@@ -75,11 +77,13 @@ def slots_of(model, price, reserve_price, direction):
     row = {name: values[0] for name, values in model._asdict().items()}
     gains = row["charge_gain"] * np.resize(model.gain_profile, len(price))
     inflows = row["inflow"] + row["inflow_scale"] * np.resize(model.inflow_profile, len(price))
-    reach, slots = np.full(2, row["initial"]), []
+    reach = np.full(2, row["initial"])
+    slots = []
     for t in range(row["first_slot"], row["end_slot"]):
         s = SimpleNamespace(**row, t=t, g=gains[t], e=inflows[t], p=price[t], rho=reserve_price[t])
         s.a, s.k, way = s.retention, s.discharge_drain, direction[0, t] if direction.size else 0
-        s.least_c, s.most_c = s.min_power * (way == 2), float(way >= 0)
+        s.least_c = s.min_power * (way == 2)
+        s.most_c = float(way >= 0)
         s.most_d, s.need = s.discharge_limit * (way <= 0), s.end_low - s.g * (s.end_slot - 1 - t)
         s.bounds = np.array([s.low, s.high])
         if t == s.end_slot - 1:
@@ -93,12 +97,17 @@ def slots_of(model, price, reserve_price, direction):
 def least_bill(slots):
     """The optimum when a slot may be shared between charging and discharging."""
     c, d, x, u_min, missed = np.arange(5 * len(slots)).reshape(5, -1)
-    cost, curvature, constant = np.zeros(5 * len(slots)), np.zeros(5 * len(slots)), 0.0
-    unit, equal, at_most = np.eye(len(cost)), [], []
+    cost = np.zeros(5 * len(slots))
+    curvature = np.zeros(5 * len(slots))
+    constant = 0.0
+    unit = np.eye(len(cost))
+    equal = []
+    at_most = []
     for i, s in enumerate(slots):
         # The state before the slot is before·variables + known.
         before, known = (unit[x[i - 1]], 0.0) if i else (0 * cost, s.initial)
-        idle, offset = s.a * before, s.a * known + s.e
+        idle = s.a * before
+        offset = s.a * known + s.e
         equal.append((unit[x[i]] - idle - s.g * unit[c[i]] + s.k * unit[d[i]], offset))
         for column, low, high in (c, s.least_c, s.most_c), (d, 0, s.most_d), (x, *s.reach):
             at_most += [(unit[column[i]], high), (-unit[column[i]], -low)]
@@ -114,7 +123,8 @@ def least_bill(slots):
         cost[[c[i], d[i]]] = s.p - s.rho, s.wear_cost - s.p + s.rho
         cost[[u_min[i], missed[i]]] = s.rho, s.discomfort
         if s.comfort_cost:
-            curvature[x[i]], cost[x[i]] = 2 * s.comfort_cost, -2 * s.comfort_cost * s.setpoint
+            curvature[x[i]] = 2 * s.comfort_cost
+            cost[x[i]] = -2 * s.comfort_cost * s.setpoint
             constant += s.comfort_cost * s.setpoint**2
     at_most = [(left, right) for left, right in at_most if np.isfinite(right)]
     left, right = map(np.array, zip(*equal, *at_most, strict=True))
@@ -131,7 +141,8 @@ def least_bill(slots):
 
 def replay(slots, power, net_power):
     """Check that a simulation leaves the power unchanged. Returns the bill without wear."""
-    state, bill = slots[0].initial, 0.0
+    state = slots[0].initial
+    bill = 0.0
     for s in slots:
 
         def power_to(target, idle=s.a * state + s.e, s=s):
@@ -169,8 +180,11 @@ def test_the_bill_is_the_least_and_the_schedule_is_legal():
 
 def test_rows_do_not_affect_each_other():
     rng = np.random.default_rng(0)
-    price, reserve_price = rng.uniform(-2, 8, 12), rng.uniform(0, 2, 12)
-    first, end, initial = rng.integers(0, 8, 40), rng.integers(5, 13, 40), rng.uniform(0, 4, 40)
+    price = rng.uniform(-2, 8, 12)
+    reserve_price = rng.uniform(0, 2, 12)
+    first = rng.integers(0, 8, 40)
+    end = rng.integers(5, 13, 40)
+    initial = rng.uniform(0, 4, 40)
     direction = rng.integers(-2, 3, (40, 12)).astype(np.int8)
     shared = model_of(0, 0, high=4, end_low=3, charge_gain=0.8, discharge_limit=1, min_power=0.3)
     model = shared._replace(first_slot=first, end_slot=end, initial=initial)

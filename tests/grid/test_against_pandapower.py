@@ -55,7 +55,8 @@ def test_ac_results(net):
     assert state.vm_pu[:, 0] == pytest.approx(net.res_bus.vm_pu[grid.bus_numbers].values, abs=1e-6)
     assert_close_where_known(state.flow_mw[:, 0], by_branch(net, grid, "p_{}_mw"), 1e-5)
     assert_close_where_known(state.flow_mvar[:, 0], by_branch(net, grid, "q_{}_mvar"), 1e-5)
-    loading, windings = state.loading[:, 0].copy(), np.array(grid.branches.element) == "trafo3w"
+    loading = state.loading[:, 0].copy()
+    windings = np.array(grid.branches.element) == "trafo3w"
     loading[windings] = loading[windings].max(initial=0)
     assert_close_where_known(100 * loading, by_branch(net, grid, "loading_percent"), 1e-3)
     assert state.slack_mw[0] == pytest.approx(net.res_ext_grid.p_mw.sum(), abs=1e-5)
@@ -71,10 +72,12 @@ def test_voltage_rows_are_the_slopes_of_the_flow(name):
     if name == "medley":
         net.ext_grid = net.ext_grid[:2]
     grid = to_grid(net, name)
-    flow, count = AcFlow(grid), len(grid.bus_numbers)
+    flow = AcFlow(grid)
+    count = len(grid.bus_numbers)
     assert flow.is_batched == grid.is_feeder == (name in FEEDERS)
 
-    bus, step = np.argmax(grid.load_mw), 1e-3 * grid.load_mw.max()
+    bus = np.argmax(grid.load_mw)
+    step = 1e-3 * grid.load_mw.max()
     load_mw, load_mvar = np.zeros((2, count, 3))
     load_mw[bus, 1] = load_mvar[bus, 2] = -step
     vm_pu = flow.solve(load_mw, load_mvar).vm_pu
@@ -85,7 +88,8 @@ def test_voltage_rows_are_the_slopes_of_the_flow(name):
     per_mw, per_mvar = flow.voltage_rows(np.arange(count))
     if grid.is_feeder:
         # It only gives the rows a common scale, so its size has to be right, and no more.
-        steepest, own = np.abs(per_mw).max(axis=1), flow.own_pu_per_mw()
+        steepest = np.abs(per_mw).max(axis=1)
+        own = flow.own_pu_per_mw()
         assert (own < 2 * steepest + 1e-12).all() and (steepest < 2 * own + 1e-12).all()
     fed_mw, fed_mvar = np.random.default_rng(0).normal(size=(2, count, 2))
     expected_pu = per_mw @ fed_mw + per_mvar @ fed_mvar
@@ -94,7 +98,8 @@ def test_voltage_rows_are_the_slopes_of_the_flow(name):
 
 def test_many_slots_at_once_are_what_each_is_alone():
     net = net_named("case30")
-    grid, factors = to_grid(net, "test"), np.array([0.5, 0.8, 1, 1.3, 40])
+    grid = to_grid(net, "test")
+    factors = np.array([0.5, 0.8, 1, 1.3, 40])
     pp.rundcpp(net)
     loads = np.outer(net_load_mw(net, grid), factors), np.outer(grid.load_mvar, factors)
     flow = AcFlow(grid)

@@ -53,9 +53,13 @@ MESH = [
 
 def least_cost(rows):
     """The variables are three generators and three angles."""
-    balance, loads_mw, across, bounds = np.eye(3, 6), np.array([0.0, 60, 140]), [], []
+    balance = np.eye(3, 6)
+    loads_mw = np.array([0.0, 60, 140])
+    across = []
+    bounds = []
     for one, other, _, x, *_, tap, shift, _, low, high in rows:
-        ends, slope = np.eye(3)[one - 1] - np.eye(3)[other - 1], np.radians(100 / x / (tap or 1))
+        ends = np.eye(3)[one - 1] - np.eye(3)[other - 1]
+        slope = np.radians(100 / x / (tap or 1))
         balance[:, 3:] -= slope * np.outer(ends, ends)
         loads_mw -= slope * shift * ends
         across += [np.r_[0, 0, 0, ends], np.r_[0, 0, 0, -ends]]

@@ -97,7 +97,9 @@ def test_devices_use_the_room_on_a_line(receding, tmp_path):
 def test_other_markets_hold_a_line_at_its_set_point(market, tmp_path):
     study = linked(tmp_path, dc_line(low=0, set_mw=15, losses=(1, 0)), slots=2) | {"market": market}
     if "deficit_mw" in market:
-        bidders = flexmarket.scenario.document.read_document("bidders-30").content["fleet"][0]
+        bidders = flexmarket.scenario.documents.document.read_document("bidders-30").content[
+            "fleet"
+        ][0]
         study["fleet"] = [bidders | {"bus": 1}]
     results = flexmarket.run(study)
 

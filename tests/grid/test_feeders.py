@@ -64,7 +64,8 @@ def test_a_rating_holds_in_the_ac_flow_with_a_receding_horizon_too():
 @pytest.mark.slow
 def test_feeders_clear_with_the_grid_that_they_hang_from():
     results = hourly("pjm5-feeders")
-    buses, summary = results.buses, results.summary
+    buses = results.buses
+    summary = results.summary
     assert not summary["grid"]["violations"]
     assert not any(run["feasible"] for run in summary["compared"].values())
     town = buses.query("feeder == 'town'")
@@ -99,7 +100,8 @@ def test_a_power_flow_that_does_not_converge_names_its_slot():
 
 def test_a_price_is_its_energy_part_plus_a_part_for_each_binding_limit(tmp_path):
     results = flexmarket.run(as_scenario(random_case(12), tmp_path))
-    buses, parts = results.buses.set_index(["slot", "bus"]), results.price_parts
+    buses = results.buses.set_index(["slot", "bus"])
+    parts = results.price_parts
     due = parts.groupby(["slot", "bus"]).price.sum().reindex(buses.index, fill_value=0)
     assert (buses.energy_price + due).to_numpy() == pytest.approx(buses.price, abs=1e-3)
     full = results.branches.query("abs(flow_mw) > limit_mw - 1e-4")
@@ -122,7 +124,8 @@ def test_generators_follow_their_series(tmp_path):
 @pytest.mark.parametrize("long", [False, True])
 def test_demand_from_a_table_of_buses(long, tmp_path):
     times = pd.date_range("2030-03-04 12:00", periods=2, freq="h", name="time")
-    table, keys = pd.DataFrame({"Bus 1": [1.0, 2], "2": [30.0, 40]}, times), {}
+    table = pd.DataFrame({"Bus 1": [1.0, 2], "2": [30.0, 40]}, times)
+    keys = {}
     if long:
         table = table.melt(ignore_index=False, var_name="node", value_name="MW")
         keys = {"column": "MW", "bus_column": "node"}

@@ -78,7 +78,8 @@ def test_every_market_gives_the_flows_of_pandapower(power_flow, keys):
     fleet = pp.create_load(net, 2, 0)
     for slot, sun in enumerate((0.25, 1.5)):
         buses, branches = (x[x.slot == slot] for x in (results.buses, results.branches))
-        net.sgen.loc[1, "p_mw"], net.load.loc[fleet, "p_mw"] = 2 * sun, buses.flexible_mw.sum()
+        net.sgen.loc[1, "p_mw"] = 2 * sun
+        net.load.loc[fleet, "p_mw"] = buses.flexible_mw.sum()
         pp.rundcpp(net, numba=False)
         expected_mw = [net.res_ext_grid.p_mw[0], 2, 1 + 2 * sun, 3 - 0.7]
         assert buses.generation_mw.tolist() == pytest.approx(expected_mw)
@@ -181,11 +182,13 @@ def test_a_unit_that_is_out_holds_no_voltage_and_pays_no_no_load_cost(cause):
         study["grid"]["generator"] = [unit | {"available_mw": [2, 0]} for unit in units]
     elif cause == "profile":
         net.profiles["renewables"]["off"] = [1, 0]
-        net.gen["profile"], net.sgen.loc[0, "profile"] = [None, "off"], "off"
+        net.gen["profile"] = [None, "off"]
+        net.sgen.loc[0, "profile"] = "off"
     else:
         when = {"kind": "generator-trip", "time": "2024-01-15 01:00"}
         study["event"] = [unit | when for unit in units]
-    results, expected = run(study), copy.deepcopy(net)
+    results = run(study)
+    expected = copy.deepcopy(net)
     assert results.summary["total_cost"] == pytest.approx(1000 + 10 * (10.2 + 9.7))
     expected.gen.loc[1, "p_mw"] = 0.0
     for slot, sun in enumerate((0.25, 1.5)):

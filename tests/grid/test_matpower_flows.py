@@ -8,7 +8,10 @@ import flexmarket
 from matpower_cases import branch, bus, gen, linear, scenario
 
 BASE_MVA = 100
-PQ, PV, REF, ISOLATED = 1, 2, 3, 4
+PQ = 1
+PV = 2
+REF = 3
+ISOLATED = 4
 
 
 def random_tables(seed):

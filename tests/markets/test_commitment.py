@@ -27,7 +27,8 @@ def one_bus(demand_mw, *units, reserve_mw=0.0):
     """Each unit is its minimum, maximum and price, and then a `Unit`."""
     demand_mw = np.array(demand_mw, float)
     generators = [Generator(0, *each[:3], 0.0, (1.0, 0.0)) for each in units]
-    both_mw, lines = np.array([0 * demand_mw, demand_mw]), [Line(0, 1, 0.1)]
+    both_mw = np.array([0 * demand_mw, demand_mw])
+    lines = [Line(0, 1, 0.1)]
     case = Case(1.0, both_mw, reserve_mw + 0 * demand_mw, generators, lines)
     return Study(case, [each[3] for each in units])
 
@@ -114,7 +115,8 @@ def test_the_price_rule_holds_across_ramps(seed, tmp_path):
     if seed % 2:
         study.case.evs.append(Ev(1, 1, 5, 20, 10, 0))
         study.case.batteries.append(Battery(1, 10, 0, 10))
-    on, results = np.ones((3, 6)), flexmarket.run(scenario_of(study, tmp_path, gap=1e-8))
+    on = np.ones((3, 6))
+    results = flexmarket.run(scenario_of(study, tmp_path, gap=1e-8))
     price = by_bus(results, "price")[1]
 
     def marginal_cost(more_mw):
@@ -129,7 +131,8 @@ def test_the_price_rule_holds_across_ramps(seed, tmp_path):
 def test_contingencies_name_what_binds(tmp_path):
     study = one_bus([50, 150], (0, 200, 10, Unit()), (0, 200, 50, Unit()))
     study.case.generators[1] = study.case.generators[1]._replace(bus=1)
-    study.case.lines, study.is_secured = [Line(0, 1, 0.1, 100), Line(1, 0, 0.2, 120)], True
+    study.case.lines = [Line(0, 1, 0.1, 100), Line(1, 0, 0.2, 120)]
+    study.is_secured = True
     results = flexmarket.run(scenario_of(study, tmp_path))
     assert by_unit(results, "power_mw")[0] == pytest.approx([50, 100])
     (row,) = results.tables["contingencies"].itertuples()
@@ -208,7 +211,8 @@ def test_sites_answer_the_questions_about_their_limits():
 def test_the_reference_case(shared, security):
     folder = shared / "cases/commitment"
     results = flexmarket.run(folder, overrides={"grid.security": security}, schedules=True)
-    summary, expected = results.summary, pd.read_json(folder / "expected.json", typ="series")
+    summary = results.summary
+    expected = pd.read_json(folder / "expected.json", typ="series")
     least = expected["total_cost" if security == "none" else "total_cost_under_n_1"]
     assert summary["commitment_gap"] <= 1e-3
     assert -2e-5 <= 1 - least / summary["total_cost"] <= summary["commitment_gap"]
@@ -217,7 +221,7 @@ def test_the_reference_case(shared, security):
         text = (folder / "grid.m").read_text().partition(f"mpc.{name} = [")[2].partition("]")[0]
         return np.loadtxt(text.replace(";", "").splitlines())
 
-    keys = flexmarket.scenario.document.read_document(folder).content["grid"]["generator"]
+    keys = flexmarket.scenario.documents.document.read_document(folder).content["grid"]["generator"]
     generators = [
         Generator(0, g[9], g[8], c[4], 0, (4, 0))
         for g, c in zip(table("gen"), table("gencost"), strict=True)
@@ -227,10 +231,8 @@ def test_the_reference_case(shared, security):
         for cost, own in zip(table("gencost"), keys, strict=True)
     ]
     total = cost_of_tables(Study(Case(1.0, None, None, generators, []), units, 20.0), results).sum()
-    evs, start = (
-        pd.read_csv(folder / "evs.csv", parse_dates=[0, 1]),
-        pd.Timestamp("2019-01-15 12:00"),
-    )
+    evs = pd.read_csv(folder / "evs.csv", parse_dates=[0, 1])
+    start = pd.Timestamp("2019-01-15 12:00")
     for ev, power_kw in zip(evs.itertuples(), schedules_kw(results, "evs"), strict=True):
         window = [min((x - start) // pd.Timedelta(hours=1), 24) for x in (ev.arrival, ev.departure)]
         own = Ev(0, *window, ev.energy_kwh / 1000, ev.power_kw / 1000, 2.0)

@@ -13,7 +13,8 @@ COORDINATIONS = ["equilibrium", "swaps", "one-shot", "flat", "time-greedy", "pri
 
 @pytest.mark.parametrize("seed", range(12))
 def test_equilibrium_matches_the_device_by_device_program(seed, tmp_path):
-    hours, scale = [0.25, 0.5, 2.0][seed % 3], [1, 1e-3, 1, 300][seed % 4]
+    hours = [0.25, 0.5, 2.0][seed % 3]
+    scale = [1, 1e-3, 1, 300][seed % 4]
     case = random_case(seed, slot_hours=hours, scale=scale)
     optimum = device_program.solve(case)
 
@@ -36,7 +37,8 @@ def solved(request, tmp_path_factory):
 
 def test_every_device_has_a_feasible_schedule_its_bill_and_its_regret(solved):
     case, results = solved
-    price, reserve_price = by_bus(results, "price"), results.system.reserve_price.to_numpy()
+    price = by_bus(results, "price")
+    reserve_price = results.system.reserve_price.to_numpy()
     paid = results.summary["coordination"] not in ("flat", "time-greedy")
     drawn_mw = np.zeros_like(price)
     for fleet, devices, (bill_of, least_bill_of, assert_feasible) in (
@@ -45,7 +47,8 @@ def test_every_device_has_a_feasible_schedule_its_bill_and_its_regret(solved):
     ):
         rows = results.devices[results.devices.fleet == fleet].itertuples()
         for device, row, power_kw in zip(devices, rows, schedules_kw(results, fleet), strict=True):
-            own, hours = price[device.bus], case.slot_hours
+            own = price[device.bus]
+            hours = case.slot_hours
             assert_feasible(device, power_kw / 1000, hours)
             bill = bill_of(device, power_kw / 1000, own, paid * reserve_price, hours)
             least = least_bill_of(device, own, reserve_price, hours)
@@ -70,9 +73,12 @@ def test_the_gap_is_the_regrets_and_bounds_the_excess_cost(solved):
 
 def test_payments_add_up(solved):
     case, results = solved
-    buses, hours, paid = results.buses, case.slot_hours, results.summary["payments"]
+    buses = results.buses
+    hours = case.slot_hours
+    paid = results.summary["payments"]
     price = by_bus(results, "price")
-    units, branches = results.generators, results.branches
+    units = results.generators
+    branches = results.branches
     bought = hours * (buses.price * buses.inflexible_mw).sum() + results.devices.energy_cost.sum()
     sold = hours * price[units.bus - 1, units.slot] @ units.power_mw
     spread = price[branches.to_bus - 1, branches.slot] - price[branches.from_bus - 1, branches.slot]
@@ -114,7 +120,8 @@ def test_baselines_follow_their_rules(tmp_path):
 def test_prices_are_derivatives_of_the_cost(hours, tmp_path):
     case = random_case(7, slot_hours=hours)
     base = flexmarket.run(as_scenario(case, tmp_path, gap=1e-9))
-    extra_mw, slot = 0.02, 5
+    extra_mw = 0.02
+    slot = 5
 
     def cost_slope():
         total = flexmarket.run(as_scenario(case, tmp_path, gap=1e-9)).summary["total_cost"]

@@ -34,7 +34,8 @@ def round_case(seed, meshed=True, reserve=True):
         case = Case(1.0, np.outer(shares, tens(0, 3, 4)), reserve_mw, generators, lines)
         for _ in range(rng.integers(3)):
             first, end = sorted(rng.choice(5, 2, replace=False).tolist())
-            bus, discomfort = int(rng.integers(3)), float(rng.choice([0, 5]))
+            bus = int(rng.integers(3))
+            discomfort = float(rng.choice([0, 5]))
             case.evs.append(Ev(bus, first, end, tens(1, end - first), 10.0, discomfort))
         for _ in range(rng.integers(2)):
             case.batteries.append(Battery(int(rng.integers(3)), 20.0, tens(0, 2), 10.0))
@@ -52,10 +53,12 @@ def least_cost(case):
 
 def slopes(case):
     """The saving from a little less and the cost of a little more: (buses + reserve) × slots."""
-    needs, cost = np.vstack([case.demand_mw, case.reserve_mw]), least_cost(case)
+    needs = np.vstack([case.demand_mw, case.reserve_mw])
+    cost = least_cost(case)
     found = np.zeros((2, *needs.shape))
     for side, row, slot in np.ndindex(found.shape):
-        changed, step_mw = needs.copy(), (2 * side - 1) * STEP_MW
+        changed = needs.copy()
+        step_mw = (2 * side - 1) * STEP_MW
         changed[row, slot] += step_mw
         other = replace(case, demand_mw=changed[:-1], reserve_mw=changed[-1])
         found[side, row, slot] = (least_cost(other) - cost) / step_mw
@@ -79,7 +82,8 @@ def test_each_price_lies_between_the_slopes_of_the_least_cost(seed, tmp_path):
     case = round_case(seed)
     less, more = slopes(case)
     scenario = as_scenario(case, tmp_path)
-    ahead, stepwise = flexmarket.run(scenario), flexmarket.run(receding(scenario, 4))
+    ahead = flexmarket.run(scenario)
+    stepwise = flexmarket.run(receding(scenario, 4))
     price = all_prices(ahead)
     assert (price >= less - NEAR).all() and (price <= more + NEAR).all()
     assert np.abs(price).max() < 200

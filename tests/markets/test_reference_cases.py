@@ -61,7 +61,8 @@ def test_pjm5_on_the_operators_own_file(shared):
 
 def test_pjm5_shows_what_the_paper_shows():
     results = flexmarket.run("pjm5")
-    summary, flat = results.summary, results.summary["compared"]["flat"]
+    summary = results.summary
+    flat = results.summary["compared"]["flat"]
     assert len(results.devices) == 37_800 and summary["gap"] <= 1e-6
     assert 1 - summary["total_cost"] / flat["total_cost"] == pytest.approx(0.05, abs=0.005)
     line = results.branches.query("from_bus == 4 and to_bus == 5")

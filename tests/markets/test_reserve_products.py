@@ -9,7 +9,7 @@ import device_program
 import flexmarket
 from flexmarket.markets.nodal import NodalMarket
 from flexmarket.markets.reserves import ReserveProduct
-from flexmarket.scenario import markets
+from flexmarket.scenario.system import markets
 from studies import as_scenario, by_bus, random_case, two_buses
 
 # The linear and the quadratic cost of the fast product, by generator. The second of them offers

@@ -73,7 +73,8 @@ def test_a_dear_way_out_is_not_taken_for_a_shortage(tmp_path):
 @pytest.mark.parametrize("seed", range(6))
 def test_feasibility_is_judged_like_the_device_by_device_program(seed, tmp_path):
     case = random_case(seed, slots=6)
-    low, high = 0.0, 1000.0
+    low = 0.0
+    high = 1000.0
     for _ in range(14):
         case.reserve_mw = np.full(6, (low + high) / 2)
         feasible = device_program.solve(case, tolerance=1e-7).feasible

@@ -12,7 +12,9 @@ from flexmarket.markets.solver.starts import Start
 
 
 def random_program(seed, participants):
-    rng, kinds, slots = np.random.default_rng(seed), 5, 12
+    rng = np.random.default_rng(seed)
+    kinds = 5
+    slots = 12
     active = rng.random((kinds, slots)) < 0.9
     active[0] = True
     program = Program(rng.uniform(-20, 20, (kinds, slots)), active, np.arange(kinds) == 0)
@@ -31,7 +33,9 @@ def random_program(seed, participants):
 
 def program_in_regions(seed, shared):
     """Four regions have two kinds of row each. All may enter the `shared` ones that follow."""
-    rng, kinds, slots = np.random.default_rng(seed), 8 + shared, 6
+    rng = np.random.default_rng(seed)
+    kinds = 8 + shared
+    slots = 6
     active = rng.random((kinds, slots)) < 0.8
     program = Program(rng.uniform(-20, 20, (kinds, slots)), active, np.arange(kinds) % 3 == 0)
     program.variables(np.hstack([np.eye(kinds), -np.eye(kinds)]), 1e3)
@@ -95,7 +99,8 @@ def test_the_factored_product_is_that_of_the_matrix(form):
 @pytest.mark.parametrize("seed", range(6))
 def test_it_finds_clarabels_optimum_from_a_guess(seed, error):
     """The guess is the optimum, more or less spoilt. A bad one may fail, but not mislead."""
-    form, rng = random_program(seed, participants=[1, 3, 30][seed % 3]), np.random.default_rng(seed)
+    form = random_program(seed, participants=[1, 3, 30][seed % 3])
+    rng = np.random.default_rng(seed)
     x, duals, cap_duals, _ = sparse.solve(form)
     x = np.clip(x * (1 + error * rng.normal(size=len(x))), form.lower, form.upper)
     guess = Found(x, duals + error * rng.normal(size=len(duals)), cap_duals)
@@ -105,10 +110,12 @@ def test_it_finds_clarabels_optimum_from_a_guess(seed, error):
 
 
 def test_a_round_that_starts_from_the_last_one_takes_fewer_steps(monkeypatch):
-    steps, advance = [], interior_point._advance
+    steps = []
+    advance = interior_point._advance
     monkeypatch.setattr(interior_point, "_advance", lambda *x: steps.append(1) or advance(*x))
     overrides = {"market.compare": []}
-    warm, warm_steps = flexmarket.run("pjm5", overrides=overrides).summary, len(steps)
+    warm = flexmarket.run("pjm5", overrides=overrides).summary
+    warm_steps = len(steps)
     monkeypatch.setattr(Opf, "_guess", lambda *_: None)
     cold = flexmarket.run("pjm5", overrides=overrides).summary
     assert warm["total_cost"] == pytest.approx(cold["total_cost"], rel=1e-6)

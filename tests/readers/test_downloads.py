@@ -15,8 +15,8 @@ from flexmarket.errors import InputError
 from flexmarket.readers.series.reading import read_series
 from flexmarket.readers.series.source import SeriesSource
 from flexmarket.readers.tables import read_table
-from flexmarket.scenario.document import read_document
-from flexmarket.scenario.paths import with_paths
+from flexmarket.scenario.documents.document import read_document
+from flexmarket.scenario.documents.paths import with_paths
 from flexmarket.timeline import Timeline
 
 JANUARY = "t,v\n2024-01-31 22:00,5\n2024-01-31 23:00,6\n"
@@ -183,7 +183,8 @@ def across(labels, days=("2024-01-15", "2024-01-16")):
     ids=lambda labels: f"{labels[0]} to {labels[-1]}",
 )
 def test_a_column_for_each_hour(read, labels):
-    text, minutes = across(labels), 1440 // len(labels)
+    text = across(labels)
+    minutes = 1440 // len(labels)
     for column in ("v", str(labels[0])):
         with pytest.raises(InputError, match=r"a column for each hour.*hours_across = true"):
             read(text, column=column)

@@ -30,7 +30,8 @@ def table(tmp_path):
 
 @pytest.mark.parametrize("text", [WHOLE, json.dumps(RECORDS), "\n".join(map(json.dumps, RECORDS))])
 def test_json_records(table, text):
-    read, faults = table(text, ["kWhTaken"]), Faults()
+    read = table(text, ["kWhTaken"])
+    faults = Faults()
     assert read.numbers("kWhTaken", faults, "Wh") == pytest.approx([6146, 3000, 1500])
     assert read.texts("asked.0.kWh").tolist() == ["", "8", ""]
     assert read.texts("site.paid").tolist() == ["", "", "true"]
@@ -41,7 +42,8 @@ def test_json_records(table, text):
 
 def test_json_that_breaks_off_anywhere_in_a_record(table):
     text = json.dumps({"_items": RECORDS})
-    first_end, second_end = text.index("null}") + 5, text.index("}]}, ") + 3
+    first_end = text.index("null}") + 5
+    second_end = text.index("}]}, ") + 3
     for end in range(first_end, second_end):
         read = table(text[:end], skip_broken=True)
         assert (len(read), [place for place, _ in read.broken]) == (1, ["log, record 2"])
@@ -158,13 +160,15 @@ def test_a_file_past_a_limit_is_refused(table, monkeypatch):
     ],
 )
 def test_published_logs(shared, name, columns, rows, energy_kwh, endless):
-    read, faults = read_table(shared / "data" / "sessions" / name, columns), Faults()
+    read = read_table(shared / "data" / "sessions" / name, columns)
+    faults = Faults()
     starts, ends = (read.times([column], "Europe/Oslo", faults) for column in columns[:2])
     assert (len(read), starts.isna().sum(), ends.isna().sum()) == (rows, 0, endless)
     assert read.numbers(columns[2], faults, "kWh").sum() == pytest.approx(energy_kwh, abs=0.006)
 
 
 def test_published_durations(shared):
-    read, faults = read_table(shared / "data" / "sessions" / "ev_boulder.csv"), Faults()
+    read = read_table(shared / "data" / "sessions" / "ev_boulder.csv")
+    faults = Faults()
     assert read.numbers("Total_Duration__hh_mm_ss_", faults, "h")[0] == pytest.approx(5303 / 3600)
     assert not faults.found

@@ -54,7 +54,8 @@ def test_demand(read, name, column, day, zone, hours, minutes, energy_mwh, first
 
 
 def test_prices(read):
-    name, column = "smard_day_ahead_prices_2024.csv", "Deutschland/Luxemburg"
+    name = "smard_day_ahead_prices_2024.csv"
+    column = "Deutschland/Luxemburg"
     prices = read(name, column, "2024-05-12", "Europe/Berlin", 24, quantity="price")
     assert (prices.sum(), prices.min()) == pytest.approx((42.75, -135.45))
 

@@ -121,7 +121,8 @@ def test_our_commitment_costs_what_that_of_plexos_does(shared):
     units = pd.read_csv(shared / "data/rts-gmlc/SourceData/gen.csv", index_col=0)
     total = 0.0
     for name, rows in results.generators.groupby("name"):
-        unit, on = units.loc[name], rows.on.to_numpy()
+        unit = units.loc[name]
+        on = rows.on.to_numpy()
         changes = np.flatnonzero(np.diff(on)) + 1
         for first, hours in zip(changes, np.diff(changes), strict=False):
             assert hours >= unit["Min Up Time Hr" if on[first] else "Min Down Time Hr"]

@@ -83,7 +83,8 @@ def test_typed_formats(tmp_path, suffix):
     arrivals = pd.to_datetime(["2024-01-02 18:30", "2024-01-03 00:00"])
     frame = pd.DataFrame({"arrival": arrivals, "power_kw": [1.234, np.nan]})
     frame.to_excel(path, index=False, startrow=2) if suffix == "xlsx" else frame.to_parquet(path)
-    table, faults = read_table(path), Faults()
+    table = read_table(path)
+    faults = Faults()
     assert times(table, ["arrival"]) == ["2024-01-02 18:30", "2024-01-03 00:00"]
     assert table.numbers("power_kw", faults)[0] == 1.234
     assert f"row {5 if suffix == 'xlsx' else 2}, column 'power_kw'" in faults.found[0]

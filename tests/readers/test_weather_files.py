@@ -39,7 +39,8 @@ def epw(minute=0):
     )
 
 
-TMY3, EPW = tmy3(), epw()
+TMY3 = tmy3()
+EPW = epw()
 
 
 @pytest.fixture

@@ -12,7 +12,8 @@ from mosaik.starters import PythonStarter
 import flexmarket
 from mosaik_components.flexmarket import connect_fleets
 
-REQUEST, SUCCESS = 0, 1
+REQUEST = 0
+SUCCESS = 1
 PATIENCE_S = 120
 FLEET_COMMAND = "%(python)s -m mosaik_components.flexmarket %(addr)s"
 
@@ -51,7 +52,9 @@ class Pumps:
     """Pumps of 4 MW that have to draw 6 MWh in hourly slots. Half of their load is reserve."""
 
     def __init__(self):
-        self.left_mwh, self.plan_mw, self.reserve_share = 6.0, [], 0.0
+        self.left_mwh = 6.0
+        self.plan_mw = []
+        self.reserve_share = 0.0
 
     def schedule(self, rule, slots):
         if "baseline" in rule:
@@ -70,8 +73,10 @@ class Pumps:
     def settle(self, signal):
         quotes = [self.schedule(rule, signal["slots"]) for rule in signal["rules"]]
         plan_mw = signal["weights"] @ np.array(quotes)
-        self.plan_mw, self.reserve_share = list(plan_mw), 0.5 * signal["offers_reserve"]
-        price, reserve_price = np.array(signal["price"]), np.array(signal["reserve_price"])
+        self.plan_mw = list(plan_mw)
+        self.reserve_share = 0.5 * signal["offers_reserve"]
+        price = np.array(signal["price"])
+        reserve_price = np.array(signal["reserve_price"])
         least = self.schedule(signal, signal["slots"]) @ (price - 0.5 * reserve_price)
         regret = max(plan_mw @ (price - self.reserve_share * reserve_price) - least, 0)
         plan = {"power_mw": plan_mw, "reserve_mw": self.reserve_share * plan_mw, "discomfort": 0}
@@ -159,7 +164,9 @@ def _serve_fleet(server, device, optional_keys):
     """
     model = {"public": True, "params": [], "attrs": ["signal", "answer"]}
     model |= {"trigger": ["signal"], "non-persistent": ["answer"]}
-    devices, transcript, outputs = {}, [], {}
+    devices = {}
+    transcript = []
+    outputs = {}
     with server.accept()[0] as connection:
         wire = Wire(connection)
         while (request := wire.receive()) and request[2][0] != "stop":
@@ -170,7 +177,8 @@ def _serve_fleet(server, device, optional_keys):
             elif method == "create":
                 reply = [{"eid": "own", "type": "Own", "extra_info": {"fleet": "own"}}]
             elif method == "step":
-                reply, outputs = arguments[0] + 1, {}
+                reply = arguments[0] + 1
+                outputs = {}
                 for signal in arguments[1].get("own", {}).get("signal", {}).values():
                     own = devices.setdefault(signal.get("compared"), device())
                     answer, optional = getattr(own, signal["kind"])(signal)
@@ -226,7 +234,8 @@ class _OwnMarket(mosaik_api_v3.Simulator):
         model = {"public": True, "params": ["fleet"], "attrs": ["signal", "answer"]}
         model |= {"trigger": ["answer"], "non-persistent": ["signal"]}
         super().__init__({"type": "hybrid", "models": {"Desk": model}})
-        self.signals, self.answers = signals, answers
+        self.signals = signals
+        self.answers = answers
 
     def create(self, num, model, fleet):
         self.answers[fleet] = []

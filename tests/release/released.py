@@ -114,7 +114,8 @@ def assert_has_figures(results, expected):
     """
     summary = results.summary
     gap = expected["gap"] if expected["coordination"] in ("swaps", "one-shot") else 0
-    cost_tolerance, price_tolerance = max(1e-6, 2 * gap), max(5e-4, gap**0.5)
+    cost_tolerance = max(1e-6, 2 * gap)
+    price_tolerance = max(5e-4, gap**0.5)
     assert summary["total_cost"] == pytest.approx(expected["total_cost"], rel=cost_tolerance)
     assert summary["fleets"].keys() == expected["mean_bills"].keys()
     for name, bill in expected["mean_bills"].items():
@@ -135,7 +136,8 @@ def assert_same_rows(table, released, name, tolerance=0.0):
     """The released columns are equal, within `tolerance` times each column's largest value."""
     assert len(table) == len(released), name
     for column, cells in released.items():
-        place, now = f"{name}.{column}", table[column]
+        place = f"{name}.{column}"
+        now = table[column]
         if cells.dtype.kind == "f":
             largest = cells[cells.abs() < float("inf")].abs().max()
             margin = tolerance * (max(largest, 1.0) if pd.notna(largest) else 1.0)

@@ -12,7 +12,7 @@ import pytest
 import flexmarket
 from flexmarket.report import comparing, single
 from flexmarket.report.figures import FIGURES
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.report.thinning import MOST_POINTS, extremes
 from flexmarket.report.time_chart import wall_clock
 from flexmarket.timeline import Timeline
@@ -113,15 +113,15 @@ def test_bids_by_round_add_up_to_what_was_offered(behaviour):
 def test_a_kind_that_the_report_does_not_know_is_drawn_in_full(scenario, overrides, figure, row):
     known = flexmarket.run(scenario, overrides=overrides)
     fleets = {name: fleet | {"kind": "pump"} for name, fleet in known.summary["fleets"].items()}
-    html = single.page_of(Run(known.summary | {"fleets": fleets}, known.tables)).html()
+    html = single.page_of(FinishedRun(known.summary | {"fleets": fleets}, known.tables)).html()
     assert f'<figure id="{figure}">' in html and row in html
-    assert html == single.page_of(Run(known.summary, known.tables)).html()
+    assert html == single.page_of(FinishedRun(known.summary, known.tables)).html()
 
 
 def test_runs_in_advance_are_compared_by_round_with_or_without_a_slot_column(results):
     without = results.rounds.drop(columns=["slot", "time"], errors="ignore")
     runs = {
-        name: Run(results.summary, results.tables | {"rounds": rounds})
+        name: FinishedRun(results.summary, results.tables | {"rounds": rounds})
         for name, rounds in (("without", without), ("with", without.assign(slot=0)))
     }
     lines = comparing.page_of(runs).charts["convergence"]().figure()["data"]
@@ -181,7 +181,7 @@ def enlarged(results, slots, buses, fleets):
 @pytest.mark.parametrize("size", [(17_568, 8, 7), (48, 1354, 2000)], ids=["a year", "wide"])
 def test_the_page_stays_small(results, size):
     large = enlarged(results, *size)
-    html = single.page_of(Run(large.summary, large.tables)).html()
+    html = single.page_of(FinishedRun(large.summary, large.tables)).html()
     assert len(html.encode()) < 8e6 and "<li>The figure" not in html
     demand = json.loads(re.search(r'id="demand".*?json">(.*?)</script', html, re.DOTALL)[1])
     total = (large.buses.inflexible_mw + large.buses.flexible_mw).groupby(large.buses.slot).sum()

@@ -8,7 +8,7 @@ import pytest
 import flexmarket
 from flexmarket.report import comparing, single
 from flexmarket.report.findings import findings
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 
 
 def two_hours(**market):
@@ -25,7 +25,7 @@ def two_hours(**market):
 
 def as_run(scenario, **overrides):
     results = flexmarket.run(scenario, overrides=overrides)
-    return Run(results.summary, results.tables)
+    return FinishedRun(results.summary, results.tables)
 
 
 def opening(page):

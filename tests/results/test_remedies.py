@@ -13,7 +13,7 @@ import pandapower.networks as networks
 import pytest
 
 import flexmarket
-from flexmarket.results.infeasibility import shortage_lines
+from flexmarket.diagnosis.infeasibility import shortage_lines
 from flexmarket.running import trials
 from flexmarket.simulation.shortages import add_shortages
 from studies import as_scenario, two_buses

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import flexmarket
-from flexmarket.scenario.document import parse_assignment, read_document
+from flexmarket.scenario.documents.document import parse_assignment, read_document
 
 TIME = {"start": "2024-01-15 18:00", "zone": "UTC", "slot_minutes": 240, "slots": 4}
 EVS = {"name": "evs", "kind": "ev", "count": 4, "arrival": {"mean": "19:00", "sd_h": 0.5}}

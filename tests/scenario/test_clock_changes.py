@@ -10,7 +10,7 @@ import pytest
 import flexmarket
 from flexmarket.readers.grids.profiles import _slot_means
 from flexmarket.readers.zones import to_utc
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.report.time_chart import wall_clock
 from flexmarket.scenario.build import RunBuilder
 from flexmarket.timeline import local_times
@@ -61,7 +61,8 @@ def test_a_daily_tariff_when_the_clocks_go_forward():
     ("count", "every", "minutes"), [(24, 60, 30), (96, 15, 120), (7, 1440, 60)]
 )
 def test_whole_days_follow_the_clock(zone, start, count, every, minutes):
-    values, slots = np.random.default_rng(0).uniform(0, 100, count), 3 * 1440 // minutes
+    values = np.random.default_rng(0).uniform(0, 100, count)
+    slots = 3 * 1440 // minutes
     price = {"values": values, "every_minutes": every, "repeat": True}
     shown = clock_minutes(start, zone, range(slots * minutes))
     held = values[(shown // every).astype(int) % count].reshape(slots, minutes).mean(axis=1)
@@ -150,7 +151,7 @@ def test_stays_tables_and_exports_across_the_clock_change_of_2045(tmp_path):
         assert list(map(str, results.devices.departure)) == ["2045-03-26 07:00:00+02:00"] * 2
     ran.to_csv(tmp_path / "csv")
     assert "2045-03-26 07:00:00+02:00" in (tmp_path / "csv/devices.csv").read_text("utf-8")
-    drawn = Run(ran.summary, {path.stem: path for path in out.glob("*.parquet")})
+    drawn = FinishedRun(ran.summary, {path.stem: path for path in out.glob("*.parquet")})
     assert wall_clock(drawn.timeline)[-1] == np.datetime64("2045-03-26T12:00")
     assert drawn.devices([("daily", 0)], "departure").departure.dt.hour.tolist() == [7]
 

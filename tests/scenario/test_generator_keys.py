@@ -106,10 +106,12 @@ def test_a_commitment_that_cannot_serve_the_load(run, keys, message):
 
 def test_a_unit_that_is_off_holds_no_voltage(run):
     results = run(**{"grid.power_flow": "ac", "time.slots": 3, "demand.total_mw": [600, 550, 450]})
-    net, last = load_net("pjm5-units", ""), results.generators.query("slot == 2")
+    net = load_net("pjm5-units", "")
+    last = results.generators.query("slot == 2")
     net.load[["p_mw", "q_mvar"]] *= 0.45
     net.gen.p_mw = net.gen.case_row.map(last.set_index("generator").power_mw)
-    net.gen.in_service, net.sgen.in_service = net.gen.p_mw > 0, False
+    net.gen.in_service = net.gen.p_mw > 0
+    net.sgen.in_service = False
     pp.runpp(net, numba=False)
     assert net.res_bus.vm_pu[3] < 0.999
     assert results.buses.query("slot == 2").vm_pu.tolist() == pytest.approx(

@@ -91,7 +91,8 @@ def packed_zeros():
 @pytest.mark.slow
 def test_files_past_a_limit_are_refused_within_a_gibibyte(tmp_path):
     scenario(tmp_path)
-    case, row = (tmp_path / "grid.m").read_text(), "2 0 0 1 5"
+    case = (tmp_path / "grid.m").read_text()
+    row = "2 0 0 1 5"
     large = f"{case}mpc.gencost = [{f'{row};' * 200_000}];"
     texts = {
         "wide.m": (f"{case}mpc.gencost = [{row}{' 0' * 10**6}];", "over 1,000 values"),
@@ -124,7 +125,7 @@ CAPPED = """
 import resource, sys, psutil
 import flexmarket.readers.grids.restoring
 from flexmarket.readers.grids.loading import load_grid
-from flexmarket.scenario.document import read_document
+from flexmarket.scenario.documents.document import read_document
 
 most = psutil.Process().memory_info().vms + 2**30
 resource.setrlimit(resource.RLIMIT_AS, (most, most))

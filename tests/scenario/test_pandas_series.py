@@ -61,7 +61,8 @@ def test_days_and_hours_across_a_clock_change(first, hours):
     expected = [1] * 24 + [2] * hours + [3] * 24
     for index in (days, days.tz_convert("UTC"), days.date, days.tz_localize(None).to_period()):
         assert read(tariff(first, len(expected), pd.Series([1, 2, 3], index))).tolist() == expected
-    start, series = days[0].isoformat(), pd.Series([1, 2, 3], days)
+    start = days[0].isoformat()
+    series = pd.Series([1, 2, 3], days)
     assert read(tariff(start, len(expected), series, zone="UTC")).tolist() == expected
     assert read(tariff(first, 24 + hours, series[:2])).tolist() == expected[:-24]
     hourly = pd.date_range(days[0], periods=48, freq="h")

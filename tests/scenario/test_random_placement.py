@@ -21,7 +21,8 @@ def test_more_devices_keep_the_buses_and_values_of_fewer(from_file, tmp_path):
     if from_file:
         pd.DataFrame({"power_kw": np.arange(4, 30)}).to_csv(tmp_path / "evs.csv", index=False)
         keys = {"file": tmp_path / "evs.csv", "power_kw": None}
-    few, many = evs(17, **keys), evs(60, **keys)
+    few = evs(17, **keys)
+    many = evs(60, **keys)
     assert few.counts["redrawn"] and few.days.count == 3
     assert (few.bus == many.bus[:17]).all()
     for day in range(3):

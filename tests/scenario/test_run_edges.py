@@ -139,7 +139,8 @@ def test_a_fleet_that_moves_the_price_has_one_equilibrium_wherever_the_day_is_cu
             scenario["fleet"][0]["site"] = "depot"
         return flexmarket.run(scenario)
 
-    noon, midnight = run(12), run(0)
+    noon = run(12)
+    midnight = run(0)
     assert by_clock(midnight, 0) == pytest.approx(by_clock(noon, 12), abs=3e-3)
     assert by_scheme(midnight, "total_cost") == pytest.approx(by_scheme(noon, "total_cost"))
 
@@ -151,7 +152,8 @@ def test_nodal_prices_and_reserve_do_not_depend_on_the_cut(fleet):
         scenario = study(FLEETS[fleet] | {"bus": 2}, hour, grid={"case": "pjm5"}, market=market)
         return flexmarket.run(scenario | {"demand": {"total_mw": daily(280 * DEMAND_MW, hour)}})
 
-    noon, midnight = run(12), run(0)
+    noon = run(12)
+    midnight = run(0)
     assert midnight.summary["gap"] <= 1e-6
     for key in ("total_cost", "mean_bill", "mean_reserve_income"):
         assert by_scheme(midnight, key) == pytest.approx(by_scheme(noon, key), rel=1e-3), key

@@ -13,7 +13,7 @@ import pool_pump
 from flexmarket.devices import KINDS
 from flexmarket.examples import builtin_scenarios
 from flexmarket.scenario import schema
-from flexmarket.scenario.document import read_document
+from flexmarket.scenario.documents.document import read_document
 from flexmarket.scenario.schema.devices import FLEETS
 
 HOURS = pd.date_range("2024-01-15", periods=6, freq="h", tz="Europe/Berlin")

@@ -52,8 +52,11 @@ def test_pandapower_tables_and_columns_known_or_not(form, tmp_path):
     pp.create_poly_cost(net, 0, "ext_grid", 9, cq1_eur_per_mvar=1)
     pp.set_user_pf_options(net, enforce_q_lims=True, numba=False)
     ConstControl(net, "load", "p_mw", [0])
-    net.load["const_z_p_percent"], net.line["owner"], net.line["blank"] = 30.0, "town", None
-    net.trafo["tap_pos"], net.trafo["tap_changer_type"] = 2.0, None
+    net.load["const_z_p_percent"] = 30.0
+    net.line["owner"] = "town"
+    net.line["blank"] = None
+    net.trafo["tap_pos"] = 2.0
+    net.trafo["tap_changer_type"] = None
     net["heat_pump"] = pd.DataFrame({"bus": [2], "p_mw": [0.1]})
     if form != "object":
         case = str(tmp_path / f"grid.{form}")
@@ -75,7 +78,8 @@ def test_pandapower_tables_and_columns_known_or_not(form, tmp_path):
 
 def test_the_list_depends_on_the_run():
     net = plain_net()
-    net.ext_grid["max_p_mw"], net.sgen["profile"] = 0.2, "sun"
+    net.ext_grid["max_p_mw"] = 0.2
+    net.sgen["profile"] = "sun"
     net["profiles"] = {"renewables": pd.DataFrame({"time": ["2024-01-15 00:00"], "sun": [1]})}
     assert unused(on(net)) == {"ext_grid.max_p_mw", "profiles", "sgen.profile"}
     study = on(net, market={"kind": "nodal"}, demand={"profiles": True})

@@ -74,7 +74,8 @@ def test_a_unit_that_rises_to_replace_another_delivers_only_what_was_called(tmp_
 def test_devices_with_time_make_up_the_energy(two_plants):
     case, scenario = two_plants
     case.demand_mw[1] = [60, 60, 35, 50, 60]
-    case.evs[:], case.batteries[:] = [Ev(1, 0, 5, 20, 10, 0)], [Battery(1, 20, 10, 5)]
+    case.evs[:] = [Ev(1, 0, 5, 20, 10, 0)]
+    case.batteries[:] = [Battery(1, 20, 10, 5)]
     results = flexmarket.run(scenario(), schedules=True)
     assert (results.fleets.query("slot == 2").delivered_mw > 3).all()
     assert schedules_kw(results, "evs").sum() == pytest.approx(20_000)
@@ -84,7 +85,8 @@ def test_devices_with_time_make_up_the_energy(two_plants):
 
 def test_what_a_trip_leaves_short_stops_the_run_or_is_priced(two_plants):
     case, scenario = two_plants
-    case.reserve_mw[:], case.demand_mw[1, 3] = 0, 105
+    case.reserve_mw[:] = 0
+    case.demand_mw[1, 3] = 105
     with pytest.raises(
         flexmarket.NoSolutionError, match=r"(?s)window from slot 3 .*15 MW in slot 3"
     ):
@@ -117,7 +119,8 @@ def test_drivers_who_leave_early_or_come_unplanned():
     leave = {"kind": "early-departure", "fleet": "evs", "time": "2024-06-03 23:00", "share": 0.5}
     come = {"kind": "plug-in", "rate_per_day": 1, "energy_kwh": 15, "stay_h": 3}
     results = flexmarket.run(with_events(leave, come, count=1000), schedules=True)
-    evs, power_kw = results.devices.query("fleet == 'evs'"), schedules_kw(results, "evs")
+    evs = results.devices.query("fleet == 'evs'")
+    power_kw = schedules_kw(results, "evs")
     assert power_kw.sum(axis=1) == pytest.approx((evs.requested_kwh - evs.unmet_kwh).to_numpy())
     assert power_kw.max() <= 11 + 1e-9
     by_kind = results.events.groupby("kind")[["devices", "energy_kwh"]].sum()
@@ -133,7 +136,9 @@ def test_a_fleet_that_hears_nothing_keeps_its_last_plan():
         return flexmarket.run(with_events(*events, count=400, receding=receding), schedules=True)
 
     lost = {"kind": "message-delay", "time": "2024-06-03 13:00"}
-    heard, deaf, late = run(), run(lost), run(lost | {"delay_slots": 3})
+    heard = run()
+    deaf = run(lost)
+    late = run(lost | {"delay_slots": 3})
     buses = deaf.buses.query("slot < 20")
     assert buses.flexible_mw.to_numpy() == pytest.approx(buses.planned_flexible_mw, abs=1e-9)
     assert heard.summary["total_cost"] < late.summary["total_cost"] < deaf.summary["total_cost"]
@@ -150,7 +155,8 @@ def test_bidders_cover_a_renewable_shortfall(behaviour, markup):
         "share": 0.5,
     }
     scenario = with_events(lull, slots=8)
-    scenario["demand"]["renewable_mw"], scenario["receding"]["bidding"] = 4, behaviour
+    scenario["demand"]["renewable_mw"] = 4
+    scenario["receding"]["bidding"] = behaviour
     scenario["fleet"] = [{"name": "mills", "kind": "curtailable", "count": 4, "quadratic": 30}]
     results = flexmarket.run(scenario)
     during = np.isin(np.arange(8), [3, 4])

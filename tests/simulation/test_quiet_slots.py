@@ -40,7 +40,8 @@ SHORT = {"demand.peak_mw": 1500, "market.reserve_mw": 0, "market.gap": 1e-5}
 )
 def test_together_is_the_same_as_one_by_one(changes, monkeypatch):
     """There is one plan, so that no later clearing can settle a tie in another way."""
-    asked, original = [], Balancing._run_ahead
+    asked = []
+    original = Balancing._run_ahead
     monkeypatch.setattr(Balancing, "_run_ahead", lambda *x: asked.append(x[2]) or original(*x))
     together = flexmarket.run("pjm5-week", overrides=STUDY | changes, schedules=True)
     assert max(asked) == (4 if changes.get("event") is COMING_AND_GOING else 8)

@@ -17,10 +17,12 @@ from studies import as_scenario, days_of_evs, random_case, schedules_kw
 
 @pytest.mark.parametrize("seed", range(6))
 def test_batteries_with_another_last_level_match_a_linear_program(seed):
-    rng, slots = np.random.default_rng(seed), 3 + 2 * seed
+    rng = np.random.default_rng(seed)
+    slots = 3 + 2 * seed
     top = rng.uniform(0.3, 4 * slots, 12)
     start = rng.uniform(0, top)
-    start[:2], top[2] = (0, top[1]), np.ceil(top[2])
+    start[:2] = (0, top[1])
+    top[2] = np.ceil(top[2])
     end = np.clip(rng.uniform(0, top), start - slots, start + slots)
     values = {
         "capacity_kwh": 1000 * top,
@@ -46,7 +48,8 @@ def test_a_window_as_long_as_the_run_gives_the_optimum(seed, every, tmp_path):
         "receding": {"window_slots": 99, "every_slots": every}
     }
     results = flexmarket.run(scenario, schedules=True)
-    summary, least = results.summary, device_program.solve(case).total_cost
+    summary = results.summary
+    least = device_program.solve(case).total_cost
     assert -1e-7 < (summary["total_cost"] - least) / summary["cost_scale"] < 1e-5
     assert summary["first_plan"]["total_cost"] == pytest.approx(least, rel=2e-6)
     assert summary["gap"] <= 1e-6 and summary["clearings"] == -(-12 // every)
@@ -110,7 +113,8 @@ def test_energy_balances_per_device_across_a_clock_change(start):
 
 def test_later_arrivals_are_planned_for():
     scenario = days_of_evs("2024-06-03 12:00", slots=24)
-    scenario["fleet"][0]["count"], scenario["fleet"][1]["power_kw"] = 4000, 1e-6
+    scenario["fleet"][0]["count"] = 4000
+    scenario["fleet"][1]["power_kw"] = 1e-6
     scenario["receding"] = {"window_slots": 24, "every_slots": 24, "foresight": "forecast"}
     buses = flexmarket.run(scenario).buses
     assert buses.planned_flexible_mw.sum() == pytest.approx(buses.flexible_mw.sum(), rel=0.02)
@@ -121,7 +125,8 @@ def test_later_arrivals_are_planned_for():
 def test_nothing_from_the_future_leaks_into_a_decision(tmp_path):
     def run(future_seed):
         """Two worlds that differ from hour 40 on: in arrivals, in demand, and in an event."""
-        past, future = np.random.default_rng(0), np.random.default_rng(future_seed)
+        past = np.random.default_rng(0)
+        future = np.random.default_rng(future_seed)
         arrival_h = np.r_[past.uniform(0, 40, 60), future.uniform(40, 70, 20 * future_seed)]
         energy_kwh = np.r_[past.uniform(5, 30, 60), future.uniform(5, 30, 20 * future_seed)]
         arrival = pd.Timestamp("2024-06-03") + pd.to_timedelta(np.round(arrival_h * 60) + 1, "min")
@@ -139,7 +144,8 @@ def test_nothing_from_the_future_leaks_into_a_decision(tmp_path):
         scenario["receding"]["demand_forecast_mw"] = forecast_mw
         return flexmarket.run(scenario, schedules=True)
 
-    one, other = run(1), run(2)
+    one = run(1)
+    other = run(2)
     for table in ("schedules", "buses", "rounds"):
         before = [each.tables[table].query("slot < 40") for each in (one, other)]
         pd.testing.assert_frame_equal(*before, check_exact=True)

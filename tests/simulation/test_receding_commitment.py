@@ -22,7 +22,8 @@ def test_full_windows_give_the_run_in_advance(commitment, tmp_path):
     study = random_study(1, is_secured=True)
     on = optimum(study)[1] if commitment == "given" else None
     scenario = receding(study, tmp_path, 8, 3, on, commitment=commitment, commitment_gap=1e-4)
-    results, ahead = flexmarket.run(scenario), flexmarket.run(scenario | {"receding": None})
+    results = flexmarket.run(scenario)
+    ahead = flexmarket.run(scenario | {"receding": None})
     for key in ("total_cost", "co2_t", "starts"):
         assert results.summary[key] == pytest.approx(ahead.summary[key], rel=1e-5)
     assert by_bus(results, "price") == pytest.approx(by_bus(ahead, "price"), abs=1e-3)
@@ -59,10 +60,8 @@ def test_wrong_forecasts_and_failures_break_no_rule(seed, tmp_path):
 
 @pytest.mark.slow
 def test_ctrl_c_in_a_search_keeps_the_finished_windows(tmp_path, monkeypatch):
-    scenario, out = (
-        receding(random_study(2, slots=12), tmp_path, compare=["flat"]),
-        tmp_path / "out",
-    )
+    scenario = receding(random_study(2, slots=12), tmp_path, compare=["flat"])
+    out = tmp_path / "out"
     slots = []
 
     def stop_the_search(_, latest):

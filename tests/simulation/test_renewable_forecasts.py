@@ -5,7 +5,7 @@ import pytest
 
 import flexmarket
 from flexmarket.scenario.build import RunBuilder
-from flexmarket.scenario.supply import scheduled_infeed
+from flexmarket.scenario.system.supply import scheduled_infeed
 from resuming import assert_same, interrupt
 from small_systems import Plant, one_bus_study
 from unit_commitment import by_unit

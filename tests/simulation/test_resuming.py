@@ -15,7 +15,7 @@ import pytest
 import tomli_w
 
 import flexmarket
-from flexmarket.scenario.document import read_document
+from flexmarket.scenario.documents.document import read_document
 from resuming import assert_same, interrupt
 from studies import as_scenario, days_of_evs, random_case
 
@@ -73,9 +73,11 @@ def test_in_the_middle_of_an_outage_with_fleets_in_other_processes(tmp_path, mon
 @pytest.mark.slow
 def test_after_a_full_disk_at_any_moment(study, tmp_path, monkeypatch):
     overrides = {"time.slots": 17, "market.compare": []}
-    expected, real = flexmarket.run(study, overrides=overrides), (os.fsync, Path.replace)
+    expected = flexmarket.run(study, overrides=overrides)
+    real = (os.fsync, Path.replace)
     for moment in count(0, 4):
-        out, calls = tmp_path / f"out-{moment}", count()
+        out = tmp_path / f"out-{moment}"
+        calls = count()
 
         def failing(function, calls=calls, moment=moment):
             def call(*arguments):
@@ -99,7 +101,8 @@ def test_after_a_full_disk_at_any_moment(study, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_after_kill_9(study, tmp_path):
-    out, overrides = tmp_path / "out", {"time.slots": 72}
+    out = tmp_path / "out"
+    overrides = {"time.slots": 72}
     words = ["run", study, "--out", out, "--quiet", "--set", "time.slots=72"]
     with subprocess.Popen([sys.executable, "-m", "flexmarket", *words]) as process:
         while not list(out.glob("*/checkpoint.zip")) and process.poll() is None:

@@ -105,15 +105,15 @@ class Aggregator:
         planner = self.portfolio.planner
         return signals.Quoted([planner.quote(rule, signal.may_estimate) for rule in signal.rules])
 
-    @answers(signals.Commit)
-    def _commit(self, signal: signals.Commit) -> signals.Quoted:
+    @answers(signals.FixDevices)
+    def _fix_devices(self, signal: signals.FixDevices) -> signals.Quoted:
         planner = self.portfolio.planner
-        if not planner.commit(signal):
+        if not planner.fix_devices(signal):
             return signals.Quoted([])
         return signals.Quoted([planner.quote(rule, may_estimate=True) for rule in signal.rules])
 
-    @answers(signals.Settle)
-    def _settle(self, signal: signals.Settle) -> signals.Settled:
+    @answers(signals.FixSchedules)
+    def _fix_schedules(self, signal: signals.FixSchedules) -> signals.FixedSchedules:
         portfolio = self.portfolio
         if not portfolio.contract.responds:
             signal = replace(signal, rules=[TIME_GREEDY], weights=np.ones(1))
@@ -122,13 +122,13 @@ class Aggregator:
         else:
             schedules = self.fleet.memory.power_kw
         if not self._horizon.is_receding:
-            return portfolio.settle(schedules, signal, is_final=True)
+            return portfolio.fix_schedules(schedules, signal, is_final=True)
 
-        settled = portfolio.settle(schedules, signal, is_final=False)
+        fixed = portfolio.fix_schedules(schedules, signal, is_final=False)
         is_heard = self._plan.send(Instruction.of(portfolio.window, signal), self._delay_slots())
         if is_heard:
             portfolio.keep(schedules, self._plan)
-        return replace(settled, draws_ahead=portfolio.draws_ahead and not self._may_be_late)
+        return replace(fixed, draws_ahead=portfolio.draws_ahead and not self._may_be_late)
 
     @answers(signals.Peek)
     def _peek(self, signal: signals.Peek) -> signals.Peeked:

@@ -6,7 +6,7 @@ import numpy as np
 
 from flexmarket.aggregators.bills import invoice
 from flexmarket.arrays import Floats
-from flexmarket.devices import Course, DeviceKind, Tasks
+from flexmarket.devices import Constraints, DeviceKind, Trajectory
 from flexmarket.errors import FlexmarketError
 from flexmarket.protocol.quantities import FLAT, Prices
 
@@ -15,16 +15,16 @@ TOLERANCE = 1e-4
 
 
 def audit_best_response(
-    kind: DeviceKind, tasks: Tasks, prices: Prices, least: Floats, final_bills: Floats
+    kind: DeviceKind, tasks: Constraints, prices: Prices, least: Floats, final_bills: Floats
 ) -> None:
     """Raise FlexmarketError if one of the kind's own schedules clearly beats the `least` bills."""
     if kind.best_response.__module__.startswith("flexmarket."):
         return
 
-    def flat(chunk: Tasks, _: slice) -> Course:
+    def flat(chunk: Constraints, _: slice) -> Trajectory:
         return kind.simulate(chunk, kind.baseline(chunk, FLAT.baseline))
 
-    def opposite(chunk: Tasks, _: slice) -> Course:
+    def opposite(chunk: Constraints, _: slice) -> Trajectory:
         turned = prices.with_price(2 * prices.price.mean() - prices.price)
         return kind.simulate(chunk, kind.best_response(chunk, turned))
 

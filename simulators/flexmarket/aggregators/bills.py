@@ -16,7 +16,7 @@ from numba import njit
 
 from flexmarket.aggregators.chunks import map_chunks
 from flexmarket.arrays import Floats, Ints
-from flexmarket.devices.tasks import Course, Observations, Tasks, Window
+from flexmarket.devices.tasks import Constraints, Observations, Trajectory, Window
 from flexmarket.protocol.quantities import KW_PER_MW, Prices, Totals, on_axis
 from flexmarket.protocol.traded import ENERGY, OWN_COST, RESERVES, ROW, TRADED, make_bill
 
@@ -39,7 +39,7 @@ class Invoice:
     def bills(self) -> Floats:
         return make_bill(self.by_row).total
 
-    def with_fixed_power(self, tasks: Tasks, prices: Prices) -> Invoice:
+    def with_fixed_power(self, tasks: Constraints, prices: Prices) -> Invoice:
         """Add what the rows draw whatever the prices are. It changes `by_row` in place."""
         row, slot, power_kw = tasks.fixed
         window = tasks.window
@@ -52,19 +52,19 @@ class Invoice:
         return replace(self, totals=self.totals + fixed_totals(tasks))
 
 
-def fixed_totals(tasks: Tasks) -> Totals:
+def fixed_totals(tasks: Constraints) -> Totals:
     """The sum of the rows' fixed power."""
     power_mw = np.bincount(tasks.fixed.slot, tasks.fixed.power_kw, tasks.window.slots) / KW_PER_MW
     return _totals(tasks.window, on_axis({ENERGY: power_mw}), np.zeros_like(power_mw), 0.0)
 
 
 def invoice(
-    tasks: Tasks,
-    course_of: Callable[[Tasks, slice], Course],
+    tasks: Constraints,
+    course_of: Callable[[Constraints, slice], Trajectory],
     prices: Prices,
     offers_reserve: bool = True,
     weights: Floats = _ONE_EACH,
-    observe: Callable[[Tasks, Course], Observations] | None = None,
+    observe: Callable[[Constraints, Trajectory], Observations] | None = None,
 ) -> Invoice:
     """Price the courses of all rows, without their fixed power. `weights` count in the totals.
 
@@ -76,7 +76,7 @@ def invoice(
     by_row = {name: np.empty(len(tasks)) for name in _LINES}
     end_state: dict[str, Floats] = {}
 
-    def work(chunk: Tasks, rows: slice) -> _Sums:
+    def work(chunk: Constraints, rows: slice) -> _Sums:
         course = course_of(chunk, rows)
         lines = {name: by_row[name][rows] for name in _LINES}
         sums = _price(course, window, prices, offers_reserve, weights[rows], lines)
@@ -116,7 +116,7 @@ class _Sums:
 
 
 def _price(
-    course: Course,
+    course: Trajectory,
     window: Window,
     prices: Prices,
     offers_reserve: bool,

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from math import ceil
 from typing import TypeVar
 
-from flexmarket.devices.tasks import Tasks
+from flexmarket.devices.tasks import Constraints
 from flexmarket.threads import on_all_cores
 
 T = TypeVar("T")
@@ -16,12 +16,12 @@ CELLS_PER_CHUNK = 2**17
 MOST_ROWS_PER_CHUNK = 2**15
 
 
-def rows_per_chunk(tasks: Tasks) -> int:
+def rows_per_chunk(tasks: Constraints) -> int:
     """How many of these rows make a chunk."""
     return min(max(CELLS_PER_CHUNK // tasks.window.slots, 1), MOST_ROWS_PER_CHUNK)
 
 
-def map_chunks(work: Callable[[Tasks, slice], T], tasks: Tasks) -> list[T]:
+def map_chunks(work: Callable[[Constraints, slice], T], tasks: Constraints) -> list[T]:
     """`work` gets a chunk's tasks and its rows. It runs on all cores; results come in order."""
     count = len(tasks)
     if count == 0:

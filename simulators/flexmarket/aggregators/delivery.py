@@ -13,7 +13,7 @@ from flexmarket.aggregators.periods import ByPeriod, Period
 from flexmarket.aggregators.planners.planner import Schedules
 from flexmarket.arrays import Columns, Floats, Ints
 from flexmarket.devices import DeviceKind
-from flexmarket.devices.tasks import Tasks
+from flexmarket.devices.tasks import Constraints
 from flexmarket.protocol.quantities import Prices
 
 CHUNKS_IN_PERIODS = 8
@@ -23,7 +23,7 @@ CHUNKS_IN_PERIODS = 8
 class Delivery:
     """It keeps sums for each slot. Single devices' rows are worked out again if they are wanted."""
 
-    tasks: Tasks
+    tasks: Constraints
     schedules: Schedules
     prices: Prices
     reserve_call: float
@@ -91,7 +91,7 @@ class Delivery:
         for first, end in pairwise([*dict.fromkeys(edges), len(rows)]):
             yield rows[first:end]
 
-    def _pieces(self, kind: DeviceKind, rows: Ints) -> Iterator[tuple[Tasks, slice, Floats]]:
+    def _pieces(self, kind: DeviceKind, rows: Ints) -> Iterator[tuple[Constraints, slice, Floats]]:
         """These rows in their own periods, with those periods' slots and the planned power."""
         if not isinstance(self.schedules, ByPeriod):
             yield self.tasks.take(rows), slice(None), self.schedules(rows)

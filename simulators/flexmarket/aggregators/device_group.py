@@ -11,7 +11,7 @@ from flexmarket.aggregators.delivery import Delivery
 from flexmarket.aggregators.planners.planner import Schedules
 from flexmarket.arrays import Column, Columns, Floats, Rows, State
 from flexmarket.devices.kind import DeviceEvent, DeviceKind
-from flexmarket.devices.tasks import Course, RowChoice, Tasks
+from flexmarket.devices.tasks import Constraints, RowChoice, Trajectory
 from flexmarket.horizon import Horizon, Occurrence
 from flexmarket.protocol.quantities import Prices, Totals
 from flexmarket.protocol.signals import EventEffect, Figure, Statement
@@ -29,7 +29,7 @@ class SchemeMemory:
     """What a coordination scheme keeps at an aggregator from one signal to the next."""
 
     def power_kw(self, rows: RowChoice) -> Floats:
-        """The schedules that the devices hold, for a `Settle` without rules."""
+        """The schedules that the devices hold, for a `FixSchedules` without rules."""
         raise NotImplementedError
 
     def tables(self, delivery: Delivery) -> Iterator[tuple[str, Columns]]:
@@ -83,7 +83,7 @@ class DeviceGroup:
 
     def invoice(
         self,
-        tasks: Tasks,
+        tasks: Constraints,
         schedules: Schedules,
         prices: Prices,
         offers_reserve: bool = True,
@@ -92,14 +92,19 @@ class DeviceGroup:
     ) -> Invoice:
         """What the rows would draw and pay. A final invoice has all that `carry_out` needs."""
 
-        def course(chunk: Tasks, rows: slice) -> Course:
+        def course(chunk: Constraints, rows: slice) -> Trajectory:
             return self.devices.simulate(chunk, schedules(rows), reserve_call)
 
         observe = self.devices.observe if is_final else None
         return invoice(tasks, course, prices, offers_reserve, observe=observe)
 
     def carry_out(
-        self, tasks: Tasks, schedules: Schedules, prices: Prices, found: Invoice, call: float = 0.0
+        self,
+        tasks: Constraints,
+        schedules: Schedules,
+        prices: Prices,
+        found: Invoice,
+        call: float = 0.0,
     ) -> Totals:
         """Book the schedules' final invoice, and move the devices on to its end state."""
         found = found.with_fixed_power(tasks, prices)
@@ -110,7 +115,7 @@ class DeviceGroup:
         self._deliveries.append(Delivery(tasks, schedules, prices, call, by_slot))
         return found.totals
 
-    def follow(self, tasks: Tasks, schedules: Schedules) -> None:
+    def follow(self, tasks: Constraints, schedules: Schedules) -> None:
         """Carry out schedules that someone else pays for."""
         free = Prices.for_energy(np.zeros(tasks.window.slots))
         found = self.invoice(tasks, schedules, free, offers_reserve=False, is_final=True)

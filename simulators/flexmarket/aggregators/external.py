@@ -8,9 +8,17 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from flexmarket.protocol.bidding import Award, Awarded, Idle, SlotStatement
-from flexmarket.protocol.quantities import Rule, Totals
+from flexmarket.protocol.quantities import Policy, Totals
 from flexmarket.protocol.real_time import KWH_PER_MWH, Billed, DrawLoad, Loaded, OpenSlot
-from flexmarket.protocol.signals import Draw, Drawn, Figure, Quote, Settle, Settled, Signal
+from flexmarket.protocol.signals import (
+    Draw,
+    Drawn,
+    Figure,
+    FixedSchedules,
+    FixSchedules,
+    Quote,
+    Signal,
+)
 from flexmarket.protocol.wire import BadMessageError, Json, by_key, from_wire, is_number
 
 A = TypeVar("A")
@@ -19,7 +27,7 @@ _NO_REGRET = -1.0
 
 
 class _Quoted(NamedTuple):
-    rule: Rule
+    rule: Policy
     totals: Totals
 
 
@@ -48,15 +56,15 @@ class ExternalAggregator:
         }
 
     def read(self, signal: Signal[A], data: Json, slots: int) -> A:
-        """The checked answer. One to `Settle` may lack its regret, as `needs_proof` says."""
+        """The checked answer. One to `FixSchedules` may lack its regret, as `needs_proof` says."""
         defaults = self._defaults(signal, data, slots)
         defaults |= {"devices": self._devices, "max_regret": 0.0}
         answer: Any = from_wire(signal.answer_type, data, signal.answer_length(slots), defaults)
         self._devices = getattr(answer, "devices", self._devices)
         if isinstance(signal, Quote):
             self._quotes[id(signal.rule)] = _Quoted(signal.rule, answer)
-        elif isinstance(signal, Settle):
-            answer = self._settled(signal, answer, data)
+        elif isinstance(signal, FixSchedules):
+            answer = self._fixed_schedules(signal, answer, data)
         elif isinstance(signal, Draw):
             self._drawn(signal, answer, data)
         elif isinstance(signal, DrawLoad):
@@ -67,11 +75,13 @@ class ExternalAggregator:
 
     @staticmethod
     def needs_proof(answer: object) -> bool:
-        return isinstance(answer, Settled) and answer.regret == _NO_REGRET
+        return isinstance(answer, FixedSchedules) and answer.regret == _NO_REGRET
 
-    def with_regret(self, signal: Settle, settled: Settled, best: Totals, gap: float) -> Settled:
+    def with_regret(
+        self, signal: FixSchedules, fixed: FixedSchedules, best: Totals, gap: float
+    ) -> FixedSchedules:
         """`best` is its quote at the final prices."""
-        regret = settled.bill(signal.prices, self._hours) - best.bill(signal.prices, self._hours)
+        regret = fixed.bill(signal.prices, self._hours) - best.bill(signal.prices, self._hours)
         if regret < -max(gap, TOLERANCE) * max(best.turnover(signal.prices, self._hours), 1.0):
             raise BadMessageError(
                 f"at the final prices it costs {-regret:,.6g} more than the schedule agreed on, so "
@@ -79,11 +89,11 @@ class ExternalAggregator:
             )
         regret = max(regret, 0.0)
         # No device regrets more than the whole fleet.
-        return replace(settled, regret=regret, max_regret=settled.max_regret or regret)
+        return replace(fixed, regret=regret, max_regret=fixed.max_regret or regret)
 
     def _defaults(self, signal: Signal[object], data: Json, slots: int) -> dict[str, object]:
         """For the keys that the manual lets an answer leave out."""
-        if isinstance(signal, Settle):
+        if isinstance(signal, FixSchedules):
             return by_key(self._mix(signal)) | {"regret": _NO_REGRET}
         if isinstance(signal, OpenSlot):
             return {"unbounded_kwh": data.get("load_kwh")}
@@ -100,11 +110,13 @@ class ExternalAggregator:
             "discomfort": 0.0,
         }
 
-    def _mix(self, signal: Settle) -> Totals:
+    def _mix(self, signal: FixSchedules) -> Totals:
         quotes = [self._quotes[id(rule)].totals for rule in signal.rules]
         return Totals.mix(quotes, signal.weights)
 
-    def _settled(self, signal: Settle, answer: Settled, data: Json) -> Settled:
+    def _fixed_schedules(
+        self, signal: FixSchedules, answer: FixedSchedules, data: Json
+    ) -> FixedSchedules:
         mix_mw = self._mix(signal).power_mw
         self._quotes = {}
         off_mw = np.abs(answer.power_mw - mix_mw)

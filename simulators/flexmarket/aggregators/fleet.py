@@ -21,10 +21,10 @@ from flexmarket.aggregators.portfolio import Portfolio
 from flexmarket.aggregators.standing_plan import StandingPlan
 from flexmarket.arrays import Floats, State
 from flexmarket.devices.kind import DeviceKind
-from flexmarket.devices.tasks import Tasks, Window
+from flexmarket.devices.tasks import Constraints, Window
 from flexmarket.protocol.contract import Contract
 from flexmarket.protocol.quantities import Prices, Totals
-from flexmarket.protocol.signals import Figure, Settle, Settled, Statement
+from flexmarket.protocol.signals import Figure, FixedSchedules, FixSchedules, Statement
 
 T = TypeVar("T")
 
@@ -45,7 +45,7 @@ def whole_run_responses(devices: DeviceKind, contract: Contract) -> ClassPlanner
 class _NextSlots(NamedTuple):
     """What the standing plan says of some slots."""
 
-    tasks: Tasks
+    tasks: Constraints
     schedules: Schedules
     offers_reserve: bool
 
@@ -94,7 +94,9 @@ class FleetPortfolio(Portfolio):
     def window(self) -> Window:
         return self.responses.tasks.window
 
-    def settle(self, schedules: Schedules, signal: Settle, is_final: bool) -> Settled:
+    def fix_schedules(
+        self, schedules: Schedules, signal: FixSchedules, is_final: bool
+    ) -> FixedSchedules:
         tasks = self.responses.tasks
         prices = signal.prices
         bound = None
@@ -118,7 +120,7 @@ class FleetPortfolio(Portfolio):
         # Windows overlap, so a device keeps its largest regret and not their sum.
         max_regret = self.group.bills.keep_largest("regret", tasks.device, regrets)
         statement = replace(self.statement(), max_regret=max_regret)
-        return Settled(
+        return FixedSchedules(
             **vars(totals),
             **vars(statement),
             regret=float(regrets.sum()) if self.contract.responds else 0.0,
@@ -188,7 +190,7 @@ class FleetPortfolio(Portfolio):
         group.bills.add(tasks.device, {"regret": regrets})
         return group.carry_out(tasks, schedules, prices, found), float(regrets.sum())
 
-    def _totals(self, tasks: Tasks, schedules: Schedules, offers_reserve: bool) -> Totals:
+    def _totals(self, tasks: Constraints, schedules: Schedules, offers_reserve: bool) -> Totals:
         free = Prices.for_energy(np.zeros(tasks.window.slots))
         found = self.group.invoice(tasks, schedules, free, offers_reserve)
         return found.totals + fixed_totals(tasks)

@@ -12,7 +12,7 @@ from flexmarket import highs
 from flexmarket.aggregators.planners.planner import Planner
 from flexmarket.arrays import Floats
 from flexmarket.errors import SolverError
-from flexmarket.protocol.quantities import FLAT, Prices, Rule
+from flexmarket.protocol.quantities import FLAT, Policy, Prices
 
 MOST_ROUNDS = 60
 GAP = 1e-4
@@ -25,8 +25,8 @@ def mix_within_limit(
     prices: Prices,
     limit_mw: float,
     slot_hours: float,
-    earlier: Sequence[Rule],
-) -> tuple[list[Rule], Floats]:
+    earlier: Sequence[Policy],
+) -> tuple[list[Policy], Floats]:
     """Rules and their weights, whose mix has the least bill with |power| ≤ limit in every slot.
 
     This is column generation. A linear program mixes the answers so far. Its duals are added to the
@@ -36,7 +36,7 @@ def mix_within_limit(
     answers = [quote(prices)]
     if np.abs(answers[0].power_mw).max() <= limit_mw:
         return [prices], np.ones(1)
-    rules: list[Rule] = [prices, FLAT, *earlier]
+    rules: list[Policy] = [prices, FLAT, *earlier]
     answers += map(quote, rules[1:])
     slots = len(prices.price)
     unit_mw = np.abs(answers[0].power_mw).max()

@@ -15,8 +15,8 @@ import numpy as np
 from flexmarket.aggregators.bills import Invoice
 from flexmarket.arrays import Floats, Ints
 from flexmarket.devices import DeviceKind
-from flexmarket.devices.tasks import RowChoice, Tasks
-from flexmarket.protocol.quantities import Metering, Prices, Rule, Totals
+from flexmarket.devices.tasks import Constraints, RowChoice
+from flexmarket.protocol.quantities import Metering, Policy, Prices, Totals
 
 # A period holds the stays that begin within so many usual stays' lengths, and so many slots.
 STAYS_PER_PERIOD = 2
@@ -31,7 +31,7 @@ class Period(NamedTuple):
     rows: Ints
     slots: slice
 
-    def tasks(self, kind: DeviceKind, whole: Tasks) -> Tasks:
+    def tasks(self, kind: DeviceKind, whole: Constraints) -> Constraints:
         """Its rows in a window of its own, without their fixed power."""
         own = whole.take(self.rows)
         first = self.slots.start
@@ -40,11 +40,11 @@ class Period(NamedTuple):
         series = {name: x[self.slots] for name, x in own.series.items()}
         return replace(own, window=window, columns=columns, series=series)
 
-    def rule(self, rule: Rule) -> Rule:
+    def rule(self, rule: Policy) -> Policy:
         """A rule for the whole window, cut to the period's slots."""
         return rule.over(self.slots) if isinstance(rule, Prices) else rule
 
-    def rules(self, rules: Sequence[Rule]) -> list[Rule]:
+    def rules(self, rules: Sequence[Policy]) -> list[Policy]:
         return [self.rule(rule) for rule in rules]
 
 
@@ -77,7 +77,7 @@ class ByPeriod:
             yield positions, self.periods[n].slots, self.parts[n](own)
 
 
-def periods_of(kind: DeviceKind, tasks: Tasks) -> list[Period]:
+def periods_of(kind: DeviceKind, tasks: Constraints) -> list[Period]:
     """None unless the window is far longer than the rows' own slots."""
     slots = tasks.window.slots
     if slots < FEWEST_PERIODS * FEWEST_SLOTS:

@@ -12,7 +12,7 @@ from flexmarket.arrays import State
 from flexmarket.devices.tasks import Window
 from flexmarket.protocol.contract import Contract
 from flexmarket.protocol.quantities import Prices, Totals
-from flexmarket.protocol.signals import Settle, Settled, Statement
+from flexmarket.protocol.signals import FixedSchedules, FixSchedules, Statement
 
 
 class Portfolio(ABC):
@@ -39,7 +39,9 @@ class Portfolio(ABC):
         """The one that `planner` plans."""
 
     @abstractmethod
-    def settle(self, schedules: Schedules, signal: Settle, is_final: bool) -> Settled:
+    def fix_schedules(
+        self, schedules: Schedules, signal: FixSchedules, is_final: bool
+    ) -> FixedSchedules:
         """Bill the window's schedules, and prove their regret. Final ones are carried out."""
 
     @abstractmethod

@@ -7,12 +7,12 @@ import numpy as np
 from flexmarket.aggregators.chunks import map_chunks
 from flexmarket.arrays import Floats
 from flexmarket.devices import DeviceKind
-from flexmarket.devices.tasks import PowerRange, Tasks
+from flexmarket.devices.tasks import Constraints, PowerRange
 
 ROUNDING_KW = 1e-6
 
 
-def power_range(kind: DeviceKind, tasks: Tasks) -> PowerRange:
+def power_range(kind: DeviceKind, tasks: Constraints) -> PowerRange:
     """Each row's range in the first slot of the tasks' window."""
     parts = map_chunks(lambda chunk, _: kind.power_range(chunk), tasks)
     if not parts:
@@ -20,7 +20,7 @@ def power_range(kind: DeviceKind, tasks: Tasks) -> PowerRange:
     return PowerRange._make(np.concatenate(column) for column in zip(*parts, strict=True))
 
 
-def share_kw(kind: DeviceKind, tasks: Tasks, room: PowerRange, total_kw: float) -> Floats:
+def share_kw(kind: DeviceKind, tasks: Constraints, room: PowerRange, total_kw: float) -> Floats:
     """Each row's power, within its range, such that the sum comes near `total_kw`.
 
     All rows start as near to 0 as they can, and move the same way from there. So no battery charges

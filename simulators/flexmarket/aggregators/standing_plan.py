@@ -12,9 +12,9 @@ from flexmarket.aggregators.planners.planner import Planner, Schedules
 from flexmarket.aggregators.planners.sample import SamplePlanner
 from flexmarket.arrays import Floats, Ints, Mask, State
 from flexmarket.devices import DeviceKind
-from flexmarket.devices.tasks import Tasks, Window
-from flexmarket.protocol.quantities import FLAT, TIME_GREEDY, Rule, shifted
-from flexmarket.protocol.signals import Settle
+from flexmarket.devices.tasks import Constraints, Window
+from flexmarket.protocol.quantities import FLAT, TIME_GREEDY, Policy, shifted
+from flexmarket.protocol.signals import FixSchedules
 from flexmarket.protocol.wire import from_wire, to_wire
 
 
@@ -25,14 +25,14 @@ class Instruction:
     start: int
     slots: int
     eager: bool
-    rules: list[Rule]
+    rules: list[Policy]
     weights: Floats
     offers_reserve: bool
     arrives: int = 0
     """The slot in which it reaches them, if it is delayed."""
 
     @classmethod
-    def of(cls, window: Window, signal: Settle) -> Instruction:
+    def of(cls, window: Window, signal: FixSchedules) -> Instruction:
         """Devices that hold their schedules already are given the final prices."""
         return cls(
             start=window.start,
@@ -80,7 +80,7 @@ class StandingPlan:
                 self._hear(each)
         self._on_the_way = [each for each in self._on_the_way if each.arrives > slot]
 
-    def keep(self, tasks: Tasks, schedules: Schedules) -> None:
+    def keep(self, tasks: Constraints, schedules: Schedules) -> None:
         """Add the schedules of some rows, whose window lies within the instruction's."""
         assert self.heard is not None
         real = np.count_nonzero(tasks.device >= 0)
@@ -107,7 +107,7 @@ class StandingPlan:
     def power_kw(
         self,
         devices: DeviceKind,
-        tasks: Tasks,
+        tasks: Constraints,
         new_planner: Callable[[ClassPlanner], Planner] = SamplePlanner,
     ) -> Floats:
         """What the rows are to draw in a window that ends by the next clearing."""

@@ -15,8 +15,8 @@ from flexmarket.aggregators.sharing import power_range, share_kw
 from flexmarket.aggregators.standing_plan import Instruction, StandingPlan
 from flexmarket.arrays import Floats
 from flexmarket.devices import DeviceKind
-from flexmarket.devices.tasks import Course, PowerRange, Tasks, Window
-from flexmarket.protocol.quantities import KW_PER_MW, Prices, Rule, shifted
+from flexmarket.devices.tasks import Constraints, PowerRange, Trajectory, Window
+from flexmarket.protocol.quantities import KW_PER_MW, Policy, Prices, shifted
 
 MOST_SLOTS_AHEAD = 288
 
@@ -44,7 +44,7 @@ class SteeredFleet:
         self._hours = devices.data.timeline.slot_hours
         self._slots_per_day = max(round(24 / self._hours), 1)
         self._past_prices = deque[float](maxlen=self._slots_per_day)
-        self._rules: list[Rule] = []
+        self._rules: list[Policy] = []
         self._keys = np.zeros(0, np.int64)
         self._first_needs_kwh = np.zeros(0)
 
@@ -79,7 +79,9 @@ class SteeredFleet:
         kind.advance(tasks, course.end_state)
         self.slot += 1
 
-    def _wanted_kw(self, tasks: Tasks, room: PowerRange, fixed_mw: float, orders: Orders) -> Floats:
+    def _wanted_kw(
+        self, tasks: Constraints, room: PowerRange, fixed_mw: float, orders: Orders
+    ) -> Floats:
         """Each row's power in the next slot: its share of the set point, or else as planned."""
         prices = self._prices(orders)
         if orders.set_mw is not None:
@@ -98,7 +100,7 @@ class SteeredFleet:
             room = room._replace(least_kw=power_kw)
         return share_kw(self.devices, tasks, room, KW_PER_MW * (total_mw - fixed_mw))
 
-    def _next_slot(self) -> tuple[Tasks, PowerRange]:
+    def _next_slot(self) -> tuple[Constraints, PowerRange]:
         """Only series, such as the weather, can make a later slot limit this one."""
         kind = self.devices
         last = self.devices.data.timeline.slots
@@ -122,7 +124,9 @@ class SteeredFleet:
         unknown = np.full(self._slots_per_day - len(past), np.mean(past))
         return Prices.for_energy(np.r_[price, unknown, list(past)][: self.slots_ahead])
 
-    def _planned_kw(self, now: Tasks, prices: Prices | None, limit_mw: float | None) -> Floats:
+    def _planned_kw(
+        self, now: Constraints, prices: Prices | None, limit_mw: float | None
+    ) -> Floats:
         kind = self.devices
         earlier_rules = self._rules
         self._rules = []
@@ -133,7 +137,7 @@ class SteeredFleet:
         known_slots = 1 if limit_mw is None else slots
         tasks = kind.tasks(Window(self.slot, slots, self._hours, self.slot + slots, known_slots))
         planner = SamplePlanner(ClassPlanner(kind, tasks))
-        rules: list[Rule] = [prices]
+        rules: list[Policy] = [prices]
         weights = np.ones(1)
         if limit_mw is not None:
             start = [shifted(rule, 1, slots) for rule in earlier_rules]
@@ -148,7 +152,7 @@ class SteeredFleet:
         plan.keep(tasks, planner.schedules(rules, weights))
         return plan.power_kw(kind, now)[:, 0]
 
-    def _observe(self, tasks: Tasks, course: Course) -> None:
+    def _observe(self, tasks: Constraints, course: Trajectory) -> None:
         """While no device is connected, the state of charge keeps its last value."""
         seen = self.devices.observe(tasks, course).by_slot
         self.figures = {name: float(each[0]) for name, each in seen.items()}

@@ -20,7 +20,7 @@ from flexmarket.errors import InputError
 from flexmarket.protocol.wire import Json, is_number
 from flexmarket.results.capacity import MARK, Cause, Status, number
 from flexmarket.results.folder import FORMAT
-from flexmarket.scenario.document import ScenarioSource
+from flexmarket.scenario.documents.document import ScenarioSource
 
 MOST_SEEDS = 10_000
 _OF_THE_LIMIT = ("cause", "limit", "element", "number", "slot", "time", "found", "allowed", "unit")

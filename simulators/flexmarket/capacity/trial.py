@@ -9,7 +9,7 @@ import numpy as np
 from flexmarket.capacity.operation import Operation, operate
 from flexmarket.capacity.power_flow import FlowCheck, Limit, check_flow
 from flexmarket.capacity.variants import Seen, Variants
-from flexmarket.coordination.settlement import Stop
+from flexmarket.coordination.agreement import Stop
 from flexmarket.devices.abilities import Sheddable
 from flexmarket.protocol.quantities import KW_PER_MW
 from flexmarket.protocol.wire import Json

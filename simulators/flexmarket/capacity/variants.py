@@ -8,14 +8,14 @@ from enum import Enum, auto
 from math import isfinite
 
 from flexmarket.capacity.search import Scale
-from flexmarket.coordination.catalogue import COORDINATIONS
 from flexmarket.devices import KINDS
 from flexmarket.errors import InputError
 from flexmarket.horizon import MESSAGES
 from flexmarket.protocol.wire import Json, is_number
 from flexmarket.scenario.build import RunBuilder
-from flexmarket.scenario.document import ScenarioSource, read_document
-from flexmarket.scenario.unused import unused_lines
+from flexmarket.scenario.documents.document import ScenarioSource, read_document
+from flexmarket.scenario.system.unused import unused_lines
+from flexmarket.schemes.catalogue import COORDINATIONS
 
 TABLES = ("fleet", "site", "demand", "feeder", "grid")
 UNCOORDINATED = ("time-greedy", "flat")

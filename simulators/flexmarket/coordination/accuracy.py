@@ -6,7 +6,7 @@ a gap over its target.
 
 from __future__ import annotations
 
-from flexmarket.coordination.pools import MANY_PARTICIPANTS
+from flexmarket.coordination.offer_columns import MANY_PARTICIPANTS
 from flexmarket.markets.market import Clearing
 
 EXACT_SHARE_OF_GAP = 1e-4

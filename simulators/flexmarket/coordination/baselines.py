@@ -6,15 +6,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from flexmarket.coordination.agreement import Agreement, Mix, Stop
 from flexmarket.coordination.negotiation import Negotiation
 from flexmarket.coordination.scheme import Scheme
-from flexmarket.coordination.settlement import Agreement, Mix, Stop
-from flexmarket.protocol.quantities import FLAT, TIME_GREEDY, Prices, Rule
+from flexmarket.protocol.quantities import FLAT, TIME_GREEDY, Policy, Prices
 from flexmarket.protocol.signals import Exchange
 
 
 def answer_once(
-    negotiation: Negotiation, rules: Sequence[Rule], offers_reserve: bool
+    negotiation: Negotiation, rules: Sequence[Policy], offers_reserve: bool
 ) -> Exchange[Agreement]:
     """Each aggregator follows one rule, and the market clears around that."""
     market = negotiation.market

@@ -14,11 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from flexmarket.coordination.accuracy import Accuracy
+from flexmarket.coordination.agreement import Agreement, Mix, Stop
 from flexmarket.coordination.gaps import gap_of
 from flexmarket.coordination.negotiation import Negotiation, is_power_of_two
-from flexmarket.coordination.pools import (
+from flexmarket.coordination.offer_columns import (
     Answer,
-    Pools,
+    OfferColumns,
     add_answers,
     drop_unresolved,
     mix_of,
@@ -26,13 +27,12 @@ from flexmarket.coordination.pools import (
     still_in_use,
 )
 from flexmarket.coordination.scheme import Scheme
-from flexmarket.coordination.settlement import Agreement, Mix, Stop
 from flexmarket.coordination.tariffs import as_the_market_weighs, clear_with_tariffs, weighed
 from flexmarket.coordination.trial_prices import TrialPrices
 from flexmarket.errors import SolverError
 from flexmarket.markets.market import Clearing, Inquiries, Offer
-from flexmarket.protocol.quantities import FLAT, Prices, Rule, Totals
-from flexmarket.protocol.signals import Commit, Exchange, Quote
+from flexmarket.protocol.quantities import FLAT, Policy, Prices, Totals
+from flexmarket.protocol.signals import Exchange, FixDevices, Quote
 
 # A violation is beyond the devices once all that they could save is this share of its penalty.
 HOPELESS = 1e-3
@@ -82,26 +82,26 @@ class Equilibrium(Scheme):
 
     def negotiate(self, negotiation: Negotiation) -> Exchange[Agreement]:
         negotiation.may_estimate = True
-        pools = yield from _first_answers(negotiation)
-        return (yield from _Rounds(negotiation, pools).hold())
+        columns = yield from _first_answers(negotiation)
+        return (yield from _Rounds(negotiation, columns).hold())
 
 
 class _Rounds:
     """The rounds of one window."""
 
-    def __init__(self, negotiation: Negotiation, pools: Pools) -> None:
+    def __init__(self, negotiation: Negotiation, columns: OfferColumns) -> None:
         self._negotiation = negotiation
         self._options = negotiation.options
-        self._pools = pools
+        self._columns = columns
         self._target = negotiation.options.gap
-        self._accuracy = Accuracy(self._target, len(pools))
+        self._accuracy = Accuracy(self._target, len(columns))
         self._trials = TrialPrices()
         self._nearest = _Nearest()
         self._best: _Round | None = None
         """The latest exact round, unless only an earlier one was feasible."""
         self._clearing: Clearing | None = None
         # Only changes in charges matter, and the whole of them would swell a commitment's cost.
-        self._usual_charges = [pool[0].totals.market_charges for pool in pools]
+        self._usual_charges = [pool[0].totals.market_charges for pool in columns]
 
     def hold(self) -> Exchange[Agreement]:
         negotiation = self._negotiation
@@ -141,9 +141,9 @@ class _Rounds:
     def _choose_units(self) -> Exchange[None]:
         negotiation = self._negotiation
         charges = self._usual_charges
-        offers = weighed(offers_of(negotiation, self._pools), charges)
+        offers = weighed(offers_of(negotiation, self._columns), charges)
         if inquiries := negotiation.market.commit_units(offers):
-            self._pools = yield from _commit_units(negotiation, self._pools, inquiries, charges)
+            self._columns = yield from _commit_units(negotiation, self._columns, inquiries, charges)
             self._best = None
             self._trials = TrialPrices()
             self._nearest = _Nearest()
@@ -152,7 +152,7 @@ class _Rounds:
         negotiation = self._negotiation
         market = self._negotiation.market
         accuracy = self._accuracy
-        offers = offers_of(negotiation, self._pools)
+        offers = offers_of(negotiation, self._columns)
         clearing = clear_with_tariffs(
             market, offers, accuracy.tolerance, self._clearing, self._target / 10
         )
@@ -178,15 +178,15 @@ class _Rounds:
             if agreement or has_changed:
                 return agreement
         elif latest.is_stuck and not market.revise(clearing):
-            stop = Stop.LOSSES if negotiation.has_committed else Stop.INFEASIBLE
+            stop = Stop.LOSSES if negotiation.has_fixed_devices else Stop.INFEASIBLE
             return Agreement(clearing, latest.mixes, stop)
         if self._nearest.is_stalled(len(negotiation.rounds)):
             return None
         if trial:
             if trial_answers is None:
                 trial_answers = yield from negotiation.quote(trial)
-            add_answers(self._pools, trial, trial_answers)
-        add_answers(self._pools, rules, answers)
+            add_answers(self._columns, trial, trial_answers)
+        add_answers(self._columns, rules, answers)
         self._set_accuracy(latest)
         return None
 
@@ -203,19 +203,19 @@ class _Rounds:
         gap = gap_of(regret, clearing.cost_scale)
         is_idle = regret <= HOPELESS * clearing.dispatch.violation_cost or gap <= SOLVER_NOISE_GAP
         is_stuck = is_idle and is_exact and not clearing.feasible
-        mixes = list(map(mix_of, self._pools, clearing.weights)) if is_exact else []
+        mixes = list(map(mix_of, self._columns, clearing.weights)) if is_exact else []
         latest = _Round(clearing, offers, answers, mixes, gap, is_exact, is_stuck)
         best = self._best
         if is_exact and (clearing.feasible or best is None or not best.clearing.feasible):
             self._best = latest
-        self._pools = still_in_use(self._pools, clearing.weights, accuracy.tolerance)
+        self._columns = still_in_use(self._columns, clearing.weights, accuracy.tolerance)
         return latest
 
     def _try_to_agree(self, latest: _Round) -> Exchange[tuple[Agreement | None, bool]]:
         """The gap is reached. Returns any agreement, and whether devices were committed instead."""
         negotiation = self._negotiation
         options = self._options
-        pools = self._pools
+        columns = self._columns
         chosen, responses = yield from negotiation.choose_prices(
             latest.clearing, latest.offers, latest.answers
         )
@@ -225,7 +225,9 @@ class _Rounds:
         fleet_gap = negotiation.largest_fleet_gap(marginal, responses)
         is_near = fleet_gap <= options.fleet_gap * self._target / options.gap
         if is_near or self._nearest.is_stalled(rounds + 1):
-            has_changed = yield from _commit(negotiation, pools, marginal, responses, latest.mixes)
+            has_changed = yield from _fix_devices(
+                negotiation, columns, marginal, responses, latest.mixes
+            )
             if has_changed:
                 self._nearest = _Nearest()
                 self._trials = TrialPrices()
@@ -233,8 +235,8 @@ class _Rounds:
             if is_near:
                 return agreement, False
         self._nearest.offer(agreement, fleet_gap, rounds)
-        drop_unresolved(pools, negotiation, marginal, responses)
-        add_answers(pools, negotiation.prices_of(marginal), responses)
+        drop_unresolved(columns, negotiation, marginal, responses)
+        add_answers(columns, negotiation.prices_of(marginal), responses)
         self._accuracy.note_far_fleet(latest.gap / self._target)
         return None, False
 
@@ -247,34 +249,37 @@ class _Rounds:
         self._accuracy.follow(latest.clearing, latest.gap, distance)
 
 
-def _first_answers(negotiation: Negotiation) -> Exchange[Pools]:
+def _first_answers(negotiation: Negotiation) -> Exchange[OfferColumns]:
     """Flat schedules are the likeliest to be feasible, so the first prices are already sensible.
 
     Where the prices are given, only the answer to those matters.
     """
-    pools: Pools = [[] for _ in negotiation.participants]
+    columns: OfferColumns = [[] for _ in negotiation.participants]
     given = negotiation.market.given_prices
-    rounds: list[Sequence[Rule]]
+    rounds: list[Sequence[Policy]]
     if given is None:
-        rounds = [[FLAT] * len(pools), *negotiation.earlier_rules]
+        rounds = [[FLAT] * len(columns), *negotiation.earlier_rules]
     else:
-        rounds = [[given] * len(pools)]
+        rounds = [[given] * len(columns)]
     by_round = yield from negotiation.quote_each(rounds)
     for rules, quoted in zip(rounds, by_round, strict=True):
-        add_answers(pools, rules, quoted)
-    has_own_price = [pool[0].totals.has_own_price for pool in pools]
+        add_answers(columns, rules, quoted)
+    has_own_price = [pool[0].totals.has_own_price for pool in columns]
     if given is None and any(has_own_price):
         # Meters with a price of their own give the same answer to all of the market's prices.
         any_price = Prices.for_energy(np.zeros(negotiation.market.timeline.slots))
         rules = [any_price if each else FLAT for each in has_own_price]
         quoted = yield from negotiation.quote(rules)
-        add_answers(pools, rules, quoted)
-    return pools
+        add_answers(columns, rules, quoted)
+    return columns
 
 
 def _commit_units(
-    negotiation: Negotiation, pools: Pools, inquiries: Inquiries, usual_charges: list[float]
-) -> Exchange[Pools]:
+    negotiation: Negotiation,
+    columns: OfferColumns,
+    inquiries: Inquiries,
+    usual_charges: list[float],
+) -> Exchange[OfferColumns]:
     """Pass on the market's questions while it chooses which generators are on."""
     negotiation.charges_left_out = sum(usual_charges)
     try:
@@ -285,18 +290,22 @@ def _commit_units(
                 answers = yield from negotiation.ask_all([Quote(each) for each in prices])
             else:
                 answers = yield from negotiation.quote(prices)
-                for pool, rule, totals in zip(pools, prices, answers, strict=True):
+                for pool, rule, totals in zip(columns, prices, answers, strict=True):
                     pool.append(Answer(rule, totals))
                 # Devices whose schedules are fixed may be far from their best responses.
-                if negotiation.has_committed:
+                if negotiation.has_fixed_devices:
                     answers = [replace(each, is_provisional=True) for each in answers]
             inquiry = inquiries.send(list(map(as_the_market_weighs, answers, usual_charges)))
     except StopIteration as end:
-        return [[pool[n] for n in kept] for pool, kept in zip(pools, end.value, strict=True)]
+        return [[pool[n] for n in kept] for pool, kept in zip(columns, end.value, strict=True)]
 
 
-def _commit(
-    negotiation: Negotiation, pools: Pools, clearing: Clearing, best: list[Totals], mixes: list[Mix]
+def _fix_devices(
+    negotiation: Negotiation,
+    columns: OfferColumns,
+    clearing: Clearing,
+    best: list[Totals],
+    mixes: list[Mix],
 ) -> Exchange[bool]:
     """Have provisional participants fix more of their devices. Says if any has new answers.
 
@@ -305,15 +314,15 @@ def _commit(
     """
     provisional = [
         n
-        for n, pool in enumerate(pools)
+        for n, pool in enumerate(columns)
         if best[n].is_provisional or any(x.totals.is_provisional for x in pool)
     ]
     if not provisional:
         return False
     options = negotiation.options
     prices = negotiation.prices_of(clearing)
-    signals = {n: Commit(mixes[n].rules, mixes[n].weights, prices[n]) for n in provisional}
-    changed = yield from negotiation.commit(signals)
+    signals = {n: FixDevices(mixes[n].rules, mixes[n].weights, prices[n]) for n in provisional}
+    changed = yield from negotiation.fix_devices(signals)
     if not changed:
         is_proved = yield from _is_proved(negotiation, clearing)
         if is_proved:
@@ -322,9 +331,9 @@ def _commit(
         by_turnover = options.gap * clearing.cost_scale / max(turnovers[provisional].sum(), 1e-300)
         allowed = (1 - OPEN_SHARE_OF_GAP) * min(by_turnover, options.fleet_gap) * turnovers
         signals = {n: replace(signals[n], allowed_regret=float(allowed[n])) for n in provisional}
-        changed = yield from negotiation.commit(signals)
+        changed = yield from negotiation.fix_devices(signals)
     for index, quotes in changed.items():
-        pools[index] = list(map(Answer, mixes[index].rules, quotes))
+        columns[index] = list(map(Answer, mixes[index].rules, quotes))
     return bool(changed)
 
 

@@ -14,8 +14,8 @@ from typing import NamedTuple, TypeVar
 from flexmarket.arrays import Floats
 from flexmarket.coordination.gaps import fleet_gap_target, fleet_gaps, gap_of
 from flexmarket.markets.market import Clearing, Market, Offer
-from flexmarket.protocol.quantities import Connection, Prices, Rule, Totals
-from flexmarket.protocol.signals import Commit, Exchange, Quote, Quoted, QuoteEach, Signal
+from flexmarket.protocol.quantities import Connection, Policy, Prices, Totals
+from flexmarket.protocol.signals import Exchange, FixDevices, Quote, Quoted, QuoteEach, Signal
 
 A = TypeVar("A")
 T = TypeVar("T")
@@ -92,7 +92,7 @@ class Channel:
 class _Quotes(NamedTuple):
     """A rule for each participant, and what each answered."""
 
-    rules: Sequence[Rule]
+    rules: Sequence[Policy]
     answers: list[Totals]
 
 
@@ -107,7 +107,7 @@ class Negotiation(Channel):
     options: Options
     first_slot: int = 0
     on_round: Callable[[Round], None] = lambda _: None
-    earlier_rules: Sequence[Sequence[Rule]] = ()
+    earlier_rules: Sequence[Sequence[Policy]] = ()
     """Rounds to begin with, each with a rule per participant."""
     keep_prices: Callable[[Clearing], Clearing] = lambda clearing: clearing
     """May put earlier prices, which still clear the market, in place of the final ones."""
@@ -116,7 +116,7 @@ class Negotiation(Channel):
     """The system's demand after rounds 1, 2, 4, 8 and so on."""
     may_estimate: bool = False
     """Set by a scheme that commits aggregators whose answers are provisional."""
-    has_committed: bool = False
+    has_fixed_devices: bool = False
     charges_left_out: float | None = None
     """If a search for a commitment has weighed the charges of tariffs as costs: all but these."""
     _last_quote: _Quotes = _NO_QUOTES
@@ -126,13 +126,13 @@ class Negotiation(Channel):
         """It learns from each clearing. `new_market` gives one that has not."""
         return self.new_market()
 
-    def quote(self, rules: Sequence[Rule]) -> Exchange[list[Totals]]:
+    def quote(self, rules: Sequence[Policy]) -> Exchange[list[Totals]]:
         """What each participant would draw under a rule. Nothing is binding yet."""
         answers = yield from self.ask_all([Quote(rule, self.may_estimate) for rule in rules])
         self._last_quote = _Quotes(rules, answers)
         return answers
 
-    def quote_each(self, rounds: Sequence[Sequence[Rule]]) -> Exchange[list[list[Totals]]]:
+    def quote_each(self, rounds: Sequence[Sequence[Policy]]) -> Exchange[list[list[Totals]]]:
         """Several rounds of `quote` in one exchange. The first counts as the latest."""
         if len(rounds) == 1:
             return [(yield from self.quote(rounds[0]))]
@@ -143,20 +143,20 @@ class Negotiation(Channel):
         self._last_quote = _Quotes(rounds[0], quoted[0])
         return quoted
 
-    def commit(self, signals: Mapping[int, Commit]) -> Exchange[dict[int, list[Totals]]]:
+    def fix_devices(self, signals: Mapping[int, FixDevices]) -> Exchange[dict[int, list[Totals]]]:
         """Returns the new quotes of those that have changed."""
         self.messages += 2 * len(signals)
         answers: dict[int, Quoted] = yield dict(signals)
         changed = {index: each.quotes for index, each in answers.items() if each.quotes}
         if changed:
             self._last_quote = _NO_QUOTES
-            self.has_committed = True
+            self.has_fixed_devices = True
         return changed
 
     def exact_responses(self, clearing: Clearing) -> Exchange[list[Totals]]:
         """The best responses of every device, with none of its choices made."""
         best = yield from self.best_responses(clearing)
-        if self.has_committed:
+        if self.has_fixed_devices:
             best = yield from self.ask_all([Quote(each) for each in self.prices_of(clearing)])
         return best
 

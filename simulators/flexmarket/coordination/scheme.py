@@ -7,8 +7,8 @@ from typing import ClassVar
 
 from flexmarket.aggregators.planners.classes import DeviceClasses
 from flexmarket.arrays import Rows
+from flexmarket.coordination.agreement import Agreement, ClearedWindow, fix_schedules
 from flexmarket.coordination.negotiation import Negotiation, Options
-from flexmarket.coordination.settlement import Agreement, Settlement, settle
 from flexmarket.devices import DeviceKind
 from flexmarket.markets.market import Market
 from flexmarket.protocol.signals import Exchange
@@ -32,7 +32,7 @@ class Coordination(ABC):
         self.options = options
 
     @abstractmethod
-    def clear(self, negotiation: Negotiation) -> Exchange[Settlement]:
+    def clear(self, negotiation: Negotiation) -> Exchange[ClearedWindow]:
         """Agree on one window's schedules and prices."""
 
     @staticmethod
@@ -55,6 +55,6 @@ class Scheme(Coordination):
     def negotiate(self, negotiation: Negotiation) -> Exchange[Agreement]:
         """Find the prices, and what each aggregator is to run."""
 
-    def clear(self, negotiation: Negotiation) -> Exchange[Settlement]:
+    def clear(self, negotiation: Negotiation) -> Exchange[ClearedWindow]:
         agreement = yield from self.negotiate(negotiation)
-        return (yield from settle(negotiation, agreement))
+        return (yield from fix_schedules(negotiation, agreement))

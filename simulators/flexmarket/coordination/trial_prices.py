@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from flexmarket.coordination.pools import MANY_PARTICIPANTS
+from flexmarket.coordination.offer_columns import MANY_PARTICIPANTS
 from flexmarket.protocol.quantities import Prices
 
 # The latest prices have this weight in the running mean.

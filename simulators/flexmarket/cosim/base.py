@@ -13,7 +13,7 @@ from mosaik_api_v3.types import CreateResult, InputData, Meta, OutputData, Outpu
 from flexmarket.errors import FlexmarketError, InputError
 from flexmarket.protocol.wire import Json
 from flexmarket.scenario.build import RunBuilder
-from flexmarket.scenario.document import ScenarioSource
+from flexmarket.scenario.documents.document import ScenarioSource
 
 EXTRA_METHODS = ["last_error"]
 

@@ -22,7 +22,7 @@ from flexmarket.running.checkpoints import MARKET
 from flexmarket.running.power_flow import bus_powers
 from flexmarket.running.run import Run
 from flexmarket.running.trials import no_solution
-from flexmarket.scenario.specification import name_buses
+from flexmarket.scenario.fleets.specification import name_buses
 
 _BUS_COLUMNS = ("price[/MWh]", "P_load[MW]", "Q_load[MVar]", "P_gen[MW]")
 _UNKNOWN = dict.fromkeys([*_BUS_COLUMNS, "reserve_price[/MWh]", "record"])

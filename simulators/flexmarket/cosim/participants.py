@@ -9,20 +9,19 @@ from typing import Any, NoReturn, TypeVar
 from flexmarket.aggregators.external import ExternalAggregator
 from flexmarket.arrays import Rows
 from flexmarket.coordination.scheme import Coordination
-from flexmarket.errors import FlexmarketError, InputError
+from flexmarket.errors import FlexmarketError, InputError, first_few
 from flexmarket.protocol.quantities import Totals
 from flexmarket.protocol.signals import (
+    FixedSchedules,
+    FixSchedules,
     OpenWindow,
     Quote,
     Quoted,
     QuoteEach,
-    Settle,
-    Settled,
     Signal,
 )
 from flexmarket.protocol.wire import BadMessageError, Json, from_wire
 from flexmarket.results.fleet_tables import as_columns
-from flexmarket.results.verdicts import first_few
 from flexmarket.running.run import Conversation
 from flexmarket.timeline import Timeline
 
@@ -145,11 +144,11 @@ class Participants:
         self, signals: Mapping[int, Signal[object]], answers: Mapping[int, object], tags: Json
     ) -> WireExchange[dict[int, object]]:
         """A user's fleet need not state its regret. Its best response then shows what that is."""
-        unproved: dict[int, tuple[Settle, Settled]] = {}
+        unproved: dict[int, tuple[FixSchedules, FixedSchedules]] = {}
         for index, signal in signals.items():
             answer = answers[index]
-            if isinstance(signal, Settle) and ExternalAggregator.needs_proof(answer):
-                assert isinstance(answer, Settled)
+            if isinstance(signal, FixSchedules) and ExternalAggregator.needs_proof(answer):
+                assert isinstance(answer, FixedSchedules)
                 unproved[index] = signal, answer
         if not unproved:
             return {}

@@ -20,9 +20,9 @@ from flexmarket.protocol.quantities import KW_PER_MW
 from flexmarket.protocol.wire import Json
 from flexmarket.scenario import schema
 from flexmarket.scenario.clock import parse_moment
+from flexmarket.scenario.documents.validation import check_zone
+from flexmarket.scenario.fleets.standalone import DAYS_BEYOND, FLEET_KEYS, StandaloneFleet
 from flexmarket.scenario.schema.devices import FLEETS
-from flexmarket.scenario.standalone import DAYS_BEYOND, FLEET_KEYS, StandaloneFleet
-from flexmarket.scenario.validation import check_zone
 from flexmarket.timeline import Timeline
 
 PRICE = "price[/MWh]"

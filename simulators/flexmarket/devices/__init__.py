@@ -17,10 +17,16 @@ from flexmarket.devices import (
 from flexmarket.devices.kind import KINDS, DeviceData, DeviceKind
 from flexmarket.devices.parameters import FleetKey, Parameter
 from flexmarket.devices.storage.device import StorageDevice, StorageLimits
-from flexmarket.devices.tasks import Course, Tasks
+from flexmarket.devices.tasks import Constraints, Trajectory
+
+Tasks = Constraints
+"""The name under which `Constraints` was first released."""
+Course = Trajectory
+"""The name under which `Trajectory` was first released."""
 
 __all__ = [
     "KINDS",
+    "Constraints",
     "Course",
     "DeviceData",
     "DeviceKind",
@@ -29,5 +35,6 @@ __all__ = [
     "StorageDevice",
     "StorageLimits",
     "Tasks",
+    "Trajectory",
 ]
 BUILT_IN = ev, battery, heat_pump, water_heater, pv, appliance, density, curtailable, hvac

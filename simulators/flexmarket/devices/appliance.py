@@ -22,7 +22,7 @@ from flexmarket.devices.parameters import (
 from flexmarket.devices.program import Program
 from flexmarket.devices.staying import StayingKind
 from flexmarket.devices.storage.lattice import snap
-from flexmarket.devices.tasks import Course, PowerRange, Tasks, Window
+from flexmarket.devices.tasks import Constraints, PowerRange, Trajectory, Window
 from flexmarket.protocol.quantities import Prices
 
 # A start with less than this share in a mix is the solver's dust.
@@ -98,7 +98,7 @@ class Appliance(StayingKind):
             "unmet_kwh": unmet_kwh,
         }
 
-    def tasks(self, window: Window) -> Tasks:
+    def tasks(self, window: Window) -> Constraints:
         assert window.end is not None
         rows = self.known_rows(window)
         horizon = window.end - window.start
@@ -111,21 +111,23 @@ class Appliance(StayingKind):
             earliest = np.where(is_due | (latest <= last_inside), earliest, latest)
         latest = np.where(is_due, np.minimum(latest, last_inside), latest)
         columns = {"earliest": earliest, "latest": latest, "left": rows["left"]}
-        return Tasks(
+        return Constraints(
             window, rows["device"], columns | {"rating_kw": rows["rating_kw"]}, key=rows["stay"]
         )
 
     @classmethod
-    def best_response(cls, tasks: Tasks, prices: Prices) -> Floats:
+    def best_response(cls, tasks: Constraints, prices: Prices) -> Floats:
         starts = _cheapest_starts(tasks["earliest"], tasks["latest"], tasks["left"], prices.price)
         return _runs_kw(tasks, starts)
 
     @classmethod
-    def baseline(cls, tasks: Tasks, name: str) -> Floats:
+    def baseline(cls, tasks: Constraints, name: str) -> Floats:
         return _runs_kw(tasks, tasks["earliest"])
 
     @classmethod
-    def simulate(cls, tasks: Tasks, planned_kw: Floats, reserve_call: float = 0.0) -> Course:
+    def simulate(
+        cls, tasks: Constraints, planned_kw: Floats, reserve_call: float = 0.0
+    ) -> Trajectory:
         """It starts in the first slot in which it is told to, or at the latest. Then it runs on."""
         slots = np.arange(tasks.window.slots)
         is_told = (planned_kw > 0) & (slots >= tasks["earliest"][:, None])
@@ -133,14 +135,14 @@ class Appliance(StayingKind):
         starts = np.minimum(first_told, tasks["latest"])
         done = np.maximum(slots + 1 - starts[:, None], 0)
         left = np.maximum(tasks["left"][:, None] - done, 0.0)
-        return Course(_runs_kw(tasks, starts), {"left": left})
+        return Trajectory(_runs_kw(tasks, starts), {"left": left})
 
     @property
     def can_feed_in(self) -> bool:
         return False
 
     @classmethod
-    def add_constraints(cls, program: Program, tasks: Tasks) -> None:
+    def add_constraints(cls, program: Program, tasks: Constraints) -> None:
         """Each row takes one of its starts. The last stands for any after the window."""
         slots = tasks.window.slots
         is_due = tasks["left"] > 0
@@ -157,31 +159,33 @@ class Appliance(StayingKind):
         program.power(row[option], slot, chosen[option], runs_kw[option, slot])
 
     @classmethod
-    def power_range(cls, tasks: Tasks) -> PowerRange:
+    def power_range(cls, tasks: Constraints) -> PowerRange:
         """Those that have to start soonest start first."""
         return super().power_range(tasks)._replace(rise_order=tasks["latest"].astype(float))
 
     @classmethod
-    def needs_kwh(cls, tasks: Tasks) -> Floats:
+    def needs_kwh(cls, tasks: Constraints) -> Floats:
         return tasks["left"] * tasks["rating_kw"] * tasks.window.slot_hours
 
     @classmethod
-    def slots_used(cls, tasks: Tasks) -> tuple[Ints, Ints]:
+    def slots_used(cls, tasks: Constraints) -> tuple[Ints, Ints]:
         return tasks["earliest"], tasks["latest"] + np.ceil(tasks["left"]).astype(np.int64)
 
     @classmethod
-    def mixes_freely(cls, tasks: Tasks, lowest_net_price: Floats) -> bool:
+    def mixes_freely(cls, tasks: Constraints, lowest_net_price: Floats) -> bool:
         return np.array_equal(tasks["earliest"], tasks["latest"])
 
     @classmethod
-    def restrict(cls, tasks: Tasks, mixed_kw: Floats, lowest_net_price: Floats) -> Tasks:
+    def restrict(
+        cls, tasks: Constraints, mixed_kw: Floats, lowest_net_price: Floats
+    ) -> Constraints:
         mixed_kw = np.ascontiguousarray(mixed_kw)
         starts = _whole_starts(
             tasks["earliest"], tasks["latest"], tasks["left"], tasks["rating_kw"], mixed_kw
         )
         return replace(tasks, columns={**tasks.columns, "earliest": starts, "latest": starts})
 
-    def advance(self, tasks: Tasks, end_state: Mapping[str, Floats]) -> None:
+    def advance(self, tasks: Constraints, end_state: Mapping[str, Floats]) -> None:
         rows = self.rows
         now = tasks.window.start + tasks.window.slots
         left = rows["left"].copy()
@@ -192,11 +196,11 @@ class Appliance(StayingKind):
         over: Mask = left == 0
         self.leave(over, np.zeros(over.sum()))
 
-    def states(self, tasks: Tasks, course: Course) -> Mapping[str, Floats]:
+    def states(self, tasks: Constraints, course: Trajectory) -> Mapping[str, Floats]:
         return {}
 
 
-def _runs_kw(tasks: Tasks, starts: Ints) -> Floats:
+def _runs_kw(tasks: Constraints, starts: Ints) -> Floats:
     since = np.arange(tasks.window.slots) - starts[:, None]
     power = np.where(since >= 0, np.clip(tasks["left"][:, None] - since, 0, 1), 0.0)
     return power * tasks["rating_kw"][:, None]

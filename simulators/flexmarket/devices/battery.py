@@ -25,7 +25,7 @@ from flexmarket.devices.parameters import (
 )
 from flexmarket.devices.storage.kind import NEGLIGIBLE, StorageKind, cycles
 from flexmarket.devices.storage.lossless import battery_classes, trading_schedules
-from flexmarket.devices.tasks import Classes, Course, Observations, Tasks, Window
+from flexmarket.devices.tasks import Classes, Constraints, Observations, Trajectory, Window
 from flexmarket.protocol.quantities import KW_PER_MW, Prices
 
 
@@ -80,21 +80,21 @@ class Battery(StorageKind):
     def initial_state(self) -> dict[str, Column]:
         return {"initial": self._limits["end_low"]}
 
-    def tasks(self, window: Window) -> Tasks:
+    def tasks(self, window: Window) -> Constraints:
         return replace(super().tasks(window), columns=self._limits | self.state)
 
     @classmethod
-    def classes(cls, tasks: Tasks) -> Classes | None:
+    def classes(cls, tasks: Constraints) -> Classes | None:
         return battery_classes(tasks) if cls.is_lossless(tasks) else super().classes(tasks)
 
     @classmethod
-    def best_response(cls, tasks: Tasks, prices: Prices) -> Floats:
+    def best_response(cls, tasks: Constraints, prices: Prices) -> Floats:
         """Lossless batteries arrive here grouped into classes, which a faster kernel solves."""
         if not cls.is_lossless(tasks):
             return super().best_response(tasks, prices)
         return trading_schedules(tasks, prices)
 
-    def observe(self, tasks: Tasks, course: Course) -> Observations:
+    def observe(self, tasks: Constraints, course: Trajectory) -> Observations:
         unit_kwh = tasks["rating_kw"] * tasks.window.slot_hours
         capacity_kwh = tasks["high"] * unit_kwh
         by_slot = {
@@ -103,7 +103,7 @@ class Battery(StorageKind):
         }
         return Observations(by_slot, {"cycles": cycles(tasks, course, capacity_kwh)})
 
-    def states(self, tasks: Tasks, course: Course) -> Mapping[str, Floats]:
+    def states(self, tasks: Constraints, course: Trajectory) -> Mapping[str, Floats]:
         unit_kwh = tasks["rating_kw"] * tasks.window.slot_hours
         return {"energy_kwh": course.state["initial"] * unit_kwh[:, None]}
 

@@ -19,7 +19,7 @@ from flexmarket.devices.parameters import (
     Values,
 )
 from flexmarket.devices.program import Program
-from flexmarket.devices.tasks import Course, Tasks, Window
+from flexmarket.devices.tasks import Constraints, Trajectory, Window
 from flexmarket.protocol.quantities import KW_PER_MW, Prices
 
 
@@ -72,12 +72,12 @@ class Curtailable(Sheddable):
         return _cost(self.tasks(Window(start=0, slots=0, slot_hours=0.0, end=None)), needed_mw)
 
     @classmethod
-    def best_response(cls, tasks: Tasks, prices: Prices) -> Floats:
+    def best_response(cls, tasks: Constraints, prices: Prices) -> Floats:
         cost = _cost(tasks)
         return -KW_PER_MW * np.column_stack([cost.best(price, 0.0) for price in prices.price])
 
     @classmethod
-    def add_constraints(cls, program: Program, tasks: Tasks) -> None:
+    def add_constraints(cls, program: Program, tasks: Constraints) -> None:
         row, slot = np.indices((len(tasks), tasks.window.slots)).reshape(2, -1)
         most_kw = KW_PER_MW * tasks["limit_mw"]
         quadratic = tasks["quadratic"] / KW_PER_MW
@@ -85,19 +85,21 @@ class Curtailable(Sheddable):
         program.power(row, slot, shed_kw, -1.0)
 
     @classmethod
-    def baseline(cls, tasks: Tasks, name: str) -> Floats:
+    def baseline(cls, tasks: Constraints, name: str) -> Floats:
         return np.zeros((len(tasks), tasks.window.slots))
 
     @classmethod
-    def simulate(cls, tasks: Tasks, planned_kw: Floats, reserve_call: float = 0.0) -> Course:
+    def simulate(
+        cls, tasks: Constraints, planned_kw: Floats, reserve_call: float = 0.0
+    ) -> Trajectory:
         cost = _cost(tasks)
         most_kw = KW_PER_MW * tasks["limit_mw"][:, None]
         power_kw = np.clip(planned_kw, -most_kw, most_kw)
         per_hour = np.sum([cost.value(each) for each in np.abs(power_kw.T) / KW_PER_MW], axis=0)
-        return Course(power_kw, cost=tasks.window.slot_hours * per_hour)
+        return Trajectory(power_kw, cost=tasks.window.slot_hours * per_hour)
 
 
-def _cost(tasks: Tasks, most_mw: float = np.inf) -> Cost:
+def _cost(tasks: Constraints, most_mw: float = np.inf) -> Cost:
     upper_mw = np.minimum(tasks["limit_mw"], most_mw)
     if tasks.cost_function is not None:
         return FunctionCost(upper_mw, partial(tasks.cost_function, tasks.device))

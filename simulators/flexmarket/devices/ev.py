@@ -29,7 +29,7 @@ from flexmarket.devices.staying import StayingKind
 from flexmarket.devices.storage.kind import NEGLIGIBLE, StorageKind, cycles
 from flexmarket.devices.storage.lattice import snap
 from flexmarket.devices.storage.lossless import charging_classes, charging_schedules
-from flexmarket.devices.tasks import Classes, Course, Observations, Tasks, Window
+from flexmarket.devices.tasks import Classes, Constraints, Observations, Trajectory, Window
 from flexmarket.horizon import DEPARTURE, PLUG_IN
 from flexmarket.protocol.quantities import KW_PER_MW, Prices
 
@@ -133,7 +133,7 @@ class ElectricVehicle(StayingKind, StorageKind):
             return _with_battery(rows, values, earlier, values["power_kw"] * hours)
         return rows
 
-    def tasks(self, window: Window) -> Tasks:
+    def tasks(self, window: Window) -> Constraints:
         assert window.end is not None
         rows = self.known_rows(window)
         horizon = window.end - window.start
@@ -157,39 +157,39 @@ class ElectricVehicle(StayingKind, StorageKind):
             columns |= {"high": need + rows["headroom"], "low": need - rows["depth"]}
             columns |= {"stored": rows["target"] - need}
         fixed = part_slots(rows, window)
-        return Tasks(window, rows["device"], columns, key=rows["stay"], fixed=fixed)
+        return Constraints(window, rows["device"], columns, key=rows["stay"], fixed=fixed)
 
-    def with_part_slots(self, tasks: Tasks, room_kw: Floats) -> Tasks | None:
+    def with_part_slots(self, tasks: Constraints, room_kw: Floats) -> Constraints | None:
         return widened(tasks, self._rows_of(tasks), room_kw)
 
-    def keep_part_slots(self, tasks: Tasks, power_kw: Floats) -> None:
+    def keep_part_slots(self, tasks: Constraints, power_kw: Floats) -> None:
         positions = np.searchsorted(self.state["stay"], tasks.keys)
         for name, values in with_planned_parts(tasks, self._rows_of(tasks), power_kw).items():
             column = self.state[name].copy()
             column[positions] = values
             self.state = self.state | {name: column}
 
-    def _rows_of(self, tasks: Tasks) -> dict[str, Column]:
+    def _rows_of(self, tasks: Constraints) -> dict[str, Column]:
         """The state of the tasks' real stays, which come first."""
         positions = np.searchsorted(self.state["stay"], tasks.keys[tasks.device >= 0])
         return {name: column[positions] for name, column in self.rows.items()}
 
     @classmethod
-    def slots_used(cls, tasks: Tasks) -> tuple[Ints, Ints]:
+    def slots_used(cls, tasks: Constraints) -> tuple[Ints, Ints]:
         return tasks["first_slot"], tasks["end_slot"]
 
     @classmethod
-    def classes(cls, tasks: Tasks) -> Classes | None:
+    def classes(cls, tasks: Constraints) -> Classes | None:
         return charging_classes(tasks) if cls.is_lossless(tasks) else super().classes(tasks)
 
     @classmethod
-    def best_response(cls, tasks: Tasks, prices: Prices) -> Floats:
+    def best_response(cls, tasks: Constraints, prices: Prices) -> Floats:
         """EVs that only charge are only ever asked as classes."""
         if not cls.is_lossless(tasks):
             return super().best_response(tasks, prices)
         return charging_schedules(tasks, prices)
 
-    def advance(self, tasks: Tasks, end_state: Mapping[str, Floats]) -> None:
+    def advance(self, tasks: Constraints, end_state: Mapping[str, Floats]) -> None:
         rows = self.rows
         now = tasks.window.start + tasks.window.slots
         need = rows["need"].copy()
@@ -201,7 +201,7 @@ class ElectricVehicle(StayingKind, StorageKind):
             lacking = self.state["need"] / rows.get("charge_gain", 1.0)
             self._miss(over, lacking[over])
 
-    def states(self, tasks: Tasks, course: Course) -> Mapping[str, Floats]:
+    def states(self, tasks: Constraints, course: Trajectory) -> Mapping[str, Floats]:
         if not self._has_battery:
             return {}
         slots = np.arange(tasks.window.slots)
@@ -210,7 +210,7 @@ class ElectricVehicle(StayingKind, StorageKind):
         energy_kwh = (tasks["stored"][:, None] + course.state["initial"]) * unit_kwh[:, None]
         return {"energy_kwh": np.where(there, energy_kwh, np.nan)}
 
-    def observe(self, tasks: Tasks, course: Course) -> Observations:
+    def observe(self, tasks: Constraints, course: Trajectory) -> Observations:
         if not self._has_battery:
             return Observations()
         energy_kwh = self.states(tasks, course)["energy_kwh"]

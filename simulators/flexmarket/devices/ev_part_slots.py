@@ -11,10 +11,10 @@ import numpy as np
 
 from flexmarket.arrays import Column, Floats, Ints
 from flexmarket.devices.storage.lattice import snap
-from flexmarket.devices.tasks import Tasks
+from flexmarket.devices.tasks import Constraints
 
 
-def widened(tasks: Tasks, rows: dict[str, Column], room_kw: Floats) -> Tasks | None:
+def widened(tasks: Constraints, rows: dict[str, Column], room_kw: Floats) -> Constraints | None:
     """The tasks with their part slots as slots of their own. None if the window has none.
 
     For the time that it is there, an EV draws no more than its meter has room for.
@@ -57,7 +57,7 @@ def widened(tasks: Tasks, rows: dict[str, Column], room_kw: Floats) -> Tasks | N
 
 
 def with_planned_parts(
-    tasks: Tasks, rows: dict[str, Column], power_kw: Floats
+    tasks: Constraints, rows: dict[str, Column], power_kw: Floats
 ) -> dict[str, Floats]:
     """The columns of the state that change if the widened tasks draw this in their part slots."""
     power = power_kw / rows["rating_kw"][:, None]

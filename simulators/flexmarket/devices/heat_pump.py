@@ -20,7 +20,7 @@ from flexmarket.devices.parameters import (
     Value,
 )
 from flexmarket.devices.storage.kind import StorageKind, final_shortfall_kwh
-from flexmarket.devices.tasks import Course, Observations, Tasks, Window
+from flexmarket.devices.tasks import Constraints, Observations, Trajectory, Window
 from flexmarket.protocol.quantities import KW_PER_MW
 
 USUAL_FLOW_C = {"heating": 45.0, "cooling": 12.0}
@@ -79,7 +79,7 @@ class HeatPump(StorageKind):
         values = self.data.values
         return {"initial": self._sign * values.get("initial_c", values["setpoint_c"])}
 
-    def tasks(self, window: Window) -> Tasks:
+    def tasks(self, window: Window) -> Constraints:
         tasks = super().tasks(window)
         outdoor_c = tasks["outdoor_c"]
         mode = str(self.data.keys["mode"])
@@ -88,7 +88,7 @@ class HeatPump(StorageKind):
         series = {"inflow_profile": outdoor_c, "gain_profile": cop}
         return replace(tasks, columns=self._limits | self.state, series=series)
 
-    def observe(self, tasks: Tasks, course: Course) -> Observations:
+    def observe(self, tasks: Constraints, course: Trajectory) -> Observations:
         state = course.state["initial"]
         hours = tasks.window.slot_hours
         # Power only raises the state, so a state above the band is nothing that it could mend.
@@ -105,7 +105,7 @@ class HeatPump(StorageKind):
         seen = temperature_figures(tasks, course, self.data.timeline.slots)
         return Observations(seen.by_slot, {**seen.by_row, **missed})
 
-    def states(self, tasks: Tasks, course: Course) -> Mapping[str, Floats]:
+    def states(self, tasks: Constraints, course: Trajectory) -> Mapping[str, Floats]:
         return {"indoor_c": self._sign * course.state["initial"]}
 
     def columns(self) -> dict[str, Floats]:

@@ -22,7 +22,7 @@ from flexmarket.devices.parameters import (
 )
 from flexmarket.devices.storage.kind import StorageKind, final_shortfall_kwh
 from flexmarket.devices.storage.physics import after_idle_slot
-from flexmarket.devices.tasks import Course, Observations, Tasks, Window
+from flexmarket.devices.tasks import Constraints, Observations, Trajectory, Window
 from flexmarket.protocol.quantities import KW_PER_MW
 
 # A comfort cost from Python is checked this far from the set point.
@@ -98,13 +98,15 @@ class Hvac(StorageKind, Thermostatic):
     def initial_state(self) -> dict[str, Column]:
         return {"initial": self._limits["end_low"]}
 
-    def tasks(self, window: Window) -> Tasks:
+    def tasks(self, window: Window) -> Constraints:
         tasks = super().tasks(window)
         series = {"inflow_profile": tasks["outdoor_c"]}
         return replace(tasks, columns=self._limits | self.state, series=series)
 
     @classmethod
-    def simulate(cls, tasks: Tasks, planned_kw: Floats, reserve_call: float = 0.0) -> Course:
+    def simulate(
+        cls, tasks: Constraints, planned_kw: Floats, reserve_call: float = 0.0
+    ) -> Trajectory:
         course = super().simulate(tasks, planned_kw, reserve_call)
         function = tasks.cost_function
         if function is None:
@@ -135,12 +137,12 @@ class Hvac(StorageKind, Thermostatic):
         staged_kwh = np.minimum(rounding(load_kwh / stage_kwh) * stage_kwh, self._most_kwh)
         return np.where(stages > 0, staged_kwh, load_kwh)
 
-    def observe(self, tasks: Tasks, course: Course) -> Observations:
+    def observe(self, tasks: Constraints, course: Trajectory) -> Observations:
         seen = temperature_figures(tasks, course, self.data.timeline.slots)
         unmet_kwh = final_shortfall_kwh(tasks, course)
         return Observations(seen.by_slot, {**seen.by_row, "unmet_kwh": unmet_kwh})
 
-    def states(self, tasks: Tasks, course: Course) -> Mapping[str, Floats]:
+    def states(self, tasks: Constraints, course: Trajectory) -> Mapping[str, Floats]:
         return {"indoor_c": tasks["sign"][:, None] * course.state["initial"]}
 
     def columns(self) -> dict[str, Floats]:
@@ -172,7 +174,7 @@ class Hvac(StorageKind, Thermostatic):
         }
 
 
-def temperature_figures(tasks: Tasks, course: Course, run_slots: int) -> Observations:
+def temperature_figures(tasks: Constraints, course: Trajectory, run_slots: int) -> Observations:
     """Of buildings whose state is the indoor temperature times their column `sign`."""
     indoor_c = tasks["sign"][:, None] * course.state["initial"]
     error_c = np.abs(course.state["initial"] - tasks["setpoint"][:, None])
@@ -186,6 +188,6 @@ def temperature_figures(tasks: Tasks, course: Course, run_slots: int) -> Observa
     return Observations(by_slot, by_row)
 
 
-def _error_c(tasks: Tasks, course: Course) -> Floats:
+def _error_c(tasks: Constraints, course: Trajectory) -> Floats:
     """The indoor temperature minus the set point, as rows × slots."""
     return tasks["sign"][:, None] * (course.state["initial"] - tasks["setpoint"][:, None])

@@ -17,11 +17,11 @@ from flexmarket.devices.parameters import Conflict, FleetKey, Parameter, Values
 from flexmarket.devices.program import Program
 from flexmarket.devices.tasks import (
     Classes,
+    Constraints,
     CostFunction,
-    Course,
     Observations,
     PowerRange,
-    Tasks,
+    Trajectory,
     Window,
 )
 from flexmarket.protocol.quantities import Prices
@@ -91,9 +91,9 @@ class DeviceKind(ABC):
 
     A subclass that has a `name` can be used in a scenario. It declares its `parameters`, and gives
     its `best_response`, its `baseline`, and its physics in `simulate`. Those three see nothing but
-    the `Tasks` that they are given, since they are called on chunks of rows in several threads.
-    A mix of two possible schedules has to be possible too, unless the kind has `restrict`. Power is
-    in kW, and consumption is positive.
+    the `Constraints` that they are given, since they are called on chunks of rows in several
+    threads. A mix of two possible schedules has to be possible too, unless the kind has `restrict`.
+    Power is in kW, and consumption is positive.
     """
 
     name: ClassVar[str]
@@ -155,9 +155,9 @@ class DeviceKind(ABC):
         """By name, with a value for each device."""
         return {}
 
-    def tasks(self, window: Window) -> Tasks:
+    def tasks(self, window: Window) -> Constraints:
         """The devices' limits in a window. By default: their values, their state and the series."""
-        return Tasks(
+        return Constraints(
             window,
             np.arange(self.data.count),
             {**self.data.values, **self.state},
@@ -167,23 +167,25 @@ class DeviceKind(ABC):
 
     @classmethod
     @abstractmethod
-    def best_response(cls, tasks: Tasks, prices: Prices) -> Floats:
+    def best_response(cls, tasks: Constraints, prices: Prices) -> Floats:
         """The schedule with the least bill, as rows × slots. Equal prices give equal schedules."""
 
     @classmethod
     @abstractmethod
-    def baseline(cls, tasks: Tasks, name: str) -> Floats:
+    def baseline(cls, tasks: Constraints, name: str) -> Floats:
         """The schedule without flexibility, as rows × slots; `name` is "flat" or "time-greedy"."""
 
     @classmethod
     @abstractmethod
-    def simulate(cls, tasks: Tasks, planned_kw: Floats, reserve_call: float = 0.0) -> Course:
+    def simulate(
+        cls, tasks: Constraints, planned_kw: Floats, reserve_call: float = 0.0
+    ) -> Trajectory:
         """Follow a schedule as nearly as the limits allow, less a share of the reserve.
 
         This is the kind's physics. It judges plans, and it carries them out.
         """
 
-    def advance(self, tasks: Tasks, end_state: Mapping[str, Floats]) -> None:
+    def advance(self, tasks: Constraints, end_state: Mapping[str, Floats]) -> None:
         """Take on the state that `simulate` gave for the end of slots that were carried out."""
         self.state = self.state | dict(end_state)
 
@@ -193,11 +195,11 @@ class DeviceKind(ABC):
 
     # What it reports
 
-    def observe(self, tasks: Tasks, course: Course) -> Observations:
+    def observe(self, tasks: Constraints, course: Trajectory) -> Observations:
         """Figures on slots that were carried out."""
         return Observations()
 
-    def states(self, tasks: Tasks, course: Course) -> Mapping[str, Floats]:
+    def states(self, tasks: Constraints, course: Trajectory) -> Mapping[str, Floats]:
         """The state as its table shows it, with NaN where a row has none."""
         return course.state
 
@@ -212,18 +214,18 @@ class DeviceKind(ABC):
         return True
 
     @classmethod
-    def add_constraints(cls, program: Program, tasks: Tasks) -> None:
+    def add_constraints(cls, program: Program, tasks: Constraints) -> None:
         """Write out the rows' limits, power and own costs, so that a site can plan them."""
         raise NotImplementedError
 
-    def with_part_slots(self, tasks: Tasks, room_kw: Floats) -> Tasks | None:
+    def with_part_slots(self, tasks: Constraints, room_kw: Floats) -> Constraints | None:
         """The same rows, free to draw in the slots in which they arrive and leave.
 
         `room_kw` is what each row's meter lets in, as rows × slots. None if it has no such slots.
         """
         return None
 
-    def keep_part_slots(self, tasks: Tasks, power_kw: Floats) -> None:
+    def keep_part_slots(self, tasks: Constraints, power_kw: Floats) -> None:
         """What rows from `with_part_slots` plan to draw in those slots becomes fixed power."""
         raise NotImplementedError
 
@@ -233,13 +235,13 @@ class DeviceKind(ABC):
     # Following a set point from another simulator
 
     @classmethod
-    def nearest_kw(cls, tasks: Tasks, wanted_kw: Floats | float) -> Floats:
+    def nearest_kw(cls, tasks: Constraints, wanted_kw: Floats | float) -> Floats:
         """The power in the window's first slot that each row can draw instead."""
         planned_kw = np.full(len(tasks), wanted_kw)[:, None]
         return cls.simulate(tasks.first_slot(), planned_kw).power_kw[:, 0]
 
     @classmethod
-    def power_range(cls, tasks: Tasks) -> PowerRange:
+    def power_range(cls, tasks: Constraints) -> PowerRange:
         """In the window's first slot. By default, all rows use the same share of their range."""
         least_kw = cls.nearest_kw(tasks, -BEYOND_ANY_LIMIT)
         most_kw = cls.nearest_kw(tasks, BEYOND_ANY_LIMIT)
@@ -247,19 +249,19 @@ class DeviceKind(ABC):
         return PowerRange(least_kw, most_kw, most_kw - least_kw, together, together)
 
     @classmethod
-    def needs_kwh(cls, tasks: Tasks) -> Floats:
+    def needs_kwh(cls, tasks: Constraints) -> Floats:
         """What each row has yet to draw, if the kind `has_deadline`."""
         return np.zeros(len(tasks))
 
     # What only some kinds need, for speed or because they lose energy
 
     @classmethod
-    def classes(cls, tasks: Tasks) -> Classes | None:
+    def classes(cls, tasks: Constraints) -> Classes | None:
         """A few rows whose responses give those of all rows exactly, if there are such."""
         return None
 
     @classmethod
-    def slots_used(cls, tasks: Tasks) -> tuple[Ints, Ints] | None:
+    def slots_used(cls, tasks: Constraints) -> tuple[Ints, Ints] | None:
         """Each row's first slot and the one after its last, if it does nothing outside those.
 
         A long window is then solved in short periods. The kind's `by_slot` figures must be sums.
@@ -267,18 +269,18 @@ class DeviceKind(ABC):
         return None
 
     @classmethod
-    def mix(cls, tasks: Tasks, schedules_kw: Iterable[Floats], weights: Floats) -> Floats:
+    def mix(cls, tasks: Constraints, schedules_kw: Iterable[Floats], weights: Floats) -> Floats:
         """The schedule that a device runs when the market asks for a mix of several."""
         parts = (weight * each for weight, each in zip(weights, schedules_kw, strict=True))
         return reduce(iadd, parts)
 
     @classmethod
-    def least_course(cls, tasks: Tasks, prices: Prices) -> Course:
+    def least_course(cls, tasks: Constraints, prices: Prices) -> Trajectory:
         """A course whose bill no possible schedule can beat. It proves the regret."""
         return cls.simulate(tasks, cls.best_response(tasks, prices))
 
     @classmethod
-    def mixes_freely(cls, tasks: Tasks, lowest_net_price: Floats) -> bool:
+    def mixes_freely(cls, tasks: Constraints, lowest_net_price: Floats) -> bool:
         """Whether any mix of responses is possible, if price less reserve price is at least this.
 
         If not, a mix is made possible by `restrict`.
@@ -286,7 +288,9 @@ class DeviceKind(ABC):
         return True
 
     @classmethod
-    def restrict(cls, tasks: Tasks, mixed_kw: Floats, lowest_net_price: Floats) -> Tasks:
+    def restrict(
+        cls, tasks: Constraints, mixed_kw: Floats, lowest_net_price: Floats
+    ) -> Constraints:
         """Make the choices that cannot be mixed, so that the rows together come near `mixed_kw`.
 
         Every response of the tasks that are returned, and every mix of those, is possible.

@@ -1,8 +1,8 @@
 """Devices' limits as linear constraints, so that several devices can be planned together.
 
 A `Program` holds many independent programs. Each variable and constraint belongs to a row of some
-`Tasks`, or to whatever else its caller numbers. Costs are in the unit of a price times kW, so that
-they are money once they are multiplied by the slot's hours and divided by 1,000.
+`Constraints`, or to whatever else its caller numbers. Costs are in the unit of a price times kW, so
+that they are money once they are multiplied by the slot's hours and divided by 1,000.
 """
 
 from __future__ import annotations

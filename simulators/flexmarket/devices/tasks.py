@@ -82,7 +82,7 @@ _NO_FIXED_POWER = FixedPower(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
 
 
 @dataclass(frozen=True)
-class Tasks:
+class Constraints:
     """The limits of some devices in a window: a row for each device, or for each stay of one.
 
     `tasks["name"]` gives a column or a series.
@@ -116,13 +116,13 @@ class Tasks:
         """Each row's device, also for those that are only expected."""
         return np.where(self.device < 0, -1 - self.device, self.device)
 
-    def first_slot(self) -> Tasks:
+    def first_slot(self) -> Constraints:
         """The same limits, in a window of one slot and without fixed power."""
         series = {name: x[:1] for name, x in self.series.items()}
         window = replace(self.window, slots=1)
         return replace(self, window=window, series=series, fixed=_NO_FIXED_POWER)
 
-    def take(self, rows: RowChoice) -> Tasks:
+    def take(self, rows: RowChoice) -> Constraints:
         """Some of the rows, without their fixed power."""
         count = len(self)
         columns = {name: x[rows] if len(x) == count else x for name, x in self.columns.items()}
@@ -136,7 +136,7 @@ class Tasks:
 
 
 @dataclass(frozen=True)
-class Course:
+class Trajectory:
     """What happens when devices follow a schedule. Matrices are rows × slots."""
 
     power_kw: Floats
@@ -172,14 +172,14 @@ class PowerRange(NamedTuple):
     fall_order: Floats
 
 
-TotalResponse = Callable[[Tasks, Floats, Prices], Totals]
+TotalResponse = Callable[[Constraints, Floats, Prices], Totals]
 """The weighted sum of some classes' best responses, found without keeping a schedule for each."""
 
 
 class Classes(NamedTuple):
     """A few rows that stand for many: each row's schedule is a weighted sum of some classes'."""
 
-    tasks: Tasks
+    tasks: Constraints
     corners: Ints
     """Each row's classes."""
     weights: Floats

@@ -23,7 +23,7 @@ from flexmarket.devices.parameters import (
     Values,
 )
 from flexmarket.devices.storage.kind import NEGLIGIBLE, StorageKind, final_shortfall_kwh
-from flexmarket.devices.tasks import Course, Observations, Tasks, Window
+from flexmarket.devices.tasks import Constraints, Observations, Trajectory, Window
 from flexmarket.protocol.quantities import KW_PER_MW
 
 
@@ -75,12 +75,12 @@ class WaterHeater(StorageKind):
     def initial_state(self) -> dict[str, Column]:
         return {"initial": self.data.values["initial_kwh"]}
 
-    def tasks(self, window: Window) -> Tasks:
+    def tasks(self, window: Window) -> Constraints:
         tasks = super().tasks(window)
         series = {"inflow_profile": tasks["profile"], "gain_profile": tasks["cop"]}
         return replace(tasks, columns=self._limits | self.state, series=series)
 
-    def observe(self, tasks: Tasks, course: Course) -> Observations:
+    def observe(self, tasks: Constraints, course: Trajectory) -> Observations:
         energy_kwh = course.state["initial"]
         lacking_kwh = np.maximum(-np.column_stack([tasks["initial"], energy_kwh]), 0.0)
         missed_kwh = np.diff(lacking_kwh, axis=1)
@@ -93,7 +93,7 @@ class WaterHeater(StorageKind):
         }
         return Observations(by_slot, by_row)
 
-    def states(self, tasks: Tasks, course: Course) -> Mapping[str, Floats]:
+    def states(self, tasks: Constraints, course: Trajectory) -> Mapping[str, Floats]:
         return {"energy_kwh": course.state["initial"]}
 
     def columns(self) -> dict[str, Floats]:

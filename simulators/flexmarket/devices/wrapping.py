@@ -15,7 +15,14 @@ import numpy as np
 from flexmarket.arrays import Floats, Ints
 from flexmarket.devices.program import Program
 from flexmarket.devices.staying import StayingKind
-from flexmarket.devices.tasks import Classes, Course, Observations, Tasks, TotalResponse, Window
+from flexmarket.devices.tasks import (
+    Classes,
+    Constraints,
+    Observations,
+    TotalResponse,
+    Trajectory,
+    Window,
+)
 from flexmarket.protocol.quantities import Prices, Totals
 
 
@@ -33,40 +40,42 @@ class _Wrapping(StayingKind):
         """No stay is longer than the run, so none reaches this far."""
         return 2 * self.data.timeline.slots + 2
 
-    def tasks(self, window: Window) -> Tasks:
+    def tasks(self, window: Window) -> Constraints:
         tasks = super().tasks(self._unending(window))
         fixed = tasks.fixed._replace(slot=tasks.fixed.slot % window.slots)
         return replace(tasks, window=window, fixed=fixed)
 
-    def advance(self, tasks: Tasks, end_state: Mapping[str, Floats]) -> None:
+    def advance(self, tasks: Constraints, end_state: Mapping[str, Floats]) -> None:
         super().advance(replace(tasks, window=self._unending(tasks.window)), end_state)
 
     @classmethod
-    def slots_used(cls, tasks: Tasks) -> tuple[Ints, Ints]:
+    def slots_used(cls, tasks: Constraints) -> tuple[Ints, Ints]:
         """A stay that wraps needs both ends of the run."""
         first, end = cls._stays(tasks)
         wraps = end > tasks.window.slots
         return np.where(wraps, 0, first), np.minimum(end, tasks.window.slots)
 
     @classmethod
-    def best_response(cls, tasks: Tasks, prices: Prices) -> Floats:
+    def best_response(cls, tasks: Constraints, prices: Prices) -> Floats:
         longer = cls._unrolled(tasks)
         power_kw = super().best_response(longer, _repeated_prices(prices, longer))
         return _folded(power_kw, tasks)
 
     @classmethod
-    def baseline(cls, tasks: Tasks, name: str) -> Floats:
+    def baseline(cls, tasks: Constraints, name: str) -> Floats:
         return _folded(super().baseline(cls._unrolled(tasks), name), tasks)
 
     @classmethod
-    def least_course(cls, tasks: Tasks, prices: Prices) -> Course:
+    def least_course(cls, tasks: Constraints, prices: Prices) -> Trajectory:
         longer = cls._unrolled(tasks)
         course = super().least_course(longer, _repeated_prices(prices, longer))
         reserve_kw = None if course.reserve_kw is None else _folded(course.reserve_kw, tasks)
         return replace(course, power_kw=_folded(course.power_kw, tasks), reserve_kw=reserve_kw)
 
     @classmethod
-    def simulate(cls, tasks: Tasks, planned_kw: Floats, reserve_call: float = 0.0) -> Course:
+    def simulate(
+        cls, tasks: Constraints, planned_kw: Floats, reserve_call: float = 0.0
+    ) -> Trajectory:
         """Often only a few of millions of rows wrap, so only those are followed past the end.
 
         The last column of their state is the one in which their stay ends.
@@ -88,14 +97,16 @@ class _Wrapping(StayingKind):
         return course
 
     @classmethod
-    def classes(cls, tasks: Tasks) -> Classes | None:
+    def classes(cls, tasks: Constraints) -> Classes | None:
         found = super().classes(tasks)
         if found is None or found.total is None:
             return found
         return found._replace(total=partial(cls._folded_total, found.total))
 
     @classmethod
-    def restrict(cls, tasks: Tasks, mixed_kw: Floats, lowest_net_price: Floats) -> Tasks:
+    def restrict(
+        cls, tasks: Constraints, mixed_kw: Floats, lowest_net_price: Floats
+    ) -> Constraints:
         longer = cls._unrolled(tasks)
         first, end = cls._stays(tasks)
         slots = np.arange(longer.window.slots)
@@ -105,41 +116,43 @@ class _Wrapping(StayingKind):
         return replace(restricted, window=tasks.window)
 
     @classmethod
-    def add_constraints(cls, program: Program, tasks: Tasks) -> None:
+    def add_constraints(cls, program: Program, tasks: Constraints) -> None:
         super().add_constraints(program, cls._unrolled(tasks))
 
-    def with_part_slots(self, tasks: Tasks, room_kw: Floats) -> Tasks | None:
+    def with_part_slots(self, tasks: Constraints, room_kw: Floats) -> Constraints | None:
         longer = replace(tasks, window=self._unending(tasks.window))
         found = super().with_part_slots(longer, room_kw)
         return None if found is None else replace(found, window=tasks.window)
 
-    def observe(self, tasks: Tasks, course: Course) -> Observations:
+    def observe(self, tasks: Constraints, course: Trajectory) -> Observations:
         if not super().observe(tasks, course).by_slot:
             return Observations()
         seen = super().observe(*self._unrolled_course(tasks, course))
         by_slot = {name: _folded(sums, tasks) for name, sums in seen.by_slot.items()}
         return Observations(by_slot, seen.by_row)
 
-    def states(self, tasks: Tasks, course: Course) -> Mapping[str, Floats]:
+    def states(self, tasks: Constraints, course: Trajectory) -> Mapping[str, Floats]:
         states = super().states(*self._unrolled_course(tasks, course))
         return {name: _folded(values, tasks, np.fmax) for name, values in states.items()}
 
     def _unending(self, window: Window) -> Window:
         return replace(window, slots=self.last_edge, end=self.last_edge, known_slots=self.last_edge)
 
-    def _unrolled_course(self, tasks: Tasks, course: Course) -> tuple[Tasks, Course]:
+    def _unrolled_course(
+        self, tasks: Constraints, course: Trajectory
+    ) -> tuple[Constraints, Trajectory]:
         longer = self._unrolled(tasks)
         return longer, self.simulate(longer, _repeated(course.power_kw, longer))
 
     @classmethod
-    def _stays(cls, tasks: Tasks) -> tuple[Ints, Ints]:
+    def _stays(cls, tasks: Constraints) -> tuple[Ints, Ints]:
         """Each row's first slot and the one after its last, which may lie past the window."""
         found = super().slots_used(tasks)
         assert found is not None
         return found
 
     @classmethod
-    def _unrolled(cls, tasks: Tasks) -> Tasks:
+    def _unrolled(cls, tasks: Constraints) -> Constraints:
         """The same rows in a window that holds each stay whole."""
         if "direction" in tasks.columns:
             # Those choices were made for each slot of such a window.
@@ -151,23 +164,23 @@ class _Wrapping(StayingKind):
 
     @classmethod
     def _folded_total(
-        cls, total: TotalResponse, classes: Tasks, weights: Floats, prices: Prices
+        cls, total: TotalResponse, classes: Constraints, weights: Floats, prices: Prices
     ) -> Totals:
         longer = cls._unrolled(classes)
         found = total(longer, weights, _repeated_prices(prices, longer))
         return replace(found, traded_mw=_folded(found.traded_mw, classes))
 
 
-def _repeated(by_slot: Floats, longer: Tasks) -> Floats:
+def _repeated(by_slot: Floats, longer: Constraints) -> Floats:
     """Values for the run's slots, continued from its start until they fill the longer window."""
     return by_slot.take(np.arange(longer.window.slots), axis=-1, mode="wrap")
 
 
-def _repeated_prices(prices: Prices, longer: Tasks) -> Prices:
+def _repeated_prices(prices: Prices, longer: Constraints) -> Prices:
     return prices.over(np.arange(longer.window.slots) % len(prices.price))
 
 
-def _folded(by_slot: Floats, tasks: Tasks, combine: np.ufunc = np.add) -> Floats:
+def _folded(by_slot: Floats, tasks: Constraints, combine: np.ufunc = np.add) -> Floats:
     """Values for a longer window, with those past the run's end moved to its start."""
     slots = tasks.window.slots
     if by_slot.shape[-1] == slots:

@@ -42,7 +42,7 @@ class BiddingMarket(SlotMarket):
         return [f"deficits are {self.deficit_mw.min():,.6g} to {self.deficit_mw.max():,.6g} MW"]
 
 
-class RealTimeMarket(SlotMarket):
+class RetailPricingMarket(SlotMarket):
     """Houses share a supply in each slot, at no less than a base price per MWh."""
 
     def __init__(self, plate: CopperPlate, supply_mw: Floats, base_price: Floats) -> None:

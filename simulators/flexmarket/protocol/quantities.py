@@ -123,13 +123,13 @@ class Baseline:
     baseline: str
 
 
-Rule = Prices | Baseline
+Policy = Prices | Baseline
 """How a device picks a schedule: as its best response to prices, or by a baseline."""
 FLAT = Baseline("flat")
 TIME_GREEDY = Baseline("time-greedy")
 
 
-def shifted(rule: Rule, by: int, slots: int, day: int = 1) -> Rule:
+def shifted(rule: Policy, by: int, slots: int, day: int = 1) -> Policy:
     """A rule for a window that begins later. New slots repeat those of a day before."""
     if not isinstance(rule, Prices):
         return rule
@@ -207,10 +207,6 @@ class Totals:
         return self.traded_mw[_UPWARD_ROW]
 
     @property
-    def discomfort(self) -> float:
-        return self.own_cost
-
-    @property
     def billed_mw(self) -> Floats:
         return self.power_mw if self.metering is None else self.metering.billed_mw
 
@@ -276,11 +272,6 @@ class Totals:
             amounts[reserve.account] = slot_hours * float(prices.traded[row] @ self.traded_mw[row])
         amounts[OWN_COST] = self.own_cost
         return amounts
-
-    def payments(self, prices: Prices, slot_hours: float) -> tuple[float, ...]:
-        """The amount for each of `TRADED`."""
-        amounts = self.amounts(prices, slot_hours)
-        return tuple(amounts[each.account] for each in TRADED)
 
     def bill(self, prices: Prices, slot_hours: float) -> float:
         """What the devices pay, and their own cost."""

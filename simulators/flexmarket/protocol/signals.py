@@ -1,8 +1,8 @@
 """The signals of every market that plans ahead, each with the type of its answer.
 
-A run that is cleared in advance sends `Quote`s, and then one `Settle` that is final. A receding
-run begins each clearing with `OpenWindow`, and carries out each slot with `Draw`, or several with
-`DrawAhead`.
+A run that is cleared in advance sends `Quote`s, and then one `FixSchedules` that is final. A
+receding run begins each clearing with `OpenWindow`, and carries out each slot with `Draw`, or
+several with `DrawAhead`.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from typing import Annotated, Any, ClassVar, Generic, TypeVar, get_args
 import numpy as np
 
 from flexmarket.arrays import Floats
-from flexmarket.protocol.quantities import Metering, OwnCost, Prices, Rule, Totals
+from flexmarket.protocol.quantities import Metering, OwnCost, Policy, Prices, Totals
 from flexmarket.protocol.wire import BadMessageError, Check, Json, from_wire, required_keys, to_wire
 
 Answer = TypeVar("Answer", covariant=True)
@@ -103,9 +103,9 @@ class Statement:
 class Quote(Signal[Totals], kind="quote"):
     """What would the devices draw under this rule? Nothing is binding yet."""
 
-    rule: Rule
+    rule: Policy
     may_estimate: bool = False
-    """Whether the market will `Commit` an aggregator whose answers are provisional."""
+    """Whether the market will `FixDevices` an aggregator whose answers are provisional."""
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ class Quoted:
 class QuoteEach(Signal[Quoted], kind="quote-each"):
     """Several `Quote`s in one message. A user's own fleet is sent them one by one."""
 
-    rules: list[Rule]
+    rules: list[Policy]
     may_estimate: bool = False
 
     @property
@@ -128,21 +128,21 @@ class QuoteEach(Signal[Quoted], kind="quote-each"):
 
 
 @dataclass(frozen=True)
-class Commit(Signal[Quoted], kind="commit"):
+class FixDevices(Signal[Quoted], kind="commit"):
     """The rounds have ended at this mix and these prices. Fix more of what is provisional.
 
     If devices that were fixed earlier regret more than an `allowed_regret`, the worst are reopened.
     The answer quotes the same rules anew, or none if nothing has changed.
     """
 
-    rules: list[Rule]
+    rules: list[Policy]
     weights: Floats
     prices: Prices
     allowed_regret: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settled(Totals, Statement):
+class FixedSchedules(Totals, Statement):
     """The devices' real schedules for a window, and their regret at its final prices."""
 
     regret: NotNegative
@@ -152,13 +152,13 @@ class Settled(Totals, Statement):
 
 
 @dataclass(frozen=True)
-class Settle(Signal[Settled], kind="settle"):
+class FixSchedules(Signal[FixedSchedules], kind="settle"):
     """Run the quotes for `rules`, mixed by `weights`. Without rules, run the schedules held."""
 
     price: Floats
     reserve_price: Floats
     offers_reserve: bool
-    rules: list[Rule] = field(default_factory=list)
+    rules: list[Policy] = field(default_factory=list)
     weights: Floats = field(default_factory=lambda: np.zeros(0))
 
     @property

@@ -11,7 +11,7 @@ import pandas as pd
 from flexmarket.report.chart import LEAST_GAP, LOG_AXIS, Chart
 from flexmarket.report.findings import are_comparable, differences
 from flexmarket.report.page import Page
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.report.settings import differing_keys
 from flexmarket.report.single import notes, reserve_price_rows
 from flexmarket.report.style import BLUE, MOST_LINES, amount, colour, pen, shortened, symbol
@@ -20,7 +20,7 @@ from flexmarket.report.time_chart import TimeChart
 from flexmarket.results.verdicts import Headline
 from flexmarket.results.wording import bill_payers, comparison, mean_payment
 
-Runs = Mapping[str, Run]
+Runs = Mapping[str, FinishedRun]
 
 
 def page_of(runs: Runs) -> Page:
@@ -77,7 +77,7 @@ def _table(runs: Runs) -> list[list[str]]:
     return [["", *runs], *differing_keys(runs), *rows]
 
 
-def _column(run: Run) -> dict[str, str]:
+def _column(run: FinishedRun) -> dict[str, str]:
     """A run's cells, by the label of each row."""
     own = run.summary
     cells = {"scenario": own["name"], "market": own["market"], "scheme": own["coordination"]}
@@ -99,7 +99,7 @@ def _labels(columns: list[dict[str, str]]) -> list[str]:
     return labels
 
 
-def _market(run: Run) -> dict[str, str]:
+def _market(run: FinishedRun) -> dict[str, str]:
     """What a run did to prices and to the grid, by the label of each row."""
     prices = run.at_buses("price").to_numpy()
     grid = run.summary.get("grid", {})
@@ -148,17 +148,17 @@ def _bars(runs: Runs, title: str, x_title: str, key: str) -> Chart:
 
 def _demand(runs: Runs) -> Chart | None:
     caption = "Inflexible and flexible together."
-    return _over_time(runs, "Demand", caption, "Demand (MW)", Run.demand_mw)
+    return _over_time(runs, "Demand", caption, "Demand (MW)", FinishedRun.demand_mw)
 
 
 def _prices(runs: Runs) -> Chart | None:
     caption = "The price of energy, as a mean over the buses."
     title = _money(runs, "Price", "MWh")
-    return _over_time(runs, "Prices", caption, title, Run.mean_price)
+    return _over_time(runs, "Prices", caption, title, FinishedRun.mean_price)
 
 
 def _over_time(
-    runs: Runs, title: str, caption: str, y_title: str, values: Callable[[Run], pd.Series]
+    runs: Runs, title: str, caption: str, y_title: str, values: Callable[[FinishedRun], pd.Series]
 ) -> Chart | None:
     timelines = [run.timeline for run in runs.values()]
     if all(each.slots == 1 for each in timelines):

@@ -15,7 +15,7 @@ from pyarrow import csv
 
 from flexmarket.errors import InputError
 from flexmarket.report.files import replacing
-from flexmarket.scenario.paths import file_digest
+from flexmarket.scenario.documents.paths import file_digest
 from flexmarket.timeline import local_times, zone_named
 
 RECORD = ".flexmarket-csv.json"

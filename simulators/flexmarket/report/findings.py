@@ -6,10 +6,10 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from flexmarket.arrays import Summary
 from flexmarket.errors import counted
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.report.style import amount, shortened
-from flexmarket.results.verdicts import Summary
 from flexmarket.results.wording import bill_payers, mean_payments
 
 MOST_LIMITS = 2
@@ -22,7 +22,7 @@ _BASELINES = {
 }
 
 
-def findings(run: Run) -> list[str]:
+def findings(run: FinishedRun) -> list[str]:
     """The cost, the peak, the limits that bind, who gains, and how far all that can be trusted."""
     summary = run.summary
     name, baseline = baseline_of(summary)
@@ -37,7 +37,7 @@ def findings(run: Run) -> list[str]:
     return [sentence for sentence in sentences if sentence]
 
 
-def differences(runs: Mapping[str, Run]) -> list[str]:
+def differences(runs: Mapping[str, FinishedRun]) -> list[str]:
     """The findings of the second of two runs, set against the first. They come by their names."""
     base_name, name = runs
     base = runs[base_name]
@@ -75,7 +75,7 @@ def differences(runs: Mapping[str, Run]) -> list[str]:
     return sentences
 
 
-def are_comparable(one: Run, other: Run) -> bool:
+def are_comparable(one: FinishedRun, other: FinishedRun) -> bool:
     """Whether the total costs of two runs measure the same thing."""
     spans = {run.timeline.end - run.timeline.start for run in (one, other)}
     keys = ("currency", "market")
@@ -144,7 +144,7 @@ def _operation(summary: Summary, baseline: Summary) -> str:
     return f", with {_listed(parts)}" if parts else ""
 
 
-def _peak(run: Run, name: str, baseline: Summary | None) -> str:
+def _peak(run: FinishedRun, name: str, baseline: Summary | None) -> str:
     peak_slot = int(run.demand_mw().idxmax())
     peak_mw = run.summary["peak_mw"]
     when = f"Demand peaks on {run.timeline.label(peak_slot)}"
@@ -155,7 +155,7 @@ def _peak(run: Run, name: str, baseline: Summary | None) -> str:
     return f"{when}, at {against}."
 
 
-def _auction(run: Run) -> str:
+def _auction(run: FinishedRun) -> str:
     deficit_mw = pd.Series(run.series("deficit_mw"))
     slot = int(deficit_mw.abs().idxmax())
     what = "deficit" if deficit_mw[slot] >= 0 else "surplus"
@@ -163,7 +163,7 @@ def _auction(run: Run) -> str:
     return f"Customers cover the largest {what}, {amount(abs(deficit_mw[slot]))}\xa0MW, at {price}."
 
 
-def _limits(run: Run) -> str:
+def _limits(run: FinishedRun) -> str:
     """Shortages, and the limits that are broken or bind, as a clause."""
     summary = run.summary
     slots = run.timeline.slots
@@ -188,7 +188,7 @@ def _limits(run: Run) -> str:
     return ", and ".join(clauses)
 
 
-def _binding(run: Run) -> str:
+def _binding(run: FinishedRun) -> str:
     """The limits that add to a price in the most slots."""
     if not run.has("price_parts"):
         return ""
@@ -204,7 +204,7 @@ def _binding(run: Run) -> str:
     return f"{len(slots):,} limits of the grid bind{lead} {_listed(named)}"
 
 
-def _gains(run: Run, name: str, baseline: Summary | None) -> str:
+def _gains(run: FinishedRun, name: str, baseline: Summary | None) -> str:
     summary = run.summary
     if baseline is None:
         return _largest_payment(summary)
@@ -235,7 +235,7 @@ def _largest_payment(summary: Summary) -> str:
     return f"{sentence}."
 
 
-def _site_changes(base: Run, run: Run) -> str:
+def _site_changes(base: FinishedRun, run: FinishedRun) -> str:
     """How many of the sites that both runs have gain and lose, as a clause."""
     if not (base.has("sites") and run.has("sites")):
         return ""

@@ -13,7 +13,7 @@ from flexmarket.report import capacity, comparing, single, sweeps
 from flexmarket.report.export import TableParts, check_free, write_csv
 from flexmarket.report.files import check_replaceable, write_report
 from flexmarket.report.page import Page
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.results.capacity import holds_capacity, read_capacity
 from flexmarket.results.folder import REPORT, SUMMARY, SWEEP_INDEX, read_summary, table_paths
 
@@ -60,7 +60,7 @@ def _read(folders: Sequence[Path]) -> tuple[Page, dict[str, TableParts]]:
     return single.page_of(run), {"": run.all_parts()}
 
 
-def _read_runs(folders: Sequence[Path]) -> dict[str, Run]:
+def _read_runs(folders: Sequence[Path]) -> dict[str, FinishedRun]:
     """The runs to compare, by their names. The faults of all folders are raised together."""
     faults = Faults()
     runs = {}
@@ -75,9 +75,9 @@ def _read_runs(folders: Sequence[Path]) -> dict[str, Run]:
     return runs
 
 
-def _read_run(folder: Path) -> Run:
+def _read_run(folder: Path) -> FinishedRun:
     summary = read_summary(folder)
-    run = Run(summary, table_paths(folder, summary["files"]))
+    run = FinishedRun(summary, table_paths(folder, summary["files"]))
     for table in run.tables:
         run.has(table)  # Raises if it is missing or damaged.
     return run

@@ -11,7 +11,7 @@ import pandas as pd
 from flexmarket.errors import InputError, suggest
 from flexmarket.protocol.wire import Json
 from flexmarket.report.export import write_csv
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.results.folder import read_summary, reading, table_paths
 from flexmarket.results.meanings import meaning_of
 from flexmarket.timeline import with_true_zones
@@ -54,7 +54,7 @@ class Results:
         """The names of the figures that this result has."""
         from flexmarket.report.figures import FIGURES
 
-        run = Run(self.summary, self.tables)
+        run = FinishedRun(self.summary, self.tables)
         return [name for name, draw in FIGURES.items() if draw(run) is not None]
 
     def figure(self, name: str) -> Figure:
@@ -63,7 +63,7 @@ class Results:
 
         from flexmarket.report.figures import FIGURES
 
-        chart = FIGURES[name](Run(self.summary, self.tables)) if name in FIGURES else None
+        chart = FIGURES[name](FinishedRun(self.summary, self.tables)) if name in FIGURES else None
         if chart is None:
             raise InputError(f"This result has no figure '{name}'; {suggest(name, self.figures())}")
         figure = chart.figure()
@@ -71,12 +71,12 @@ class Results:
 
     def to_csv(self, folder: str | Path) -> list[Path]:
         """Write each table as NAME.csv. Only an earlier export's unchanged files are replaced."""
-        return write_csv(Run(self.summary, self.tables).all_parts(), Path(folder))
+        return write_csv(FinishedRun(self.summary, self.tables).all_parts(), Path(folder))
 
     def _repr_html_(self) -> str:
         from flexmarket.report.single import as_summary
 
-        return as_summary(Run(self.summary, self.tables))
+        return as_summary(FinishedRun(self.summary, self.tables))
 
     def __repr__(self) -> str:
         summary = self.summary

@@ -12,8 +12,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from flexmarket.arrays import Summary
 from flexmarket.results.folder import reading
-from flexmarket.results.verdicts import Summary
 from flexmarket.timeline import Timeline, with_true_zones
 
 _NAMES = ("fleet", "element", "coordination", "limit", "feeder")
@@ -21,7 +21,7 @@ ROWS_AT_ONCE = 1 << 20
 MOST_CACHED_CELLS = 5_000_000
 
 
-class Run:
+class FinishedRun:
     """A run's summary and tables. Each table is a Parquet file or a data frame."""
 
     def __init__(self, summary: Summary, tables: Mapping[str, Path | pd.DataFrame]) -> None:

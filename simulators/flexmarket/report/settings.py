@@ -6,13 +6,13 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.report.style import shortened
 
 MOST_KEYS = 20
 
 
-def differing_keys(runs: Mapping[str, Run]) -> list[list[str]]:
+def differing_keys(runs: Mapping[str, FinishedRun]) -> list[list[str]]:
     """A row for each such key, with each run's value. Runs without a folder give no rows."""
     scenarios = [_stored_keys(run) for run in runs.values()]
     if not all(scenarios):
@@ -26,7 +26,7 @@ def differing_keys(runs: Mapping[str, Run]) -> list[list[str]]:
     return rows[:MOST_KEYS]
 
 
-def _stored_keys(run: Run) -> dict[str, object]:
+def _stored_keys(run: FinishedRun) -> dict[str, object]:
     table = run.tables.get("system")
     if not isinstance(table, Path):
         return {}

@@ -9,14 +9,15 @@ from pathlib import Path
 
 import pandas as pd
 
+from flexmarket.arrays import Summary
 from flexmarket.errors import counted
 from flexmarket.report.figures import FIGURES, SECTIONS
 from flexmarket.report.findings import baseline_of, change, findings
 from flexmarket.report.page import MOST_NOTES, Page
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.report.style import amount, shortened
 from flexmarket.results.folder import table_paths
-from flexmarket.results.verdicts import Headline, Summary
+from flexmarket.results.verdicts import Headline
 from flexmarket.results.wording import (
     bill_payers,
     comparison,
@@ -39,10 +40,10 @@ _MARKETS = {
 
 def render(folder: Path, summary: Summary) -> str:
     """The HTML of the run whose tables are in this folder."""
-    return page_of(Run(summary, table_paths(folder, summary["files"]))).html()
+    return page_of(FinishedRun(summary, table_paths(folder, summary["files"]))).html()
 
 
-def as_summary(run: Run) -> str:
+def as_summary(run: FinishedRun) -> str:
     """A few lines of HTML for a notebook: the setting, the main figures, and the tables' names."""
     summary = run.summary
     header, *rows = comparison(summary)
@@ -53,7 +54,7 @@ def as_summary(run: Run) -> str:
     return head + table + "".join(f"<p>{escape(line)}</p>" for line in lines)
 
 
-def page_of(run: Run) -> Page:
+def page_of(run: FinishedRun) -> Page:
     """The page, with every figure that the run has."""
     summary = run.summary
     version = summary["versions"]["mosaik-flexmarket"]
@@ -70,7 +71,7 @@ def page_of(run: Run) -> Page:
     )
 
 
-def reserve_price_rows(run: Run) -> list[list[str]]:
+def reserve_price_rows(run: FinishedRun) -> list[list[str]]:
     """A row with each scheme's mean price of reserve, if the run requires any reserve."""
     if not run.has("system", "reserve_required_mw") or not run.series("reserve_required_mw").any():
         return []

@@ -14,7 +14,7 @@ from flexmarket.aggregators.device_group import SAMPLED_DEVICES, DeviceGroup
 from flexmarket.aggregators.sites.portfolio import SitePortfolio
 from flexmarket.arrays import Columns, Ints, Rows
 from flexmarket.results.device_tables import device_table
-from flexmarket.scenario.aggregators import BusGroup
+from flexmarket.scenario.fleets.aggregators import BusGroup
 
 
 class FleetPart(NamedTuple):

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from flexmarket.errors import InputError
 from flexmarket.protocol.wire import Json
-from flexmarket.scenario.attachments import is_attachment
+from flexmarket.scenario.documents.attachments import is_attachment
 
 FORMAT = 1
 SUMMARY = "summary.json"

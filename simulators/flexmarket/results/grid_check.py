@@ -8,8 +8,8 @@ from pathlib import Path
 import pandas as pd
 import pyarrow.parquet as pq
 
+from flexmarket.arrays import Summary
 from flexmarket.protocol.wire import Json
-from flexmarket.results.verdicts import Summary
 
 # Less than this is within the market's own tolerance.
 BEYOND_PU = 2e-4

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from flexmarket.results.verdicts import Summary
+from flexmarket.arrays import Summary
 
 # Two schemes whose shortfalls differ by less than this have met the same need.
 SAME_WITHIN = 0.05

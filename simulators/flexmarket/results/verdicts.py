@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-Summary = Mapping[str, Any]
-"""A parsed summary.json, or one of the objects in it."""
-
-MOST_LISTED = 12
+from flexmarket.arrays import Summary
+from flexmarket.errors import first_few
 
 
 class Headline(NamedTuple):
@@ -137,8 +135,3 @@ def _real_time(summary: Summary) -> Iterator[str]:
             f"Against the flat price, {summary['curtailed_mwh']:,.4g} MWh are curtailed, and "
             f"{summary['rebound_mwh']:,.4g} MWh come back in other slots."
         )
-
-
-def first_few(items: Sequence[str]) -> str:
-    """The items as a list in a sentence, cut short if they are many."""
-    return ", ".join(items[:MOST_LISTED]) + (" and more" if len(items) > MOST_LISTED else "")

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+from flexmarket.arrays import Summary
+from flexmarket.coordination.agreement import Stop
 from flexmarket.coordination.gaps import fleet_gap_target
-from flexmarket.coordination.settlement import Stop
-from flexmarket.results.infeasibility import shortage_lines, slot_ranges
+from flexmarket.diagnosis.infeasibility import shortage_lines, slot_ranges
+from flexmarket.errors import first_few
 from flexmarket.results.shortfalls import other_shortfalls, shortfalls
-from flexmarket.results.verdicts import Summary, first_few, verdicts
-from flexmarket.scenario.unused import unused_lines
+from flexmarket.results.verdicts import verdicts
+from flexmarket.scenario.system.unused import unused_lines
 from flexmarket.timeline import Timeline
 
 FEW = 4

@@ -18,9 +18,10 @@ from flexmarket.results.folder import WORKSPACE_PREFIX
 from flexmarket.results.locking import locked
 from flexmarket.results.states import as_bytes, as_text
 
-FORMAT = 2
-READABLE_FORMATS = (1, 2)
-"""Format 1 has another layout of the aggregators' states, which they convert."""
+FORMAT = 3
+READABLE_FORMATS = (1, 2, 3)
+"""Format 1 has another layout of the aggregators' states, which they convert. Format 2 lacks
+some keys, such as the ledger's, which their readers fill in."""
 IDENTITY = "run.json"
 CHECKPOINT = "checkpoint.zip"
 INDEX = "index.json"

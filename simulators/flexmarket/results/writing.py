@@ -10,7 +10,7 @@ from pathlib import Path
 
 from flexmarket.errors import FlexmarketError, InputError
 from flexmarket.results.folder import REPORT, SCENARIO, SUMMARY, UNFINISHED, read_summary
-from flexmarket.scenario.attachments import is_attachment
+from flexmarket.scenario.documents.attachments import is_attachment
 
 _TABLES = """buses system generators branches fleets rounds devices schedules signals compared
     broadcast valley market_power indoor events price_parts sample_schedules broken_rows ties

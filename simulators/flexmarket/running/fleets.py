@@ -29,8 +29,8 @@ from flexmarket.results.states import as_text, decode, encode
 from flexmarket.running.checkpoints import fleet_key, is_checkpoint
 from flexmarket.running.run import Answers, Request
 from flexmarket.scenario.build import RunBuilder
-from flexmarket.scenario.fleet import Fleet
-from flexmarket.scenario.meters import ParticipantGroup
+from flexmarket.scenario.fleets.fleet import Fleet
+from flexmarket.scenario.metering.meters import ParticipantGroup
 
 
 class Member:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from flexmarket.arrays import Floats, Mask, Rows
+from flexmarket.diagnosis.divergence import why_diverged
 from flexmarket.errors import NoSolutionError
 from flexmarket.grid.feeders import System
 from flexmarket.grid.model import Branches
 from flexmarket.horizon import TRIP
-from flexmarket.results.divergence import why_diverged
 from flexmarket.scenario.build import RunBuilder
 
 

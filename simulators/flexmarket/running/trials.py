@@ -9,8 +9,8 @@ from collections import Counter
 from collections.abc import Mapping
 from time import perf_counter
 
+from flexmarket.diagnosis.infeasibility import why_infeasible
 from flexmarket.errors import NoSolutionError, SolverError
-from flexmarket.results.infeasibility import why_infeasible
 from flexmarket.running.fleets import Fleets
 from flexmarket.running.run import Answers, Request, Run
 

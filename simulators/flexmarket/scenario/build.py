@@ -14,16 +14,16 @@ from flexmarket.coordination.negotiation import Participant, Round
 from flexmarket.devices import KINDS
 from flexmarket.errors import InputError
 from flexmarket.scenario import schema
-from flexmarket.scenario.aggregators import unfit_energy
 from flexmarket.scenario.build_fleets import FleetBuilder
-from flexmarket.scenario.horizon import (
+from flexmarket.scenario.fleets.aggregators import unfit_energy
+from flexmarket.scenario.ignored_keys.remarks import ignored_key_remarks
+from flexmarket.scenario.metering.tariffs import describe_tariff
+from flexmarket.scenario.record import RunRecord
+from flexmarket.scenario.system.horizon import (
     describe_horizon,
 )
-from flexmarket.scenario.ignored_keys.remarks import ignored_key_remarks
-from flexmarket.scenario.loads import read_totals
-from flexmarket.scenario.record import RunRecord
-from flexmarket.scenario.tariffs import describe_tariff
-from flexmarket.scenario.unused import unused_grid_data, unused_lines
+from flexmarket.scenario.system.loads import read_totals
+from flexmarket.scenario.system.unused import unused_grid_data, unused_lines
 from flexmarket.simulation.loop import Simulation
 from flexmarket.simulation.receding import RecedingStage
 from flexmarket.simulation.stage import AdvanceStage

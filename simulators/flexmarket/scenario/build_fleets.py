@@ -7,7 +7,6 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from flexmarket.coordination.bidding import FEWEST_STRATEGIC, TOO_FEW
 from flexmarket.devices import KINDS
 from flexmarket.devices.abilities import Sheddable
 from flexmarket.devices.staying import StayingKind
@@ -15,25 +14,26 @@ from flexmarket.errors import InputError, suggest
 from flexmarket.markets.slot_markets import BiddingMarket
 from flexmarket.protocol.contract import Tariff
 from flexmarket.scenario import schema
-from flexmarket.scenario.aggregators import BusGroup, groups_of, objections
 from flexmarket.scenario.build_system import SystemBuilder
-from flexmarket.scenario.document import ScenarioSource
-from flexmarket.scenario.edges import Edges, Outlook
-from flexmarket.scenario.fleet import Fleet
-from flexmarket.scenario.fleet_keys import read_fleet_keys
-from flexmarket.scenario.horizon import weather_forecast
+from flexmarket.scenario.documents.document import ScenarioSource
+from flexmarket.scenario.fleets.aggregators import BusGroup, groups_of, objections
+from flexmarket.scenario.fleets.edges import Edges, Outlook
+from flexmarket.scenario.fleets.fleet import Fleet
+from flexmarket.scenario.fleets.fleet_keys import read_fleet_keys
+from flexmarket.scenario.fleets.specification import FleetSpecification
+from flexmarket.scenario.fleets.specification_reader import read_specification
 from flexmarket.scenario.memory import fleet_bytes, refuse_if_too_large
-from flexmarket.scenario.meters import (
+from flexmarket.scenario.metering.meters import (
     ParticipantGroup,
     has_own_terms,
     meter_objections,
     metered_alone,
     site_groups,
 )
-from flexmarket.scenario.sites import Sites
-from flexmarket.scenario.specification import FleetSpecification
-from flexmarket.scenario.specification_reader import read_specification
-from flexmarket.scenario.tariffs import read_tariff
+from flexmarket.scenario.metering.sites import Sites
+from flexmarket.scenario.metering.tariffs import read_tariff
+from flexmarket.scenario.system.horizon import weather_forecast
+from flexmarket.schemes.bidding import FEWEST_STRATEGIC, TOO_FEW
 
 CHECKED_DEVICES = 100_000
 

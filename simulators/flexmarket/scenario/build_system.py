@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from flexmarket.arrays import Floats
-from flexmarket.coordination.catalogue import COORDINATIONS
 from flexmarket.coordination.negotiation import Options
 from flexmarket.coordination.scheme import Coordination
 from flexmarket.errors import Faults, InputError, suggest
@@ -22,28 +21,29 @@ from flexmarket.markets.supply import Infeed
 from flexmarket.protocol.wire import Json
 from flexmarket.scenario import schema
 from flexmarket.scenario.clock import make_timeline
-from flexmarket.scenario.document import FORMAT, ScenarioSource, read_document
-from flexmarket.scenario.events import EventTargets, read_calendar
-from flexmarket.scenario.grid_remarks import remarks_on
-from flexmarket.scenario.grids import ScenarioGrids
-from flexmarket.scenario.horizon import (
+from flexmarket.scenario.documents.document import FORMAT, ScenarioSource, read_document
+from flexmarket.scenario.documents.validation import Model, kind_in, parse, parse_strictly
+from flexmarket.scenario.memory import BYTES_PER_BUS_AND_SLOT, refuse_if_too_large
+from flexmarket.scenario.metering.sites import Sites, refuse_shared_loads
+from flexmarket.scenario.series import SeriesReader
+from flexmarket.scenario.system.events import EventTargets, read_calendar
+from flexmarket.scenario.system.grid_remarks import remarks_on
+from flexmarket.scenario.system.grids import ScenarioGrids
+from flexmarket.scenario.system.horizon import (
     check_market_recedes,
     check_receding,
     check_renewable_forecast,
     make_forecast,
     make_horizon,
 )
-from flexmarket.scenario.loads import Loads
-from flexmarket.scenario.markets import read_nodal_market, read_one_price_market
-from flexmarket.scenario.memory import BYTES_PER_BUS_AND_SLOT, refuse_if_too_large
-from flexmarket.scenario.series import SeriesReader
-from flexmarket.scenario.sites import Sites, refuse_shared_loads
-from flexmarket.scenario.supply import (
+from flexmarket.scenario.system.loads import Loads
+from flexmarket.scenario.system.markets import read_nodal_market, read_one_price_market
+from flexmarket.scenario.system.supply import (
     Availability,
     read_availability,
     scheduled_infeed,
 )
-from flexmarket.scenario.validation import Model, kind_in, parse, parse_strictly
+from flexmarket.schemes.catalogue import COORDINATIONS
 from flexmarket.simulation.forecast import Forecast
 from flexmarket.timeline import Timeline
 

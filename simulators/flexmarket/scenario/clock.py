@@ -10,7 +10,7 @@ import pandas as pd
 from flexmarket.errors import InputError
 from flexmarket.readers.years import YEARS
 from flexmarket.scenario import schema
-from flexmarket.scenario.validation import check_zone
+from flexmarket.scenario.documents.validation import check_zone
 from flexmarket.timeline import Timeline, zone_named
 
 CLOCK_TIME = r"([01]?\d|2[0-4]):([0-5]\d)(?::([0-5]\d))?"

@@ -6,8 +6,8 @@ import numpy as np
 
 from flexmarket.errors import InputError
 from flexmarket.readers.limits import memory_bytes
-from flexmarket.scenario.sources import Distribution
-from flexmarket.scenario.specification import FleetSpecification
+from flexmarket.scenario.fleets.sources import Distribution
+from flexmarket.scenario.fleets.specification import FleetSpecification
 from flexmarket.timeline import Timeline
 
 BYTES_PER_TASK = 250

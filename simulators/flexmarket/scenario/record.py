@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from flexmarket.scenario import schema
-from flexmarket.scenario.document import Document
-from flexmarket.scenario.unused import UnusedData
+from flexmarket.scenario.documents.document import Document
+from flexmarket.scenario.system.unused import UnusedData
 from flexmarket.timeline import Timeline
 
 

@@ -17,7 +17,7 @@ from flexmarket.readers.series.resampling import interpolated, slot_means
 from flexmarket.readers.series.source import SeriesSource
 from flexmarket.readers.tables import Table
 from flexmarket.scenario import schema
-from flexmarket.scenario.validation import check_zone
+from flexmarket.scenario.documents.validation import check_zone
 from flexmarket.timeline import Timeline
 
 

@@ -7,9 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from flexmarket.coordination.auction import cover_shortfall
+from flexmarket.coordination.agreement import Stop
 from flexmarket.coordination.negotiation import Channel, Options, Participant, among
-from flexmarket.coordination.settlement import Stop
 from flexmarket.horizon import TRIP
 from flexmarket.markets.market import Clearing, Conditions, Market, Tables
 from flexmarket.protocol.bidding import Awarded
@@ -23,13 +22,14 @@ from flexmarket.protocol.signals import (
     Peek,
     Statement,
 )
+from flexmarket.schemes.auction import cover_shortfall
 from flexmarket.simulation.books import Books
 from flexmarket.simulation.event_log import EventLog
 from flexmarket.simulation.forecast import Forecast
 from flexmarket.simulation.outturn import Outturn
 from flexmarket.simulation.plan import Plan
 from flexmarket.simulation.plan_in_force import PlanInForce
-from flexmarket.simulation.redispatch import Redispatch
+from flexmarket.simulation.real_time_dispatch import RealTimeDispatch
 from flexmarket.simulation.reserve_call import ReserveCall
 
 
@@ -111,7 +111,7 @@ class Balancing:
         drawn = yield from self._draw(slot, prices, call.share if call else 0.0)
         totals = [each.totals for each in drawn] + shed
         if call is None:
-            real = Redispatch.of(self._whole_run, actual, self._connections, totals)
+            real = RealTimeDispatch.of(self._whole_run, actual, self._connections, totals)
         else:
             real = call.answer(self._whole_run, actual, self._connections, totals)
         if not real.clearing.feasible:
@@ -153,7 +153,7 @@ class Balancing:
 
     def _dispatch_together(
         self, slot: int, plan: Plan, forecast: Forecast, drawn: Sequence[Totals]
-    ) -> Redispatch | None:
+    ) -> RealTimeDispatch | None:
         """The dispatch of all the plan's slots, unless they have to be taken one by one."""
         if forecast.injected is not None:
             return None
@@ -162,7 +162,7 @@ class Balancing:
         if actual.planned_units is not None:
             return None
         actual = replace(actual, reference_prices=plan.all_prices)
-        real = Redispatch.of(self._whole_run, actual, self._connections, drawn)
+        real = RealTimeDispatch.of(self._whole_run, actual, self._connections, drawn)
         return None if real.is_short else real
 
     def _cover_shortfall(
@@ -193,11 +193,11 @@ class Balancing:
         foreseen = yield from self._foresee(replace(actual, reference_prices=None), shed)
         return None if foreseen.is_short else foreseen.clearing
 
-    def _foresee(self, conditions: Conditions, shed: list[Totals]) -> Exchange[Redispatch]:
+    def _foresee(self, conditions: Conditions, shed: list[Totals]) -> Exchange[RealTimeDispatch]:
         """The slot's dispatch for what the devices are about to draw."""
         peeked = yield from among(self._planning.ask_each(Peek()), self.planners)
         totals = [Totals.of_one_slot(each.power_mw, each.reserve_mw) for each in peeked] + shed
-        return Redispatch.of(self._whole_run, conditions, self._connections, totals)
+        return RealTimeDispatch.of(self._whole_run, conditions, self._connections, totals)
 
     def _draw(self, slot: int, prices: list[Prices], called_share: float) -> Exchange[list[Drawn]]:
         """Have the devices carry out the slot, unless they have done so already."""
@@ -206,14 +206,14 @@ class Balancing:
         signals = [Draw(own.price.item(), own.reserve_price.item(), called_share) for own in prices]
         return (yield from among(self._planning.ask_all(signals), self.planners))
 
-    def _fail(self, slot: int, real: Redispatch, books: Books) -> None:
+    def _fail(self, slot: int, real: RealTimeDispatch, books: Books) -> None:
         when = f"the real course of slot {slot} ({self._whole_run.timeline.label(slot)})"
         books.fail(Stop.INFEASIBLE, rounds=0)
         books.fail_in(when, slot, real.market.shortages(real.clearing))
         self.unsolved = real.market.tables(real.clearing)
 
     def _outturn(
-        self, real: Redispatch, billed: Clearing, statements: Sequence[Statement], slot: int
+        self, real: RealTimeDispatch, billed: Clearing, statements: Sequence[Statement], slot: int
     ) -> Outturn:
         """Slots in which no reserve is called. `billed` is their clearing at the prices paid."""
         outturn = Outturn.of(real.market, billed, statements, slot)

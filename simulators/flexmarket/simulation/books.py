@@ -8,8 +8,8 @@ from dataclasses import asdict, dataclass, field
 import numpy as np
 
 from flexmarket.arrays import Columns, State
+from flexmarket.coordination.agreement import ClearedWindow, Stop
 from flexmarket.coordination.gaps import gap_of
-from flexmarket.coordination.settlement import Settlement, Stop
 from flexmarket.markets.market import Market
 from flexmarket.simulation.fleet_records import FleetRecords
 from flexmarket.simulation.ledger import Ledger
@@ -81,7 +81,7 @@ class Books:
         for key, amount in amounts.items():
             sums[key] = sums.get(key, 0) + amount
 
-    def add_plan(self, plan: Settlement, slot: int, participants: Sequence[int]) -> None:
+    def add_plan(self, plan: ClearedWindow, slot: int, participants: Sequence[int]) -> None:
         """A window from this slot on, which was cleared among these participants."""
         system = self._system
         clearing = plan.clearing

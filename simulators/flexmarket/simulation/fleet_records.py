@@ -7,8 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 
 from flexmarket.arrays import State
+from flexmarket.coordination.agreement import ClearedWindow
 from flexmarket.coordination.gaps import fleet_gap_of
-from flexmarket.coordination.settlement import Settlement
 from flexmarket.protocol.signals import Figure, Statement
 from flexmarket.protocol.traded import RESERVES
 from flexmarket.simulation.ledger import Ledger
@@ -51,7 +51,7 @@ class FleetRecords:
         record.regret += regret
         record.turnover += turnover
 
-    def add_plan(self, participants: Sequence[int], plan: Settlement) -> None:
+    def add_plan(self, participants: Sequence[int], plan: ClearedWindow) -> None:
         """A window that was cleared among these participants."""
         for in_plan, participant in enumerate(participants):
             self.add_regret(participant, plan.regrets[in_plan], plan.turnovers[in_plan])

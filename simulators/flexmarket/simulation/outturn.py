@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from flexmarket.arrays import Columns, Rows
-from flexmarket.coordination.settlement import Settlement
+from flexmarket.coordination.agreement import ClearedWindow
 from flexmarket.markets.market import Clearing, Market, Tables
 from flexmarket.protocol.quantities import Prices, Totals
 from flexmarket.protocol.signals import Statement
@@ -54,7 +54,7 @@ class Outturn:
         )
 
     @classmethod
-    def as_planned(cls, plan: Settlement, first_slot: int) -> Outturn:
+    def as_planned(cls, plan: ClearedWindow, first_slot: int) -> Outturn:
         """A window in which nothing unforeseen can happen."""
         outturn = cls.of(plan.market, plan.clearing, plan.statements, first_slot)
         outturn.add(plan.slot_tables)

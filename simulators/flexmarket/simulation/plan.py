@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flexmarket.arrays import Floats, Mask, State
-from flexmarket.coordination.settlement import Settlement
+from flexmarket.coordination.agreement import ClearedWindow
 from flexmarket.markets.commitment.rules import UnitSchedule
 from flexmarket.markets.market import Clearing
 from flexmarket.markets.price_parts import PriceParts
@@ -62,13 +62,13 @@ class Plan:
     units: UnitSchedule | None
 
     @classmethod
-    def of(cls, settlement: Settlement) -> Plan:
-        clearing = settlement.clearing
-        market = settlement.market
+    def of(cls, cleared: ClearedWindow) -> Plan:
+        clearing = cleared.clearing
+        market = cleared.market
         slots = market.timeline.slots
         own_prices = [clearing.prices_at(each).traded for each in clearing.connections]
         short_mw = np.zeros(slots)
-        for shortage in settlement.priced_shortages:
+        for shortage in cleared.priced_shortages:
             short_mw[shortage["slots"]] += shortage["mw"]
         return cls(
             buses=BusPlan(

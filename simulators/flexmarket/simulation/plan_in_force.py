@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from flexmarket.arrays import Columns, State
-from flexmarket.coordination.settlement import Settlement
+from flexmarket.coordination.agreement import ClearedWindow
 from flexmarket.markets.commitment.rules import UnitStates
 from flexmarket.markets.market import Clearing, Conditions, Market
 from flexmarket.markets.price_parts import PriceParts
-from flexmarket.protocol.quantities import Baseline, Prices, Rule, later_slots, shifted
+from flexmarket.protocol.quantities import Baseline, Policy, Prices, later_slots, shifted
 from flexmarket.protocol.wire import Json, from_wire, to_wire
 from flexmarket.simulation.plan import BusPlan, Plan, hourly_payments
 
@@ -34,7 +34,7 @@ class PlanInForce:
         """The same slots, as the first window that held each had it."""
         self._turnover = np.zeros(1)
         """Each participant's largest in any window."""
-        self._rules: list[list[Rule]] = []
+        self._rules: list[list[Policy]] = []
         self._units: UnitStates | None = None
         """As the last slot really left them."""
         self.draws_ahead = False
@@ -79,7 +79,7 @@ class PlanInForce:
             limits = self._plan.parts.likely_limits(columns)
         return replace(self.with_units(conditions), reference_prices=prices, likely_limits=limits)
 
-    def earlier_rules(self, window: slice) -> list[list[Rule]]:
+    def earlier_rules(self, window: slice) -> list[list[Policy]]:
         """Rounds for the next window to begin with."""
         later_by = window.start - self._start
         slots = window.stop - window.start
@@ -105,8 +105,8 @@ class PlanInForce:
         is_on_plan = change <= ON_PLAN * self._turnover + SOLVER_NOISE * scale
         return kept if is_on_plan.all() else clearing
 
-    def replace_by(self, settlement: Settlement, slot: int) -> None:
-        plan = Plan.of(settlement)
+    def replace_by(self, cleared: ClearedWindow, slot: int) -> None:
+        plan = Plan.of(cleared)
         if self._first is None:
             self._first = plan.buses
         else:
@@ -114,10 +114,10 @@ class PlanInForce:
             self._first = kept.followed_by(plan.buses.over(slice(kept.slots, None)))
         assert plan.payments is not None
         self._turnover = np.maximum(np.abs(plan.payments).sum(axis=1), self._turnover)
-        self.draws_ahead = all(getattr(x, "draws_ahead", False) for x in settlement.statements)
+        self.draws_ahead = all(getattr(x, "draws_ahead", False) for x in cleared.statements)
         self._start = slot
         self._plan = plan
-        self._rules = _rules_in_use(settlement)
+        self._rules = _rules_in_use(cleared)
 
     def state(self) -> State:
         state: State = {
@@ -161,18 +161,18 @@ def _expects_the_same(plan: Plan, market: Market, clearing: Clearing) -> bool:
     return has_same_load and np.array_equal(plan.buses.renewable_mw, market.demand.renewable_mw)
 
 
-def _rule_from_wire(data: Json) -> Rule:
+def _rule_from_wire(data: Json) -> Policy:
     if "price" in data:
         return from_wire(Prices, data)
     return from_wire(Baseline, data)
 
 
-def _rules_in_use(settlement: Settlement) -> list[list[Rule]]:
+def _rules_in_use(cleared: ClearedWindow) -> list[list[Policy]]:
     """As rounds for the next clearing: the last prices, and each participant's weightiest rules."""
-    assert settlement.agreement is not None
-    clearing = settlement.clearing
-    by_participant: list[list[Rule]] = []
-    for connection, mix in zip(clearing.connections, settlement.agreement.mixes, strict=True):
+    assert cleared.agreement is not None
+    clearing = cleared.clearing
+    by_participant: list[list[Policy]] = []
+    for connection, mix in zip(clearing.connections, cleared.agreement.mixes, strict=True):
         by_weight = np.argsort(-mix.weights, kind="stable")
         used = [mix.rules[index] for index in by_weight if mix.weights[index] > LEAST_WEIGHT]
         by_participant.append([clearing.prices_at(connection), *used])

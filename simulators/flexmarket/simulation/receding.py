@@ -6,9 +6,9 @@ from collections.abc import Callable, Collection, Sequence
 from functools import partial
 
 from flexmarket.arrays import Rows, State
+from flexmarket.coordination.agreement import ClearedWindow, Stop
 from flexmarket.coordination.negotiation import Participant, Round, among
 from flexmarket.coordination.scheme import Coordination
-from flexmarket.coordination.settlement import Settlement, Stop
 from flexmarket.protocol.signals import Exchange, OpenWindow
 from flexmarket.simulation.balancing import Balancing
 from flexmarket.simulation.books import Books
@@ -78,7 +78,7 @@ class RecedingStage(MarketStage):
     def restore(self, state: State) -> None:
         self._plan.restore(state)
 
-    def _clear(self, slot: int) -> Exchange[Settlement]:
+    def _clear(self, slot: int) -> Exchange[ClearedWindow]:
         conditions = self._plan.as_reference(self.forecast.expected(slot))
         negotiation = self._negotiation(conditions, self._planners)
         negotiation.earlier_rules = self._plan.earlier_rules(conditions.slots)
@@ -90,7 +90,7 @@ class RecedingStage(MarketStage):
         negotiation.messages = 0
         return (yield from self.coordination.clear(negotiation))
 
-    def _adopt(self, plan: Settlement, slot: int, books: Books) -> None:
+    def _adopt(self, plan: ClearedWindow, slot: int, books: Books) -> None:
         """Put a plan in force, or end the run if it is not feasible."""
         books.add_plan(plan, slot, self._balancing.planners)
         window = f"the window from slot {slot} ({self.timeline.label(slot)})"

@@ -11,7 +11,7 @@ import numpy as np
 from flexmarket.arrays import Floats
 from flexmarket.markets.market import Conditions, Market, Tables
 from flexmarket.protocol.quantities import Connection, Totals
-from flexmarket.simulation.redispatch import Redispatch
+from flexmarket.simulation.real_time_dispatch import RealTimeDispatch
 
 NOISE_MW = 1e-9
 
@@ -20,7 +20,7 @@ NOISE_MW = 1e-9
 class ReserveCall:
     """Everyone who sold upward reserve, of whatever product, delivers the same share of it."""
 
-    before: Redispatch
+    before: RealTimeDispatch
     """The slot as it would have been without the trip."""
     tripping: Sequence[int]
 
@@ -52,13 +52,13 @@ class ReserveCall:
 
     def answer(
         self, whole_run: Market, real: Conditions, at: Sequence[Connection], drawn: Sequence[Totals]
-    ) -> Redispatch:
+    ) -> RealTimeDispatch:
         """Where the grid cannot carry equal shares, generators are dispatched freely."""
         using_reserve = replace(real, holds_reserve=False)
         least_mw = (self._units("power_mw") + self.share * self.sold_mw) * (1 - 1e-9)
-        equal = Redispatch.of(whole_run, replace(using_reserve, least_mw=least_mw), at, drawn)
+        equal = RealTimeDispatch.of(whole_run, replace(using_reserve, least_mw=least_mw), at, drawn)
         if equal.market.shortages(equal.clearing):
-            return Redispatch.of(whole_run, using_reserve, at, drawn)
+            return RealTimeDispatch.of(whole_run, using_reserve, at, drawn)
         return equal
 
     def delivered_mw(self, power_mw: Floats) -> Floats:

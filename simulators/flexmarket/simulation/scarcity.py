@@ -14,7 +14,7 @@ from __future__ import annotations
 import numpy as np
 
 from flexmarket.arrays import Columns, State
-from flexmarket.coordination.settlement import Settlement
+from flexmarket.coordination.agreement import ClearedWindow
 from flexmarket.markets.market import Market
 from flexmarket.simulation.outturn import Outturn
 
@@ -34,7 +34,7 @@ class Scarcity:
         self._capped_in_force: list[int] = []
         self._capped_slots: list[int] = []
 
-    def note_plan(self, plan: Settlement, first_slot: int) -> None:
+    def note_plan(self, plan: ClearedWindow, first_slot: int) -> None:
         own = [
             {"what": shortage["what"], "slot": first_slot + slot, "mw": mw}
             for shortage in plan.priced_shortages

@@ -9,9 +9,9 @@ from functools import partial
 from typing import ClassVar
 
 from flexmarket.arrays import Rows, State
+from flexmarket.coordination.agreement import Agreement
 from flexmarket.coordination.negotiation import Negotiation, Participant, Round, Search
 from flexmarket.coordination.scheme import Coordination
-from flexmarket.coordination.settlement import Agreement
 from flexmarket.markets.market import Conditions, Tables
 from flexmarket.protocol.signals import Exchange
 from flexmarket.simulation.books import Books

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from flexmarket.errors import InputError
-from flexmarket.scenario.document import parse_assignment
+from flexmarket.scenario.documents.document import parse_assignment
 
 MOST_RUNS = 100_000
 

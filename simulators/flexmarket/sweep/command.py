@@ -16,7 +16,7 @@ from flexmarket.errors import FlexmarketError, InputError, NoSolutionError
 from flexmarket.report.folders import write_report_of
 from flexmarket.results.folder import SWEEP_TABLE
 from flexmarket.results.locking import locked
-from flexmarket.scenario.document import ScenarioSource
+from flexmarket.scenario.documents.document import ScenarioSource
 from flexmarket.sweep import table
 from flexmarket.sweep.axes import axes_of
 from flexmarket.sweep.dispatch import dispatch

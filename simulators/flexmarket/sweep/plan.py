@@ -16,8 +16,8 @@ import cloudpickle
 from flexmarket.errors import InputError
 from flexmarket.readers.grids.rts_gmlc import source_files, source_folder
 from flexmarket.readers.limits import check_size
-from flexmarket.scenario.document import Document, ScenarioSource, read_document
-from flexmarket.scenario.paths import with_paths
+from flexmarket.scenario.documents.document import Document, ScenarioSource, read_document
+from flexmarket.scenario.documents.paths import with_paths
 from flexmarket.sweep.axes import Axes, Choice
 from flexmarket.sweep.spec import RunSpec, blames_the_machine, digest_of, texts_of
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Literal
 
 from flexmarket.protocol.wire import Json
-from flexmarket.scenario.paths import file_digest
+from flexmarket.scenario.documents.paths import file_digest
 
 DISTRIBUTION = "mosaik-flexmarket"
 

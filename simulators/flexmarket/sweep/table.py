@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from flexmarket.arrays import Columns
-from flexmarket.results.verdicts import Summary
+from flexmarket.arrays import Columns, Summary
 from flexmarket.results.wording import mean_payment
 from flexmarket.sweep.axes import Axes, Choice
 from flexmarket.sweep.plan import SweepRun

@@ -12,7 +12,7 @@ from pathlib import Path
 from distributed import get_worker
 
 from flexmarket.errors import FlexmarketError, InputError, NoSolutionError
-from flexmarket.scenario.paths import with_paths
+from flexmarket.scenario.documents.paths import with_paths
 from flexmarket.sweep.spec import RunOutcome, RunSpec, blames_the_machine, digest_of
 
 

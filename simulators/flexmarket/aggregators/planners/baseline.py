@@ -9,7 +9,7 @@ import numpy as np
 
 from flexmarket.aggregators.planners.planner import Planner, Schedules
 from flexmarket.arrays import Floats
-from flexmarket.protocol.quantities import TIME_GREEDY, Prices, Rule, Totals
+from flexmarket.protocol.quantities import TIME_GREEDY, Policy, Prices, Totals
 
 
 class BaselinePlanner(Planner):
@@ -19,10 +19,10 @@ class BaselinePlanner(Planner):
         """`responsive` would plan the same devices if they did respond."""
         self._responsive = responsive
 
-    def quote(self, rule: Rule, may_estimate: bool = False) -> Totals:
+    def quote(self, rule: Policy, may_estimate: bool = False) -> Totals:
         return self._totals
 
-    def schedules(self, rules: Sequence[Rule], weights: Floats) -> Schedules:
+    def schedules(self, rules: Sequence[Policy], weights: Floats) -> Schedules:
         return self._responsive.schedules([TIME_GREEDY], np.ones(1))
 
     def least_bills(self, prices: Prices) -> Floats:

@@ -11,8 +11,8 @@ from flexmarket.aggregators.planners.classes import ClassPlanner
 from flexmarket.aggregators.planners.planner import Planner, Schedules
 from flexmarket.aggregators.planners.sample import SamplePlanner
 from flexmarket.arrays import Floats
-from flexmarket.protocol.quantities import Prices, Rule, Totals
-from flexmarket.protocol.signals import Commit
+from flexmarket.protocol.quantities import Policy, Prices, Totals
+from flexmarket.protocol.signals import FixDevices
 
 
 class PeriodPlanner(Planner):
@@ -25,11 +25,11 @@ class PeriodPlanner(Planner):
         self._parts = list(zip(whole.periods, planners, strict=True))
         self._fixed = fixed_totals(whole.tasks)
 
-    def quote(self, rule: Rule, may_estimate: bool = False) -> Totals:
+    def quote(self, rule: Policy, may_estimate: bool = False) -> Totals:
         parts = [planner.quote(period.rule(rule), may_estimate) for period, planner in self._parts]
         return joined_totals(self._periods, parts, self._fixed)
 
-    def commit(self, signal: Commit) -> bool:
+    def fix_devices(self, signal: FixDevices) -> bool:
         has_changed = False
         for period, planner in self._parts:
             own = replace(
@@ -38,10 +38,10 @@ class PeriodPlanner(Planner):
             if signal.allowed_regret is not None:
                 share = len(period.rows) / len(self._tasks)
                 own = replace(own, allowed_regret=share * signal.allowed_regret)
-            has_changed |= planner.commit(own)
+            has_changed |= planner.fix_devices(own)
         return has_changed
 
-    def schedules(self, rules: Sequence[Rule], weights: Floats) -> Schedules:
+    def schedules(self, rules: Sequence[Policy], weights: Floats) -> Schedules:
         parts = [planner.schedules(period.rules(rules), weights) for period, planner in self._parts]
         return ByPeriod(self._periods, parts, self._tasks.window.slots)
 

@@ -16,8 +16,8 @@ from flexmarket.aggregators.periods import Period, periods_of
 from flexmarket.aggregators.planners.planner import Planner, Schedules
 from flexmarket.arrays import Floats, Index, Ints
 from flexmarket.devices import DeviceKind
-from flexmarket.devices.tasks import Classes, Course, RowChoice, Tasks, TotalResponse
-from flexmarket.protocol.quantities import Prices, Rule, Totals
+from flexmarket.devices.tasks import Classes, Constraints, RowChoice, TotalResponse, Trajectory
+from flexmarket.protocol.quantities import Policy, Prices, Totals
 
 Physics = DeviceKind | type[DeviceKind]
 
@@ -32,26 +32,26 @@ class DeviceClasses:
     """Weighted rows that stand for all of an aggregator's devices. A round needs no more."""
 
     kind: Physics
-    tasks: Tasks
+    tasks: Constraints
     weights: Floats
     """One for each row; or none, if each counts once."""
     fixed: Totals
     total: TotalResponse | None = None
 
-    def quote(self, rule: Rule) -> Totals:
+    def quote(self, rule: Policy) -> Totals:
         """The sum of the devices' schedules under a rule."""
         return self.flexible(rule) + self.fixed
 
-    def flexible(self, rule: Rule) -> Totals:
+    def flexible(self, rule: Policy) -> Totals:
         """The same without their fixed power."""
         if self.total and self.tasks.window.contract.offers_reserve and isinstance(rule, Prices):
             return self.total(self.tasks, self.weights, rule)
         return self.priced(rule).totals
 
-    def priced(self, rule: Rule) -> Invoice:
+    def priced(self, rule: Policy) -> Invoice:
         """What each row does under a rule, and pays at its prices."""
 
-        def course(chunk: Tasks, _: slice) -> Course:
+        def course(chunk: Constraints, _: slice) -> Trajectory:
             if isinstance(rule, Prices):
                 return self.kind.least_course(chunk, chunk.window.retail(rule))
             return self.kind.simulate(chunk, self.kind.baseline(chunk, rule.baseline))
@@ -61,10 +61,10 @@ class DeviceClasses:
         free = Prices.for_energy(np.zeros(self.tasks.window.slots))
         return invoice(self.tasks, course, free, weights=self.weights)
 
-    def mixed_kw(self, tasks: Tasks, rules: Sequence[Rule], weights: Floats) -> Floats:
+    def mixed_kw(self, tasks: Constraints, rules: Sequence[Policy], weights: Floats) -> Floats:
         """The mix of the schedules that the rules give some of the rows."""
 
-        def power_kw(rule: Rule) -> Floats:
+        def power_kw(rule: Policy) -> Floats:
             if isinstance(rule, Prices):
                 return self.kind.best_response(tasks, tasks.window.retail(rule))
             return self.kind.baseline(tasks, rule.baseline)
@@ -84,14 +84,14 @@ class ByClass:
         return _weighted(self.power_kw, self.corners[rows], self.shares[rows])
 
 
-def first_slots_kw(schedules: Schedules, tasks: Tasks, slots: int) -> Floats:
+def first_slots_kw(schedules: Schedules, tasks: Constraints, slots: int) -> Floats:
     """The power in the first `slots` slots. `tasks` are the schedules' first rows."""
     if isinstance(schedules, ByClass):
         cut = replace(schedules, power_kw=schedules.power_kw[:, :slots].copy())
         return cut(slice(len(tasks)))
     power_kw = np.empty((len(tasks), slots))
 
-    def fill(_: Tasks, rows: slice) -> None:
+    def fill(_: Constraints, rows: slice) -> None:
         power_kw[rows] = schedules(rows)[:, :slots]
 
     map_chunks(fill, tasks)
@@ -113,7 +113,7 @@ class ClassPlanner(Planner):
     coordinations can share it.
     """
 
-    def __init__(self, kind: DeviceKind, tasks: Tasks) -> None:
+    def __init__(self, kind: DeviceKind, tasks: Constraints) -> None:
         self.kind = kind
         self.tasks = tasks
         self._best: _Best | None = None
@@ -143,13 +143,13 @@ class ClassPlanner(Planner):
         sums = np.bincount(corners.ravel(), weights.ravel(), len(tasks)).astype(float)
         return DeviceClasses(self.kind, tasks, sums, fixed_totals(self.tasks), total)
 
-    def quote(self, rule: Rule, may_estimate: bool = False) -> Totals:
+    def quote(self, rule: Policy, may_estimate: bool = False) -> Totals:
         if self.has_classes or not isinstance(rule, Prices):
             return self.classes.quote(rule)
         # Every row has to be solved, so its least bill is kept too.
         return self._best_at(rule).totals + self.classes.fixed
 
-    def schedules(self, rules: Sequence[Rule], weights: Floats) -> Schedules:
+    def schedules(self, rules: Sequence[Policy], weights: Floats) -> Schedules:
         """Each device runs this mix of the schedules that the rules give it."""
         classes = self.classes
         if self._members is None:
@@ -184,7 +184,7 @@ class ClassPlanner(Planner):
             return None
         classes = self.classes
 
-        def course(chunk: Tasks, rows: slice) -> Course:
+        def course(chunk: Constraints, rows: slice) -> Trajectory:
             return self.kind.simulate(chunk, schedules.power_kw[rows])
 
         found = invoice(classes.tasks, course, prices, offers_reserve, classes.weights)

@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 
 from flexmarket.arrays import Floats
 from flexmarket.devices.tasks import RowChoice
-from flexmarket.protocol.quantities import Prices, Rule, Totals
-from flexmarket.protocol.signals import Commit
+from flexmarket.protocol.quantities import Policy, Prices, Totals
+from flexmarket.protocol.signals import FixDevices
 
 Schedules = Callable[[RowChoice], Floats]
 """Gives some rows' power in kW, as rows × slots. They are worked out only when asked for."""
@@ -18,15 +18,15 @@ class Planner(ABC):
     """Plans some devices in one window. A row is a device, or one stay of a device."""
 
     @abstractmethod
-    def quote(self, rule: Rule, may_estimate: bool = False) -> Totals:
+    def quote(self, rule: Policy, may_estimate: bool = False) -> Totals:
         """The sum of the rows' schedules under a rule. An estimate is marked as provisional."""
 
-    def commit(self, signal: Commit) -> bool:
+    def fix_devices(self, signal: FixDevices) -> bool:
         """Fix more of what is provisional. Says if that changes the quotes."""
         return False
 
     @abstractmethod
-    def schedules(self, rules: Sequence[Rule], weights: Floats) -> Schedules:
+    def schedules(self, rules: Sequence[Policy], weights: Floats) -> Schedules:
         """Every row's final schedule, once the market has chosen this mix of the quotes."""
 
     @abstractmethod

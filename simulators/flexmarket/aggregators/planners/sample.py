@@ -24,9 +24,9 @@ from flexmarket.aggregators.chunks import map_chunks
 from flexmarket.aggregators.planners.classes import ClassPlanner
 from flexmarket.aggregators.planners.planner import Planner, Schedules
 from flexmarket.arrays import Floats, Ints
-from flexmarket.devices.tasks import Course, RowChoice, Tasks
-from flexmarket.protocol.quantities import Prices, Rule, Totals
-from flexmarket.protocol.signals import Commit
+from flexmarket.devices.tasks import Constraints, RowChoice, Trajectory
+from flexmarket.protocol.quantities import Policy, Prices, Totals
+from flexmarket.protocol.signals import FixDevices
 from flexmarket.protocol.traded import RESERVES, ROW
 
 SAMPLE_ROWS = 2000
@@ -61,7 +61,7 @@ class SamplePlanner(Planner):
         """Of the committed rows, each time that some were opened again."""
         self._has_quoted = False
 
-    def quote(self, rule: Rule, may_estimate: bool = False) -> Totals:
+    def quote(self, rule: Policy, may_estimate: bool = False) -> Totals:
         """An estimate is the sum as far as it is known at this step."""
         if not may_estimate:
             return self._whole.quote(rule)
@@ -77,21 +77,21 @@ class SamplePlanner(Planner):
         is_provisional = self._open is not None or not self._mixes_freely()
         return replace(totals, is_provisional=True) if is_provisional else totals
 
-    def commit(self, signal: Commit) -> bool:
+    def fix_devices(self, signal: FixDevices) -> bool:
         """Take the next step. Says if there was one."""
         if self._is_sampled:
             assert self._open is not None
             kept = max(len(self._open) // 4, SAMPLE_ROWS)
-            self._commit_rows(self._open[kept:], signal.rules, signal.weights)
+            self._fix_rows(self._open[kept:], signal.rules, signal.weights)
             self._reopen(self._open[:kept])
             return True
         return self._restrict(signal.rules, signal.weights) or self._reopen_worst(signal)
 
-    def schedules(self, rules: Sequence[Rule], weights: Floats) -> Schedules:
+    def schedules(self, rules: Sequence[Policy], weights: Floats) -> Schedules:
         """Every row's final schedule. Steps that the rounds did not take are taken at once."""
         if self._is_sampled:
             assert self._open is not None
-            self._commit_rows(self._open[SAMPLE_ROWS:], rules, weights)
+            self._fix_rows(self._open[SAMPLE_ROWS:], rules, weights)
             self._reopen(self._open[:SAMPLE_ROWS])
         if any(isinstance(rule, Prices) for rule in rules):
             self._restrict(rules, weights)
@@ -114,7 +114,7 @@ class SamplePlanner(Planner):
             self._power_kw = np.zeros((len(self._tasks), self._tasks.window.slots))
         return self._power_kw
 
-    def _note(self, rules: Sequence[Rule]) -> None:
+    def _note(self, rules: Sequence[Policy]) -> None:
         """Whether schedules can be mixed depends on the lowest price that they answer."""
         for rule in rules:
             if isinstance(rule, Prices):
@@ -127,7 +127,7 @@ class SamplePlanner(Planner):
             self._sample.tasks, self._lowest_net_price
         )
 
-    def _possible(self, rule: Rule) -> Rule:
+    def _possible(self, rule: Policy) -> Policy:
         """A baseline would ignore the choices that were made, so even prices stand in for it."""
         if self._is_restricted and not isinstance(rule, Prices):
             return Prices.for_energy(np.ones(self._tasks.window.slots))
@@ -143,7 +143,7 @@ class SamplePlanner(Planner):
         self._sample = ClassPlanner(self._kind, self._tasks.take(sample))
         self._is_restricted = False
 
-    def _commit_rows(self, rows: Ints, rules: Sequence[Rule], weights: Floats) -> None:
+    def _fix_rows(self, rows: Ints, rules: Sequence[Policy], weights: Floats) -> None:
         """Each row runs the whole answer to one rule, and the weights share the rows out."""
         edges = np.rint(np.cumsum(weights)[:-1] * len(rows)).astype(int)
         for rule, share in zip(rules, np.split(rows, edges), strict=True):
@@ -164,12 +164,12 @@ class SamplePlanner(Planner):
             np.maximum(reserve_mw, 0.0, out=reserve_mw)
 
     def _invoice(self, rows: Ints, prices: Prices) -> Invoice:
-        def course(chunk: Tasks, part: slice) -> Course:
+        def course(chunk: Constraints, part: slice) -> Trajectory:
             return self._kind.simulate(chunk, self._stored_kw[rows[part]])
 
         return invoice(self._tasks.take(rows), course, prices)
 
-    def _restrict(self, rules: Sequence[Rule], weights: Floats) -> bool:
+    def _restrict(self, rules: Sequence[Policy], weights: Floats) -> bool:
         """Only the rules that are in use decide whether the open rows need it."""
         if self._is_restricted:
             return False
@@ -183,7 +183,7 @@ class SamplePlanner(Planner):
         self._is_restricted = True
         return True
 
-    def _reopen_worst(self, signal: Commit) -> bool:
+    def _reopen_worst(self, signal: FixDevices) -> bool:
         """It gives up when that no longer helps: whole answers can leave a regret that stays."""
         allowed = signal.allowed_regret
         if allowed is None or self._open is None or len(self._regrets) >= MOST_REOPENINGS:
@@ -205,8 +205,8 @@ class SamplePlanner(Planner):
         return True
 
 
-def _fill(power_kw: Floats, rows: Ints, tasks: Tasks, schedules: Schedules) -> None:
-    def fill(_: Tasks, part: RowChoice) -> None:
+def _fill(power_kw: Floats, rows: Ints, tasks: Constraints, schedules: Schedules) -> None:
+    def fill(_: Constraints, part: RowChoice) -> None:
         power_kw[rows[part]] = schedules(part)
 
     map_chunks(fill, tasks)

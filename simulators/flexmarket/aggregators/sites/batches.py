@@ -9,7 +9,7 @@ import numpy as np
 
 from flexmarket.aggregators.sites.formulation import Aim, Nearest, SitePrograms
 from flexmarket.aggregators.sites.program import SiteProgram, Softness, Solution
-from flexmarket.aggregators.sites.tasks import SiteTasks
+from flexmarket.aggregators.sites.tasks import SiteConstraints
 from flexmarket.arrays import Floats, Ints, Mask
 from flexmarket.errors import FlexmarketError, NoSolutionError
 from flexmarket.protocol.quantities import KW_PER_MW
@@ -36,7 +36,7 @@ class Plans:
     """By site, the values of its whole variables."""
 
     @classmethod
-    def none_yet(cls, sites: SiteTasks) -> Plans:
+    def none_yet(cls, sites: SiteConstraints) -> Plans:
         power_kw = np.zeros((len(sites.site), sites.window.slots))
         return cls(power_kw, np.zeros(len(sites)), np.zeros(len(sites)), np.zeros(len(sites), bool))
 
@@ -48,7 +48,7 @@ class BatchSolver:
     that has to be missed. Its plans then miss no more than that.
     """
 
-    def __init__(self, sites: SiteTasks, name: Namer) -> None:
+    def __init__(self, sites: SiteConstraints, name: Namer) -> None:
         self.sites = sites
         self._name = name
         self._least_missed: dict[int, float] = {}
@@ -143,7 +143,7 @@ class BatchSolver:
             "no size or price is off by many orders of magnitude."
         )
 
-    def _refuse_broken_limits(self, sites: SiteTasks, power_kw: Floats) -> None:
+    def _refuse_broken_limits(self, sites: SiteConstraints, power_kw: Floats) -> None:
         net_kw = sites.net_kw(power_kw)
         broken = np.argwhere(sites.beyond_limits(net_kw, slack=1000))
         if len(broken):

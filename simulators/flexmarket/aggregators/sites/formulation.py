@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from flexmarket.aggregators.sites.program import SiteProgram, Softness
-from flexmarket.aggregators.sites.tasks import SiteTasks
+from flexmarket.aggregators.sites.tasks import SiteConstraints
 from flexmarket.arrays import Floats, Ints
 from flexmarket.devices.program import Program
 from flexmarket.protocol.quantities import KW_PER_MW, Prices
@@ -40,7 +40,7 @@ Aim = Prices | Nearest
 class SitePrograms:
     """The programs of some sites. Their variables are numbered site after site."""
 
-    def __init__(self, sites: SiteTasks, aim: Aim) -> None:
+    def __init__(self, sites: SiteConstraints, aim: Aim) -> None:
         self._sites = sites
         self._program = Program()
         program = self._program

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexmarket.aggregators.sites.tasks import SiteTasks
+from flexmarket.aggregators.sites.tasks import SiteConstraints
 from flexmarket.arrays import Floats, Ints, State
 from flexmarket.protocol.contract import Tariff
 from flexmarket.protocol.quantities import KW_PER_MW, Totals
@@ -55,7 +55,7 @@ class SiteInvoice(NamedTuple):
     def bills(self) -> Floats:
         return make_bill(self.parts, METER_ITEMS).total
 
-    def totals(self, sites: SiteTasks, load_kw: Floats) -> Totals:
+    def totals(self, sites: SiteConstraints, load_kw: Floats) -> Totals:
         """The market counts the sites' own load as inflexible, so the power is the devices'."""
         window = sites.window
         tariff = sites.window.tariff
@@ -70,7 +70,7 @@ class SiteInvoice(NamedTuple):
 
 
 def site_invoice(
-    sites: SiteTasks, power_kw: Floats, own_cost: Floats, market_price: Floats
+    sites: SiteConstraints, power_kw: Floats, own_cost: Floats, market_price: Floats
 ) -> SiteInvoice:
     """Bill the rows' schedules by the formula of `Tariff`. `own_cost` is each site's."""
     net_kw = sites.net_kw(power_kw)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from flexmarket.aggregators.sites.batches import BatchSolver, Namer, Plans
-from flexmarket.aggregators.sites.tasks import FleetTasks, SiteTasks
+from flexmarket.aggregators.sites.tasks import FleetConstraints, SiteConstraints
 from flexmarket.aggregators.sites.window import SiteWindow
 from flexmarket.arrays import Ints
 from flexmarket.protocol.quantities import FLAT, TIME_GREEDY, Prices
@@ -28,7 +28,7 @@ def use_part_slots(known: SiteWindow, among: Ints, name: Namer) -> bool:
     for kind, tasks, rows in sites.by_fleet():
         site = sites.site[rows]
         wider = kind.with_part_slots(tasks, room_kw[site])
-        fleets.append(FleetTasks(kind, tasks if wider is None else wider))
+        fleets.append(FleetConstraints(kind, tasks if wider is None else wider))
         if wider is not None:
             has_part_slots[site] = True
             fixed = tasks.fixed
@@ -63,5 +63,5 @@ def _short_sites(known: SiteWindow, among: Ints, name: Namer) -> Ints:
     return among[is_short[among]]
 
 
-def _even_prices(sites: SiteTasks) -> Prices:
+def _even_prices(sites: SiteConstraints) -> Prices:
     return Prices.for_energy(np.ones(sites.window.slots))

@@ -17,10 +17,10 @@ import numpy as np
 from flexmarket.aggregators.planners.planner import Planner, Schedules
 from flexmarket.aggregators.sites.batches import BatchSolver, Namer, Plans
 from flexmarket.aggregators.sites.meters import SiteInvoice, site_invoice
-from flexmarket.aggregators.sites.tasks import SiteTasks
+from flexmarket.aggregators.sites.tasks import SiteConstraints
 from flexmarket.arrays import Floats, Ints, Mask
-from flexmarket.protocol.quantities import TIME_GREEDY, Baseline, Prices, Rule, Totals
-from flexmarket.protocol.signals import Commit
+from flexmarket.protocol.quantities import TIME_GREEDY, Baseline, Policy, Prices, Totals
+from flexmarket.protocol.signals import FixDevices
 
 # Plans are kept for the final mix up to this size. Older ones are worked out again if need be.
 MOST_KEPT_CELLS = 2**25
@@ -48,7 +48,9 @@ class _Unplanned(NamedTuple):
 class SitePlanner(Planner):
     """Rows that do not respond run as under "time-greedy", and are load to the others."""
 
-    def __init__(self, sites: SiteTasks, load_kw: Floats, responds: Mask, name: Namer) -> None:
+    def __init__(
+        self, sites: SiteConstraints, load_kw: Floats, responds: Mask, name: Namer
+    ) -> None:
         self.sites = sites
         self._load_kw = load_kw
         self._responds = responds
@@ -65,7 +67,7 @@ class SitePlanner(Planner):
         """The numbers of the sites at which a limit leaves needs unmet."""
         return np.union1d(self._solver_of_all_rows.short, self._solver.short)
 
-    def quote(self, rule: Rule, may_estimate: bool = False) -> Totals:
+    def quote(self, rule: Policy, may_estimate: bool = False) -> Totals:
         mode = self._mode() if may_estimate else _Mode.EXACT
         # Sites that ignore the market's price have one best plan. It replaces the slower baseline.
         is_settled = may_estimate and not self.sites.window.contract.follows_market
@@ -77,7 +79,7 @@ class SitePlanner(Planner):
             found = site_invoice(self.sites, self._with_rest(plans), own_cost, self._no_price)
         return replace(self.totals(found), is_provisional=mode is _Mode.RELAXED)
 
-    def commit(self, signal: Commit) -> bool:
+    def fix_devices(self, signal: FixDevices) -> bool:
         """Fix the choices that cannot be mixed."""
         if self._mode() is not _Mode.RELAXED:
             return False
@@ -88,7 +90,7 @@ class SitePlanner(Planner):
             self._choices |= {site: plans.choices[site] for site in sites if site in plans.choices}
         return True
 
-    def schedules(self, rules: Sequence[Rule], weights: Floats) -> Schedules:
+    def schedules(self, rules: Sequence[Policy], weights: Floats) -> Schedules:
         mode = self._mode()
         if mode is _Mode.RELAXED or (len(rules) == 1 and mode is _Mode.EXACT):
             return self.whole_answers(rules, weights).__getitem__
@@ -116,7 +118,7 @@ class SitePlanner(Planner):
         least = self.invoice(plans.power_kw, prices.price).bills - plans.excess
         return np.where(plans.is_done, least, np.inf)
 
-    def whole_answers(self, rules: Sequence[Rule], weights: Floats) -> Floats:
+    def whole_answers(self, rules: Sequence[Policy], weights: Floats) -> Floats:
         """Each site follows just one of the rules, and the weights share them out."""
         power_kw = np.zeros((len(self.sites.site), self.sites.window.slots))
         for rule, sites in self._shared_out(rules, weights):
@@ -169,7 +171,7 @@ class SitePlanner(Planner):
             return _Mode.FIXED
         return _Mode.RELAXED if self._has_choices else _Mode.EXACT
 
-    def _retail(self, rule: Rule) -> Prices:
+    def _retail(self, rule: Policy) -> Prices:
         """A baseline would ignore the choices that were made, so even prices stand in for it."""
         tariff = self.sites.window.tariff
         assert tariff is not None
@@ -177,7 +179,7 @@ class SitePlanner(Planner):
             return tariff.retail(rule.price)
         return tariff.retail(np.ones(self.sites.window.slots))
 
-    def _solve(self, rule: Rule, mode: _Mode, sites: Ints) -> Plans:
+    def _solve(self, rule: Policy, mode: _Mode, sites: Ints) -> Plans:
         prices = self._retail(rule)
         key = prices.price.tobytes(), mode
         plans = self._plans.pop(key) if key in self._plans else Plans.none_yet(self._solver.sites)
@@ -199,7 +201,7 @@ class SitePlanner(Planner):
         power_kw[self._responds] = plans.power_kw
         return power_kw
 
-    def _power_kw(self, rule: Rule, mode: _Mode, sites: Ints) -> Floats:
+    def _power_kw(self, rule: Policy, mode: _Mode, sites: Ints) -> Floats:
         if isinstance(rule, Baseline) and mode is not _Mode.FIXED:
             return self._baseline_kw(rule.baseline)
         return self._with_rest(self._solve(rule, mode, sites))
@@ -216,7 +218,7 @@ class SitePlanner(Planner):
             self._baselines[name] = power_kw
         return self._baselines[name]
 
-    def _shared_out(self, rules: Sequence[Rule], weights: Floats) -> list[tuple[Rule, Ints]]:
+    def _shared_out(self, rules: Sequence[Policy], weights: Floats) -> list[tuple[Policy, Ints]]:
         """Each rule with its share of the sites. A site's lot depends on its number alone."""
         draw = (self.sites.numbers + 1) * _GOLDEN_RATIO % 1
         chosen = np.searchsorted(np.cumsum(weights)[:-1], draw)

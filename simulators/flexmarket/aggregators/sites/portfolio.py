@@ -17,11 +17,11 @@ from flexmarket.aggregators.sites.planner import SitePlanner
 from flexmarket.aggregators.sites.window import SiteFleet, SiteWindow, site_window
 from flexmarket.aggregators.standing_plan import StandingPlan
 from flexmarket.arrays import Column, Columns, Floats, Ints, State
-from flexmarket.devices.tasks import Tasks, Window
+from flexmarket.devices.tasks import Constraints, Window
 from flexmarket.horizon import Horizon
 from flexmarket.protocol.contract import Contract
 from flexmarket.protocol.quantities import FLAT, KW_PER_MW, TIME_GREEDY, Prices, Totals
-from flexmarket.protocol.signals import Figure, Settle, Settled, Statement
+from flexmarket.protocol.signals import Figure, FixedSchedules, FixSchedules, Statement
 from flexmarket.timeline import Timeline
 
 _SUMMED = ("import_kwh", "export_kwh", "generated_kwh", "self_consumed_kwh")
@@ -83,7 +83,9 @@ class SitePortfolio(Portfolio):
     def window(self) -> Window:
         return self.planner.sites.window
 
-    def settle(self, schedules: Schedules, signal: Settle, is_final: bool) -> Settled:
+    def fix_schedules(
+        self, schedules: Schedules, signal: FixSchedules, is_final: bool
+    ) -> FixedSchedules:
         known, planner = self._planning
         power_kw = schedules(slice(None))
         found = planner.invoice(power_kw, signal.price)
@@ -97,7 +99,7 @@ class SitePortfolio(Portfolio):
             self._carry_out(known, power_kw, found)
         statement = replace(self.statement(), max_regret=float(shown.max()))
         totals = planner.totals(found)
-        return Settled(**vars(totals), **vars(statement), regret=float(regrets.sum()))
+        return FixedSchedules(**vars(totals), **vars(statement), regret=float(regrets.sum()))
 
     def keep(self, schedules: Schedules, plan: StandingPlan) -> None:
         known, planner = self._planning
@@ -279,4 +281,4 @@ class SitePortfolio(Portfolio):
 def _keep(plan: StandingPlan, window: Window, keys: Ints, power_kw: Floats) -> None:
     """Rows that are only expected get no schedule."""
     is_real = keys >= 0
-    plan.keep(Tasks(window, keys[is_real], {}), power_kw[is_real].__getitem__)
+    plan.keep(Constraints(window, keys[is_real], {}), power_kw[is_real].__getitem__)

@@ -13,22 +13,22 @@ from scipy import sparse
 from flexmarket.aggregators.chunks import map_chunks
 from flexmarket.arrays import Floats, Ints, Mask
 from flexmarket.devices import DeviceKind
-from flexmarket.devices.tasks import Course, Tasks, Window
+from flexmarket.devices.tasks import Constraints, Trajectory, Window
 
 # Power that passes a limit by no more than this is rounding.
 LIMIT_TOLERANCE_KW = 1e-6
 LIMIT_TOLERANCE_SHARE = 1e-8
 
 
-class FleetTasks(NamedTuple):
+class FleetConstraints(NamedTuple):
     """The tasks of one fleet's devices."""
 
     kind: DeviceKind
-    tasks: Tasks
+    tasks: Constraints
 
 
 @dataclass(frozen=True)
-class SiteTasks:
+class SiteConstraints:
     """The rows of all fleets count as one list, fleet after fleet. Schedules are rows × slots."""
 
     window: Window
@@ -41,21 +41,21 @@ class SiteTasks:
     """These two have a value for each slot, which is infinite where there is no limit."""
     peak_kw: Floats
     """Each site's highest import so far in the billing period of the window's first slot."""
-    fleets: Sequence[FleetTasks]
+    fleets: Sequence[FleetConstraints]
     site: Ints
     """Each row's, by its position here."""
 
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def by_fleet(self) -> Iterator[tuple[DeviceKind, Tasks, slice]]:
+    def by_fleet(self) -> Iterator[tuple[DeviceKind, Constraints, slice]]:
         """Each fleet's kind, its tasks and its rows."""
         first = 0
         for kind, tasks in self.fleets:
             yield kind, tasks, slice(first, first + len(tasks))
             first += len(tasks)
 
-    def take(self, sites: Ints, among: Mask | None = None) -> tuple[SiteTasks, Ints]:
+    def take(self, sites: Ints, among: Mask | None = None) -> tuple[SiteConstraints, Ints]:
         """Some sites, in rising order, with their rows or those `among` some; and those rows."""
         rows = np.sort(self._rows_of_sites[sites].indices).astype(np.int64)
         if among is not None:
@@ -63,7 +63,7 @@ class SiteTasks:
         fleets = []
         for kind, tasks, own in self.by_fleet():
             of_fleet = rows[(own.start <= rows) & (rows < own.stop)]
-            fleets.append(FleetTasks(kind, tasks.take(of_fleet - own.start)))
+            fleets.append(FleetConstraints(kind, tasks.take(of_fleet - own.start)))
         taken = replace(
             self,
             numbers=self.numbers[sites],
@@ -93,14 +93,14 @@ class SiteTasks:
         parts = [kind.baseline(tasks, name) for kind, tasks in self.fleets if len(tasks)]
         return np.vstack([np.zeros((0, self.window.slots)), *parts])
 
-    def simulate(self, planned_kw: Floats, is_imposed: bool = True) -> Course:
+    def simulate(self, planned_kw: Floats, is_imposed: bool = True) -> Trajectory:
         """The rows' real power, and their own costs."""
         power_kw = np.zeros_like(planned_kw)
         cost = np.zeros(len(planned_kw))
         for kind, tasks, own in self.by_fleet():
             window = replace(tasks.window, is_imposed=is_imposed)
             _follow(kind, replace(tasks, window=window), planned_kw[own], power_kw[own], cost[own])
-        return Course(power_kw, cost=cost)
+        return Trajectory(power_kw, cost=cost)
 
     @cached_property
     def _rows_of_sites(self) -> sparse.csr_array:
@@ -109,11 +109,11 @@ class SiteTasks:
 
 
 def _follow(
-    kind: DeviceKind, tasks: Tasks, planned_kw: Floats, power_kw: Floats, cost: Floats
+    kind: DeviceKind, tasks: Constraints, planned_kw: Floats, power_kw: Floats, cost: Floats
 ) -> None:
     """Write what comes of one fleet's schedules into `power_kw` and `cost`."""
 
-    def follow(chunk: Tasks, rows: slice) -> None:
+    def follow(chunk: Constraints, rows: slice) -> None:
         course = kind.simulate(chunk, planned_kw[rows])
         power_kw[rows] = course.power_kw
         cost[rows] = 0.0 if course.cost is None else course.cost

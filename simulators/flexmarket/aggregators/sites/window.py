@@ -10,7 +10,7 @@ import numpy as np
 
 from flexmarket.aggregators.device_group import DeviceGroup
 from flexmarket.aggregators.sites.meters import SiteData
-from flexmarket.aggregators.sites.tasks import FleetTasks, SiteTasks
+from flexmarket.aggregators.sites.tasks import FleetConstraints, SiteConstraints
 from flexmarket.arrays import Floats, Ints, Mask
 from flexmarket.devices.tasks import Window
 from flexmarket.protocol.contract import Contract
@@ -28,7 +28,7 @@ class SiteFleet(NamedTuple):
 class SiteWindow(NamedTuple):
     """The sites' tasks, and what their aggregator has to know besides."""
 
-    sites: SiteTasks
+    sites: SiteConstraints
     load_kw: Floats
     """The sites' own, as sites × slots."""
     responds: Mask
@@ -61,11 +61,11 @@ def site_window(
     for number, (fleet, site, tasks) in enumerate(zip(fleets, sites, all_tasks, strict=True)):
         row, slot, wanted_kw = tasks.fixed
         fixed = tasks.fixed._replace(power_kw=wanted_kw * share[site[row], slot])
-        limited.append(FleetTasks(fleet.group.devices, replace(tasks, fixed=fixed)))
+        limited.append(FleetConstraints(fleet.group.devices, replace(tasks, fixed=fixed)))
         undelivered_kwh.append((wanted_kw - fixed.power_kw) * window.slot_hours)
         keys.append(np.where(tasks.device < 0, -1, tasks.keys * len(fleets) + number))
         responds.append(np.full(len(tasks), fleet.responds))
-    together = SiteTasks(
+    together = SiteConstraints(
         window=replace(window, contract=Contract(data.tariff)),
         numbers=data.numbers,
         given_kw=load_kw + share * fixed_kw,

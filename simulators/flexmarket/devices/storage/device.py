@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from flexmarket.arrays import Column, Floats
 from flexmarket.devices.storage.kind import NEGLIGIBLE, StorageKind, final_shortfall_kwh
-from flexmarket.devices.tasks import Course, Observations, Tasks, Window
+from flexmarket.devices.tasks import Constraints, Observations, Trajectory, Window
 from flexmarket.errors import InputError
 from flexmarket.protocol.quantities import KW_PER_MW
 
@@ -87,12 +87,12 @@ class StorageDevice(StorageKind):
                 device = self.data.numbers[holds.argmin()]
                 yield "kind", f"the limits of device {device} are impossible; they need {rule}"
 
-    def tasks(self, window: Window) -> Tasks:
+    def tasks(self, window: Window) -> Constraints:
         profile = self._given["draw_profile"][window.span]
         columns = self._columns | self.state
         return replace(super().tasks(window), columns=columns, series={"inflow_profile": profile})
 
-    def observe(self, tasks: Tasks, course: Course) -> Observations:
+    def observe(self, tasks: Constraints, course: Trajectory) -> Observations:
         energy_kwh = course.state["initial"]
         lacking_kwh = tasks["low"][:, None] - np.column_stack([tasks["initial"], energy_kwh])
         unmet_kwh = np.diff(np.maximum(lacking_kwh, 0.0), axis=1)
@@ -105,7 +105,7 @@ class StorageDevice(StorageKind):
         }
         return Observations(by_slot, by_row)
 
-    def states(self, tasks: Tasks, course: Course) -> Mapping[str, Floats]:
+    def states(self, tasks: Constraints, course: Trajectory) -> Mapping[str, Floats]:
         return {"energy_kwh": course.state["initial"]}
 
     def columns(self) -> dict[str, Floats]:

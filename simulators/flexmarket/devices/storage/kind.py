@@ -16,7 +16,7 @@ from flexmarket.devices.storage.directions import NEARLY_FREE, choose_directions
 from flexmarket.devices.storage.lattice import distinct_rows
 from flexmarket.devices.storage.model import StorageModel
 from flexmarket.devices.storage.physics import SOLVER_NOISE, baseline_power, follow
-from flexmarket.devices.tasks import Classes, Course, PowerRange, Tasks, Window
+from flexmarket.devices.tasks import Classes, Constraints, PowerRange, Trajectory, Window
 from flexmarket.protocol.quantities import KW_PER_MW, Prices
 
 # A shortfall of less than this, in slots at full power, is rounding.
@@ -37,7 +37,7 @@ class StorageKind(DeviceKind):
     takes_export_discount = True
 
     @staticmethod
-    def model(tasks: Tasks, prices: Prices | None = None) -> StorageModel:
+    def model(tasks: Constraints, prices: Prices | None = None) -> StorageModel:
         """The tasks as the kernels take them. Rows without slots of their own have the window's."""
         window = tasks.window
         given = {**tasks.series, **tasks.columns}
@@ -52,7 +52,7 @@ class StorageKind(DeviceKind):
         return StorageModel(**fields)
 
     @staticmethod
-    def is_lossless(tasks: Tasks) -> bool:
+    def is_lossless(tasks: Constraints) -> bool:
         """Whether only power moves the state, one for one, and equally fast in either way.
 
         A kind leaves out the columns that would say otherwise, unless some row needs them.
@@ -60,18 +60,20 @@ class StorageKind(DeviceKind):
         return tasks.columns.keys() <= _LOSSLESS and not tasks.series
 
     @classmethod
-    def best_response(cls, tasks: Tasks, prices: Prices) -> Floats:
+    def best_response(cls, tasks: Constraints, prices: Prices) -> Floats:
         direction = tasks.columns.get("direction", _ANY_DIRECTION)
         power = best_power(cls.model(tasks, prices), prices.price, prices.reserve_price, direction)
         return power * tasks["rating_kw"][:, None]
 
     @classmethod
-    def baseline(cls, tasks: Tasks, name: str) -> Floats:
+    def baseline(cls, tasks: Constraints, name: str) -> Floats:
         power = baseline_power(cls.model(tasks), tasks.window.slots, evenly=name == "flat")
         return power * tasks["rating_kw"][:, None]
 
     @classmethod
-    def simulate(cls, tasks: Tasks, planned_kw: Floats, reserve_call: float = 0.0) -> Course:
+    def simulate(
+        cls, tasks: Constraints, planned_kw: Floats, reserve_call: float = 0.0
+    ) -> Trajectory:
         power_kw, reserve_kw, states, costs = follow(
             cls.model(tasks),
             tasks["rating_kw"],
@@ -80,7 +82,7 @@ class StorageKind(DeviceKind):
             tasks.window.is_imposed,
         )
         costs *= tasks.window.slot_hours / KW_PER_MW
-        return Course(power_kw, {"initial": states}, reserve_kw, costs)
+        return Trajectory(power_kw, {"initial": states}, reserve_kw, costs)
 
     @property
     def can_feed_in(self) -> bool:
@@ -88,7 +90,7 @@ class StorageKind(DeviceKind):
         return bool(np.any(tasks.columns.get("discharge_limit", 0)))
 
     @classmethod
-    def add_constraints(cls, program: Program, tasks: Tasks) -> None:
+    def add_constraints(cls, program: Program, tasks: Constraints) -> None:
         window = tasks.window
         shares = None
         if "first_share" in tasks.columns:
@@ -98,7 +100,7 @@ class StorageKind(DeviceKind):
         )
 
     @classmethod
-    def nearest_kw(cls, tasks: Tasks, wanted_kw: Floats | float) -> Floats:
+    def nearest_kw(cls, tasks: Constraints, wanted_kw: Floats | float) -> Floats:
         """What a row has left to charge must fit into slots at its minimum power or more."""
         power_kw = super().nearest_kw(tasks, wanted_kw)
         if "min_power" not in tasks.columns:
@@ -113,7 +115,7 @@ class StorageKind(DeviceKind):
         return np.where(is_stuck, other * tasks["rating_kw"], power_kw)
 
     @classmethod
-    def power_range(cls, tasks: Tasks) -> PowerRange:
+    def power_range(cls, tasks: Constraints) -> PowerRange:
         """Rows with the least laxity rise first: the slots that they could still spend idle.
 
         Batteries have no such need. Those that are furthest from full rise first, and those that
@@ -144,13 +146,13 @@ class StorageKind(DeviceKind):
         )
 
     @classmethod
-    def needs_kwh(cls, tasks: Tasks) -> Floats:
+    def needs_kwh(cls, tasks: Constraints) -> Floats:
         model = cls.model(tasks)
         slots = (model.end_low - model.initial) / model.charge_gain
         return slots * tasks["rating_kw"] * tasks.window.slot_hours
 
     @classmethod
-    def classes(cls, tasks: Tasks) -> Classes | None:
+    def classes(cls, tasks: Constraints) -> Classes | None:
         """Rows that differ only in their size are one class."""
         if "direction" in tasks.columns:
             return None
@@ -165,15 +167,15 @@ class StorageKind(DeviceKind):
         return Classes(cls.per_kw(classes, **classes.columns), own_class[:, None], weights)
 
     @staticmethod
-    def per_kw(like: Tasks, **columns: Floats) -> Tasks:
+    def per_kw(like: Constraints, **columns: Floats) -> Constraints:
         """Classes with these columns and a rating of 1 kW, in the window of other tasks."""
         count = max(map(len, columns.values())) if len(like) else 0
-        return Tasks(
+        return Constraints(
             like.window, np.arange(count), columns | {"rating_kw": np.ones(1)}, like.series
         )
 
     @classmethod
-    def mix(cls, tasks: Tasks, schedules_kw: Iterable[Floats], weights: Floats) -> Floats:
+    def mix(cls, tasks: Constraints, schedules_kw: Iterable[Floats], weights: Floats) -> Floats:
         """With losses, states are mixed and not powers, so no slot both charges and discharges."""
         if "discharge_drain" not in tasks.columns:
             return super().mix(tasks, schedules_kw, weights)
@@ -184,7 +186,7 @@ class StorageKind(DeviceKind):
         return change / np.where(change > 0, gain, drain)
 
     @classmethod
-    def least_course(cls, tasks: Tasks, prices: Prices) -> Course:
+    def least_course(cls, tasks: Constraints, prices: Prices) -> Trajectory:
         """Here a device may waste energy, or run below its minimum power. That keeps it convex."""
         if "min_power" in tasks.columns and "direction" not in tasks.columns:
             tasks = replace(tasks, columns={**tasks.columns, "min_power": np.zeros(1)})
@@ -200,30 +202,32 @@ class StorageKind(DeviceKind):
         wear -= model.wear_cost * np.maximum(-legal, 0.0).sum(axis=1)
         wasted_kw = (power - legal) * rating_kw[:, None]
         cost = course.cost + wear * rating_kw * tasks.window.slot_hours / KW_PER_MW
-        return Course(
+        return Trajectory(
             course.power_kw + wasted_kw, course.state, course.reserve_kw + wasted_kw, cost
         )
 
     @classmethod
-    def mixes_freely(cls, tasks: Tasks, lowest_net_price: Floats) -> bool:
+    def mixes_freely(cls, tasks: Constraints, lowest_net_price: Floats) -> bool:
         has_least_power = "min_power" in tasks.columns and tasks["min_power"].any()
         is_convex = not has_least_power and not _may_waste(tasks, lowest_net_price)
         return is_convex or "direction" in tasks.columns
 
     @classmethod
-    def restrict(cls, tasks: Tasks, mixed_kw: Floats, lowest_net_price: Floats) -> Tasks:
+    def restrict(
+        cls, tasks: Constraints, mixed_kw: Floats, lowest_net_price: Floats
+    ) -> Constraints:
         power = mixed_kw / tasks["rating_kw"][:, None]
         direction = choose_directions(cls.model(tasks), power, lowest_net_price, tasks.keys)
         return replace(tasks, columns={**tasks.columns, "direction": direction})
 
 
-def cycles(tasks: Tasks, course: Course, capacity_kwh: Floats) -> Floats:
+def cycles(tasks: Constraints, course: Trajectory, capacity_kwh: Floats) -> Floats:
     """The energy that each row took out of its store, over its capacity."""
     given_kwh = np.einsum("rs->r", np.minimum(course.power_kw, 0.0)) * -tasks.window.slot_hours
     return given_kwh * tasks.columns.get("discharge_drain", 1.0) / np.maximum(capacity_kwh, 1e-12)
 
 
-def final_shortfall_kwh(tasks: Tasks, course: Course) -> Floats:
+def final_shortfall_kwh(tasks: Constraints, course: Trajectory) -> Floats:
     """The electricity that would bring each row up to its last state, once the run is over.
 
     It is 0 in all earlier slots, and for devices that do not look ahead.
@@ -237,6 +241,6 @@ def final_shortfall_kwh(tasks: Tasks, course: Course) -> Floats:
     return np.where(slots > SOLVER_NOISE, slots * tasks["rating_kw"] * window.slot_hours, 0.0)
 
 
-def _may_waste(tasks: Tasks, net_price: Floats) -> bool:
+def _may_waste(tasks: Constraints, net_price: Floats) -> bool:
     """Whether rows with losses could gain by wasting energy, or at least lose nothing."""
     return "discharge_drain" in tasks.columns and bool((net_price <= NEARLY_FREE).any())

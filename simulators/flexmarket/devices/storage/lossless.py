@@ -14,13 +14,13 @@ from flexmarket.arrays import Floats, Index, Ints
 from flexmarket.devices.storage.kind import StorageKind
 from flexmarket.devices.storage.lattice import number_corners, simplices, snap, split_by
 from flexmarket.devices.storage.model import at
-from flexmarket.devices.tasks import Classes, Tasks
+from flexmarket.devices.tasks import Classes, Constraints
 from flexmarket.protocol.quantities import KW_PER_MW, Prices, Totals
 
 _ONE_EACH = np.ones(1)
 
 
-def charging_classes(tasks: Tasks) -> Classes:
+def charging_classes(tasks: Constraints) -> Classes:
     """Each stay as a mix of two with the same slots, whose needs are the next whole numbers."""
     first = tasks["first_slot"]
     end = tasks["end_slot"]
@@ -54,14 +54,14 @@ def _charging_cells(first: Ints, end: Ints, need: Floats, rating_kw: Floats) -> 
     return keys, shares
 
 
-def charging_schedules(classes: Tasks, prices: Prices) -> Floats:
+def charging_schedules(classes: Constraints, prices: Prices) -> Floats:
     """The best response of each class of EVs."""
     power = np.zeros((len(classes), classes.window.slots))
     _charge(classes, prices, _ONE_EACH, power)
     return power
 
 
-def _charging_totals(classes: Tasks, rating_kw: Floats, prices: Prices) -> Totals:
+def _charging_totals(classes: Constraints, rating_kw: Floats, prices: Prices) -> Totals:
     power_kw = np.zeros((1, classes.window.slots))
     own_cost = _charge(classes, prices, rating_kw, power_kw) * classes.window.slot_hours
     power_mw = power_kw[0] / KW_PER_MW
@@ -69,7 +69,7 @@ def _charging_totals(classes: Tasks, rating_kw: Floats, prices: Prices) -> Total
     return Totals(power_mw, reserve_mw=power_mw, own_cost=own_cost / KW_PER_MW)
 
 
-def _charge(classes: Tasks, prices: Prices, rating: Floats, power: Floats) -> float:
+def _charge(classes: Constraints, prices: Prices, rating: Floats, power: Floats) -> float:
     net_price = prices.price - prices.reserve_price
     return _cheapest_slots(
         classes["first_slot"],
@@ -154,7 +154,7 @@ def _cheapest_slots(
     return total_cost
 
 
-def battery_classes(tasks: Tasks) -> Classes:
+def battery_classes(tasks: Constraints) -> Classes:
     """Each battery as a mix of a few whose capacity, first state and last state are whole."""
     slots = tasks.window.slots
     start = tasks["initial"]
@@ -188,20 +188,20 @@ def _states_in_reach(capacity: Floats, start: Floats, wanted: Floats, slots: int
     return snap(states.ravel()).reshape(states.shape)
 
 
-def trading_schedules(classes: Tasks, prices: Prices) -> Floats:
+def trading_schedules(classes: Constraints, prices: Prices) -> Floats:
     """The best response of each class of batteries."""
     power = np.zeros((len(classes), classes.window.slots))
     _trade(classes, prices, _ONE_EACH, power)
     return power
 
 
-def _trading_totals(classes: Tasks, rating_kw: Floats, prices: Prices) -> Totals:
+def _trading_totals(classes: Constraints, rating_kw: Floats, prices: Prices) -> Totals:
     power_kw = np.zeros((1, classes.window.slots))
     reserve_kw = _trade(classes, prices, rating_kw, power_kw)
     return Totals(power_kw[0] / KW_PER_MW, reserve_kw / KW_PER_MW)
 
 
-def _trade(classes: Tasks, prices: Prices, rating: Floats, power: Floats) -> Floats:
+def _trade(classes: Constraints, prices: Prices, rating: Floats, power: Floats) -> Floats:
     net_price = prices.price - prices.reserve_price
     income = net_price if prices.export_discount is None else net_price - prices.export_discount
     return _cheapest_trips(

@@ -23,9 +23,9 @@ from flexmarket.report.figures import (
     valleys,
     voltages,
 )
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 
-Plot = Callable[[Run], Chart | None]
+Plot = Callable[[FinishedRun], Chart | None]
 
 
 def _given(plot: Plot, table: str, *columns: str) -> Plot:

@@ -8,7 +8,7 @@ import pandas as pd
 from flexmarket.report.chart import Chart, named_ticks
 from flexmarket.report.figures.demand import fleet_parts
 from flexmarket.report.figures.sampling import evenly
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.report.style import BLACK, BLUE, GREY, ORANGE, PALETTE, amount, colour
 from flexmarket.report.time_chart import TimeChart
 
@@ -16,7 +16,7 @@ MOST_CUSTOMERS = 300
 _BEHAVIOUR_COLOURS = {"competitive": BLUE, "strategic": ORANGE}
 
 
-def deficit(run: Run) -> TimeChart | None:
+def deficit(run: FinishedRun) -> TimeChart | None:
     """The load that each fleet sheds, and the price."""
     if run.timeline.slots == 1:
         return None
@@ -30,7 +30,7 @@ def deficit(run: Run) -> TimeChart | None:
     return chart
 
 
-def bids(run: Run) -> Chart | None:
+def bids(run: FinishedRun) -> Chart | None:
     """The customers' last bids, from the highest down."""
     customers, note = _customers(run, "last_bid")
     if not customers:
@@ -54,7 +54,7 @@ def bids(run: Run) -> Chart | None:
     return chart
 
 
-def market_power(run: Run) -> Chart:
+def market_power(run: FinishedRun) -> Chart:
     """Price and cost at the competitive and the strategic equilibrium."""
     table = run.read("market_power").set_index("slot")
     caption = "The equilibrium if customers take the price as given, and if they bid strategically."
@@ -84,7 +84,7 @@ def market_power(run: Run) -> Chart:
     return chart
 
 
-def revenues(run: Run) -> Chart | None:
+def revenues(run: FinishedRun) -> Chart | None:
     """Each customer's net revenue at the two equilibria."""
     customers, note = _customers(run, "competitive_net_revenue", "strategic_net_revenue")
     if not customers:
@@ -105,7 +105,7 @@ def revenues(run: Run) -> Chart | None:
     return chart
 
 
-def _customers(run: Run, *columns: str) -> tuple[dict[str, pd.DataFrame], str]:
+def _customers(run: FinishedRun, *columns: str) -> tuple[dict[str, pd.DataFrame], str]:
     """A sample of the devices that have these columns, by fleet, and a note on its size."""
     bidders = evenly(run, list(run.summary["fleets"]), columns, MOST_CUSTOMERS)
     count = sum(run.summary["fleets"][name]["devices"] for name in bidders)

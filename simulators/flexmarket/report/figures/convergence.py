@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from flexmarket.report.chart import LEAST_GAP, LOG_AXIS, Chart, counting
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.report.style import BLACK, BLUE, GREY, RED, colour
 from flexmarket.report.time_chart import TimeChart
 
 MOST_LINES = 5
 
 
-def draw(run: Run) -> Chart | None:
+def draw(run: FinishedRun) -> Chart | None:
     """The rounds of one clearing, or the outcome of each of many."""
     rounds = run.read("rounds")
     if "price" in rounds:
@@ -44,7 +44,7 @@ def draw(run: Run) -> Chart | None:
     return chart
 
 
-def demand(run: Run) -> TimeChart:
+def demand(run: FinishedRun) -> TimeChart:
     """Total demand after the first few rounds and after the last."""
     by_round = run.wide("round_demand", "demand_mw", "round")
     early = [number for number in by_round if number < run.summary["rounds"]][:MOST_LINES]
@@ -57,7 +57,7 @@ def demand(run: Run) -> TimeChart:
     return chart
 
 
-def _clearings(run: Run, rounds: pd.DataFrame) -> TimeChart:
+def _clearings(run: FinishedRun, rounds: pd.DataFrame) -> TimeChart:
     """For a run that clears its market many times."""
     each = rounds.groupby("slot").gap.agg(["last", "size"])
     caption = "The gap that each clearing left, and the rounds that it took."
@@ -72,7 +72,7 @@ def _clearings(run: Run, rounds: pd.DataFrame) -> TimeChart:
     return chart
 
 
-def _one_slot(run: Run, rounds: pd.DataFrame) -> Chart | None:
+def _one_slot(run: FinishedRun, rounds: pd.DataFrame) -> Chart | None:
     """For a market that clears slot by slot. It shows the slot that took the most rounds."""
     slot = int(rounds.slot.value_counts(sort=False).idxmax())
     own = rounds[rounds.slot == slot]

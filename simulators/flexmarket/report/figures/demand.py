@@ -6,7 +6,7 @@ from collections import Counter
 
 import pandas as pd
 
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.report.style import BLACK, BLUE, GREY, INDIGO, MOST_LINES, PALE, RED, dash
 from flexmarket.report.thinning import Layer, largest, with_rest
 from flexmarket.report.time_chart import TimeChart
@@ -17,7 +17,7 @@ HARD_TO_SEE = 0.05
 _COMPARED = (RED, INDIGO, GREY)
 
 
-def total(run: Run) -> TimeChart | None:
+def total(run: FinishedRun) -> TimeChart | None:
     """Inflexible demand and each fleet's, stacked."""
     if run.summary["market"] == "supply-function":
         return None
@@ -44,7 +44,7 @@ def total(run: Run) -> TimeChart | None:
     return chart
 
 
-def by_bus(run: Run) -> TimeChart | None:
+def by_bus(run: FinishedRun) -> TimeChart | None:
     """The same as `total`, at the few buses where fleets draw most."""
     inflexible = run.at_buses("inflexible_mw")
     flexible = run.at_buses("flexible_mw")
@@ -67,7 +67,7 @@ def by_bus(run: Run) -> TimeChart | None:
     return chart
 
 
-def fleet_parts(run: Run, by_fleet: pd.DataFrame) -> list[Layer]:
+def fleet_parts(run: FinishedRun, by_fleet: pd.DataFrame) -> list[Layer]:
     """A fleet has the same colour in every figure. Too many fleets are added up by kind."""
     power_mw = run.wide("fleets", "power_mw", "fleet")
     if power_mw.shape[1] > MOST_FLEETS and _by_kind(run, power_mw).shape[1] > 1:
@@ -76,7 +76,7 @@ def fleet_parts(run: Run, by_fleet: pd.DataFrame) -> list[Layer]:
     return with_rest(by_fleet, largest(power_mw, MOST_FLEETS), "other fleets")
 
 
-def by_kind(run: Run) -> TimeChart | None:
+def by_kind(run: FinishedRun) -> TimeChart | None:
     """A panel for each kind of device, so that a small kind is as plain to see as a large one."""
     power_mw = _by_kind(run, run.wide("fleets", "power_mw", "fleet"))
     if power_mw.shape[1] < 2 or run.timeline.slots == 1:
@@ -89,7 +89,7 @@ def by_kind(run: Run) -> TimeChart | None:
     return chart
 
 
-def _by_kind(run: Run, by_fleet: pd.DataFrame) -> pd.DataFrame:
+def _by_kind(run: FinishedRun, by_fleet: pd.DataFrame) -> pd.DataFrame:
     """The sums over the fleets of each kind. A fleet that is alone in its kind keeps its name."""
     kinds = {name: each.get("kind") or name for name, each in run.summary["fleets"].items()}
     sizes = Counter(kinds.values())
@@ -107,7 +107,7 @@ def compared_pen(position: int) -> dict[str, str]:
 
 def _draw(
     chart: TimeChart,
-    run: Run,
+    run: FinishedRun,
     inflexible: pd.Series,
     flexible: pd.Series,
     fleets: pd.DataFrame,

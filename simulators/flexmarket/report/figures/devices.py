@@ -8,7 +8,7 @@ import pandas as pd
 from flexmarket.report.chart import Chart
 from flexmarket.report.figures.demand import compared_pen
 from flexmarket.report.figures.sampling import evenly
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.report.style import BLACK, BLUE, MOST_LINES, ORANGE, colour, faint, symbol
 from flexmarket.report.thinning import Layer
 from flexmarket.report.time_chart import TimeChart
@@ -19,7 +19,7 @@ MOST_DEVICES = 6
 MOST_STAYS = 40
 
 
-def bills(run: Run) -> Chart | None:
+def bills(run: FinishedRun) -> Chart | None:
     """A box plot of each fleet's payments."""
     fleets = billed_fleets(run.summary)
     shown = set(sorted(fleets, key=lambda name: -fleets[name]["devices"])[:MOST_LINES])
@@ -81,7 +81,7 @@ def _add_boxes(chart: Chart, samples: list[pd.Series]) -> None:
     )
 
 
-def schedules(run: Run) -> TimeChart | None:
+def schedules(run: FinishedRun) -> TimeChart | None:
     """The power of a few devices, under their prices."""
     if run.timeline.slots == 1:
         return None
@@ -129,7 +129,7 @@ def _few_devices(rows: pd.DataFrame, fleets: list[str]) -> list[tuple[str, int]]
     return list(devices.iloc[np.sort(chosen)].itertuples(index=False, name=None))
 
 
-def _stays(run: Run, fleet: str, device: int) -> list[tuple[str, str]]:
+def _stays(run: FinishedRun, fleet: str, device: int) -> list[tuple[str, str]]:
     """A device's arrivals and departures, unless they are too many to be told apart."""
     if not run.has("sample_stays"):
         return []

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.report.style import BLUE, RED, colour
 from flexmarket.report.time_chart import TimeChart
 from flexmarket.results.grid_check import BRANCH_NAMES, use_and_limit_columns
@@ -15,7 +15,7 @@ MOST_BRANCHES = 6
 LEAST_PERCENT = 5
 
 
-def draw(run: Run) -> TimeChart:
+def draw(run: FinishedRun) -> TimeChart:
     """The flows on the fullest branches."""
     flows = by_branch(run, "flow_mw")
     used = percent_of_limit(run)
@@ -54,7 +54,7 @@ def draw(run: Run) -> TimeChart:
     return chart
 
 
-def _heading(run: Run, name: str, from_bus: int, to_bus: int) -> str:
+def _heading(run: FinishedRun, name: str, from_bus: int, to_bus: int) -> str:
     """The second bus is given by its number alone."""
     return f"{name}: {run.bus_name(from_bus)} → {run.bus_name(to_bus).split()[-1]}"
 
@@ -89,7 +89,7 @@ def _add_flow(
         chart.steps("limit", limit, RED, dash="dash", width=1.5)
 
 
-def _add_dc_lines(chart: TimeChart, run: Run) -> None:
+def _add_dc_lines(chart: TimeChart, run: FinishedRun) -> None:
     """A panel for each of the DC lines that carry most, with the limit that it comes nearer to."""
 
     def by_line(column: str) -> pd.DataFrame:
@@ -107,12 +107,12 @@ def _add_dc_lines(chart: TimeChart, run: Run) -> None:
             chart.steps("limit", limit, RED, dash="dash", width=1.5)
 
 
-def by_branch(run: Run, column: str) -> pd.DataFrame:
+def by_branch(run: FinishedRun, column: str) -> pd.DataFrame:
     """A column of the table `branches`, as slots × branches."""
     return run.wide("branches", column, *BRANCH_NAMES)
 
 
-def percent_of_limit(run: Run) -> pd.DataFrame:
+def percent_of_limit(run: FinishedRun) -> pd.DataFrame:
     """How much of its limit each branch uses: slots × branches."""
     is_ac = run.has("branches", "loading_percent")
     used_column, allowed_column = use_and_limit_columns(is_ac)

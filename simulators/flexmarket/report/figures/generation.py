@@ -5,7 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from flexmarket.report.figures.demand import compared_pen
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.report.style import (
     BLUE,
     GREEN,
@@ -34,7 +34,7 @@ _COLOURS = {
 _FURTHER_COLOURS = (GREEN, INDIGO, "#882255", "#999933", GREY)
 
 
-def by_fuel(run: Run) -> TimeChart | None:
+def by_fuel(run: FinishedRun) -> TimeChart | None:
     """A stack of the fuels for each scheme."""
     tables = _by_scheme(run, "power_mw")
     fuels = list(tables[run.summary["coordination"]].columns)
@@ -64,7 +64,7 @@ def _colours(fuels: list[str]) -> dict[str, str]:
     return colours
 
 
-def operation(run: Run) -> TimeChart | None:
+def operation(run: FinishedRun) -> TimeChart | None:
     """Starts so far, emissions and curtailment, with a line for each scheme."""
     caption = "What the schemes mean for the generators. Each heading gives the run's totals."
     chart = TimeChart("Starts, emissions and curtailment", caption, run.timeline)
@@ -92,13 +92,13 @@ def _add_panel(
         chart.steps(name, lines[name], width=1.5, **compared_pen(position))
 
 
-def _of_all_fuels(run: Run, column: str) -> pd.DataFrame:
+def _of_all_fuels(run: FinishedRun, column: str) -> pd.DataFrame:
     """Slots × schemes."""
     tables = _by_scheme(run, column)
     return pd.DataFrame({name: table.sum(axis=1) for name, table in tables.items()})
 
 
-def _by_scheme(run: Run, column: str) -> dict[str, pd.DataFrame]:
+def _by_scheme(run: FinishedRun, column: str) -> dict[str, pd.DataFrame]:
     """Slots × fuels, for the run's own scheme and then the others."""
     own = run.wide("generators", column, "fuel").fillna(0)
     main = run.summary["coordination"]

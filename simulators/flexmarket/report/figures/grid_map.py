@@ -9,7 +9,7 @@ from flexmarket.arrays import Ints
 from flexmarket.report.chart import Chart, Plain
 from flexmarket.report.figures.flows import by_branch, percent_of_limit
 from flexmarket.report.layout import graph_of, positions, segments
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.report.style import BLACK, RED, amount, label
 
 MOST_NAMED = 40
@@ -17,7 +17,7 @@ MOST_BUSES = 12_000
 FULL_PERCENT = 99.5
 
 
-def draw(run: Run) -> Chart | None:
+def draw(run: FinishedRun) -> Chart | None:
     """The buses in the colours of their mean prices, joined by the branches."""
     prices = run.at_buses("price").mean()
     if not 2 <= len(prices) <= MOST_BUSES:
@@ -67,7 +67,7 @@ def draw(run: Run) -> Chart | None:
     return chart
 
 
-def links(run: Run, buses: pd.Index) -> tuple[Ints, Ints]:
+def links(run: FinishedRun, buses: pd.Index) -> tuple[Ints, Ints]:
     """The positions among the buses of the two ends of each branch, and then of each tie."""
     branches = by_branch(run, "flow_mw").columns
     pairs = [(from_bus, to_bus) for _, _, from_bus, to_bus in branches]
@@ -83,7 +83,7 @@ def _inks(marker: Plain) -> list[str]:
     return [BLACK if price > middle else "white" for price in marker["color"]]
 
 
-def _marker(run: Run, prices: pd.Series) -> Plain:
+def _marker(run: FinishedRun, prices: pd.Series) -> Plain:
     # Rounding errors are not to fill the whole scale.
     middle = (prices.max() + prices.min()) / 2
     reach = max(prices.max() - middle, 0.005 * abs(middle), 1e-6)

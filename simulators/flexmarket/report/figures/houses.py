@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.report.style import BLACK, BLUE, ORANGE, RED, colour
 from flexmarket.report.thinning import first_names
 from flexmarket.report.time_chart import TimeChart
@@ -16,7 +16,7 @@ _OVER_BUSES = {
 }
 
 
-def supply_limit(run: Run) -> TimeChart:
+def supply_limit(run: FinishedRun) -> TimeChart:
     """What the houses want and draw, against the supply."""
     caption = (
         "Where the houses would want more than the supply at the base price, the price rises "
@@ -30,7 +30,7 @@ def supply_limit(run: Run) -> TimeChart:
     return chart
 
 
-def temperatures(run: Run) -> TimeChart | None:
+def temperatures(run: FinishedRun) -> TimeChart | None:
     """The indoor temperatures of each fleet that reports them."""
     rows = run.read("fleets", "slot", "fleet", *_OVER_BUSES).dropna()
     housed = set(rows.fleet.unique())

@@ -11,7 +11,7 @@ import pandas as pd
 
 from flexmarket.report.chart import Chart
 from flexmarket.report.figures.demand import compared_pen
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.report.style import BLACK
 
 FEWEST_DAYS = 21
@@ -25,7 +25,7 @@ class _Line(NamedTuple):
     pen: dict[str, str]
 
 
-def mean_day(run: Run) -> Chart | None:
+def mean_day(run: FinishedRun) -> Chart | None:
     """Demand and price by the hour of the day, as means over all days."""
     if not _is_long(run):
         return None
@@ -51,7 +51,7 @@ def mean_day(run: Run) -> Chart | None:
     return chart
 
 
-def by_day(run: Run) -> Chart | None:
+def by_day(run: FinishedRun) -> Chart | None:
     """Each day's peak demand and mean price."""
     if not _is_long(run):
         return None
@@ -66,7 +66,7 @@ def by_day(run: Run) -> Chart | None:
     return chart
 
 
-def duration(run: Run) -> Chart | None:
+def duration(run: FinishedRun) -> Chart | None:
     """The load duration curve."""
     if not _is_long(run):
         return None
@@ -79,24 +79,24 @@ def duration(run: Run) -> Chart | None:
     return chart
 
 
-def _is_long(run: Run) -> bool:
+def _is_long(run: FinishedRun) -> bool:
     hours = run.timeline.slot_hours
     has_demand = run.summary["market"] != "supply-function"
     return has_demand and hours < 24 and hours * run.timeline.slots >= 24 * FEWEST_DAYS
 
 
-def _demand(run: Run) -> list[_Line]:
+def _demand(run: FinishedRun) -> list[_Line]:
     inflexible = run.total("inflexible_mw")
     others = {name: inflexible + x.sum(axis=1) for name, x in run.compared("flexible_mw").items()}
     return _with_pens(run, run.demand_mw(), others)
 
 
-def _price(run: Run) -> list[_Line]:
+def _price(run: FinishedRun) -> list[_Line]:
     others = {name: table.mean(axis=1) for name, table in run.compared("price").items()}
     return _with_pens(run, run.mean_price(), others)
 
 
-def _with_pens(run: Run, own: pd.Series, others: dict[str, pd.Series]) -> list[_Line]:
+def _with_pens(run: FinishedRun, own: pd.Series, others: dict[str, pd.Series]) -> list[_Line]:
     lines = [
         _Line(name, values, compared_pen(position))
         for position, (name, values) in enumerate(others.items())

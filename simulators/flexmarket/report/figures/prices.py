@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from flexmarket.report.figures.demand import compared_pen
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.report.style import BLUE, GREY, PALETTE, colour
 from flexmarket.report.thinning import largest, with_rest
 from flexmarket.report.time_chart import TimeChart
@@ -14,7 +14,7 @@ from flexmarket.report.time_chart import TimeChart
 NOT_UNIQUE = "price not unique"
 
 
-def over_time(run: Run) -> TimeChart | None:
+def over_time(run: FinishedRun) -> TimeChart | None:
     """The price of energy, by bus where it differs."""
     if run.summary["market"] == "supply-function":
         return None
@@ -31,7 +31,7 @@ def over_time(run: Run) -> TimeChart | None:
     return chart
 
 
-def _by_bus(run: Run, prices: pd.DataFrame, compared: dict[str, pd.DataFrame]) -> TimeChart:
+def _by_bus(run: FinishedRun, prices: pd.DataFrame, compared: dict[str, pd.DataFrame]) -> TimeChart:
     """A line for each bus, in a panel for the run's own scheme and for up to two others."""
     title = run.money("Price", "MWh")
     own = run.summary["coordination"]
@@ -61,7 +61,7 @@ def _by_bus(run: Run, prices: pd.DataFrame, compared: dict[str, pd.DataFrame]) -
     return chart
 
 
-def parts(run: Run) -> TimeChart | None:
+def parts(run: FinishedRun) -> TimeChart | None:
     """What each binding limit adds to the price, at the bus where that is most."""
     if not run.has("buses", "energy_price"):
         return None
@@ -80,7 +80,7 @@ def parts(run: Run) -> TimeChart | None:
     return chart
 
 
-def _mark_chosen(chart: TimeChart, run: Run, prices: pd.DataFrame) -> None:
+def _mark_chosen(chart: TimeChart, run: FinishedRun, prices: pd.DataFrame) -> None:
     """Mark the slots in which the price rule had to choose, at the highest such price."""
     if run.summary.get("slots_without_unique_price"):
         chosen = prices.where(run.at_buses("price_unique") == 0).max(axis=1)

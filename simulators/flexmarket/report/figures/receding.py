@@ -6,7 +6,7 @@ from math import ceil
 
 import numpy as np
 
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.report.style import BLUE, GREEN, ORANGE, RED, colour, label
 from flexmarket.report.thinning import MOST_POINTS
 from flexmarket.report.time_chart import TimeChart
@@ -17,7 +17,7 @@ MOST_EVENTS = MOST_POINTS // 2
 _FAILURES = ("generator-trip", "line-outage", "renewable-shortfall")
 
 
-def plan(run: Run) -> TimeChart:
+def plan(run: FinishedRun) -> TimeChart:
     """What happened, against the first plan for each slot."""
     caption = (
         "What happened, against the first plan that held each slot. Prices are means over the "
@@ -53,7 +53,7 @@ def plan(run: Run) -> TimeChart:
     return chart
 
 
-def events(run: Run) -> TimeChart:
+def events(run: FinishedRun) -> TimeChart:
     """When events took effect, and the reserve that they called."""
     happened = run.read("events", "slot", "kind", "what")
     kinds = happened.kind.unique().tolist()

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 
 
 def evenly(
-    run: Run, fleets: Sequence[str], columns: Sequence[str], most: int
+    run: FinishedRun, fleets: Sequence[str], columns: Sequence[str], most: int
 ) -> dict[str, pd.DataFrame]:
     """About `most` rows of each fleet. Those with the first column's extremes are among them."""
     found = defaultdict(list)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from flexmarket.report.chart import Chart
 from flexmarket.report.findings import bill_column, gain_and_lose
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.report.style import BLACK, MOST_LINES, colour, pen
 from flexmarket.report.thinning import first_names
 
@@ -21,7 +21,7 @@ _PARTS = {
 }
 
 
-def bill_parts(run: Run) -> Chart:
+def bill_parts(run: FinishedRun) -> Chart:
     """The mean bill of each group of sites, as stacked bars."""
     sites, note = _shown(run)
     caption = "The parts of a site's mean bill. What exports earn lies below zero."
@@ -40,7 +40,7 @@ def bill_parts(run: Run) -> Chart:
     return chart
 
 
-def gains(run: Run) -> Chart | None:
+def gains(run: FinishedRun) -> Chart | None:
     """What each site saves against the first compared scheme that is feasible."""
     feasible = [name for name, each in run.summary["compared"].items() if each["feasible"]]
     if not feasible:
@@ -60,7 +60,7 @@ def gains(run: Run) -> Chart | None:
     return chart
 
 
-def peaks(run: Run) -> Chart:
+def peaks(run: FinishedRun) -> Chart:
     """Each site's highest import, and how much of its own generation it uses."""
     sites, note = _shown(run)
     caption = "The sites in the order of their highest import."
@@ -78,7 +78,7 @@ def peaks(run: Run) -> Chart:
     return chart
 
 
-def _shown(run: Run) -> tuple[dict[str, pd.DataFrame], str]:
+def _shown(run: FinishedRun) -> tuple[dict[str, pd.DataFrame], str]:
     """The rows of the first few groups of sites, and a note if there are more."""
     rows = run.read("sites")
     names, note = first_names(list(run.summary["sites"]), MOST_LINES, "groups")

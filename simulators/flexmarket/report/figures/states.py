@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.report.style import colour
 from flexmarket.report.thinning import first_names
 from flexmarket.report.time_chart import TimeChart
@@ -12,7 +12,7 @@ from flexmarket.report.time_chart import TimeChart
 NEGLIGIBLE_MW = 1e-7
 
 
-def state_of_charge(run: Run) -> TimeChart | None:
+def state_of_charge(run: FinishedRun) -> TimeChart | None:
     """Each fleet's stored energy, as a share of the capacity that is connected."""
     capacity_mwh = _by_fleet(run, "capacity_mwh")
     percent = 100 * _by_fleet(run, "stored_mwh") / capacity_mwh.where(capacity_mwh > 0)
@@ -20,7 +20,7 @@ def state_of_charge(run: Run) -> TimeChart | None:
     return _lines(run, "State of charge", caption, "State of charge (%)", percent)
 
 
-def curtailment(run: Run) -> TimeChart | None:
+def curtailment(run: FinishedRun) -> TimeChart | None:
     """The power that each fleet of PV systems could have fed in, and did not."""
     caption = "Solar power that was available and not fed in."
     curtailed_mw = _by_fleet(run, "curtailed_mw")
@@ -29,13 +29,15 @@ def curtailment(run: Run) -> TimeChart | None:
     return _lines(run, "Curtailment", caption, "Power (MW)", curtailed_mw)
 
 
-def _by_fleet(run: Run, column: str) -> pd.DataFrame:
+def _by_fleet(run: FinishedRun, column: str) -> pd.DataFrame:
     rows = run.read("fleets", "slot", "fleet", column).dropna()
     sums = rows.groupby(["slot", "fleet"], observed=True)[column].sum().unstack()
     return sums.reindex(range(run.timeline.slots))
 
 
-def _lines(run: Run, title: str, caption: str, axis: str, table: pd.DataFrame) -> TimeChart | None:
+def _lines(
+    run: FinishedRun, title: str, caption: str, axis: str, table: pd.DataFrame
+) -> TimeChart | None:
     names = [name for name in run.summary["fleets"] if name in table]
     if not names:
         return None

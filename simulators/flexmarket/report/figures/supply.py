@@ -6,13 +6,13 @@ import pandas as pd
 
 from flexmarket.report.figures.demand import compared_pen, fleet_parts
 from flexmarket.report.figures.prices import NOT_UNIQUE
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.report.style import BLACK, BLUE, PALE, RED, YELLOW
 from flexmarket.report.thinning import Layer, largest, with_rest
 from flexmarket.report.time_chart import TimeChart
 
 
-def dispatch(run: Run) -> TimeChart | None:
+def dispatch(run: FinishedRun) -> TimeChart | None:
     """Each generator's output and reserve."""
     if run.summary["market"] != "nodal":
         return None
@@ -34,7 +34,7 @@ def dispatch(run: Run) -> TimeChart | None:
     return chart
 
 
-def reserve(run: Run) -> TimeChart | None:
+def reserve(run: FinishedRun) -> TimeChart | None:
     """Who holds the required reserve, and its price."""
     required = run.series("reserve_required_mw")
     if not required.any():
@@ -58,7 +58,7 @@ def reserve(run: Run) -> TimeChart | None:
     return chart
 
 
-def _by_generator(run: Run, column: str) -> pd.DataFrame:
+def _by_generator(run: FinishedRun, column: str) -> pd.DataFrame:
     table = run.wide("generators", column, "element", "generator", "bus").fillna(0)
     kinds = {"gen": "generator", "sgen": "static generator", "ext_grid": "slack"}
     names = [f"{kinds.get(kind, kind)} {n}, {run.bus_name(bus)}" for kind, n, bus in table.columns]

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from flexmarket.report.chart import Chart
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.report.style import BLUE, GREY, ORANGE, faint
 from flexmarket.report.time_chart import TimeChart
 from flexmarket.results.verdicts import widest_first
@@ -19,7 +19,7 @@ MOST_SHADED = 12
 MOST_BINS = 60
 
 
-def capacity(run: Run) -> Chart:
+def capacity(run: FinishedRun) -> Chart:
     """The two sides of the test of whether one broadcast is enough."""
     table = run.read("broadcast")
     caption = (
@@ -50,7 +50,7 @@ def capacity(run: Run) -> Chart:
     return chart
 
 
-def _failing_ranges(run: Run) -> list[list[float]]:
+def _failing_ranges(run: FinishedRun) -> list[list[float]]:
     """The ranges of q in which the test fails, under the first scheme that made the test."""
     for summary in (run.summary, *run.summary["compared"].values()):
         if "broadcast" in summary:
@@ -58,7 +58,7 @@ def _failing_ranges(run: Run) -> list[list[float]]:
     return []
 
 
-def sorted_demand(run: Run) -> Chart | None:
+def sorted_demand(run: FinishedRun) -> Chart | None:
     """Demand with the slots sorted by the broadcast signal."""
     if run.summary["coordination"] != "broadcast":
         return None
@@ -81,7 +81,7 @@ def sorted_demand(run: Run) -> Chart | None:
     return chart
 
 
-def edges(run: Run) -> TimeChart:
+def edges(run: FinishedRun) -> TimeChart:
     """The edges of the single valley, at each width."""
     table = run.read("valley")
     caption = (
@@ -98,7 +98,7 @@ def edges(run: Run) -> TimeChart:
     return chart
 
 
-def density(run: Run) -> Chart | None:
+def density(run: FinishedRun) -> Chart | None:
     """A continuum's energy, by task time and earliest start."""
     if len(countable_fleets(run.summary)) == len(run.summary["fleets"]):
         return None

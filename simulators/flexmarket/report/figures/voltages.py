@@ -9,14 +9,14 @@ from scipy.sparse.csgraph import dijkstra
 from flexmarket.report.chart import Chart, counting
 from flexmarket.report.figures.grid_map import MOST_BUSES, links
 from flexmarket.report.layout import graph_of, segments
-from flexmarket.report.run import Run
+from flexmarket.report.run import FinishedRun
 from flexmarket.report.style import BLUE, RED, label
 from flexmarket.report.time_chart import TimeChart
 
 MOST_FEEDERS = 4
 
 
-def over_time(run: Run) -> TimeChart:
+def over_time(run: FinishedRun) -> TimeChart:
     """The range of each feeder's voltages, against its limits."""
     voltages = run.at_buses("vm_pu")
     caption = (
@@ -37,7 +37,7 @@ def over_time(run: Run) -> TimeChart:
     return chart
 
 
-def profile(run: Run) -> Chart | None:
+def profile(run: FinishedRun) -> Chart | None:
     """The voltages along each feeder, in its worst slot."""
     if not run.has("branches", "flow_mw"):
         return None
@@ -95,7 +95,7 @@ def profile(run: Run) -> Chart | None:
     return chart if chart.has_panels else None
 
 
-def _feeders(run: Run) -> dict[str, pd.Index]:
+def _feeders(run: FinishedRun) -> dict[str, pd.Index]:
     """The buses of the feeders whose voltage falls lowest, or else of the whole grid."""
     lowest = run.at_buses("vm_pu").min()
     if not run.has("buses", "feeder"):

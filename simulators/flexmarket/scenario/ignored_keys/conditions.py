@@ -11,19 +11,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexmarket.coordination.baselines import Flat, PriceGreedy
-from flexmarket.coordination.broadcast import Broadcast
-from flexmarket.coordination.real_time import FlatPrice
-from flexmarket.coordination.single_valley import SingleValley
 from flexmarket.devices import KINDS, DeviceKind
 from flexmarket.devices.abilities import Sheddable
 from flexmarket.devices.staying import StayingKind
 from flexmarket.horizon import SHORTFALL
 from flexmarket.scenario.build_fleets import FleetBuilder
-from flexmarket.scenario.generators import positions_of
+from flexmarket.scenario.fleets.sources import Distribution, GivenValues
+from flexmarket.scenario.fleets.specification import LIKE_THE_LOADS, FleetSpecification
 from flexmarket.scenario.ignored_keys.written import WrittenKey
-from flexmarket.scenario.meters import has_own_terms
-from flexmarket.scenario.sources import Distribution, GivenValues
-from flexmarket.scenario.specification import LIKE_THE_LOADS, FleetSpecification
+from flexmarket.scenario.metering.meters import has_own_terms
+from flexmarket.scenario.system.generators import positions_of
+from flexmarket.schemes.broadcast import Broadcast
+from flexmarket.schemes.retail_pricing import FlatPrice
+from flexmarket.schemes.single_valley import SingleValley
 
 _WITHOUT_ROUNDS = (Flat, PriceGreedy, Broadcast, SingleValley, FlatPrice)
 _ERRORS = ("demand_error", "renewable_error", "outdoor_error_c")

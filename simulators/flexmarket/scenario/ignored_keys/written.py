@@ -11,8 +11,8 @@ from flexmarket.devices.parameters import FleetKey, Parameter
 from flexmarket.protocol.wire import Json
 from flexmarket.scenario import schema
 from flexmarket.scenario.build_fleets import FleetBuilder
-from flexmarket.scenario.generators import positions_of
 from flexmarket.scenario.schema.devices import FLEETS, PlacedFleet
+from flexmarket.scenario.system.generators import positions_of
 
 WHOLE_TABLE = ""
 

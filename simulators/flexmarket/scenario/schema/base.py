@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 import pandas as pd
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
-from flexmarket.scenario.plain import given_keys, plain, with_times
-from flexmarket.scenario.validation import parse_strictly
+from flexmarket.scenario.documents.plain import given_keys, plain, with_times
+from flexmarket.scenario.documents.validation import parse_strictly
 
 
 class _TableType(type(BaseModel)):  # type: ignore[misc]

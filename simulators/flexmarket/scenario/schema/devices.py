@@ -28,9 +28,9 @@ from flexmarket.devices import (
 )
 from flexmarket.devices.parameters import DeviceValues
 from flexmarket.errors import suggest
+from flexmarket.scenario.documents.validation import worded
 from flexmarket.scenario.schema import fleet
 from flexmarket.scenario.schema.base import by_kind
-from flexmarket.scenario.validation import worded
 
 
 class PlacedFleet(fleet.Fleet):

@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from flexmarket.scenario.documents.validation import worded
 from flexmarket.scenario.schema.base import Files, Names, Section, Whole, listed
 from flexmarket.scenario.schema.series import Series, Where, Year
 from flexmarket.scenario.schema.site import Tariff
-from flexmarket.scenario.validation import worded
 
 MOST_DEVICES = 1_000_000_000
 

@@ -13,10 +13,11 @@ from pydantic import BeforeValidator, Field, SerializeAsAny
 
 from flexmarket.devices import KINDS
 from flexmarket.errors import InputError
-from flexmarket.scenario.attachments import is_attachment
-from flexmarket.scenario.document import FORMAT, ScenarioSource, read_document
-from flexmarket.scenario.paths import with_paths
-from flexmarket.scenario.plain import given_keys
+from flexmarket.scenario.documents.attachments import is_attachment
+from flexmarket.scenario.documents.document import FORMAT, ScenarioSource, read_document
+from flexmarket.scenario.documents.paths import with_paths
+from flexmarket.scenario.documents.plain import given_keys
+from flexmarket.scenario.documents.validation import kind_in, parse_strictly, worded
 from flexmarket.scenario.schema.base import Section, Whole
 from flexmarket.scenario.schema.devices import FLEETS, Fleet, PlacedFleet
 from flexmarket.scenario.schema.fleet import Weather
@@ -26,7 +27,6 @@ from flexmarket.scenario.schema.receding import EVENTS, Event, Receding
 from flexmarket.scenario.schema.site import Site
 from flexmarket.scenario.schema.time import Time
 from flexmarket.scenario.schema.top import Mosaik
-from flexmarket.scenario.validation import kind_in, parse_strictly, worded
 
 
 def _by_kind(tables: Callable[[], Mapping[str, type[Section]]], what: str) -> BeforeValidator:

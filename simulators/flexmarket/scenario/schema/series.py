@@ -9,9 +9,9 @@ from pydantic_core import PydanticCustomError
 
 from flexmarket.arrays import Floats
 from flexmarket.readers.years import YEARS
+from flexmarket.scenario.documents.validation import worded
 from flexmarket.scenario.schema.base import Files, Names, Section, Whole
 from flexmarket.scenario.schema.time import CENTURY_MINUTES
-from flexmarket.scenario.validation import worded
 
 
 def _labels(where: dict[str, object]) -> dict[str, object]:

@@ -1,0 +1,1 @@
+"""A scenario as plain data: its file, its overrides, its attachments and their checks."""

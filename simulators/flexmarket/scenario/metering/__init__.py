@@ -1,0 +1,1 @@
+"""From `[[site]]` and `tariff` tables to meters, with their loads and limits."""
