@@ -7,7 +7,6 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from flexmarket.arrays import Floats, Mask
-from flexmarket.coordination import bidders  # noqa: F401 - it answers the signals
 from flexmarket.coordination.agreement import ClearedWindow, fix_slot, why_unsettled
 from flexmarket.coordination.negotiation import Negotiation, Options
 from flexmarket.coordination.scheme import Coordination
@@ -17,6 +16,7 @@ from flexmarket.markets.market import Market, Tables
 from flexmarket.markets.slot_markets import BiddingMarket
 from flexmarket.protocol.bidding import Awarded, Enrol, Idle
 from flexmarket.protocol.signals import Exchange
+from flexmarket.schemes import bidders  # noqa: F401 - it answers the signals
 from flexmarket.schemes.auction import BEHAVIOURS, Auction, can_clear
 from flexmarket.schemes.search import Crossing, NoCrossingError, tolerance_for
 

@@ -11,7 +11,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from flexmarket.arrays import Columns, Rows
-from flexmarket.coordination import thermostats  # noqa: F401 - it answers the signals
 from flexmarket.coordination.agreement import ClearedWindow, fix_slot, why_unsettled
 from flexmarket.coordination.negotiation import Channel, Negotiation, Options
 from flexmarket.coordination.scheme import Coordination
@@ -23,6 +22,7 @@ from flexmarket.protocol import real_time as signals
 from flexmarket.protocol.quantities import Totals
 from flexmarket.protocol.real_time import KWH_PER_MWH, Loaded, Term
 from flexmarket.protocol.signals import Exchange
+from flexmarket.schemes import thermostats  # noqa: F401 - it answers the signals
 from flexmarket.schemes.search import (
     FLAT_HEIGHT,
     FLAT_WIDTH,
