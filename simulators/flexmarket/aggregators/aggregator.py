@@ -1,4 +1,4 @@
-"""The market's one kind of participant: it quotes, settles on a plan, and carries it out."""
+"""The market's one kind of participant: it quotes, agrees on a plan, and carries it out."""
 
 from __future__ import annotations
 
