@@ -123,7 +123,10 @@ def _price(
     weights: Floats,
     lines: Mapping[str, Floats],
 ) -> _Sums:
-    """Write each row's amounts into `lines`, and return the rows' sums."""
+    """Write each row's amounts into `lines`, and return the rows' sums.
+
+    The `weights` count only in the sums. If they are empty, each row counts once.
+    """
     traded_kw = np.zeros((len(TRADED), window.slots))
     _add_up_energy(
         np.ascontiguousarray(course.power_kw, float),
@@ -151,6 +154,7 @@ def _price(
         each_kw = np.maximum(-course.power_kw, 0.0)
         export_kw = np.einsum("r,rs", weights, each_kw) if len(weights) else each_kw.sum(axis=0)
         if prices.export_discount is not None:
+            # Exports were credited at the full price above, so the discount is charged back.
             lost = np.einsum("rs,s", each_kw, prices.export_discount)
             lines[ENERGY.account][:] += lost * window.slot_hours / KW_PER_MW
 

@@ -163,7 +163,7 @@ def fix_slot(
     last = negotiation.log_round(clearing, sum(regrets))
     rounds: Columns = {}
     if trace:
-        # Costs are known only once the slot is settled.
+        # Costs are known only once the slot's schedules are fixed.
         unknown = [np.nan] * (len(trace) - 1)
         costs = {"total_cost": [*unknown, last.total_cost], "gap": [*unknown, last.gap]}
         traced = {key: [each[key] for each in trace] for key in trace[0]}

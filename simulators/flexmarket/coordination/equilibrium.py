@@ -40,7 +40,7 @@ SOLVER_NOISE_GAP = 1e-9
 # Once the gap is reached, the rounds end if so many do not bring the farthest fleet a tenth nearer.
 FLEET_PATIENCE = 30
 TINY_SHARE_OF_PEAK = 1e-7
-# Where devices are committed in stages, the open ones get this share of the gap.
+# Where devices are fixed in stages, the open ones get this share of the gap.
 OPEN_SHARE_OF_GAP = 0.3
 
 
@@ -212,7 +212,7 @@ class _Rounds:
         return latest
 
     def _try_to_agree(self, latest: _Round) -> Exchange[tuple[Agreement | None, bool]]:
-        """The gap is reached. Returns any agreement, and whether devices were committed instead."""
+        """The gap is reached. Returns any agreement, and whether devices were fixed instead."""
         negotiation = self._negotiation
         options = self._options
         columns = self._columns

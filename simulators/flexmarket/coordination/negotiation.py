@@ -115,7 +115,7 @@ class Negotiation(Channel):
     demand_mw: dict[int, Floats] = field(default_factory=dict)
     """The system's demand after rounds 1, 2, 4, 8 and so on."""
     may_estimate: bool = False
-    """Set by a scheme that commits aggregators whose answers are provisional."""
+    """Set by a scheme that sends `FixDevices` to aggregators whose answers are provisional."""
     has_fixed_devices: bool = False
     charges_left_out: float | None = None
     """If a search for a commitment has weighed the charges of tariffs as costs: all but these."""

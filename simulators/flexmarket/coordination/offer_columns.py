@@ -48,7 +48,7 @@ OfferColumns = list[list[Answer]]
 
 
 def offers_of(negotiation: Negotiation, columns: OfferColumns) -> list[Offer]:
-    """The pools as the market takes them."""
+    """The columns as the market takes them."""
     each = zip(negotiation.connections, columns, strict=True)
     return [Offer(connection, [answer.totals for answer in pool]) for connection, pool in each]
 
@@ -71,7 +71,7 @@ def drop_unresolved(
 
 
 def add_answers(columns: OfferColumns, rules: Sequence[Policy], quoted: Sequence[Totals]) -> None:
-    """Give each pool one more answer, unless it has that one already."""
+    """Add one answer to each participant's columns, unless it is there already."""
     for pool, rule, totals in zip(columns, rules, quoted, strict=True):
         if totals.has_own_price and isinstance(rule, Prices):
             # Such meters leave the market no choice.
@@ -88,7 +88,7 @@ def add_answers(columns: OfferColumns, rules: Sequence[Policy], quoted: Sequence
 def still_in_use(
     columns: OfferColumns, weights: Sequence[Floats], tolerance: float
 ) -> OfferColumns:
-    """The pools without the answers that the last few clearings have not used."""
+    """The columns without the answers that the last few clearings have not used."""
     count = sum(map(len, columns))
     least = 0.0
     if count > ALWAYS_KEPT:

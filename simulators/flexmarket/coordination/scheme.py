@@ -49,7 +49,7 @@ class Coordination(ABC):
 
 
 class Scheme(Coordination):
-    """A coordination that plans many slots. All of them end in the same settlement and proof."""
+    """A coordination that plans many slots. Each ends in `fix_schedules`, which proves the gap."""
 
     @abstractmethod
     def negotiate(self, negotiation: Negotiation) -> Exchange[Agreement]:

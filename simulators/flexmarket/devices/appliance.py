@@ -99,15 +99,19 @@ class Appliance(StayingKind):
         }
 
     def tasks(self, window: Window) -> Constraints:
+        """Each stay's `earliest` and `latest` start, in slots from the window's first."""
         assert window.end is not None
         rows = self.known_rows(window)
         horizon = window.end - window.start
         earliest = np.maximum(rows["first"] - window.start, 0)
         latest = np.maximum(rows["latest"] - window.start, 0)
-        # A stay that outlasts the window runs in it only if most of its starts are there.
+        # This is the last start from which the appliance finishes by the window's end.
         last_inside = horizon - np.ceil(rows["left"]).astype(np.int64)
+        # A stay that outlasts the window is due in it if the middle of its starts is no later than
+        # that. In an eager window, one such start is enough.
         is_due = (last_inside >= earliest) & (window.eager | (2 * last_inside >= earliest + latest))
         if not window.eager:
+            # One that is not due, and may finish after the window, waits for its latest start.
             earliest = np.where(is_due | (latest <= last_inside), earliest, latest)
         latest = np.where(is_due, np.minimum(latest, last_inside), latest)
         columns = {"earliest": earliest, "latest": latest, "left": rows["left"]}

@@ -50,6 +50,11 @@ def _stay_in_slots(
     hours: float,
     slots: int,
 ) -> tuple[Column, ...]:
+    """Share each stay's energy among its whole slots and the part slots at its two ends.
+
+    The whole slots go from `opens` to `closes`, and are filled first. What overflows goes into the
+    part slots, as `lead` and `tail`. What does not fit there either is unmet.
+    """
     count = len(arrival_h)
     first = np.empty(count, np.int64)
     end = np.empty(count, np.int64)
@@ -71,6 +76,7 @@ def _stay_in_slots(
         if overflow > 0:
             before = min(opens, goes) - comes
             after = max(goes - closes, 0.0)
+            # Both part slots are used to the same share, which is at most 1.
             used = overflow / max(before + after, overflow)
             if opens <= 0:
                 earlier[row] = used * before
@@ -82,6 +88,7 @@ def _stay_in_slots(
                 unmet_kwh[row] = max(snapped(overflow - before - after), 0.0) * unit_kwh
         need[row] = whole
         if opens < 0 or closes > slots:
+            # The stay crosses an end of the run, so only what it draws in the run is needed.
             deferred = at(deferred_kwh, row) / unit_kwh
             least = at(min_power_kw, row) / power_kw[row]
             by_start = _drawn_by(-opens, closes - opens, whole, deferred, least)

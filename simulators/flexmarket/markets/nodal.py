@@ -191,7 +191,7 @@ class NodalMarket(Market):
 
     def revise(self, clearing: Clearing) -> bool:
         is_revised = self._revise_limits(clearing.dispatch.details)
-        # A commitment that fleets have agreed to stays while their schedules are settled.
+        # A commitment that fleets have agreed to stays while their schedules are being fixed.
         is_agreed = self._has_asked_fleets and not self._limits.is_planning
         if is_revised and self.commitment_bound is not None and not is_agreed:
             self._committed = None

@@ -87,6 +87,7 @@ def take_turns(
 def _renew(
     margins: Margins, power_mw: Floats, reserve_mw: Floats, price: Floats, reserve_price: Floats
 ) -> None:
+    """Write into `price` and `reserve_price` what the prices become with so many more MW."""
     for slot in range(len(price)):
         cross = margins.price_per_reserve_mw[slot]
         price[slot] = (

@@ -34,10 +34,15 @@ class Forecast:
     """What they expect in the window that begins with this slot."""
 
     def expected(self, slot: int) -> Conditions:
-        """What is out now is taken to stay out: nobody knows when it will be back."""
+        """The conditions that are expected in the window that begins with this slot.
+
+        What is out now is taken to stay out: nobody knows when it will be back.
+        """
         calendar = self.horizon.calendar
         slots = slice(slot, min(slot + self.horizon.window_slots, self.horizon.slots))
-        moved = self.drift[:, 1:][:, slots] - self.drift[:, [slot]]
+        drift_at_slot_ends = self.drift[:, 1:]
+        moved = drift_at_slot_ends[:, slots] - self.drift[:, [slot]]
+        # The errors are shares, so one below −1 would turn the forecast's sign.
         load_error, renewable_error = np.maximum(moved, -1.0)
         forecast = self.given.over(slots)
         loads_mw = forecast.inflexible_mw - self.standing_mw[:, None]

@@ -3,11 +3,11 @@
 Devices without exact classes would each be solved in every round. Instead:
 
 1. The rounds run on a sample, which is weighted to stand for all rows that are still open.
-2. Three quarters of the open rows are then committed. Each runs one whole answer, and they are
+2. Three quarters of the open rows are then fixed. Each runs one whole answer, and they are
    shared among the answers by the mix's weights. Their real sum becomes fixed demand.
 3. That is repeated until the open rows are the sample.
 4. If the open rows have choices that cannot be mixed, such as a start, those are made.
-5. Every committed row's regret is worked out. If it is too high, the worst are opened again.
+5. Every fixed row's regret is worked out. If it is too high, the worst are opened again.
 
 The rounds go on after each step, so the open rows and the generators make up for its errors.
 """
@@ -36,7 +36,7 @@ MOST_REOPENINGS = 5
 
 
 class SamplePlanner(Planner):
-    """One aggregator's rows in one negotiation: those that are committed, and the open rest.
+    """One aggregator's rows in one negotiation: those that are fixed, and the open rest.
 
     With classes or with few rows, the sample is the whole, and only step 4 can be left to do.
     """
@@ -47,9 +47,9 @@ class SamplePlanner(Planner):
         self._tasks = whole.tasks
         self._lowest_net_price = np.full(self._tasks.window.slots, np.inf)
         self._fixed = fixed_totals(self._tasks)
-        """The rows' fixed power, and all power of the committed rows."""
+        """The power that no row can shift, and all power of the rows that have been fixed."""
         self._power_kw: Floats | None = None
-        """Of the committed rows."""
+        """Of the fixed rows."""
         self._open: Ints | None = None
         """None while all rows are open, in their own order."""
         self._sample = whole
@@ -58,7 +58,7 @@ class SamplePlanner(Planner):
         self._is_restricted = False
         """Whether the open rows' choices that cannot be mixed have been made."""
         self._regrets: list[float] = []
-        """Of the committed rows, each time that some were opened again."""
+        """Of the fixed rows, each time that some were opened again."""
         self._has_quoted = False
 
     def quote(self, rule: Policy, may_estimate: bool = False) -> Totals:
@@ -197,7 +197,7 @@ class SamplePlanner(Planner):
             return False
         self._regrets.append(total)
         order = np.argsort(-regrets, kind="stable")
-        # The rows that stay committed keep a quarter of the regret that is allowed.
+        # The rows that stay fixed keep a quarter of the regret that is allowed.
         count = np.searchsorted(np.cumsum(regrets[order]), total - allowed / 4) + 1
         worst = np.sort(rows[order[:count]])
         self._add_fixed(worst, -1.0)

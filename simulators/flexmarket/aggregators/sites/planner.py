@@ -33,7 +33,7 @@ class _Mode(Enum):
 
     EXACT = "it makes them"
     RELAXED = "they need not be whole"
-    FIXED = "it keeps those that were committed"
+    FIXED = "it keeps those that were fixed"
 
 
 class _Unplanned(NamedTuple):

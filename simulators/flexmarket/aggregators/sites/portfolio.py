@@ -122,7 +122,7 @@ class SitePortfolio(Portfolio):
         return planner.totals(found)
 
     def statement(self) -> Statement:
-        """Only a settlement knows the sites' regret."""
+        """The sites' regret is known only in `fix_schedules`."""
         if self._bills_devices:
             return replace(self.groups[0].statement(), max_regret=0.0)
         fleets: dict[str, dict[str, Figure]] = {}

@@ -113,6 +113,8 @@ def relaxed(
             discount = at(model.export_discount, slot)
             net_price = price[slot] - reserve_price[slot]
             if limit > 0 and _waste_pays(row, gain, net_price, row.wear_cost + discount):
+                # It charges for the share `charge` of the slot, and discharges for the rest. The
+                # state has to change as before: gain·charge − drain·limit·(1 − charge) = change.
                 change = drawn * (gain if drawn > 0 else drain)
                 charge = (change + drain * limit) / (gain + drain * limit)
                 discharge = (1 - charge) * limit

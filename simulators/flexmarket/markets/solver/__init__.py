@@ -33,6 +33,11 @@ def solve(program: Program, tolerance: float = 0.0, pays_penalties: bool = True)
 
 
 def _attempts(form: StandardForm, tolerance: float, pays_penalties: bool) -> Iterator[Found | None]:
+    """Try one method after another, the most promising first. One that fails yields None.
+
+    `sparse.solve` is Clarabel. The package's own interior-point method solves its equations
+    either by rows or by answers, and can begin from several starts.
+    """
     if form.links is not None:
         yield sparse.solve(form)
         return
@@ -46,8 +51,9 @@ def _attempts(form: StandardForm, tolerance: float, pays_penalties: bool) -> Ite
         yield sparse.solve(form)
         return
 
-    is_sparse = equations.flops > DEAR_FLOPS and len(form.rhs) > 20 * len(form.answers)
-    if is_sparse:
+    has_few_answers = len(form.rhs) > 20 * len(form.answers)
+    tries_sparse_first = equations.flops > DEAR_FLOPS and has_few_answers
+    if tries_sparse_first:
         yield sparse.solve(form)
     if form.guess is not None:
         yield interior_point.solve(form, equations, tolerance, Start.WARM)
@@ -57,5 +63,5 @@ def _attempts(form: StandardForm, tolerance: float, pays_penalties: bool) -> Ite
     # Rounding does less harm by rows.
     if by_rows is not None and by_rows is not equations and by_rows.flops < DEAR_FLOPS:
         yield interior_point.solve(form, by_rows, tolerance, Start.HIGH)
-    if not is_sparse:
+    if not tries_sparse_first:
         yield sparse.solve(form)

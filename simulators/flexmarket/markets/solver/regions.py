@@ -47,22 +47,28 @@ def regions(form: StandardForm) -> tuple[Ints, list[Region]]:
 
 
 def _labels(form: StandardForm, of_participants: Mask, is_shared: Mask) -> list[Ints]:
-    """A number for each kind of row, and for each kind of variable and each participant."""
+    """The number of the connected part that each kind of row is in, and then each source.
+
+    The sources are the kinds of variable, followed by the participants. The graph has a node for
+    each kind of row and then for each source. An edge joins a source to each kind of row that it
+    enters, unless that kind is shared.
+    """
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
-    enters = np.vstack([((form.effects != 0) & form.free.any(axis=1)).T, of_participants])
+    of_variables = ((form.effects != 0) & form.free.any(axis=1)).T
+    enters = np.vstack([of_variables, of_participants])
     source, kind = np.nonzero(enters & ~is_shared)
-    # Variables under one cap belong together too.
+    # Variables under one cap belong together too, so each is joined to one leader among them.
     variable_kind, _ = np.nonzero(form.free)
     group = form.group[: len(variable_kind)]
     is_capped = group < len(form.group_sum)
     leader = np.zeros(len(form.group_sum) + 1, np.int64)
     leader[group] = variable_kind
     kinds = len(is_shared)
-    size = len(is_shared) + len(enters)
-    one = kinds + np.concatenate([source, variable_kind[is_capped]])
-    other = np.concatenate([kind, kinds + leader[group[is_capped]]])
-    graph = sparse.coo_array((np.ones(len(one)), (one, other)), (size, size))
+    nodes = kinds + len(enters)
+    edge_from = kinds + np.concatenate([source, variable_kind[is_capped]])
+    edge_to = np.concatenate([kind, kinds + leader[group[is_capped]]])
+    graph = sparse.coo_array((np.ones(len(edge_from)), (edge_from, edge_to)), (nodes, nodes))
     _, labels = connected_components(graph, directed=False)
     return np.split(labels, [kinds])

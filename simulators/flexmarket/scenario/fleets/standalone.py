@@ -28,6 +28,8 @@ from flexmarket.timeline import Timeline
 
 # Stays and plans go on for so long after the run, so that its end does not change the fleet.
 DAYS_BEYOND = 7
+# A rough allowance for the memory that grows with the run's length, and not with the fleet.
+BYTES_PER_SLOT = 100
 FLEET_KEYS = (
     *("name", "count", "file", "devices", "columns", "zone", "day_first", "decimal"),
     *("swapped_dates", "broken_share", "power_factor"),
@@ -52,23 +54,32 @@ class StandaloneFleet:
         self.section = self._specification(century).section
 
     def devices(self, run: Timeline) -> DeviceKind:
-        """The caller writes the weather into their series `outdoor_c` as the run goes."""
+        """Draw the devices for the run and the days beyond it.
+
+        The caller writes the weather into their series `outdoor_c` as the run goes.
+        """
         spec = self._specification(run)
         place = self._place
         whole = replace(run, slots=run.slots + ceil(24 * DAYS_BEYOND / run.slot_hours))
-        needed_bytes = fleet_bytes(spec, whole, recedes=True) + 100 * whole.slots
+        needed_bytes = fleet_bytes(spec, whole, recedes=True) + BYTES_PER_SLOT * whole.slots
         refuse_if_too_large(needed_bytes, f"{place}count", "use fewer devices or steps")
         reader = _LongerSeries(run, self._label, whole)
         keys, series = read_fleet_keys(self.kind.keys, self._keys, place, reader)
         if self.kind.needs_weather:
             series["outdoor_c"] = np.zeros(whole.slots)
-        horizon = Horizon(whole.slots, ceil(24 / run.slot_hours), 1, Calendar([]), True)
+        horizon = Horizon(
+            slots=whole.slots,
+            window_slots=ceil(24 / run.slot_hours),
+            every_slots=1,
+            calendar=Calendar([]),
+            is_receding=True,
+        )
         fleet = Fleet(spec, whole, self._seed, None)
         (group,) = groups_of(fleet, horizon, self._seed, keys, series, {})
         devices = self.kind(group.data)
-        found = [f"{place}{key}: {why}" for key, why in devices.objections(plans_ahead=True)]
-        if found:
-            raise InputError(*found)
+        faults = [f"{place}{key}: {why}" for key, why in devices.objections(plans_ahead=True)]
+        if faults:
+            raise InputError(*faults)
         return devices
 
     def _specification(self, timeline: Timeline) -> FleetSpecification:

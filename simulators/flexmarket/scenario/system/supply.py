@@ -91,9 +91,11 @@ def read_supply(
             price[at] = series.read(unit.price, f"{key}.price", "price")
 
     repriced = ~np.isnan(price[:, 0])
-    free = ~units.priced & ~repriced & (min_mw < max_mw).any(axis=1) & (units.min_mw < units.max_mw)
-    if free.any():
-        names = [f"{e} {n}" for e, n in zip(elements[free], units.number[free], strict=True)]
+    is_dispatchable = (min_mw < max_mw).any(axis=1) & (units.min_mw < units.max_mw)
+    lacks_cost = is_dispatchable & ~units.priced & ~repriced
+    if lacks_cost.any():
+        lacking = zip(elements[lacks_cost], units.number[lacks_cost], strict=True)
+        names = [f"{element} {number}" for element, number in lacking]
         listed = ", ".join(names[:12])
         if len(names) > 12:
             listed += " and more"
@@ -102,12 +104,13 @@ def read_supply(
             "can be dispatched but has no cost. Give costs in the file, grid.import_price for a "
             "substation, or a price in [[grid.generator]]"
         )
-    own = ~repriced[units.segment_owner]
+    # A price in the scenario replaces the unit's cost curve, and enters as its surcharge.
+    keeps_segment = ~repriced[units.segment_owner]
     units = replace(
         units,
         cost_per_h=np.where(repriced, 0.0, units.cost_per_h),
-        segment_linear=np.where(own, units.segment_linear, 0.0),
-        segment_quadratic=np.where(own, units.segment_quadratic, 0.0),
+        segment_linear=np.where(keeps_segment, units.segment_linear, 0.0),
+        segment_quadratic=np.where(keeps_segment, units.segment_quadratic, 0.0),
     )
     price = np.nan_to_num(price)
     is_weather = (
