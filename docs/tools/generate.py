@@ -258,6 +258,9 @@ def _api():
     for name in ["Results", *(name for name in public if name != "Results")]:
         if inspect.isclass(public[name]) and name not in tables:
             yield f"### `{name}`"
+            if public[name].__name__ != name:
+                yield f"The earlier name of `{public[name].__name__}`. Both keep working."
+                continue
             yield inspect.getdoc(public[name])
             if rows := list(_fields(_node(public[name]))):
                 yield _table(["Field", "Type", "Meaning"], rows)
