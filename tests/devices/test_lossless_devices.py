@@ -49,7 +49,7 @@ def test_the_sum_of_the_classes_is_that_of_their_simulated_schedules(draw, seed)
     for each in (prices, Prices(prices.price.round(-1), prices.reserve_price.round(-1))):
         found = classes.flexible(each)
         expected = classes.priced(each).totals
-        for name in ("power_mw", "reserve_mw", "discomfort"):
+        for name in ("power_mw", "reserve_mw", "own_cost"):
             assert getattr(found, name) == pytest.approx(getattr(expected, name), abs=1e-9)
 
 
