@@ -145,8 +145,8 @@ BENT = [1, 0, 0, 4, 10, 1400, 20, 1800, 40, 2800, 60, 4200]
         (gen(2, min_mw=-20), linear(40, 1000), [0, 0], 5, 100),
         (gen(2, 10, 60), BENT, [0, 60], 50, 500 + 400 + 1400),
         (gen(2, -20, 60), [1, 0, 0, 3, -20, 0, -10, 50, 60, 2850], [0, 0], 50, 1000),
-        # The curve holds below the file's minimum, and above its maximum.
-        (gen(2, 50, 60), BENT, [30, 0], 50, 2300 + 200 + 500),
+        # Below its minimum a unit cannot run. The curve holds above the file's maximum.
+        (gen(2, 50, 60), BENT, [30, 0], 50, 500 + 500),
         (gen(2, 10, 15), BENT, [60, 60], 230, 2 * (2000 + 2300)),
     ],
 )

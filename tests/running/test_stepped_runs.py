@@ -30,7 +30,9 @@ SMALL = {
 } | RECEDING
 
 
-@pytest.mark.parametrize("study", STUDIES)
+@pytest.mark.parametrize(
+    "study", [pytest.param(x, marks=pytest.mark.slow) if "events" in x else x for x in STUDIES]
+)
 def test_a_stepped_run_gives_the_tables_of_a_whole_one(study, tmp_path):
     name, overrides = STUDIES[study]
     whole = flexmarket.run(name, overrides=overrides, schedules=True)
